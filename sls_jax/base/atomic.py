@@ -1,0 +1,65 @@
+"""Write a file so that a crash or a full disk leaves the old one whole."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, and not after the long work, if the file cannot be written."""
+    try:
+        draft = _draft_beside(_target(path))
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` once all of it is on the disk."""
+    target = _target(path)
+    draft = _draft_beside(target)
+    try:
+        with open(draft, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        kept = " The earlier file is unchanged." if target.exists() else ""
+        raise OSError(f"cannot write {path}: {error.strerror or error}.{kept}") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def remove_drafts(path: PathLike) -> None:
+    """Delete what a killed writer left beside `path`."""
+    target = _target(path)
+    for draft in target.parent.iterdir():
+        if draft.name[: -len("01234567.draft")] == f".{target.name}." and draft.suffix == ".draft":
+            draft.unlink(missing_ok=True)
+
+
+def _target(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"a path must be text or a Path, not {path!r}.")
+    target = Path(os.path.realpath(path))  # Write through a link, and keep the link.
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is a folder or a device. Name a file.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise ValueError(f"cannot write {path}: it is read-only. Choose another path.")
+    return target
+
+
+def _draft_beside(target: Path) -> Path:
+    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.draft")

@@ -1,0 +1,133 @@
+"""Turn what a user passed into clean values, or raise a ValueError that names the cause."""
+
+import math
+import numbers
+from collections.abc import Callable, Collection, Iterable, Sequence, Sized
+from itertools import islice
+from typing import Any, TypeAlias
+
+import numpy as np
+
+MAX_GRID = 1_000_000
+
+# Called now and then with the work done, the work in all, and a few words on the current step.
+Progress: TypeAlias = Callable[[float, float, str], None]
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        kind = "a positive integer" if least == 1 else f"an integer of {least} or more"
+        raise ValueError(f"{name} must be {kind}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} = {value} is too large: the limit is {most:,}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    number = real_number(value, name)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {value!r}.")
+    return number
+
+
+def real_number(value: Any, name: str) -> float:
+    array = finite_array(value, name)
+    if array.ndim or isinstance(value, bool):
+        raise ValueError(f"{name} must be one number, not {_brief(value)}.")
+    return float(array)
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(f"unknown {name} {_brief(value)}: choose one of {listed}.")
+    return value
+
+
+def numeric_array(value: Any, name: str) -> np.ndarray:
+    """The value as an array of real numbers, not copied if it is one."""
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must hold real numbers, in rows of equal length.") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {_brief(value)}.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them in or leave them out.")
+    return array
+
+
+def finite_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
+    """A float64 copy of the value, so that later changes by the caller cannot reach it."""
+    array = np.array(numeric_array(value, name), dtype=np.float64, order="C")
+    if ndim is not None and array.ndim != ndim:
+        kind = "a vector" if ndim == 1 else "a matrix with one point in each row"
+        raise ValueError(f"{name} must be {kind}, but its shape is {array.shape}.")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: give at least one value.")
+    finite = np.isfinite(array)
+    if not finite.all():
+        where = tuple(int(index) for index in np.argwhere(~finite)[0])
+        place = f"{name}{list(where)}" if where else "it"
+        raise ValueError(f"{name} must be finite, but {place} is {array[where]}.")
+    return array
+
+
+def masses(value: Any, name: str, size: int) -> np.ndarray:
+    """One mass for each of `size` points, at any scale. It may be huge, so it is not copied."""
+    array = numeric_array(value, name)
+    if array.shape != (size,):
+        raise ValueError(
+            f"{name} must hold {size:,} masses, one for each point, but its shape is {array.shape}."
+        )
+    least, total = float(array.min()), float(array.sum(dtype=np.float64))
+    if least < 0:
+        raise ValueError(f"{name} must not be negative, but {name}[{array.argmin()}] is {least}.")
+    if not math.isfinite(total):
+        raise ValueError(f"{name} must be finite, but its sum is {total}.")
+    if total == 0:
+        raise ValueError(f"{name} is all zeros: give some point a positive mass.")
+    return array
+
+
+def t_value(t: Any) -> float:
+    array = finite_array(t, "t")
+    if array.ndim:
+        raise ValueError(f"t must be one number here, not {array.size}: sweep takes a grid.")
+    return float(t_grid(array)[0])
+
+
+def t_grid(ts: Any) -> np.ndarray:
+    """One value of t or many, as a vector."""
+    if isinstance(ts, Iterable) and not isinstance(ts, Sized):
+        ts = list(islice(ts, MAX_GRID + 1))
+    if isinstance(ts, Sized) and getattr(ts, "ndim", 1) and len(ts) > MAX_GRID:
+        raise ValueError(f"the grid of t has more than {MAX_GRID:,} values: use a coarser one.")
+    grid = np.atleast_1d(finite_array(ts, "t"))
+    if grid.ndim > 1:
+        raise ValueError(f"the grid of t must be a flat list, but its shape is {grid.shape}.")
+    outside = grid[(grid < 0) | (grid >= 1)]
+    if outside.size:
+        raise ValueError(f"t must lie in [0, 1), not {float(outside[0])!r}.")
+    return grid + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def column_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{stem}{k + 1}" for k in range(count))
+    listed = tuple(str(name).strip() for name in ([names] if isinstance(names, str) else names))
+    if len(listed) != count:
+        raise ValueError(f"names must hold {count} names, one for each column, not {len(listed)}.")
+    if "" in listed:
+        raise ValueError(f"name {listed.index('') + 1} is empty: give every column a name.")
+    if len(set(listed)) < count:
+        twice = next(name for name in listed if listed.count(name) > 1)
+        raise ValueError(f'names must differ, but "{twice}" appears more than once.')
+    return listed
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 else text[:37] + "..."

@@ -1,0 +1,67 @@
+"""Lemmas 3 and 4: how far a design can be from the optimum, judged over the whole space."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .base.algebra import Array
+from .base.devices import Devices
+from .criteria import Criterion, Moments, Quadratic
+from .spaces.base import Scan, Space
+
+
+class Verdict(NamedTuple):
+    """A design's value, and what the largest psi says about it."""
+
+    value: float
+    bound: float
+    gap: float
+    efficiency_bound: float
+    scan: Scan
+
+    @property
+    def singular(self) -> bool:
+        return self.value == -np.inf
+
+    def tightened(self, other: "Verdict") -> "Verdict":
+        """For a variance criterion: use the floor that another verdict puts under the optimum."""
+        floor = -other.value * other.efficiency_bound
+        gap = max(0.0, -self.value - floor)
+        if self.singular or other.singular or gap >= self.gap:
+            return self
+        return self._replace(gap=gap, efficiency_bound=min(1.0, floor / -self.value))
+
+
+def gap_and_efficiency(peak: Array, bound: Array) -> tuple[Array, Array]:
+    """From the largest psi. Its mean under the design is the bound, so only rounding is clipped."""
+    peak = np.maximum(peak, bound)
+    return peak - bound, bound / peak
+
+
+def examine(
+    space: Space,
+    criterion: Criterion,
+    moments: Moments,
+    t: float,
+    count: int = 1,
+    devices: Devices | None = None,
+    report: Callable[[float], None] | None = None,
+) -> Verdict:
+    """The verdict on the design with these moments, with up to `count` of its worst points."""
+    if not np.isfinite(moments.covariance).all():
+        return Verdict(-np.inf, np.inf, np.inf, 0.0, Scan(np.zeros(0), np.zeros(0, np.int64)))
+    value, psi, bound, singular = criterion.read(moments, t)
+    if singular:
+        scan = space.scan(_blind_direction(moments), count, devices, report)
+        return Verdict(-np.inf, np.inf, np.inf, 0.0, scan)
+    scan = space.scan(psi, count, devices, report)
+    gap, efficiency = gap_and_efficiency(scan.values[0], bound)
+    return Verdict(float(value), float(bound), float(gap), float(efficiency), scan)
+
+
+def _blind_direction(moments: Moments) -> Quadratic:
+    """Large at the points that would tell a singular design what it cannot see."""
+    second = moments.covariance + np.outer(moments.mean, moments.mean)
+    direction = np.linalg.eigh(second)[1][:, 0]
+    return Quadratic(np.outer(direction, direction), np.zeros_like(direction), np.float64(0))

@@ -1,0 +1,190 @@
+"""Save a sweep as it runs, so that the same call can take it up again after a kill.
+
+The file is a NumPy .npz archive, whose checksums reveal damage. docs/formats.md lists its content.
+"""
+
+import hashlib
+import json
+import time
+import zipfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base import atomic
+from ..base.devices import from_every_process
+from ..criteria import Linear
+from ..designs import Design, SymmetricDesign, labelled_design
+from ..solutions import Solution
+from ..spaces.cube import Cube
+from ..spaces.masses import Masses
+from ..spaces.spread import CubeDesign, EvenCubeDesign
+from .problem import Problem, Saved
+
+FORMAT_VERSION = 1
+# Running values of t are saved this often, unless saving would take over a tenth of the time.
+SECONDS_BETWEEN_SAVES = 5.0
+_FIELDS = ("t", "criterion", "method", "value", "gap", "efficiency_bound", "status", "iterations")
+
+
+class Checkpoint:
+    def __init__(self, path: atomic.PathLike, problem: Problem, criterion: Any) -> None:
+        atomic.check_writable(path)
+        self._path, self._problem = Path(path), problem
+        self._identity = _identify(problem, criterion)
+        self._saved_at, self._save_seconds = time.monotonic(), 0.0
+        self._saved_count = -1
+
+    def open(self) -> tuple[dict[int, Solution], dict[int, Saved]]:
+        """The finished and the running values of t, by their place in the grid."""
+        if not self._path.exists():
+            return {}, {}
+        header, groups = self._read()
+        finished = {
+            int(index): Solution(**fields, design=self._design(groups[f"finished/{index}"]))
+            for index, fields in header["finished"].items()
+        }
+        self._saved_count = len(finished)
+        if jax.process_index() == 0:
+            atomic.remove_drafts(self._path)
+        return finished, {index: groups[f"running/{index}"] for index in header["running"]}
+
+    def is_due(self, finished_count: int) -> bool:
+        pause = 0.0 if finished_count > self._saved_count else SECONDS_BETWEEN_SAVES
+        due = time.monotonic() - self._saved_at >= max(pause, 10 * self._save_seconds)
+        return bool(from_every_process(np.array(due))[0])
+
+    def save_finished(self, finished: dict[int, Solution]) -> None:
+        """Add new results, and keep the running values of t as they were last saved."""
+        if len(finished) == self._saved_count:
+            return
+        running = {}
+        if len(finished) < len(self._problem.ts) and self._path.exists():
+            header, groups = self._read()
+            running = {k: groups[f"running/{k}"] for k in header["running"] if k not in finished}
+        self.save(finished, running)
+
+    def save(self, finished: dict[int, Solution], running: dict[int, Saved]) -> None:
+        began = time.monotonic()
+        header = {
+            "format": "sls-jax checkpoint",
+            "format_version": FORMAT_VERSION,
+            "problem": self._identity,
+            "finished": {k: {f: getattr(s, f) for f in _FIELDS} for k, s in finished.items()},
+            "running": list(running),
+        }
+        groups = {f"finished/{k}": self._arrays(s.design) for k, s in finished.items()}
+        groups |= {f"running/{k}": saved for k, saved in running.items()}
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        arrays |= {
+            f"{group}/{name}": x for group, saved in groups.items() for name, x in saved.items()
+        }
+        failure = None
+        try:
+            if jax.process_index() == 0:
+                with atomic.replacing(self._path) as stream:
+                    np.savez(stream, **arrays)
+        except OSError as error:
+            failure = error
+        if from_every_process(np.array(failure is not None)).any():
+            raise failure or OSError(f"process 0 cannot write {self._path}.")
+        self._saved_at, self._saved_count = time.monotonic(), len(finished)
+        self._save_seconds = self._saved_at - began
+
+    def _read(self) -> tuple[dict[str, Any], dict[str, Saved]]:
+        cure = "It is left untouched: give another path, or delete it to start again."
+        try:
+            header, groups = self._unpack()
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage can surface as nearly any error of zipfile or NumPy.
+            raise ValueError(f"{self._path} is damaged, or is not a checkpoint. {cure}") from error
+        if header["format_version"] != FORMAT_VERSION:
+            raise ValueError(
+                f"the checkpoint {self._path} has format version {header['format_version']}, and "
+                f"this release reads version {FORMAT_VERSION}. Upgrade sls-jax."
+            )
+        differing = [key for key, x in self._identity.items() if header["problem"].get(key) != x]
+        if differing:
+            raise ValueError(
+                f"the checkpoint {self._path} belongs to another problem: it differs in "
+                f"{', '.join(differing)}. {cure}"
+            )
+        return header, groups
+
+    def _unpack(self) -> tuple[dict[str, Any], dict[str, Saved]]:
+        groups: dict[str, Saved] = defaultdict(dict)
+        with zipfile.ZipFile(self._path) as archive:
+            for entry in archive.namelist():
+                group, _, name = entry.removesuffix(".npy").rpartition("/")
+                with archive.open(entry) as stream:
+                    groups[group][name] = np.lib.format.read_array(stream, allow_pickle=False)
+                    if stream.read():  # The checksum is tested only at the entry's end.
+                        raise ValueError(f"{entry} is longer than its array")
+        header = json.loads(groups[""]["header"].tobytes())
+        if header["format_version"] == FORMAT_VERSION:
+            listed = {f"{kind}/{k}" for kind in ("finished", "running") for k in header[kind]}
+            if listed != set(groups) - {""}:
+                raise ValueError("the entries do not match the header")
+        return header, groups
+
+    def _arrays(self, design: Design) -> Saved:
+        if isinstance(design, SymmetricDesign):
+            return {"classes": design._classes, "totals": design._totals}
+        if isinstance(design, CubeDesign):
+            blocks = design._masses.whole(self._problem.space.extent).blocks
+            return {f"masses.{first}": block for first, block in blocks.items()}
+        settings = {} if design.settings is None else {"settings": design.settings}
+        return {"points": design.points, "weights": design.weights, **settings}
+
+    def _design(self, saved: Saved) -> Design:
+        space = self._problem.space
+        if "points" in saved:
+            settings = saved.get("settings")
+            return labelled_design(saved["points"], saved["weights"], space.given_names, settings)
+        if not isinstance(space, Cube):
+            return SymmetricDesign(space.q, saved["classes"], saved["totals"])
+        if "classes" in saved:
+            return EvenCubeDesign(space, saved["classes"], saved["totals"])
+        return CubeDesign(space, Masses({int(k.partition(".")[2]): x for k, x in saved.items()}))
+
+
+def _identify(problem: Problem, criterion: Any) -> dict[str, str]:
+    """A digest of each thing that decides the results. Devices do not, so they may change."""
+    parts = {
+        "space": problem.space.identity(),
+        "t": [problem.ts],
+        "criterion": [criterion.K if isinstance(criterion, Linear) else criterion],
+        "method": [problem.method],
+        "tolerance": [np.array(problem.tolerance)],
+        "max_iter": [problem.max_iter],
+        "start": [problem.start],
+        "dtype": [problem.dtype.name],
+        "optimizer": _optimizer_identity(problem.optimizer),
+    }
+    return {name: _digest(items) for name, items in parts.items()}
+
+
+def _optimizer_identity(optimizer: Any) -> list[Any]:
+    """An optimiser is a pair of closures, so it is known by the first step that it takes."""
+    if optimizer is None:
+        return [None]
+    from .autodiff import first_step
+
+    return [first_step(optimizer)]
+
+
+def _digest(items: list[Any]) -> str:
+    digest = hashlib.sha256()
+    for item in items:
+        if isinstance(item, np.ndarray):
+            digest.update(f"{item.shape}".encode())
+            flat = item.reshape(-1)
+            for low in range(0, len(flat), 2**20):
+                digest.update(flat[low : low + 2**20].astype("<f8").tobytes())
+        else:
+            digest.update(f"{item};".encode())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,171 @@
+"""The one loop that runs every iterative method, and decides when a run has ended and why."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.checks import Progress
+from ..certificates import Verdict, examine
+from ..criteria import Moments, Variance, information
+from ..solutions import Interrupted, Solution, Sweep, show_t
+from ..spaces.spread import spread_design
+from .checkpoint import Checkpoint
+from .problem import Method, Pause, Saved
+
+# In units of the rounding error: a gap that may be noise, and a change in H that is none.
+_NOISY_GAP, _NO_CHANGE = 1000, 8
+
+
+@dataclass
+class _Run:
+    """One value of t, and how it stood at the last check for progress."""
+
+    index: int
+    next_check: int = 0
+    gap: float = np.inf
+    matrix: np.ndarray | None = None
+
+
+class Driver:
+    def __init__(
+        self, method: Method, checkpoint: Checkpoint | None, progress: Progress | None
+    ) -> None:
+        self.method, self.problem = method, method.problem
+        self.checkpoint, self.progress = checkpoint, progress
+        self.finished, self.stored = checkpoint.open() if checkpoint else ({}, {})
+        self.running: dict[int, _Run] = {}
+        self.free = list(reversed(range(method.slots)))
+        self.detail = ""
+        # In rising order of t, so that a method can start each run from its neighbour.
+        order = np.argsort(self.problem.ts, kind="stable").tolist()
+        self.waiting = deque(index for index in order if index not in self.finished)
+
+    def run(self) -> Sweep:
+        try:
+            self._report()
+            while self.waiting or self.running:
+                while self.waiting and self.free:
+                    self._begin(self.free.pop(), self.waiting.popleft())
+                if self.checkpoint and self.checkpoint.is_due(len(self.finished)):
+                    self.checkpoint.save(self.finished, self._snapshots())
+                for pause in self.method.advance() if self.running else ():
+                    self._judge(pause)
+                self._report()
+            if self.checkpoint:
+                self.checkpoint.save_finished(self.finished)
+        except KeyboardInterrupt:
+            if self.checkpoint:
+                self.checkpoint.save_finished(self.finished)
+            raise Interrupted(self._solutions()) from None
+        finally:
+            self.method.close()
+        return self._solutions()
+
+    def _begin(self, slot: int, index: int) -> None:
+        t = float(self.problem.ts[index])
+        saved = self.stored.pop(index, None)
+        if saved is None:
+            self.running[slot] = _Run(index)
+            self._judge(self.method.start(slot, t))
+        else:
+            check, gap, matrix = (saved.pop(name) for name in ("next_check", "gap", "matrix"))
+            self.running[slot] = _Run(index, int(check), float(gap), matrix)
+            self.method.restore(slot, t, saved)
+
+    def _judge(self, pause: Pause) -> None:
+        run, problem = self.running[pause.slot], self.problem
+        t = float(problem.ts[run.index])
+        verdict = self._examine(pause.moments, t)
+        self.detail = f"t = {show_t(t)}: step {pause.iterations:,}, gap {verdict.gap:.1e}"
+        status = self._reason_to_stop(run, pause, verdict, t)
+        if status is not None and self._finish(run, pause, verdict, status):
+            del self.running[pause.slot]
+            self.method.release(pause.slot)
+            self.free.append(pause.slot)
+            self._report()
+        else:
+            self.method.resume(pause.slot, verdict, min(run.next_check, problem.max_iter))
+
+    def _reason_to_stop(self, run: _Run, pause: Pause, verdict: Verdict, t: float) -> str | None:
+        stalled = pause.stuck
+        if not verdict.singular and pause.iterations >= run.next_check:
+            matrix, epsilon = information(pause.moments, t), self.method.epsilon
+            if run.matrix is not None and verdict.gap > 0.99 * run.gap:
+                change = np.abs(matrix - run.matrix).max() / np.abs(matrix).max()
+                stalled |= change <= _NO_CHANGE * epsilon
+                stalled |= verdict.gap <= _NOISY_GAP * epsilon * verdict.bound
+            run.gap, run.matrix = verdict.gap, matrix
+            run.next_check = pause.iterations + max(self.method.patience, pause.iterations // 8)
+        if verdict.singular:
+            return "singular"
+        if pause.iterations >= self.problem.max_iter:
+            return "max_iter"
+        if stalled:
+            return "stalled"
+        return "converged" if self._holds(verdict) else None
+
+    def _finish(self, run: _Run, pause: Pause, verdict: Verdict, status: str) -> bool:
+        """Record the result, unless the design itself misses a tolerance that the loop met."""
+        problem, t = self.problem, float(self.problem.ts[run.index])
+        final = verdict
+        if not verdict.singular:
+            design, moments = self.method.result(pause)
+            if moments is not pause.moments:
+                final = self._examine(moments, t)
+            if isinstance(problem.criterion, Variance) and problem.criterion.partial:
+                final = final.tightened(verdict)
+        if final.singular:
+            design, moments = spread_design(problem.space, problem.start_masses)
+            final, status = self._examine(moments, t), "singular"
+        if self._holds(final):
+            status = "converged"
+        elif status == "converged":
+            return False
+        self.finished[run.index] = Solution(
+            t=t,
+            criterion=problem.criterion_name,
+            method=problem.method,
+            value=final.value,
+            gap=final.gap,
+            efficiency_bound=final.efficiency_bound,
+            status=status,
+            iterations=pause.iterations,
+            design=design,
+        )
+        return True
+
+    def _holds(self, verdict: Verdict) -> bool:
+        return not verdict.singular and verdict.gap <= self.problem.tolerance.limit(verdict.bound)
+
+    def _examine(self, moments: Moments, t: float) -> Verdict:
+        problem, method = self.problem, self.method
+
+        def report(share: float) -> None:
+            self._report(f", scanning {share:.0%}" if share < 1 else "")
+
+        return examine(
+            problem.space,
+            problem.criterion,
+            moments,
+            t,
+            method.scan_size,
+            method.scan_devices,
+            report,
+        )
+
+    def _snapshots(self) -> dict[int, Saved]:
+        snapshots = dict(self.stored)
+        for slot, run in self.running.items():
+            watch = {"next_check": run.next_check, "gap": run.gap, "matrix": run.matrix}
+            snapshots[run.index] = self.method.save(slot) | {
+                k: np.asarray(v) for k, v in watch.items()
+            }
+        return snapshots
+
+    def _report(self, suffix: str = "") -> None:
+        if self.progress is not None:
+            self.progress(len(self.finished), len(self.problem.ts), self.detail + suffix)
+
+    def _solutions(self) -> Sweep:
+        return Sweep(self.finished[index] for index in sorted(self.finished))

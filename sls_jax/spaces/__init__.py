@@ -1,0 +1,1 @@
+"""Design spaces. Each turns masses into moments, and evaluates a quadratic over its points."""

@@ -1,0 +1,243 @@
+"""What every space provides, with defaults for a space whose points can be listed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..base import checks
+from ..base.algebra import EPSILON, Array
+from ..base.devices import Devices
+from ..base.memory import require_memory
+from ..criteria import (
+    Criterion,
+    Determinant,
+    Linear,
+    Moments,
+    Quadratic,
+    Variance,
+    criterion_name,
+    information,
+)
+from ..designs import Design, labelled_design
+from .masses import Masses
+
+_ROWS_IN_CACHE = 2048
+
+
+class Kernel(Protocol):
+    """The traceable half of a space: a pytree that works on masses of the shape `shape`.
+
+    Sums are those of p z z' with z = (x, 1). Where the masses are a part of the whole, `first` is
+    the position of that part along the leading axis.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def sums(self, masses: Array) -> Array: ...
+
+    def evaluate(self, quadratic: Quadratic) -> Array: ...
+
+    def rescale(self, masses: Array, factor: Quadratic, first: Array) -> tuple[Array, Array]:
+        """The masses times the factor at each point, and their sums."""
+
+
+class Scan(NamedTuple):
+    """Points with large values of a quadratic, largest first. The first is the maximum."""
+
+    values: Float[np.ndarray, "k"]
+    ids: Int[np.ndarray, "k"]
+
+    def top(self, count: int) -> "Scan":
+        order = np.argsort(-self.values, kind="stable")[:count]
+        order = order[self.values[order] != -np.inf]
+        return Scan(self.values[order], self.ids[order])
+
+
+class Space(ABC):
+    """A finite set of design points for q parameters.
+
+    Inside the package a point has an id, which is its place in an array of `extent` masses, and a
+    row, which is the point in the well-conditioned coordinates that the solvers work in.
+    """
+
+    q: int
+    given_names: Sequence[str] | None = None
+    has_intercept = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of points."""
+
+    @abstractmethod
+    def rows(self, ids: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def kernel(self, platform: str, dtype: Any = np.float64) -> Kernel: ...
+
+    @abstractmethod
+    def design_moments(self, design: Design) -> Moments:
+        """The moments of a design in working coordinates, or an error if it leaves the space."""
+
+    @abstractmethod
+    def identity(self) -> list[Any]:
+        """Text, numbers and arrays that tell this space from every other."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return checks.column_names(self.given_names, self.q)
+
+    @property
+    def points(self) -> Float[np.ndarray, "size q"]:
+        """Every point, in the order that masses follow."""
+        require_memory(16 * self.size * self.q, f"listing {self}", "Work with the space itself.")
+        return self.points_at(self.ids)
+
+    @property
+    def extent(self) -> int:
+        return self.size
+
+    @property
+    def dimension(self) -> int:
+        """The length of a row."""
+        return self.q
+
+    @property
+    def ids(self) -> np.ndarray:
+        return np.arange(self.size)
+
+    @cached_property
+    def all_rows(self) -> np.ndarray:
+        return self.rows(self.ids)
+
+    def points_at(self, ids: np.ndarray) -> np.ndarray:
+        return self.rows(ids)
+
+    def settings_at(self, ids: np.ndarray) -> np.ndarray | None:
+        return None
+
+    def images(self, rows: np.ndarray) -> Float[np.ndarray, "copies n dimension"]:
+        """The rows that share a point's mass equally. Only a weight class has more than one."""
+        return rows[None]
+
+    def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
+        return labelled_design(
+            self.points_at(ids), weights, self.given_names, self.settings_at(ids)
+        )
+
+    def moments(self, rows: np.ndarray, weights: np.ndarray) -> Moments:
+        return Moments.of(rows, weights)
+
+    def mass_moments(self, masses: Masses) -> Moments:
+        weights = masses.read(0, self.extent, np.float64)
+        return self.moments(self.all_rows, weights / weights.sum())
+
+    def uniform(self) -> Masses:
+        return Masses.of(np.full(self.size, 1 / self.size))
+
+    @cached_property
+    def uniform_moments(self) -> Moments:
+        return self.mass_moments(self.uniform())
+
+    def place(self, p: np.ndarray) -> Masses:
+        """A user's masses, one for each point, at the ids of those points."""
+        return Masses.of(p)
+
+    def to_storage(self, p: Array) -> Array:
+        """The traceable form of `place`."""
+        return p
+
+    def from_storage(self, values: Array) -> Array:
+        return values
+
+    def user_information(self, matrix: Array) -> Array:
+        """H for the user's parameters, from H in working coordinates."""
+        return matrix
+
+    def working_targets(self, targets: np.ndarray) -> np.ndarray:
+        """K in working coordinates, from K for the user's parameters."""
+        return targets
+
+    def determinant(self) -> Determinant:
+        return Determinant(np.ones(self.q), np.float64(0))
+
+    def criterion(self, criterion: Any) -> Criterion:
+        """A user's criterion, set up to read moments in working coordinates."""
+        if criterion_name(criterion) == "D":
+            return self.determinant()
+        if criterion == "I":
+            second = information(self.uniform_moments, 0.0)
+            return Variance(np.linalg.cholesky(second), np.False_)
+        targets = criterion.K if isinstance(criterion, Linear) else np.eye(self.q)
+        if len(targets) != self.q:
+            raise ValueError(
+                f"K must have {self.q} rows, one for each parameter, but it has {len(targets)}."
+            )
+        working = self.working_targets(targets)
+        if not 1e-100 < np.abs(working).max() < 1e100:
+            raise ValueError(
+                "the variances of this criterion lie beyond the range of float64: "
+                "rescale the candidates or K."
+            )
+        # A variance that rounding hides in the total cannot keep H from turning singular.
+        rank = np.linalg.matrix_rank(working, rtol=EPSILON**0.5)
+        return Variance(working, np.bool_(rank < self.q))
+
+    def scan(
+        self,
+        quadratic: Quadratic,
+        count: int = 1,
+        devices: Devices | None = None,
+        report: Callable[[float], None] | None = None,
+    ) -> Scan:
+        """The maximum of a quadratic over every point, and up to `count` points where it is large.
+
+        They come from separate stretches of the space, so that they do not crowd round one peak.
+        """
+        rows = self.all_rows
+        stretch = -(-len(rows) // (1 if count == 1 else 8 * count))
+        values = np.full(-(-len(rows) // stretch) * stretch, -np.inf)
+        for low in range(0, len(rows), _ROWS_IN_CACHE):
+            block = rows[low : low + _ROWS_IN_CACHE]
+            values[low : low + len(block)] = quadratic(block)
+        best = values.reshape(-1, stretch).argmax(1) + np.arange(0, len(rows), stretch)
+        return Scan(values[best], self.ids[best]).top(count)
+
+    def require_scannable(self) -> None:  # noqa: B027
+        """Refuse a space that is too large to visit."""
+
+    @cached_property
+    def spanning_ids(self) -> np.ndarray:
+        """Points that span as many dimensions as the space does, each far from the others' span."""
+        chosen: list[int] = []
+        unseen = np.eye(self.dimension)
+        while len(chosen) < self.dimension:
+            distance = Quadratic(unseen, np.zeros(self.dimension), np.float64(0))
+            ids = self.scan(distance, 4 * self.dimension).ids
+            rest = self.rows(ids) @ unseen
+            lengths = (rest**2).sum(1)
+            if not ids.size or lengths.max() < EPSILON**0.75:
+                break
+            enough = lengths.max() / 100
+            while lengths.max() > enough and len(chosen) < self.dimension:
+                best = lengths.argmax()
+                direction = rest[best] / np.sqrt(lengths[best])
+                chosen.append(ids[best])
+                unseen = unseen - np.outer(direction, direction)
+                rest = rest - np.outer(rest @ direction, direction)
+                lengths = (rest**2).sum(1)
+        return np.array(chosen, dtype=np.int64)
+
+
+def checked_space(space: Any) -> Space:
+    if not isinstance(space, Space):
+        raise ValueError(
+            f"space must come from binary, ternary, weight_classes, candidates or regression, "
+            f"but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
+        )
+    return space

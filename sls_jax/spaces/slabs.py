@@ -1,0 +1,151 @@
+"""The cube kernel: O(1) work for each point, and no matrix of points.
+
+The entries of x fall into three groups, and the masses form an array P[a, b, c]. A quadratic
+couples two groups at a time, so it equals U[a, b] + V[a, c] + W[b, c] for three small tables, and
+the moments follow from the three pairwise margins of P. One value of a is a slab.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..base.algebra import Array, matmul
+from ..criteria import Quadratic
+from .digits import all_entries, digits_within, entries
+
+# Points in a slab, and in one step of the loop. A CPU wants each step to stay in its L2 cache.
+# A GPU wants enough work in each step to hide the cost of launching it.
+_CPU_SIZES = (2**14, 2**14)
+_ACCELERATOR_SIZES = (2**18, 2**26)
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=[],
+    meta_fields=["q", "levels", "b_digits", "c_digits", "step_points"],
+)
+@dataclass(frozen=True)
+class SlabKernel:
+    q: int
+    levels: int
+    b_digits: int
+    c_digits: int
+    step_points: int
+
+    @classmethod
+    def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
+        slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
+        # A large cube keeps 16 slabs or more: the tables cost as much as a few slabs do.
+        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 4)
+        return cls(q, levels, digits // 2, digits - digits // 2, step_points)
+
+    @property
+    def a_digits(self) -> int:
+        return self.q - self.b_digits - self.c_digits
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.levels**self.a_digits, self.levels**self.b_digits, self.levels**self.c_digits
+
+    def groups(self, first: Array, count: int, dtype: Any) -> tuple[Array, Array, Array]:
+        """The entries that each value of a, b and c stands for, for `count` slabs from `first`."""
+        slabs = first + jnp.arange(count, dtype=jnp.asarray(first).dtype)
+        return (
+            entries(slabs, self.levels, self.a_digits, dtype),
+            jnp.asarray(all_entries(self.levels, self.b_digits), dtype),
+            jnp.asarray(all_entries(self.levels, self.c_digits), dtype),
+        )
+
+    @property
+    def columns(self) -> tuple[slice, slice, slice]:
+        """Where the groups a, b and c lie in x."""
+        middle = self.c_digits + self.b_digits
+        return slice(middle, self.q), slice(self.c_digits, middle), slice(0, self.c_digits)
+
+    def tables(
+        self, quadratic: Quadratic, first: Array, count: int
+    ) -> tuple[Float[Array, "a b"], Float[Array, "a c"], Float[Array, "b c"]]:
+        matrix, centre, offset = quadratic
+        ia, ib, ic = self.columns
+        a, b, c = self.groups(first, count, matrix.dtype)
+        a, b, c = a - centre[None, ia], b - centre[None, ib], c - centre[None, ic]
+
+        def own(rows: Array, where: slice) -> Array:
+            return (matmul(rows, matrix[where, where]) * rows).sum(1)
+
+        def cross(left: Array, block: Array, right: Array) -> Array:
+            return matmul(matmul(left, 2 * block), right.T)
+
+        return (
+            cross(a, matrix[ia, ib], b) + own(a, ia)[:, None] + own(b, ib)[None, :] + offset,
+            cross(a, matrix[ia, ic], c) + own(c, ic)[None, :],
+            cross(b, matrix[ib, ic], c),
+        )
+
+    def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
+        return _combine(*self.tables(quadratic, 0, self.shape[0]))
+
+    def sums(self, masses: Float[Array, "a b c"]) -> Float[Array, "q+1 q+1"]:
+        return self._assemble(*_margins(masses), first=0)
+
+    def rescale(self, masses: Array, factor: Quadratic, first: Array) -> tuple[Array, Array]:
+        count, rows, columns = masses.shape
+        u, v, w = (table.astype(masses.dtype) for table in self.tables(factor, first, count))
+        most = max(1, min(count, self.step_points // (rows * columns)))
+        width = next(k for k in range(most, 0, -1) if count % k == 0)
+
+        def step(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            masses, ab, ac, bc = carry
+            take = partial(
+                jax.lax.dynamic_slice_in_dim, start_index=number * width, slice_size=width
+            )
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number * width, axis=0)
+            # Rounding can push a zero of psi below zero, and a mass must not follow it.
+            masses = put(masses, take(masses) * jnp.abs(_combine(take(u), take(v), w)))
+            # Reading the slab back, and not reusing the product, stops XLA copying all of P.
+            new_ab, new_ac, new_bc = _margins(take(masses))
+            return masses, put(ab, new_ab), put(ac, new_ac), bc + new_bc
+
+        carry: tuple[Array, ...] = (masses, *(jnp.zeros_like(table) for table in (u, v, w)))
+        carry = (
+            step(0, carry) if width == count else jax.lax.fori_loop(0, count // width, step, carry)
+        )
+        ab, ac, bc = (margin.astype(factor.matrix.dtype) for margin in carry[1:])
+        return carry[0], self._assemble(ab, ac, bc, first)
+
+    def _assemble(self, ab: Array, ac: Array, bc: Array, first: Array) -> Array:
+        a, b, c = self.groups(first, len(ab), ab.dtype)
+        a = jnp.concatenate([a, jnp.ones((len(a), 1), a.dtype)], axis=1)
+        ab_sum, ac_sum = matmul(a.T, ab), matmul(a.T, ac)
+        cross_ab, cross_ac = matmul(ab_sum, b), matmul(ac_sum, c)
+        cross_bc = matmul(matmul(b.T, bc), c)
+
+        def own(rows: Array, weights: Array) -> Array:
+            return matmul(rows.T * weights[None, :], rows)
+
+        return jnp.block(
+            [
+                [own(c, ac_sum[-1]), cross_bc.T, cross_ac.T],
+                [cross_bc, own(b, ab_sum[-1]), cross_ab.T],
+                [cross_ac, cross_ab, own(a, matmul(ab, jnp.ones(len(b), ab.dtype)))],
+            ]
+        )
+
+
+def _combine(u: Array, v: Array, w: Array) -> Array:
+    return u[:, :, None] + v[:, None, :] + w[None]
+
+
+def _margins(block: Float[Array, "a b c"]) -> tuple[Array, Array, Array]:
+    # Products with ones, because XLA's own sums are many times slower on CPU.
+    count, rows, columns = block.shape
+    ones = partial(np.ones, dtype=block.dtype)
+    ab = matmul(block.reshape(-1, columns), ones(columns)).reshape(count, rows)
+    if count == 1:
+        return ab, matmul(ones(rows), block[0])[None], block[0]
+    return ab, block.sum(1), matmul(ones(count), block.reshape(count, -1)).reshape(rows, columns)

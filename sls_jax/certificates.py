@@ -24,11 +24,11 @@ class Verdict(NamedTuple):
     def singular(self) -> bool:
         return self.value == -np.inf
 
-    def tightened(self, other: "Verdict") -> "Verdict":
-        """For a variance criterion: use the floor that another verdict puts under the optimum."""
-        floor = -other.value * other.efficiency_bound
+    def tightened(self, other_value: float, other_efficiency: float) -> "Verdict":
+        """For a variance: use the floor that another design's certificate puts under the optimum."""
+        floor = -other_value * other_efficiency
         gap = max(0.0, -self.value - floor)
-        if self.singular or other.singular or gap >= self.gap:
+        if self.singular or gap >= self.gap:
             return self
         return self._replace(gap=gap, efficiency_bound=min(1.0, floor / -self.value))
 

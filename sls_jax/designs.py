@@ -92,9 +92,8 @@ class Design:
         expected = class_masses[points.sum(1).astype(int) - 1]
         return bool(np.allclose(weights, expected, rtol=SYMMETRY_TOLERANCE, atol=0))
 
-    def _like(self, points: np.ndarray, weights: np.ndarray, settings: Any = None) -> "Design":
-        """Another design over the same named columns."""
-        return labelled_design(points, weights, self._names, settings)
+    def _points_at(self, indices: np.ndarray) -> np.ndarray:
+        return self.points[indices]
 
     def __repr__(self) -> str:
         return f"Design(q={self.q}, {describe_mass(self)})"

@@ -114,7 +114,7 @@ class Driver:
             if moments is not pause.moments:
                 final = self._examine(moments, t)
             if isinstance(problem.criterion, Variance) and problem.criterion.partial:
-                final = final.tightened(verdict)
+                final = final.tightened(verdict.value, verdict.efficiency_bound)
         if final.singular:
             design, moments = spread_design(problem.space, problem.start_masses)
             final, status = self._examine(moments, t), "singular"

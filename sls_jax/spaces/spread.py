@@ -48,6 +48,10 @@ class CubeDesign(Design):
         count = sum(np.count_nonzero(block) for block in self._masses.blocks.values())
         return int(self._masses.add_up(np.array(count)))
 
+    def _points_at(self, indices: np.ndarray) -> np.ndarray:
+        space = self._space
+        return space.rows(space.ids[indices] if space.constrained else indices + 1)
+
     def by_classes(self) -> "EvenCubeDesign":
         assert self.class_totals is not None
         return EvenCubeDesign(self._space, np.arange(1, self.q + 1), self.class_totals)

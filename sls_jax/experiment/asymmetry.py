@@ -1,0 +1,111 @@
+"""The asymmetry t = mu3^2 / (mu2 (mu4 - mu2^2)), from residuals or from the shape of a law."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.algebra import EPSILON
+
+_RESAMPLES = 2000
+_FEWEST, _ENOUGH = 4, 50
+_WIDEST_USEFUL = 0.4
+_BELOW_ONE = 1 - EPSILON**0.5
+
+
+@dataclass(frozen=True)
+class Asymmetry:
+    """An estimate of t from `size` residuals, and a bootstrap interval at the given level."""
+
+    t: float
+    interval: tuple[float, float]
+    level: float
+    size: int
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"t = {self.t:.3f} ({self.level:.0%} interval {low:.3f} to {high:.3f}, n = {self.size})"
+        )
+
+
+def estimate_t(residuals: Any, *, level: float = 0.95, seed: int = 0) -> Asymmetry:
+    """t from the central moments of residuals. It warns if they are too few to say much.
+
+    >>> estimate_t(np.random.default_rng(0).gamma(2.0, size=5000))  # The true t is 0.4.
+    t = 0.4... (95% interval ...)
+    """
+    errors = checks.finite_array(residuals, "residuals", ndim=1)
+    if not 0 < checks.real_number(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+    random, size = np.random.default_rng(checks.whole_number(seed, "seed", 0)), len(errors)
+    if size < _FEWEST:
+        raise ValueError(f"t needs at least {_FEWEST} residuals, and there are {size}.")
+    errors = standardised(errors, np.abs(errors).max())
+    powers = errors[:, None] ** np.arange(1, 5)
+    step = max(1, 2**22 // size)
+    draws = []
+    for low in range(0, _RESAMPLES if size <= 10**5 else _RESAMPLES // 10, step):
+        picks = random.integers(size, size=(min(step, _RESAMPLES - low), size))
+        counts = np.array([np.bincount(row, minlength=size) for row in picks])
+        draws.append(_signed_root(counts @ powers / size))
+    # The interval is taken for the signed root of t, so that it can reach t = 0.
+    ends = np.quantile(np.concatenate(draws), [(1 - level) / 2, (1 + level) / 2])
+    t = float(_signed_root(powers.mean(0)) ** 2)
+    least = 0.0 if ends[0] <= 0 <= ends[1] else float(np.abs(ends).min() ** 2)
+    interval = min(least, t), max(float(np.abs(ends).max() ** 2), t)
+    if size < _ENOUGH or interval[1] - interval[0] > _WIDEST_USEFUL:
+        warnings.warn(
+            f"{size} residuals are too few to say much about t: the sample is small, and its interval "
+            f"is {interval[0]:.2f} to {interval[1]:.2f}. Choose a design that is good across t.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return Asymmetry(t, interval, float(level), size)
+
+
+def t_from_shape(skewness: float, kurtosis: float) -> float:
+    """t = skewness^2 / (kurtosis - 1), where a normal law has kurtosis 3.
+
+    >>> t_from_shape(2, 9)  # The exponential law.
+    0.5
+    """
+    square = checks.real_number(skewness, "skewness") * float(skewness)
+    if checks.real_number(kurtosis, "kurtosis") <= 1 + square:
+        raise ValueError(
+            f"skewness {skewness:g} and kurtosis {kurtosis:g} are an impossible pair for t < 1: the "
+            f"kurtosis must exceed 1 + skewness^2 = {1 + square:g}. To an excess kurtosis, add 3."
+        )
+    return square / (float(kurtosis) - 1)
+
+
+def standardised(residuals: np.ndarray, magnitude: float) -> np.ndarray:
+    """Residuals with mean 0 and variance 1. `magnitude` is that of the numbers they came from."""
+    scaled = residuals / (magnitude or 1)
+    centred = scaled - scaled.mean()
+    if centred.std() <= 16 * EPSILON:
+        raise ValueError(
+            "the residuals have no spread beyond rounding, so their shape cannot be estimated: "
+            "check that these are measurements, with all their digits."
+        )
+    result = np.asarray(centred / centred.std())
+    if _signed_root((result[:, None] ** np.arange(1, 5)).mean(0)) ** 2 >= _BELOW_ONE**2 or (
+        np.mean(result**4) - 1 <= EPSILON**0.5
+    ):
+        raise ValueError(
+            "the residuals take only two values, which leaves no t below 1: "
+            "add runs, or record more digits."
+        )
+    return result
+
+
+def _signed_root(raw: np.ndarray) -> np.ndarray:
+    """The correlation of e and e^2, whose square is t, from the first four raw moments."""
+    m1, m2, m3, m4 = raw.T
+    mu2 = m2 - m1**2
+    mu3 = m3 - 3 * m1 * m2 + 2 * m1**3
+    mu4 = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    spread = np.sqrt(np.maximum(mu2 * (mu4 - mu2**2), EPSILON))
+    return np.asarray(np.clip(mu3 / spread, -_BELOW_ONE, _BELOW_ONE))

@@ -1,0 +1,223 @@
+"""Lemmas 1 and 2, checked against automatic differentiation and finite differences."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .base import checks
+from .base.algebra import EPSILON, Array, host_precision
+from .base.memory import require_memory
+from .criteria import Criterion, Moments, Quadratic, criterion_name, information
+from .objective import read_masses
+from .solvers.closed_form import too_close_to_one
+from .spaces.base import Kernel, Space, checked_space
+
+_EXACT_ROUTES = ("forward", "reverse")
+# On a well-conditioned design. Both grow with the condition number of H once rounding nears them.
+_EXACT_TOLERANCE, _DIFFERENCE_TOLERANCE = 1e-11, 1e-7
+_STEPS = 3.0 ** -np.arange(2, 15)
+_CHORD_SHARES = (0.25, 0.5, 0.75)
+
+
+class Finding(NamedTuple):
+    """A route's worst relative error, the most that passes there, and where that was."""
+
+    error: float
+    tolerance: float
+    where: str
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance
+
+
+@dataclass(frozen=True, repr=False)
+class GradientReport:
+    """How far each route lies from the formula of Lemma 2, and phi from being concave."""
+
+    routes: dict[str, Finding]
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.routes.values())
+
+    @property
+    def max_error(self) -> float:
+        """The largest relative disagreement between the formula and autodiff."""
+        return max(self.routes[route].error for route in _EXACT_ROUTES)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{route:<12}{'ok' if found.passed else 'FAILED':<8}{found.error:.1e}  {found.where}"
+            for route, found in self.routes.items()
+        ]
+        return "\n".join(lines)
+
+
+def check_gradients(
+    space: Space,
+    t: Any,
+    criterion: Any = ("D", "A"),
+    seed: int = 0,
+    *,
+    psi: Callable[[Space, np.ndarray, float, Any], Any] | None = None,
+) -> GradientReport:
+    """Compare the directional derivative of Lemma 2 with autodiff and with finite differences.
+
+    `t` may be a grid, and `criterion` a list. The formula comes from the solver's own kernel,
+    unless you pass a `psi(space, p, t, criterion)` of your own to be checked in its place.
+
+    >>> from sls_jax import binary
+    >>> check_gradients(binary(4), [0.0, 0.5], "D").passed
+    True
+    """
+    space, ts = checked_space(space), checks.t_grid(t)
+    criteria = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
+    random = np.random.default_rng(checks.whole_number(seed, "seed", 0))
+    if psi is not None and not callable(psi):
+        raise ValueError(f"psi must be a function psi(space, p, t, criterion), not {psi!r}.")
+    space.require_scannable()
+    require_memory(8 * 24 * space.extent, f"checking gradients on {space}", "Use a smaller q.")
+    worst: dict[str, Finding] = {}
+    with host_precision():
+        for each in criteria:
+            space.criterion(each)
+        for case in _cases(space, random):
+            for each in criteria:
+                for route, found in _check_case(space, ts, each, case, psi):
+                    old = worst.setdefault(route, found)
+                    if (not found.passed, found.error) > (not old.passed, old.error):
+                        worst[route] = found
+    return GradientReport(worst)
+
+
+class _Case(NamedTuple):
+    name: str
+    p: np.ndarray
+    toward: np.ndarray
+
+
+def _cases(space: Space, random: np.random.Generator) -> Iterator[_Case]:
+    size = space.size
+    spanning = space.spanning_ids
+    if size < space.extent:
+        spanning = np.searchsorted(space.ids, spanning)
+
+    def lumpy() -> np.ndarray:
+        # Over many points even masses average out, and every derivative would be near zero.
+        p = random.uniform(0.5, 1.5, size) / size
+        heavy = np.append(spanning, random.integers(size, size=2 * space.dimension))
+        p[heavy] += random.uniform(0.5, 1.5, len(heavy)) / len(heavy)
+        return p / p.sum()
+
+    empty = random.random(size) < 0.5
+    empty[random.permutation(np.setdiff1d(np.arange(min(size, 10**4)), spanning))[:1]] = True
+    empty[spanning] = False
+    sparse = np.where(empty, 0, lumpy())
+    for name, p in (("a random design", lumpy()), ("a design with zeros", sparse / sparse.sum())):
+        for _ in range(2):
+            yield _Case(f"{name}, random direction", p, lumpy())
+        for point in (int(random.integers(size)), int(p.argmin())):
+            yield _Case(f"{name}, towards point {point}", p, (np.arange(size) == point) * 1.0)
+
+
+def _check_case(
+    space: Space, ts: np.ndarray, criterion: Any, case: _Case, psi: Callable[..., Any] | None
+) -> Iterator[tuple[str, Finding]]:
+    kernel, bound = space.kernel(jax.default_backend()), space.criterion(criterion)
+    p, toward = (jnp.asarray(space.to_storage(x)) for x in (case.p, case.toward))
+    moments = space.mass_moments(space.place(case.p))
+    width = min(len(ts), max(1, 2**23 // space.extent), 256)
+    for low in range(0, len(ts), width):
+        grid = np.resize(ts[low : low + width], width)  # One shape, so one compilation.
+        mean_psi, limit, forward, reverse = map(np.asarray, _routes(kernel, bound, p, toward, grid))
+        if psi is not None:
+            mean_psi = np.array([_own_psi(psi, space, case, t, criterion) for t in grid])
+        formula, scale = mean_psi - limit, np.maximum(limit, np.abs(forward + limit))
+        shares = (0.0, 1.0, *_CHORD_SHARES, *_STEPS)
+        values = np.array([_values(kernel, bound, p, toward, share, grid) for share in shares])
+        noise = EPSILON * (_condition(moments, grid) + np.abs(values[0]) / limit)
+        if noise.max() > 1e-8:
+            raise too_close_to_one(float(grid[noise.argmax()]))
+        slopes = (values[-len(_STEPS) :] - values[0]) / _STEPS[:, None]
+        chords = [(1 - s) * values[0] + s * values[1] for s in _CHORD_SHARES]
+        exact = np.maximum(_EXACT_TOLERANCE, 100 * noise)
+        for route, error, tolerance in (
+            ("forward", forward - formula, exact),
+            ("reverse", reverse - formula, exact),
+            (
+                "differences",
+                _extrapolate(slopes, noise * limit) - formula,
+                np.maximum(_DIFFERENCE_TOLERANCE, 10 * noise**0.625),
+            ),
+            ("concavity", np.maximum(0, (chords - values[2 : 2 + len(chords)]).max(0)), exact),
+        ):
+            relative = np.where(np.isnan(error), np.inf, np.abs(error) / scale)
+            k = int((relative / tolerance).argmax())
+            where = f"{criterion_name(criterion)}, t = {grid[k]:g}, {case.name}"
+            yield route, Finding(float(relative[k]), float(tolerance[k]), where)
+
+
+@jax.jit
+def _routes(kernel: Kernel, criterion: Criterion, p: Array, toward: Array, ts: Array) -> Any:
+    """The mean of psi from the solver's kernel, its bound, and two derivatives of phi itself."""
+    zero = jnp.zeros(jax.eval_shape(kernel.sums, p.reshape(kernel.shape)).shape[0] - 1)
+    one = Quadratic(jnp.outer(zero, zero), zero, jnp.ones(()))
+    moments = Moments.from_sums(kernel.rescale(p.reshape(kernel.shape), one, 0)[1])
+
+    def lemma_2(t: Array) -> tuple[Array, Array]:
+        reading = criterion.read(moments, t)
+        return kernel.rescale(toward.reshape(kernel.shape), reading.psi, 0)[1][
+            -1, -1
+        ], reading.bound
+
+    def autodiff(t: Array) -> tuple[Array, Array]:
+        def phi(masses: Array) -> Array:
+            return read_masses(kernel, criterion, masses, t).value
+
+        return jax.jvp(phi, (p,), (toward - p,))[1], (jax.grad(phi)(p) * (toward - p)).sum()
+
+    return *jax.lax.map(lemma_2, ts), *jax.vmap(autodiff)(ts)
+
+
+@jax.jit
+def _values(
+    kernel: Kernel, criterion: Criterion, p: Array, toward: Array, share: Array, ts: Array
+) -> Array:
+    masses = (1 - share) * p + share * toward
+    return jax.vmap(lambda t: read_masses(kernel, criterion, masses, t).value)(ts)
+
+
+def _own_psi(psi: Callable[..., Any], space: Space, case: _Case, t: float, criterion: Any) -> float:
+    values = checks.numeric_array(psi(space, case.p.copy(), float(t), criterion), "psi's result")
+    if values.shape != case.p.shape:
+        raise ValueError(
+            f"psi must return {space.size:,} values, one for each point, not shape {values.shape}."
+        )
+    with np.errstate(invalid="ignore"):
+        return float(case.toward @ values)
+
+
+def _condition(moments: Moments, ts: np.ndarray) -> np.ndarray:
+    """How much H^-1 magnifies an error in G."""
+    largest = np.linalg.eigvalsh(information(moments, 0.0))[-1]
+    return np.asarray(largest / np.abs(np.linalg.eigvalsh(information(moments, ts))).min(-1))
+
+
+def _extrapolate(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Richardson's table for one-sided differences, read where its entries agree best.
+
+    The steps are one-sided because a design with zeros lies on the edge of the simplex.
+    """
+    estimates, doubts = [], []
+    for order in range(1, 6):
+        better = slopes[1:] + (slopes[1:] - slopes[:-1]) / (3.0**order - 1)
+        estimates.append(better)
+        doubts.append(np.abs(better - slopes[:-1]) + 4 * noise / _STEPS[order:, None])
+        slopes = better
+    best = np.concatenate(doubts).argmin(0)
+    return np.asarray(np.concatenate(estimates)[best, np.arange(len(best))])

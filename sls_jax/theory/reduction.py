@@ -1,0 +1,140 @@
+"""The same G and g on few points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import theorems
+from ..assessment import checked_design
+from ..base.algebra import EPSILON, host_precision
+from ..designs import Design, labelled_design, merge_repeats
+from .blocks import balanced_blocks, measures_for
+
+# The general reduction takes about a minute here, and its cost grows as q^6.
+MAX_GENERAL_Q = 80
+
+
+def reduce_support(design: Any) -> Design:
+    """A design with the same G and g, and so the same H for every t, on few points.
+
+    p_ev1, p_ev2 and p_odd shrink to block designs of at most 2q + 2 points. Any other design
+    shrinks to at most q(q + 3)/2 + 1 points.
+
+    >>> from sls_jax import theory
+    >>> reduce_support(theory.p_ev1(10)).points.shape
+    (11, 10)
+    """
+    design = checked_design(design, "design")
+    q, symmetric = design.q, design.settings is None and design.class_masses is not None
+    blocks = _matching_blocks(design) if symmetric else None
+    if blocks is not None:
+        points, weights = merge_repeats(blocks.astype(float), np.ones(len(blocks)))
+        return labelled_design(points[::-1], weights[::-1], design._names)
+    if q > MAX_GENERAL_Q:
+        if design._support_size <= q * (q + 3) // 2 + 1:
+            return design
+        raise ValueError(
+            f"no block design here matches this design, and the general reduction stops at "
+            f"q = {MAX_GENERAL_Q}. Use plan for a design of few runs that is nearly as good."
+        )
+    with host_precision():
+        if symmetric:
+            design = _from_orbits(design)
+        used = np.flatnonzero(design.weights)
+        kept, weights = _recombine(design._points_at, used, design.weights[used], q)
+    settings = None if design.settings is None else design.settings[kept]
+    return labelled_design(design._points_at(kept), weights, design._names, settings)
+
+
+def _matching_blocks(design: Design) -> np.ndarray | None:
+    for measure in measures_for(design.q):
+        totals = getattr(theorems, measure)(design.q).class_totals
+        if np.abs(totals - design.class_totals).sum() <= 1e3 * EPSILON:
+            return balanced_blocks(measure, design.q)
+    return None
+
+
+def _from_orbits(design: Design) -> Design:
+    """A symmetric design's moments from the cyclic shifts of a few points.
+
+    The shifts of a point have a constant g and a circulant G, so only q/2 + 2 numbers must match.
+    """
+    q, totals, random = design.q, design.class_totals, np.random.default_rng(0)
+    assert totals is not None
+    ones = np.flatnonzero(totals) + 1
+    kept, totals = _eliminate(np.stack([ones**0, ones / q, (ones / q) ** 2]), totals[ones - 1])
+    covers = [_cover_class(q, j, random) for j in ones[kept]]
+    bases = np.vstack([base for base, _ in covers])
+    shares = np.concatenate([mass * share for (_, share), mass in zip(covers, totals, strict=True)])
+    kept, shares = _eliminate(_orbit_moments(bases), shares)
+    shifts = np.vstack([np.roll(bases[kept], k, axis=1) for k in range(q)])
+    return labelled_design(*merge_repeats(shifts, np.tile(shares, q)), design._names)
+
+
+def _orbit_moments(bases: np.ndarray) -> np.ndarray:
+    lags = range(bases.shape[1] // 2 + 1)
+    return np.stack([np.ones(len(bases)), *((bases * np.roll(bases, k, 1)).mean(1) for k in lags)])
+
+
+def _cover_class(q: int, j: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Points with j ones, and shares under which every pair of objects meets equally often."""
+    from scipy.optimize import nnls
+
+    target = np.array([1, j / q, *[j * (j - 1) / (q * max(q - 1, 1))] * (q // 2)])
+    for count in (10 * q, 100 * q, 1000 * q):
+        bases = random.permuted(np.tile(np.arange(q) < j, (count, 1)), axis=1).astype(float)
+        shares, misfit = nnls(_orbit_moments(bases), target, maxiter=100 * count)
+        if misfit <= 16 * q * EPSILON:
+            return bases[shares > 0], shares[shares > 0]
+    raise ValueError(f"no small design was found for the points with {j} ones of {q}: use plan.")
+
+
+def _recombine(
+    points_at: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, weights: np.ndarray, q: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Caratheodory's theorem on the means of groups of points, which halves them each round."""
+    upper = np.triu_indices(q + 1)
+    while True:
+        groups = np.array_split(np.arange(len(indices)), min(len(indices), 2 * len(upper[0])))
+        masses = np.array([weights[group].sum() for group in groups])
+        means = np.empty((len(upper[0]), len(groups)))
+        for k, group in enumerate(groups):
+            extended = np.column_stack([points_at(indices[group]), np.ones(len(group))])
+            means[:, k] = ((extended.T * (weights[group] / masses[k])) @ extended)[upper]
+        scales = np.abs(means).max(1, keepdims=True)
+        kept, new_masses = _eliminate(means / np.where(scales > 0, scales, 1), masses)
+        shares = [weights[groups[k]] / masses[k] * m for k, m in zip(kept, new_masses, strict=True)]
+        single_points = len(groups) == len(indices)
+        indices, weights = (
+            indices[np.concatenate([groups[k] for k in kept])],
+            np.concatenate(shares),
+        )
+        indices, weights = indices[weights > 0], weights[weights > 0]
+        if single_points:
+            return indices, weights
+
+
+def _eliminate(features: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that keep a weight, and weights with the same `features @ weights`."""
+    from scipy.linalg import blas, svd
+
+    _, singular_values, right = svd(features, lapack_driver="gesdd")
+    rank = np.count_nonzero(singular_values > 8 * EPSILON * singular_values[0])
+    free, weights = np.asfortranarray(right[rank:].T), weights.copy()
+    for _ in range(free.shape[1]):
+        # Slide along a direction that changes no moment, until the first weight reaches zero.
+        direction = free[:, 0]
+        times = np.divide(
+            weights, direction, out=np.full(len(weights), np.inf), where=direction > 1e3 * EPSILON
+        )
+        gone = times.argmin()
+        weights = np.maximum(weights - times[gone] * direction, 0)
+        weights[gone] = 0
+        # A reflection leaves one direction that touches that point, and keeps the rest orthonormal.
+        mirror = free[gone] / np.linalg.norm(free[gone])
+        mirror[0] += 1
+        free = blas.dger(-1 / mirror[0], free @ mirror, mirror, a=free, overwrite_a=True)[:, 1:]
+        free[gone] = 0
+    kept = np.flatnonzero(weights)
+    return kept, weights[kept]

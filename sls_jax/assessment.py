@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .base import checks
-from .base.algebra import host_precision
-from .base.devices import find_devices, local
+from .base.algebra import one_blas_thread
+from .base.devices import scan_devices
 from .certificates import Verdict, examine
 from .criteria import Criterion, Moments, Variance, criterion_name
 from .designs import Design, SymmetricDesign
@@ -54,16 +54,16 @@ def certify(
     (2.0, [1.0, 1.0])
     """
     space, t, name = checked_space(space), checks.t_value(t), criterion_name(criterion)
-    devices = local(find_devices(device))
+    devices = scan_devices(device)
 
     def report(share: float) -> None:
         if progress is not None:
             progress(share, 1.0, f"t = {t:g}: scanning {space}")
 
-    with host_precision():
+    with one_blas_thread():
         if isinstance(design, Design | Solution) or hasattr(design, "design"):
             design = checked_design(design, "design", space.q)
-            space = _simplest(space, name, design)
+            space = simplest_space(space, name, design)
             space.require_scannable()
             moments = space.design_moments(design)
         else:
@@ -90,10 +90,10 @@ def efficiency(design: Any, reference: Any, t: Any, criterion: Any = "D") -> Any
     [1.0, 0.8]
     """
     ts, name = checks.t_grid(t), criterion_name(criterion)
-    with host_precision():
+    with one_blas_thread():
         if isinstance(reference, Space):
             design = checked_design(design, "design", reference.q)
-            space = _simplest(reference, name, design)
+            space = simplest_space(reference, name, design)
             values = _values(space.criterion(criterion), space.design_moments(design), ts)
             best = np.array([found.value for found in sweep(reference, ts, criterion)])
         else:
@@ -125,7 +125,7 @@ def checked_design(design: Any, name: str, q: int | None = None) -> Design:
     return design
 
 
-def _simplest(space: Space, criterion: str, design: Design) -> Space:
+def simplest_space(space: Space, criterion: str, design: Design) -> Space:
     """Where everything is symmetric, psi is constant on a class, so q points stand for all."""
     plain = isinstance(space, Cube) and space.is_symmetric and criterion != "linear"
     return WeightClasses(space.q) if plain and isinstance(design, SymmetricDesign) else space

@@ -76,6 +76,11 @@ class Design:
         return Moments.of(self.points, self.weights)
 
     @property
+    def _length(self) -> int:
+        """How many points `points` would list."""
+        return len(self._weights)
+
+    @property
     def _support_size(self) -> int:
         return int(np.count_nonzero(self.weights))
 
@@ -135,6 +140,10 @@ class SymmetricDesign(Design):
         (mean, _), ((along, _), (_, across)) = class_moments(self.q, self._classes, self._totals)
         covariance = across * np.eye(self.q) + (along - across) / self.q
         return Moments(np.full(self.q, mean / math.sqrt(self.q)), covariance)
+
+    @property
+    def _length(self) -> int:
+        return self._support_size
 
     @property
     def _support_size(self) -> int:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import checks
-from .base.algebra import EPSILON, Array, host_precision
+from .base.algebra import EPSILON, Array, one_blas_thread
 from .base.memory import require_memory
 from .criteria import Criterion, Moments, Quadratic, criterion_name, information
 from .objective import read_masses
@@ -83,7 +83,7 @@ def check_gradients(
     space.require_scannable()
     require_memory(8 * 24 * space.extent, f"checking gradients on {space}", "Use a smaller q.")
     worst: dict[str, Finding] = {}
-    with host_precision():
+    with jax.enable_x64(True), one_blas_thread():
         for each in criteria:
             space.criterion(each)
         for case in _cases(space, random):
@@ -129,7 +129,7 @@ def _check_case(
     space: Space, ts: np.ndarray, criterion: Any, case: _Case, psi: Callable[..., Any] | None
 ) -> Iterator[tuple[str, Finding]]:
     kernel, bound = space.kernel(jax.default_backend()), space.criterion(criterion)
-    p, toward = (jnp.asarray(space.to_storage(x)) for x in (case.p, case.toward))
+    p, toward = (space.to_storage(jnp.asarray(x)) for x in (case.p, case.toward))
     moments = space.mass_moments(space.place(case.p))
     width = min(len(ts), max(1, 2**23 // space.extent), 256)
     for low in range(0, len(ts), width):

@@ -120,3 +120,11 @@ def show_t(t: float) -> str:
 
 def _html_row(cells: Sequence[Any], tag: str) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def failure_message(solutions: Sequence[Solution]) -> str | None:
+    failed = [solution for solution in solutions if not solution.converged]
+    if not failed:
+        return None
+    first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
+    return f"t = {show_t(first.t)}{more} did not converge (gap {first.gap:.1e}). {first.message}"

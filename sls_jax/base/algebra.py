@@ -1,12 +1,15 @@
-"""Linear algebra that runs on NumPy arrays at once, and on JAX arrays under any transformation."""
+"""Linear algebra that runs on NumPy arrays at once, and on JAX arrays under any transformation.
 
+Importing JAX takes longer than solving a small problem, so the modules on the path of the closed
+form and of Newton's method import it only where they compile something.
+"""
+
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -18,14 +21,14 @@ EPSILON = float(np.finfo(np.float64).eps)
 
 def namespace(*arrays: Array) -> Any:
     """jax.numpy if any argument belongs to JAX, and otherwise NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    jax_array = getattr(sys.modules.get("jax"), "Array", ())
+    return sys.modules["jax.numpy"] if any(isinstance(x, jax_array) for x in arrays) else np
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision; GPUs otherwise round float32 operands to TF32."""
-    if namespace(left, right) is np:
-        return left @ right
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    xp = namespace(left, right)
+    return left @ right if xp is np else xp.matmul(left, right, precision="highest")
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -41,7 +44,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
 
     Any other matrix gets a pivot that is not positive, and an inverse that means nothing.
     """
-    if namespace(matrix) is jnp:
+    if namespace(matrix) is not np:
         return _eliminate(matrix)
     try:
         factor = np.linalg.cholesky(matrix)
@@ -51,11 +54,14 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     return half.mT @ half, diagonal(factor) ** 2
 
 
-def _eliminate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    # Gauss-Jordan in plain jnp, because batched LAPACK calls can deadlock on CPU.
+def _eliminate(matrix: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan in plain jnp, because batched LAPACK calls can deadlock on CPU."""
+    import jax
+    import jax.numpy as jnp
+
     positions = jnp.arange(matrix.shape[0], dtype=jnp.int32)
 
-    def sweep(work: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def sweep(work: Array, k: Array) -> tuple[Array, Array]:
         here = positions == k
         pivot = work[k, k]
         row = jnp.where(here, -1, work[k])
@@ -66,14 +72,13 @@ def _eliminate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  # SciPy brings its own BLAS, which must be loaded to be seen.
-
+def _blas(scipy_loaded: bool) -> ThreadpoolController:
+    """A controller sees only the libraries loaded before it, and SciPy brings a BLAS of its own."""
     return ThreadpoolController()
 
 
 @contextmanager
-def host_precision() -> Iterator[None]:
-    """float64 for this thread alone, and one BLAS thread: more make small matrices far slower."""
-    with jax.enable_x64(True), _blas().limit(limits=1, user_api="blas"):
+def one_blas_thread() -> Iterator[None]:
+    """More threads make the small matrices here far slower, most of all on a busy machine."""
+    with _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
         yield

@@ -50,10 +50,14 @@ def remove_drafts(path: PathLike) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _target(path: PathLike) -> Path:
+def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"a path must be text or a Path, not {path!r}.")
-    target = Path(os.path.realpath(path))  # Write through a link, and keep the link.
+        raise ValueError(f"a path must be text or a Path, not {type(path).__name__}.")
+    return Path(path)
+
+
+def _target(path: PathLike) -> Path:
+    target = Path(os.path.realpath(as_path(path)))  # Write through a link, and keep the link.
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it is a folder or a device. Name a file.")
     if target.exists() and not os.access(target, os.W_OK):

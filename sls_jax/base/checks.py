@@ -103,7 +103,7 @@ def t_grid(ts: Any) -> np.ndarray:
     """One value of t or many, as a vector."""
     if isinstance(ts, Iterable) and not isinstance(ts, Sized):
         ts = list(islice(ts, MAX_GRID + 1))
-    if isinstance(ts, Sized) and getattr(ts, "ndim", 1) and len(ts) > MAX_GRID:
+    if isinstance(ts, Sized) and getattr(ts, "ndim", None) != 0 and len(ts) > MAX_GRID:
         raise ValueError(f"the grid of t has more than {MAX_GRID:,} values: use a coarser one.")
     grid = np.atleast_1d(finite_array(ts, "t"))
     if grid.ndim > 1:

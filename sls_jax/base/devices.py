@@ -2,9 +2,9 @@
 
 import os
 import re
+import sys
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
 Devices: TypeAlias = tuple[Any, ...]
@@ -12,6 +12,8 @@ Devices: TypeAlias = tuple[Any, ...]
 
 def find_devices(device: str | None) -> Devices:
     """All devices of a platform ("cpu", "gpu"), or one of them ("gpu:1")."""
+    import jax
+
     if device is None:
         return tuple(jax.devices())
     match = re.fullmatch(r"(cpu|gpu|cuda|tpu)(?::(\d+))?", str(device))
@@ -35,7 +37,24 @@ def find_devices(device: str | None) -> Devices:
 
 
 def local(devices: Devices) -> Devices:
-    return tuple(device for device in devices if device.process_index == jax.process_index())
+    return tuple(device for device in devices if device.process_index == process_index())
+
+
+def scan_devices(device: str | None) -> Devices | None:
+    """This process's share of the devices asked for. None leaves the choice until it is needed."""
+    return None if device is None else local(find_devices(device))
+
+
+def process_count() -> int:
+    return int(sys.modules["jax"].process_count()) if _is_distributed() else 1
+
+
+def process_index() -> int:
+    return int(sys.modules["jax"].process_index()) if _is_distributed() else 0
+
+
+def _is_distributed() -> bool:
+    return "jax" in sys.modules and bool(sys.modules["jax"].distributed.is_initialized())
 
 
 def free_bytes(device: Any) -> int | None:
@@ -52,8 +71,9 @@ def core_count() -> int:
 
 def from_every_process(array: np.ndarray) -> np.ndarray:
     """Each process's array, stacked. Every process must call this together."""
-    if jax.process_count() == 1:
+    if process_count() == 1:
         return array[None]
+    import jax
     from jax.experimental import multihost_utils
 
     with jax.enable_x64(True):

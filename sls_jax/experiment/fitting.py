@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base import checks
-from ..base.algebra import EPSILON, host_precision
+from ..base.algebra import EPSILON, one_blas_thread
 from ..criteria import Moments, information
 from ..spaces.conditioning import condition
 from ..spaces.regression import (
@@ -25,6 +25,8 @@ Terms: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # With fewer spare runs the residuals cannot show a variance, a skewness and a kurtosis.
 _SPARE_RUNS = 3
+# From the simulation in docs/benchmarks.md.
+TRUSTED_RUNS_PER_PARAMETER = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +52,7 @@ class Fit:
 
     def _rows(self) -> list[tuple[str, ...]]:
         columns = (self.theta, self.standard_errors, self.ols_theta, self.ols_standard_errors)
-        rows = [("parameter", "SLS", "std. error", "OLS", "std. error")]
+        rows: list[tuple[str, ...]] = [("parameter", "SLS", "std. error", "OLS", "std. error")]
         for name, *figures in zip(self.names, *columns, strict=True):
             # Three digits of the smaller error, and the estimates to the same place.
             decimals = 2 - int(np.floor(np.log10(min(figures[1::2]))))
@@ -101,7 +103,7 @@ def fit(
         )
     if not (magnitude := np.abs(response).max()) < 1e150 or 0 < magnitude < 1e-130:
         raise ValueError("the variance of y lies beyond the range of float64: change its units.")
-    with host_precision():
+    with one_blas_thread():
         if mean is None:
             return _fit(*_linear_start(settings, response, labels), response, labels)
         model = linearise(mean, settings)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..assessment import efficiency, relative_efficiency
 from ..base import checks
-from ..base.algebra import EPSILON, host_precision
+from ..base.algebra import EPSILON, one_blas_thread
 from ..base.memory import require_memory
 from ..criteria import Criterion, Moments, Variance, criterion_name
 from ..designs import Design, labelled_design
@@ -88,7 +88,7 @@ def plan(
         if _needs_solving(space, name)
         else None
     )
-    with host_precision():
+    with one_blas_thread():
         bound = space.criterion(criterion)
         best = optimum.value if optimum else _ternary_value(bound, space.q, t)
         rows, ids, value = _best_plan(space, bound, t, runs, replicates, optimum, best, random)

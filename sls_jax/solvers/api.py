@@ -1,24 +1,24 @@
 """`solve` and `sweep`: check the request, choose a method, and hand both to the driver."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..base import checks
-from ..base.algebra import host_precision
+from ..base.algebra import one_blas_thread
 from ..base.atomic import PathLike
-from ..base.devices import find_devices
+from ..base.devices import process_index, scan_devices
 from ..criteria import criterion_name
-from ..solutions import ConvergenceWarning, Solution, Sweep, show_t
+from ..solutions import ConvergenceWarning, Solution, Sweep, failure_message
 from ..spaces.base import Space, checked_space
 from ..spaces.classes import WeightClasses
 from ..spaces.cube import Cube
 from .checkpoint import Checkpoint
 from .closed_form import solve_closed_form, too_close_to_one
 from .driver import Driver
-from .multiplicative import Multiplicative
 from .problem import Method, Problem, Tolerance
 
 MAX_ITER = {"multiplicative": 100_000, "newton": 200, "optax": 5_000, "closed-form": 0}
@@ -92,24 +92,38 @@ def sweep(
     return _run(**locals())
 
 
-def _run(*, checkpoint: PathLike | None, progress: checks.Progress | None, **request: Any) -> Sweep:
+class Job:
+    """A sweep that has passed every check, and has not yet started."""
+
+    def __init__(self, *, checkpoint: PathLike | None, **request: Any) -> None:
+        self.problem = problem = _checked_problem(**request)
+        self._method: Method | None = None
+        self._store: Checkpoint | None = None
+        if problem.method == "closed-form" and checkpoint is None:
+            return
+        with _arithmetic(problem):
+            if checkpoint is not None:
+                self._store = Checkpoint(checkpoint, problem, request["criterion"])
+            if problem.method != "closed-form":
+                self._method = _method(problem)
+                _require_regular_start(problem)
+
+    def run(self, progress: checks.Progress | None) -> Sweep:
+        if self._method is not None:
+            with _arithmetic(self.problem):
+                return Driver(self._method, self._store, progress).run()
+        if self._store:  # Solving again is quicker than reading, so only the problem is recorded.
+            self._store.save({}, {})
+        return solve_closed_form(self.problem)
+
+
+def _run(*, progress: checks.Progress | None, **request: Any) -> Sweep:
     if progress is not None and not callable(progress):
         raise ValueError(f"progress must be a function (done, total, detail), not {progress!r}.")
-    with host_precision():
-        problem = _checked_problem(**request)
-        store = (
-            None if checkpoint is None else Checkpoint(checkpoint, problem, request["criterion"])
-        )
-        if problem.method == "closed-form":
-            if store:  # Solving again is quicker than reading, so only the problem is recorded.
-                store.open()
-                store.save({}, {})
-            solutions = solve_closed_form(problem)
-        else:
-            method = _method(problem)
-            _require_regular_start(problem)
-            solutions = Driver(method, store, progress).run()
-    _warn_of_failures(solutions)
+    solutions = Job(**request).run(progress)
+    message = failure_message(solutions)
+    if message and process_index() == 0:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return solutions
 
 
@@ -158,7 +172,7 @@ def _checked_problem(
     if start is not None:
         start = checks.masses(start, "start", space.size)
     bound = (WeightClasses(space.q) if method == "closed-form" else space).criterion(criterion)
-    devices = find_devices(device)
+    scan_devices(device)  # A device that is not there is an error, even if it would go unused.
     problem = Problem(
         space,
         grid,
@@ -169,7 +183,7 @@ def _checked_problem(
         steps,
         start,
         precision,
-        devices,
+        device,
         shard,
         optimizer,
     )
@@ -202,8 +216,20 @@ def _checked_dtype(dtype: Any) -> np.dtype:
     return np.dtype(checks.one_of(name, "dtype", ("float64", "float32")))
 
 
+@contextmanager
+def _arithmetic(problem: Problem) -> Iterator[None]:
+    """float64 for this call and this thread alone: the user's settings of JAX stay as they are."""
+    with ExitStack() as stack:
+        if problem.method in ("multiplicative", "optax"):
+            import jax
+
+            stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(one_blas_thread())
+        yield
+
+
 def _method(problem: Problem) -> Method:
-    # Imported on demand: optax and SciPy would add a second to every start of the command.
+    # Imported on demand: JAX, optax and SciPy would add seconds to every start of the command.
     if problem.method == "optax":
         from .autodiff import Optax
 
@@ -212,6 +238,8 @@ def _method(problem: Problem) -> Method:
         from .newton import Newton
 
         return Newton(problem)
+    from .multiplicative import Multiplicative
+
     return Multiplicative(problem)
 
 
@@ -223,13 +251,3 @@ def _require_regular_start(problem: Problem) -> None:
         return
     if problem.criterion.read(problem.start_moments, t).singular:
         raise too_close_to_one(t)
-
-
-def _warn_of_failures(solutions: Sweep) -> None:
-    failed = [solution for solution in solutions if not solution.converged]
-    if failed and jax.process_index() == 0:
-        first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
-        text = (
-            f"t = {show_t(first.t)}{more} did not converge (gap {first.gap:.1e}). {first.message}"
-        )
-        warnings.warn(text, ConvergenceWarning, stacklevel=4)

@@ -1,5 +1,6 @@
 """Maximise phi with an optax optimiser, using its derivatives by autodiff and nothing else."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import optax
 
 from ..base import checks
 from ..base.algebra import EPSILON, Array
+from ..base.devices import local
 from ..base.memory import require_memory
 from ..certificates import Verdict
 from ..criteria import Criterion, Moments
@@ -101,22 +103,24 @@ class Optax(Method):
         # L-BFGS keeps 20 vectors, and the compiled step holds them twice.
         needed = 8 * space.extent * (60 + len(problem.ts))
         require_memory(needed, f"optax on {space}", 'Use method="auto", which stores no masses.')
-        self._kernel = space.kernel(self.scan_devices[0].platform)
+        self._device = local(problem.devices)[0]
+        self._kernel = space.kernel(self._device.platform)
         start = problem.start_masses.read(0, space.extent, np.float64, problem.start_total)
         self._allowed, self._first_roots = start > 0, np.sqrt(start * space.size)
         self._chunk = max(1, 2**22 // (space.extent * space.dimension))
         self._iterations = self._until = 0
+        self._pool = ThreadPoolExecutor(1)
 
     def start(self, slot: int, t: float) -> Pause:
         problem = self.problem
         # At this scale a plain gradient step of length 1 resembles a multiplicative step.
         bound = problem.criterion.read(problem.start_moments, t).bound
         self._t, self._scale = np.float64(t), np.float64(problem.space.size / (4 * bound))
-        roots = jax.device_put(self._first_roots, self.scan_devices[0])
+        roots = jax.device_put(self._first_roots, self._device)
         state = Climb(roots, problem.optimizer.init(roots), roots, np.float64(np.inf))
         # A step returns strongly typed arrays; starting with them saves a second compilation.
         self._state = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
-        self._state = jax.device_put(self._state, self.scan_devices[0])
+        self._state = jax.device_put(self._state, self._device)
         self._iterations = 0
         return Pause(0, 0, problem.start_moments)
 
@@ -126,7 +130,14 @@ class Optax(Method):
     def advance(self) -> list[Pause]:
         problem, steps = self.problem, min(self._chunk, self._until - self._iterations)
         fixed = (problem.optimizer, self._kernel, problem.criterion, self._allowed)
-        self._state = climb(*fixed, self._t, self._scale, self._state, np.int64(steps))
+
+        def work() -> Climb:
+            with jax.enable_x64(True):
+                return jax.block_until_ready(
+                    climb(*fixed, self._t, self._scale, self._state, np.int64(steps))
+                )
+
+        self._state = self._pool.submit(work).result()  # This thread stays free to hear Ctrl-C.
         self._iterations += steps
         lost = not np.isfinite(self._state.roots).all()
         if self._iterations < self._until and not lost:
@@ -142,9 +153,12 @@ class Optax(Method):
 
     def restore(self, slot: int, t: float, saved: Saved) -> None:
         self.start(slot, t)
-        layout = jax.tree.structure(self._state)
+        layout: Any = jax.tree.structure(self._state)
         self._state = layout.unflatten(saved[f"leaf.{k}"] for k in range(layout.num_leaves))
         self._iterations, self._until = saved["counts"].tolist()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False)
 
     def _masses(self) -> Masses:
         return Masses.of(np.where(self._allowed, np.asarray(self._state.best_roots) ** 2, 0))

@@ -11,11 +11,10 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..base import atomic
-from ..base.devices import from_every_process
+from ..base.devices import from_every_process, process_index
 from ..criteria import Linear
 from ..designs import Design, SymmetricDesign, labelled_design
 from ..solutions import Solution
@@ -37,9 +36,10 @@ class Checkpoint:
         self._identity = _identify(problem, criterion)
         self._saved_at, self._save_seconds = time.monotonic(), 0.0
         self._saved_count = -1
+        # What an earlier run left, by the place of each t in the grid.
+        self.finished, self.running = self._open()
 
-    def open(self) -> tuple[dict[int, Solution], dict[int, Saved]]:
-        """The finished and the running values of t, by their place in the grid."""
+    def _open(self) -> tuple[dict[int, Solution], dict[int, Saved]]:
         if not self._path.exists():
             return {}, {}
         header, groups = self._read()
@@ -48,7 +48,7 @@ class Checkpoint:
             for index, fields in header["finished"].items()
         }
         self._saved_count = len(finished)
-        if jax.process_index() == 0:
+        if process_index() == 0:
             atomic.remove_drafts(self._path)
         return finished, {index: groups[f"running/{index}"] for index in header["running"]}
 
@@ -84,7 +84,7 @@ class Checkpoint:
         }
         failure = None
         try:
-            if jax.process_index() == 0:
+            if process_index() == 0:
                 with atomic.replacing(self._path) as stream:
                     np.savez(stream, **arrays)
         except OSError as error:

@@ -33,7 +33,8 @@ class Driver:
     ) -> None:
         self.method, self.problem = method, method.problem
         self.checkpoint, self.progress = checkpoint, progress
-        self.finished, self.stored = checkpoint.open() if checkpoint else ({}, {})
+        self.finished = checkpoint.finished if checkpoint else {}
+        self.stored = checkpoint.running if checkpoint else {}
         self.running: dict[int, _Run] = {}
         self.free = list(reversed(range(method.slots)))
         self.detail = ""

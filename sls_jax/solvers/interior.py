@@ -124,7 +124,8 @@ def _newton_system(problem: Subproblem, here: Iterate, diagonal: np.ndarray) -> 
         u = images[0]
         hessian = sum((u * m) @ v.T * (curvature * u @ v.T + 2 * t) for v in images) / len(images)
         return _direct(np.asarray(hessian), diagonal)
-    return _low_rank(sum(_features(u, m, curvature, t) for u in images) / len(images), diagonal)
+    features = [_features(u, m, curvature, t) for u in images]
+    return _low_rank(features[0] if len(images) == 1 else np.mean(features, axis=0), diagonal)
 
 
 def _features(u: np.ndarray, m: np.ndarray, curvature: float, t: float) -> np.ndarray:

@@ -46,7 +46,8 @@ class Multiplicative(Method):
         if jax.process_count() == 1:
             everywhere = NamedSharding(placement.mesh, PartitionSpec())
             self._kernel = jax.device_put(self._kernel, everywhere)
-        self._pool = ThreadPoolExecutor(core_count())
+        self._pool = ThreadPoolExecutor(placement.workers)
+        self._part_pool = ThreadPoolExecutor(core_count())
         self._crews = [self._new_crew(placement.lanes_per_device) for _ in range(placement.workers)]
         self.slots = sum(crew.batch.width for crew in self._crews)
         # Neighbouring slots go to different crews, so that a short grid uses every core.
@@ -70,7 +71,9 @@ class Multiplicative(Method):
         self._disband_thin_crews()
         busy = [crew for crew in self._crews if crew.slots]
         if self._placement.workers == 1:
-            return [pause for crew in busy for pause in self._pauses(crew, *self._work(crew))]
+            # In a fixed order, as other processes expect; and off this thread, which hears Ctrl-C.
+            done = [(crew, self._pool.submit(self._work, crew).result()) for crew in busy]
+            return [pause for crew, outcome in done for pause in self._pauses(crew, *outcome)]
         for crew in busy:
             crew.work = crew.work or self._pool.submit(self._work, crew)
         wait([crew.work for crew in busy if crew.work], return_when=FIRST_COMPLETED)
@@ -105,7 +108,8 @@ class Multiplicative(Method):
         self._seat(slot, Lane(*(saved[name] for name in Lane._fields)), masses, 1.0)
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        for pool in (self._pool, self._part_pool):
+            pool.shutdown(wait=False, cancel_futures=True)
         self._crews.clear()
         self._seats.clear()
 
@@ -156,7 +160,7 @@ class Multiplicative(Method):
         problem, placement = self.problem, self._placement
         batch: Batch
         if placement.part_slabs:
-            batch = ThreadedBatch(problem, self._kernel, placement.part_slabs, self._pool)
+            batch = ThreadedBatch(problem, self._kernel, placement.part_slabs, self._part_pool)
         else:
             batch = MeshBatch(problem, self._kernel, placement.mesh, lanes_per_device)
         return _Crew(batch, Lane(*(np.stack([x] * batch.width) for x in self._first_lane(0.0))))

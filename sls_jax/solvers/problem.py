@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..base.algebra import EPSILON, Array
-from ..base.devices import Devices, local
+from ..base.devices import Devices, find_devices, scan_devices
 from ..certificates import Verdict
 from ..criteria import Criterion, Moments
 from ..designs import Design
@@ -39,9 +39,13 @@ class Problem:
     max_iter: int
     start: np.ndarray | None
     dtype: np.dtype
-    devices: Devices
+    device: str | None
     shard: str
     optimizer: Any
+
+    @cached_property
+    def devices(self) -> Devices:
+        return find_devices(self.device)
 
     @cached_property
     def start_masses(self) -> Masses:
@@ -85,7 +89,7 @@ class Method(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.scan_devices = local(problem.devices)
+        self.scan_devices = scan_devices(problem.device)
 
     @abstractmethod
     def start(self, slot: int, t: float) -> Pause: ...

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base import checks
-from ..base.algebra import EPSILON, Array, host_precision, matmul
+from ..base.algebra import EPSILON, Array, matmul, one_blas_thread
 from ..base.memory import require_memory
 from ..criteria import Determinant, Moments
 from ..designs import Design, read_only
@@ -27,7 +27,7 @@ class Candidates(Space):
         self.q = points.shape[1]
         self.given_names = None if names is None else checks.column_names(names, self.q)
         require_memory(3 * points.nbytes, "this matrix of candidates", "Use fewer candidates.")
-        with host_precision():
+        with one_blas_thread():
             self._coordinates = condition(points, self.names)
         self.all_rows = self._coordinates.rows
         self.has_intercept = bool(abs(self.all_rows[:, 0].mean()) > 1 - 1e3 * EPSILON)

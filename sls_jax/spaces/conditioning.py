@@ -63,7 +63,7 @@ def _dependence(
     )
     shares = np.abs(np.linalg.lstsq(triangle[:, :column], triangle[:, column])[0])
     others = [
-        f'"{names[k]}"' for k in np.flatnonzero(shares > EPSILON**0.5 * shares.max(initial=0))
+        f'"{names[int(k)]}"' for k in np.flatnonzero(shares > EPSILON**0.5 * shares.max(initial=0))
     ]
     cause = f"a combination of {' and '.join(others)}" if others else "all zeros"
     return f'column "{names[column]}" is {cause}. Drop it, or add {what}.'

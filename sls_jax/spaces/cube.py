@@ -4,21 +4,18 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..base import checks
-from ..base.algebra import Array
+from ..base.algebra import Array, namespace
 from ..base.devices import Devices, find_devices, local
 from ..base.memory import require_memory
 from ..criteria import Moments, Quadratic
 from ..designs import Design, SymmetricDesign
-from .base import Scan, Space
+from .base import Kernel, Scan, Space
 from .constraints import Constraints
 from .digits import all_entries, digits_within, entries
 from .masses import IndicatorMasses, Masses
-from .slabs import SlabKernel
-from .streaming import scan_layout, stream_scan
 
 MAX_Q = 10_000_000
 # One scan of this many points takes about half an hour on two CPU cores.
@@ -72,7 +69,9 @@ class Cube(Space):
     def rows(self, ids: np.ndarray) -> np.ndarray:
         return entries(ids, self.levels, self.q)
 
-    def kernel(self, platform: str, dtype: Any = np.float64) -> SlabKernel:
+    def kernel(self, platform: str, dtype: Any = np.float64) -> Kernel:
+        from .slabs import SlabKernel
+
         return SlabKernel.for_platform(self.q, self.levels, platform)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
@@ -111,8 +110,9 @@ class Cube(Space):
 
     def to_storage(self, p: Array) -> Array:
         if self.constrained:
-            return jnp.zeros(self.extent, p.dtype).at[self.ids].set(p, unique_indices=True)
-        return jnp.pad(p, (1, 0))
+            stored = namespace(p).zeros(self.extent, p.dtype)
+            return stored.at[self.ids].set(p, unique_indices=True)
+        return namespace(p).pad(p, (1, 0))
 
     def from_storage(self, values: Array) -> Array:
         return values[self.ids] if self.constrained else values[1:]
@@ -165,6 +165,8 @@ class Cube(Space):
     ) -> Scan:
         if self.extent <= 8 * _MOST_LISTED and self.size <= _MOST_LISTED:
             return super().scan(quadratic, count) if self.size else Scan(np.zeros(0), self.ids)
+        from .streaming import scan_layout, stream_scan
+
         devices = devices or local(find_devices(None))
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
         return stream_scan(layout, quadratic, self.constraints, count, devices, report)

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..base import checks
@@ -17,6 +15,9 @@ Linearised: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def linearise(mean: MeanFunction, settings: np.ndarray) -> Linearised:
     """A function from theta to the mean and its gradient at each setting, in float64."""
+    import jax
+    import jax.numpy as jnp
+
     if not callable(mean):
         raise ValueError(f"mean must be a function mean(x, theta), not {mean!r}.")
 

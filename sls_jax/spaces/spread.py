@@ -43,6 +43,10 @@ class CubeDesign(Design):
         totals = self._masses.add_up(totals)[1:]
         return read_only(totals / totals.sum())
 
+    @property
+    def _length(self) -> int:
+        return self._space.size
+
     @cached_property
     def _support_size(self) -> int:
         count = sum(np.count_nonzero(block) for block in self._masses.blocks.values())
@@ -71,6 +75,10 @@ class EvenCubeDesign(SymmetricDesign):
     def __init__(self, space: Cube, classes: np.ndarray, totals: np.ndarray) -> None:
         super().__init__(space.q, classes, totals, space.given_names)
         self._space = space
+
+    @property
+    def _length(self) -> int:
+        return self._space.size
 
     @cached_property
     def points(self) -> np.ndarray:

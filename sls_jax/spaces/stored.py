@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..base.algebra import Array, matmul
+from ..base.algebra import Array, matmul, namespace
 from ..criteria import Quadratic
 
 
@@ -20,7 +19,7 @@ class StoredKernel(NamedTuple):
         return (len(self.rows),)
 
     def sums(self, masses: Float[Array, "n"]) -> Array:
-        extended = jnp.pad(self.rows, ((0, 0), (0, 1)), constant_values=1)
+        extended = namespace(masses).pad(self.rows, ((0, 0), (0, 1)), constant_values=1)
         return matmul((extended * masses[:, None]).T, extended) * self.kept
 
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "n"]:
@@ -28,5 +27,5 @@ class StoredKernel(NamedTuple):
 
     def rescale(self, masses: Array, factor: Quadratic, first: Array) -> tuple[Array, Array]:
         narrowed = Quadratic(*(part.astype(masses.dtype) for part in factor))
-        masses = masses * jnp.abs(self.evaluate(narrowed))
+        masses = masses * abs(self.evaluate(narrowed))
         return masses, self.sums(masses).astype(factor.matrix.dtype)

@@ -107,7 +107,7 @@ def _powers_of_generator(prime: int, degree: int) -> list[int]:
     """
     one = (1,) + (0,) * (degree - 1)
     for top_power in product(range(1, prime), *[range(prime)] * (degree - 1)):
-        element, powers = one, []
+        element, powers = one, list[int]()
         while not powers or element != one:
             powers.append(sum(digit * prime**k for k, digit in enumerate(element)))
             shifted = zip((0, *element[:-1]), top_power, strict=True)

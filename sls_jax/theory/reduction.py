@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import theorems
 from ..assessment import checked_design
-from ..base.algebra import EPSILON, host_precision
+from ..base.algebra import EPSILON, one_blas_thread
 from ..designs import Design, labelled_design, merge_repeats
 from .blocks import balanced_blocks, measures_for
 
@@ -38,7 +38,9 @@ def reduce_support(design: Any) -> Design:
             f"no block design here matches this design, and the general reduction stops at "
             f"q = {MAX_GENERAL_Q}. Use plan for a design of few runs that is nearly as good."
         )
-    with host_precision():
+    import scipy.linalg  # noqa: F401  # Loaded first, so that its BLAS is limited too.
+
+    with one_blas_thread():
         if symmetric:
             design = _from_orbits(design)
         used = np.flatnonzero(design.weights)
@@ -86,7 +88,8 @@ def _cover_class(q: int, j: int, random: np.random.Generator) -> tuple[np.ndarra
         bases = random.permuted(np.tile(np.arange(q) < j, (count, 1)), axis=1).astype(float)
         shares, misfit = nnls(_orbit_moments(bases), target, maxiter=100 * count)
         if misfit <= 16 * q * EPSILON:
-            return bases[shares > 0], shares[shares > 0]
+            used = shares > 64 * EPSILON
+            return bases[used], shares[used]
     raise ValueError(f"no small design was found for the points with {j} ones of {q}: use plan.")
 
 
@@ -129,8 +132,9 @@ def _eliminate(features: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
             weights, direction, out=np.full(len(weights), np.inf), where=direction > 1e3 * EPSILON
         )
         gone = times.argmin()
-        weights = np.maximum(weights - times[gone] * direction, 0)
-        weights[gone] = 0
+        moved = weights - times[gone] * direction
+        # Symmetric designs bring several weights to zero at once, apart from rounding.
+        weights = np.where(moved > 256 * EPSILON * weights, moved, 0)
         # A reflection leaves one direction that touches that point, and keeps the rest orthonormal.
         mirror = free[gone] / np.linalg.norm(free[gone])
         mirror[0] += 1

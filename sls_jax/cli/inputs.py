@@ -1,0 +1,104 @@
+"""From options and files to spaces and criteria."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..criteria import criterion_name, linear
+from ..files.tables import Table, read_table
+from ..spaces.base import Space
+from ..spaces.candidates import Candidates
+from ..spaces.classes import weight_classes
+from ..spaces.cube import binary, ternary
+from .grids import parse_numbers, parse_sizes
+from .printing import note
+
+
+@dataclass
+class Inputs:
+    encoding: str | None = None
+    decimal: str | None = None
+    # The row names of the candidates, once they have been read.
+    labels: tuple[str, ...] | None = None
+
+    def table(self, path: Path) -> Table:
+        table = read_table(path, self.encoding, self.decimal)
+        note(*table.notes)
+        table.notes.clear()
+        return table
+
+    def spaces(
+        self,
+        q: list[str] | None,
+        kind: str,
+        candidates: Path | None,
+        loads: list[str] | None,
+        limits: list[float] | None,
+        names: str | None = None,
+        usual_q: int | None = None,
+    ) -> list[Space]:
+        checks.one_of(kind, "--space", ("binary", "ternary", "weight-classes"))
+        labels = None if names is None else names.split(",")
+        if candidates is not None:
+            if q or loads or limits or kind != "binary":
+                raise ValueError(
+                    "--candidates is the whole space: leave out --q, --space and --loads."
+                )
+            table = self.table(candidates)
+            self.labels = table.row_names
+            return [Candidates(table.numbers(), labels or table.names)]
+        constraints = _constraints(loads or [], limits or [])
+        implied = len(constraints[0][0]) if constraints else len(labels) if labels else usual_q
+        if not q and implied is None:
+            raise ValueError("give the number of objects with --q, or a file with --candidates.")
+        sizes = parse_sizes(q, "--q") if q else [implied or 0]
+        if constraints and (kind != "binary" or sizes != [implied]):
+            raise ValueError(
+                f"--loads has {implied} values: it needs --q {implied} on the binary cube."
+            )
+        if kind == "weight-classes":
+            if labels:
+                raise ValueError("--names needs objects to name: leave out --space weight-classes.")
+            return [weight_classes(size) for size in sizes]
+        if kind == "ternary":
+            return [ternary(size, names=labels) for size in sizes]
+        return [binary(size, constraints, names=labels) for size in sizes]
+
+    def space(self, *options: Any, **more: Any) -> Space:
+        spaces = self.spaces(*options, **more)
+        if len(spaces) > 1:
+            raise ValueError("this command takes one value of --q.")
+        return spaces[0]
+
+    def criterion(self, name: str | None, targets: str | None, usual: Any = "D") -> Any:
+        if targets is None:
+            if name == "linear" or (name is None and usual == "linear"):
+                raise ValueError("the linear criterion needs its K: give --linear.")
+            return usual if name is None else criterion_name(name)
+        if name not in (None, "linear"):
+            raise ValueError("--linear is a criterion of its own: leave out --criterion.")
+        if re.fullmatch(r"[-+\d.,:eE ]*", targets) and not Path(targets).is_file():
+            return linear(parse_numbers([targets], "--linear"))
+        matrix = self.table(Path(targets)).numbers()
+        return linear(matrix[0] if len(matrix) == 1 else matrix)
+
+    def masses(self, path: Path | None) -> np.ndarray | None:
+        if path is None:
+            return None
+        values = self.table(path).numbers()
+        return values.ravel() if 1 in values.shape else values
+
+
+def _constraints(
+    loads: list[str], limits: list[float]
+) -> tuple[list[list[float]], list[float]] | None:
+    if len(loads) != len(limits):
+        raise ValueError("each --loads needs one --limit, and each --limit one --loads.")
+    rows = [parse_numbers([text], "--loads", default_step=1) for text in loads]
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError("every --loads must have the same number of values, one for each object.")
+    return (rows, limits) if rows else None

@@ -1,0 +1,54 @@
+"""Options that several commands share, so that each has one name and one meaning."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def option(name: str, text: str, metavar: str | None = None, panel: str | None = None) -> Any:
+    return typer.Option(name, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+SPACE, FILES, LARGE = "The design space", "Files", "Large runs"
+
+Sizes = Annotated[
+    list[str] | None, option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE)
+]
+Size = Annotated[list[str] | None, option("--q", "The number of objects.", "Q", SPACE)]
+SpaceKind = Annotated[str, option("--space", "binary, ternary or weight-classes.", "KIND", SPACE)]
+Candidates = Annotated[
+    Path | None, option("--candidates", "A table with one point in each row.", "FILE", SPACE)
+]
+Loads = Annotated[
+    list[str] | None,
+    option(
+        "--loads", "The load of each object: 2,3,5 or 1:12. Repeat for more limits.", "LIST", SPACE
+    ),
+]
+Limits = Annotated[
+    list[float] | None,
+    option("--limit", "The most that a run may load, for each --loads.", "X", SPACE),
+]
+Names = Annotated[str | None, option("--names", "Names of the objects: a,b,c.", "LIST", SPACE)]
+
+Grid = Annotated[list[str], option("--t", "The asymmetry: 0.5, or 0,0.5, or 0:0.9:0.1.", "T")]
+Criterion = Annotated[str | None, option("--criterion", "D (the default), A or I.", "NAME")]
+Linear = Annotated[
+    str | None, option("--linear", "The criterion linear(K): a vector 1,0,-1, or a file.", "K")
+]
+Tolerance = Annotated[
+    float, option("--tol", "The largest gap allowed, relative to the bound.", "X")
+]
+Seed = Annotated[int, option("--seed", "The seed of the random choices.", "N")]
+Device = Annotated[str | None, option("--device", "cpu, gpu, or one such as gpu:1.", "NAME", LARGE)]
+
+Json = Annotated[bool, option("--json", "Print JSON in place of a table.")]
+Out = Annotated[Path | None, option("--out", "Save to a .csv or .json file.", "FILE", FILES)]
+Plot = Annotated[Path | None, option("--plot", "Draw to a .png, .svg or .pdf file.", "FILE", FILES)]
+Encoding = Annotated[
+    str | None, option("--encoding", "The code page of input files, such as cp1250.", "NAME", FILES)
+]
+DecimalMark = Annotated[
+    str | None, option("--decimal", 'The decimal mark of input files: "." or ",".', "MARK", FILES)
+]

@@ -1,0 +1,70 @@
+"""Tables and JSON on standard output; notes and progress on standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from ..base import checks
+
+# rich lays out about a thousand rows a second, so longer tables are printed plainly.
+_MOST_STYLED_ROWS = 300
+_TEXT_COLUMNS = {"status", "mass", "where", "route", "parameter", "label", "result"}
+
+
+def note(*messages: str) -> None:
+    for message in messages:
+        print(f"note: {message}", file=sys.stderr)
+
+
+def print_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    padded = [[*row, *[""] * (len(headings) - len(row))] for row in rows]
+    widths = [max(map(len, column)) for column in zip(headings, *padded, strict=True)]
+    print(title)
+    # Wider than the terminal if need be: a wrapped line can be read, and a cut number cannot.
+    console = Console(
+        markup=False, emoji=False, highlight=False, width=sum(widths) * 2 + 2 * len(widths)
+    )
+    if len(padded) > _MOST_STYLED_ROWS or len(headings) > _MOST_STYLED_ROWS:
+        lines = ["  ".join(map(str.ljust, row, widths)) for row in (headings, *padded)]
+    else:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for heading in headings:
+            table.add_column(heading, justify="left" if heading in _TEXT_COLUMNS else "right")
+        for row in padded:
+            table.add_row(*row)
+        with console.capture() as captured:
+            console.print(table)
+        lines = captured.get().splitlines()
+    print("\n".join(line.rstrip() for line in lines), flush=True)
+
+
+@contextmanager
+def progress_bar(wanted: bool = True) -> Iterator[checks.Progress | None]:
+    """A bar on a terminal, and nothing in a pipe or a log."""
+    if not wanted or not sys.stderr.isatty():
+        yield None
+        return
+    columns = (
+        BarColumn(20),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda done, total, detail: bar.update(
+            task, completed=done, total=total, description=detail
+        )

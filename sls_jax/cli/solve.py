@@ -1,0 +1,105 @@
+"""sls-jax solve"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options as shared
+from .grids import parse_numbers
+from .options import FILES, LARGE, option
+
+_METHOD = "The method"
+
+
+def solve(
+    t: shared.Grid,
+    q: shared.Sizes = None,
+    criterion: shared.Criterion = None,
+    linear: shared.Linear = None,
+    space: shared.SpaceKind = "binary",
+    candidates: shared.Candidates = None,
+    loads: shared.Loads = None,
+    limit: shared.Limits = None,
+    names: shared.Names = None,
+    method: Annotated[
+        str,
+        option("--method", "auto, closed-form, newton, multiplicative or optax.", "NAME", _METHOD),
+    ] = "auto",
+    tol: shared.Tolerance = 1e-10,
+    delta: Annotated[
+        float | None, option("--delta", "Stop at this absolute gap, as the paper does.", "X")
+    ] = None,
+    max_iter: Annotated[
+        int | None, option("--max-iter", "The most steps for each t.", "N", _METHOD)
+    ] = None,
+    start: Annotated[
+        Path | None, option("--start", "Masses to start from, one for each point.", "FILE", _METHOD)
+    ] = None,
+    optimizer: Annotated[
+        str | None, option("--optimizer", "For optax: lbfgs, adam or sgd.", "NAME", _METHOD)
+    ] = None,
+    reduce: Annotated[bool, option("--reduce", "Print each design on few points.")] = False,
+    as_json: shared.Json = False,
+    out: shared.Out = None,
+    plot: shared.Plot = None,
+    encoding: shared.Encoding = None,
+    decimal: shared.DecimalMark = None,
+    checkpoint: Annotated[
+        Path | None, option("--checkpoint", "Save the run here, and resume from it.", "FILE", FILES)
+    ] = None,
+    dtype: Annotated[
+        str, option("--dtype", "float64, or float32 to halve the memory.", "NAME", LARGE)
+    ] = "float64",
+    device: shared.Device = None,
+    shard: Annotated[
+        str, option("--shard", "What devices share: auto, t or cube.", "AXIS", LARGE)
+    ] = "auto",
+    slurm: Annotated[
+        bool, option("--slurm", "Join the other tasks of this srun.", None, LARGE)
+    ] = False,
+    coordinator: Annotated[
+        str | None, option("--coordinator", "Where process 0 listens.", "HOST:PORT", LARGE)
+    ] = None,
+    processes: Annotated[
+        int | None, option("--processes", "How many take part.", "N", LARGE)
+    ] = None,
+    process_id: Annotated[
+        int | None, option("--process-id", "This one, from 0.", "N", LARGE)
+    ] = None,
+) -> None:
+    """Find the optimal design for each t, with its certificate."""
+    ts = parse_numbers(t, "--t")
+    from ..solvers.api import Job
+    from . import sweeps
+    from .inputs import Inputs
+    from .outputs import check_outputs
+    from .runtime import join_processes
+
+    leads = join_processes(slurm, coordinator, processes, process_id)
+    inputs = Inputs(encoding, decimal)
+    spaces = inputs.spaces(q, space, candidates, loads, limit, names)
+    chosen, masses = inputs.criterion(criterion, linear), inputs.masses(start)
+    check_outputs(out, plot, candidates, start, checkpoint, Path(linear) if linear else None)
+    if plot is not None and len(spaces) > 1:
+        raise ValueError("--plot draws one space: give one value of --q.")
+    several = checkpoint is not None and len(spaces) > 1
+    jobs = [
+        Job(
+            space=each,
+            ts=ts,
+            criterion=chosen,
+            method=method,
+            tol=tol,
+            delta=delta,
+            max_iter=max_iter,
+            start=masses,
+            optimizer=optimizer,
+            dtype=dtype,
+            device=device,
+            shard=shard,
+            checkpoint=f"{checkpoint}.q{each.q}" if several else checkpoint,
+        )
+        for each in spaces
+    ]
+    raise typer.Exit(sweeps.run(jobs, chosen, sweeps.Wishes(leads, reduce, as_json, out, plot)))

@@ -1,0 +1,160 @@
+"""From the bytes of a file to rows of cells, whatever the encoding and the separator."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ..base import atomic
+from .numbers import looks_numeric
+
+MAX_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or an archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "compressed",
+    b"%PDF": "a PDF",
+}
+# A spreadsheet would run these as formulas; an apostrophe in front keeps them as text.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """The rows that are not blank, each with its line number."""
+
+    rows: list[Row]
+    separator: str
+    first_column_quoted: bool
+
+
+def read_bytes(path: atomic.PathLike) -> bytes:
+    try:
+        with open(atomic.as_path(path), "rb") as stream:
+            size = stream.seek(0, io.SEEK_END) if stream.seekable() else 0
+            if size <= MAX_BYTES:
+                if stream.seekable():
+                    stream.seek(0)
+                content = stream.read(MAX_BYTES + 1)
+                size = len(content)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}.") from None
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} is too large: the limit is {MAX_BYTES >> 20} MiB. Pass the array in Python."
+        )
+    return content
+
+
+def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
+    for magic, kind in _OTHER_FORMATS.items():
+        if content.startswith(magic):
+            raise ValueError(f"{source} is {kind}, not a text table: save it as CSV.")
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    if marked is None and content[:200].count(0) > len(content[:200]) // 3:
+        marked = (
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        )
+    try:
+        text = content.decode(marked or "utf-8")
+    except LookupError:
+        raise ValueError(f'unknown encoding "{marked}": try cp1252, cp1250 or utf-8.') from None
+    except UnicodeError:
+        if marked:
+            raise ValueError(f"{source} is not valid {marked} text: save it again.") from None
+        text = content.decode("cp1252", errors="replace")
+        notes.append(f"{source} was read as Windows-1252. If names look wrong, give --encoding.")
+    if "\0" in text:
+        raise ValueError(f"{source} is not a text table: it holds binary data.")
+    return re.sub("\r\n?|[\u2028\u2029\x85]", "\n", text).translate(_INVISIBLE)
+
+
+def split(text: str, source: str) -> Sheet:
+    lines = text.split("\n")
+    declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])
+    if declared:
+        lines[0] = ""
+    filled = [line for line in lines if line.strip(" \t,;")]
+    if not filled:
+        raise ValueError(f"{source} is empty.")
+    sample = filled[-50:]
+    separator = declared[1] if declared else max("\t;,| ", key=lambda s: _fitness(sample, s))
+    try:
+        rows = [row for row in _rows(lines, separator) if any(row.cells)]
+    except csv.Error as error:
+        raise ValueError(
+            f"{source} cannot be split into cells ({error}): check its quotes."
+        ) from None
+    quoted = all(re.match(r'"\d+"[^"]+$', line) for line in filled[len(filled) // 2 :])
+    return Sheet(rows, separator, quoted)
+
+
+def write_csv(path: atomic.PathLike, rows: Iterable[Sequence[object]]) -> None:
+    """UTF-8, with a mark where a name needs one for Excel to read it rightly."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_shown(cell) for cell in row] for row in rows)
+    content = text.getvalue()
+    write_bytes(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+
+
+def write_bytes(path: atomic.PathLike, content: bytes) -> None:
+    if len(content) > MAX_BYTES:
+        raise ValueError(
+            f"{path} would exceed {MAX_BYTES >> 20} MiB, and could not be read back: "
+            "reduce the support of the designs, or save fewer."
+        )
+    with atomic.replacing(path) as stream:
+        stream.write(content)
+
+
+def as_name(cell: str) -> str:
+    """The text of a cell, without the apostrophe that `write_csv` may have added."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _shown(cell: object) -> object:
+    if isinstance(cell, float):
+        return repr(float(cell) + 0.0).removesuffix(".0")
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _rows(lines: list[str], separator: str) -> Iterable[Row]:
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    number = 1
+    for cells in reader:
+        yield Row(number, [cell.strip() for cell in cells])
+        number = reader.line_num + 1
+
+
+def _fitness(lines: list[str], separator: str) -> tuple[float, bool]:
+    """The share of rows that split alike, times the share of their text that is then numbers."""
+    try:
+        rows = [row.cells for row in _rows(lines, separator)]
+    except csv.Error:
+        return 0.0, False
+    rows = [cells for cells in rows if any(map(looks_numeric, cells))]
+    if not rows:
+        return 0.0, separator == ","
+    width, alike = Counter(map(len, rows)).most_common(1)[0]
+    digits = sum(
+        sum(map(str.isdigit, cell)) for cells in rows for cell in cells if looks_numeric(cell)
+    )
+    everywhere = sum(map(str.isdigit, "".join(lines))) or 1
+    return (1 + alike / len(rows)) * digits / everywhere, width > 1

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .base import checks
-from .base.algebra import Array, diagonal, invert, matmul, namespace, outer
+from .base.algebra import Array, diagonal, matmul, namespace, outer, whiten
 
 
 class Moments(NamedTuple):
@@ -74,11 +74,11 @@ class Determinant(NamedTuple):
 
     def read(self, moments: Moments, t: Array) -> Reading:
         xp = namespace(moments.mean, t)
-        inverse, pivots = invert(information(moments, t))
+        half, pivots = whiten(information(moments, t))
         counts = xp.broadcast_to(self.multiplicity, pivots.shape)
         value = (counts * xp.log(xp.where(pivots > 0, pivots, 1))).sum(-1) + self.shift
-        psi = _psi(counts[..., None] * inverse, moments, t)
-        return Reading(value, psi, counts.sum(-1), _is_singular(moments, inverse, pivots))
+        psi = _psi(counts[..., None] * matmul(half.mT, half), moments, t)
+        return Reading(value, psi, counts.sum(-1), _is_singular(moments, half, pivots))
 
 
 class Variance(NamedTuple):
@@ -97,12 +97,13 @@ class Variance(NamedTuple):
         ridge = xp.where(self.partial, 4 * _rounding(moments), 0)
         matrix = information(moments, t)
         identity = xp.broadcast_to(xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-        inverse, pivots = invert(matrix + _per_matrix(ridge) * identity)
-        solved = matmul(inverse, self.targets)
-        variance = (self.targets * solved).sum((-2, -1))
+        half, pivots = whiten(matrix + _per_matrix(ridge) * identity)
+        whitened = matmul(half, self.targets)
+        solved = matmul(half.mT, whitened)
+        variance = (whitened * whitened).sum((-2, -1))
         allowance = ridge * (solved * solved).sum((-2, -1))
         estimable = (pivots > 0).all(-1) & (allowance < _MOST_ALLOWANCE * variance)
-        singular = xp.where(self.partial, ~estimable, _is_singular(moments, inverse, pivots))
+        singular = xp.where(self.partial, ~estimable, _is_singular(moments, half, pivots))
         psi = _psi(matmul(solved, solved.mT), moments, t)
         return Reading(-variance - allowance, psi, variance - allowance, singular)
 
@@ -161,8 +162,8 @@ def _rounding(moments: Moments) -> Array:
     return 4 * second.shape[-1] * float(np.finfo(second.dtype).eps) * second.max(-1)
 
 
-def _is_singular(moments: Moments, inverse: Array, pivots: Array) -> Array:
-    return ~((pivots > 0).all(-1) & (diagonal(inverse).sum(-1) * _rounding(moments) < 1))
+def _is_singular(moments: Moments, half: Array, pivots: Array) -> Array:
+    return ~((pivots > 0).all(-1) & ((half * half).sum((-2, -1)) * _rounding(moments) < 1))
 
 
 def _per_matrix(scalars: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import checks
-from .base.algebra import EPSILON, Array, one_blas_thread
+from .base.algebra import EPSILON, Array, matmul, one_blas_thread
 from .base.memory import require_memory
 from .criteria import Criterion, Moments, Quadratic, criterion_name, information
 from .objective import read_masses
@@ -81,7 +81,7 @@ def check_gradients(
     if psi is not None and not callable(psi):
         raise ValueError(f"psi must be a function psi(space, p, t, criterion), not {psi!r}.")
     space.require_scannable()
-    require_memory(8 * 24 * space.extent, f"checking gradients on {space}", "Use a smaller q.")
+    require_memory(8 * 32 * space.extent, f"checking gradients on {space}", "Use a smaller q.")
     worst: dict[str, Finding] = {}
     with jax.enable_x64(True), one_blas_thread():
         for each in criteria:
@@ -96,9 +96,11 @@ def check_gradients(
 
 
 class _Case(NamedTuple):
-    name: str
+    """A design, and the designs towards which its derivative is taken."""
+
     p: np.ndarray
-    toward: np.ndarray
+    towards: np.ndarray
+    names: list[str]
 
 
 def _cases(space: Space, random: np.random.Generator) -> Iterator[_Case]:
@@ -119,87 +121,99 @@ def _cases(space: Space, random: np.random.Generator) -> Iterator[_Case]:
     empty[spanning] = False
     sparse = np.where(empty, 0, lumpy())
     for name, p in (("a random design", lumpy()), ("a design with zeros", sparse / sparse.sum())):
-        for _ in range(2):
-            yield _Case(f"{name}, random direction", p, lumpy())
-        for point in (int(random.integers(size)), int(p.argmin())):
-            yield _Case(f"{name}, towards point {point}", p, (np.arange(size) == point) * 1.0)
+        points = int(random.integers(size)), int(p.argmin())
+        towards = np.stack([lumpy(), *(np.arange(size) == point for point in points)])
+        directions = ["random direction", *(f"towards point {point}" for point in points)]
+        yield _Case(p, towards, [f"{name}, {direction}" for direction in directions])
 
 
 def _check_case(
     space: Space, ts: np.ndarray, criterion: Any, case: _Case, psi: Callable[..., Any] | None
 ) -> Iterator[tuple[str, Finding]]:
+    """Arrays here have a row for each direction and a column for each t."""
     kernel, bound = space.kernel(jax.default_backend()), space.criterion(criterion)
-    p, toward = (space.to_storage(jnp.asarray(x)) for x in (case.p, case.toward))
-    moments = space.mass_moments(space.place(case.p))
-    width = min(len(ts), max(1, 2**23 // space.extent), 256)
+    p = space.to_storage(jnp.asarray(case.p))
+    towards = jax.vmap(space.to_storage)(jnp.asarray(case.towards))
+    zero = np.zeros(space.dimension)
+    one = Quadratic(np.outer(zero, zero), zero, np.float64(1))
+    moments = Moments.from_sums(np.asarray(_weighted_sums(kernel, p, one)))
+    width = min(len(ts), max(1, 2**24 // space.extent), 256)
     for low in range(0, len(ts), width):
         grid = np.resize(ts[low : low + width], width)  # One shape, so one compilation.
-        mean_psi, limit, forward, reverse = map(np.asarray, _routes(kernel, bound, p, toward, grid))
-        if psi is not None:
-            mean_psi = np.array([_own_psi(psi, space, case, t, criterion) for t in grid])
-        formula, scale = mean_psi - limit, np.maximum(limit, np.abs(forward + limit))
-        shares = (0.0, 1.0, *_CHORD_SHARES, *_STEPS)
-        values = np.array([_values(kernel, bound, p, toward, share, grid) for share in shares])
-        noise = EPSILON * (_condition(moments, grid) + np.abs(values[0]) / limit)
+        readings = [bound.read(moments, t) for t in grid]
+        limit = np.array([reading.bound for reading in readings])
+        noise = EPSILON * _condition(moments, grid)
         if noise.max() > 1e-8:
             raise too_close_to_one(float(grid[noise.argmax()]))
-        slopes = (values[-len(_STEPS) :] - values[0]) / _STEPS[:, None]
-        chords = [(1 - s) * values[0] + s * values[1] for s in _CHORD_SHARES]
+        if psi is None:
+            means = [[_weighted_sums(kernel, x, each.psi) for each in readings] for x in towards]
+            formula = np.array(means)[..., -1, -1] - limit
+        else:
+            formula = np.array([_own_psi(psi, space, case, t, criterion) for t in grid]).T - limit
+        forward, reverse = map(np.asarray, _autodiff(kernel, bound, p, towards, grid))
+        values = np.array(_values(kernel, bound, p, towards, grid))
+        here, there, between, near = np.split(values, [1, 2, 2 + len(_CHORD_SHARES)])
+        noise = noise + EPSILON * np.abs(here[0]) / limit
+        differences = _extrapolate((near - here) / _STEPS[:, None, None], noise * limit)
+        chords = np.concatenate([(1 - share) * here + share * there for share in _CHORD_SHARES])
         exact = np.maximum(_EXACT_TOLERANCE, 100 * noise)
+        rough = np.maximum(_DIFFERENCE_TOLERANCE, 10 * noise**0.625)
         for route, error, tolerance in (
             ("forward", forward - formula, exact),
             ("reverse", reverse - formula, exact),
-            (
-                "differences",
-                _extrapolate(slopes, noise * limit) - formula,
-                np.maximum(_DIFFERENCE_TOLERANCE, 10 * noise**0.625),
-            ),
-            ("concavity", np.maximum(0, (chords - values[2 : 2 + len(chords)]).max(0)), exact),
+            ("differences", differences - formula, rough),
+            ("concavity", np.maximum(0, (chords - between).max(0)), exact),
         ):
+            scale = np.maximum(limit, np.abs(forward + limit))
             relative = np.where(np.isnan(error), np.inf, np.abs(error) / scale)
-            k = int((relative / tolerance).argmax())
-            where = f"{criterion_name(criterion)}, t = {grid[k]:g}, {case.name}"
-            yield route, Finding(float(relative[k]), float(tolerance[k]), where)
+            row, k = np.unravel_index((relative / tolerance).argmax(), relative.shape)
+            where = f"{criterion_name(criterion)}, t = {grid[k]:g}, {case.names[row]}"
+            yield route, Finding(float(relative[row, k]), float(tolerance[row, k]), where)
 
 
 @jax.jit
-def _routes(kernel: Kernel, criterion: Criterion, p: Array, toward: Array, ts: Array) -> Any:
-    """The mean of psi from the solver's kernel, its bound, and two derivatives of phi itself."""
-    zero = jnp.zeros(jax.eval_shape(kernel.sums, p.reshape(kernel.shape)).shape[0] - 1)
-    one = Quadratic(jnp.outer(zero, zero), zero, jnp.ones(()))
-    moments = Moments.from_sums(kernel.rescale(p.reshape(kernel.shape), one, 0)[1])
+def _weighted_sums(kernel: Kernel, masses: Array, factor: Quadratic) -> Array:
+    """The multiplicative method's own step. The last sum is the mean of the factor."""
+    return kernel.rescale(masses.reshape(kernel.shape), factor, 0)[1]
 
-    def lemma_2(t: Array) -> tuple[Array, Array]:
-        reading = criterion.read(moments, t)
-        return kernel.rescale(toward.reshape(kernel.shape), reading.psi, 0)[1][
-            -1, -1
-        ], reading.bound
 
-    def autodiff(t: Array) -> tuple[Array, Array]:
+@jax.jit
+def _autodiff(
+    kernel: Kernel, criterion: Criterion, p: Array, towards: Array, ts: Array
+) -> tuple[Array, Array]:
+    """Derivatives of phi itself, which knows nothing of psi."""
+
+    def at(t: Array) -> tuple[Array, Array]:
         def phi(masses: Array) -> Array:
             return read_masses(kernel, criterion, masses, t).value
 
-        return jax.jvp(phi, (p,), (toward - p,))[1], (jax.grad(phi)(p) * (toward - p)).sum()
+        forward = jax.vmap(lambda direction: jax.jvp(phi, (p,), (direction,))[1])(towards - p)
+        return forward, matmul(towards - p, jax.grad(phi)(p))
 
-    return *jax.lax.map(lemma_2, ts), *jax.vmap(autodiff)(ts)
+    return jax.vmap(at, out_axes=1)(ts)
 
 
 @jax.jit
-def _values(
-    kernel: Kernel, criterion: Criterion, p: Array, toward: Array, share: Array, ts: Array
-) -> Array:
-    masses = (1 - share) * p + share * toward
-    return jax.vmap(lambda t: read_masses(kernel, criterion, masses, t).value)(ts)
+def _values(kernel: Kernel, criterion: Criterion, p: Array, towards: Array, ts: Array) -> Array:
+    """phi along each direction: at its two ends, at the chords' shares, and at the small steps."""
+
+    def at(place: tuple[Array, Array]) -> Array:
+        share, row = place
+        masses = (1 - share) * p + share * towards[row]
+        return jax.vmap(lambda t: read_masses(kernel, criterion, masses, t).value)(ts)
+
+    shares, rows = np.meshgrid([0, 1, *_CHORD_SHARES, *_STEPS], range(len(towards)), indexing="ij")
+    return jax.lax.map(at, (shares.ravel(), rows.ravel())).reshape(*shares.shape, -1)
 
 
-def _own_psi(psi: Callable[..., Any], space: Space, case: _Case, t: float, criterion: Any) -> float:
+def _own_psi(psi: Callable[..., Any], space: Space, case: _Case, t: float, criterion: Any) -> Any:
     values = checks.numeric_array(psi(space, case.p.copy(), float(t), criterion), "psi's result")
     if values.shape != case.p.shape:
         raise ValueError(
             f"psi must return {space.size:,} values, one for each point, not shape {values.shape}."
         )
     with np.errstate(invalid="ignore"):
-        return float(case.toward @ values)
+        return case.towards @ values
 
 
 def _condition(moments: Moments, ts: np.ndarray) -> np.ndarray:
@@ -217,7 +231,7 @@ def _extrapolate(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
     for order in range(1, 6):
         better = slopes[1:] + (slopes[1:] - slopes[:-1]) / (3.0**order - 1)
         estimates.append(better)
-        doubts.append(np.abs(better - slopes[:-1]) + 4 * noise / _STEPS[order:, None])
+        doubts.append(np.abs(better - slopes[:-1]) + 4 * noise / _STEPS[order:, None, None])
         slopes = better
     best = np.concatenate(doubts).argmin(0)
-    return np.asarray(np.concatenate(estimates)[best, np.arange(len(best))])
+    return np.asarray(np.take_along_axis(np.concatenate(estimates), best[None], 0)[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import criteria
 from .base import checks
-from .base.algebra import Array, namespace
+from .base.algebra import Array
 from .criteria import Criterion, Moments, Reading
 from .spaces.base import Kernel, Space, checked_space
 
@@ -109,7 +109,11 @@ def _apply(
         masses = space.to_storage(jnp.asarray(p, dtype))
         return finish(function(kernel, cast, masses, jnp.asarray(t, dtype)))
 
-    if known_p is not None and known_t is not None and namespace(p, t) is np:
+    if (
+        known_p is not None
+        and known_t is not None
+        and not any(isinstance(x, jax.Array) for x in (p, t))
+    ):
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             single = known_p.dtype == np.float32
             return np.array(run(known_p, np.float32 if single else np.float64))[()]

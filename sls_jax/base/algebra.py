@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,12 +18,15 @@ from threadpoolctl import ThreadpoolController
 Array: TypeAlias = Any
 
 EPSILON = float(np.finfo(np.float64).eps)
+_ON_HOST = (np.ndarray, np.generic, int, float, list, tuple, range)
 
 
 def namespace(*arrays: Array) -> Any:
     """jax.numpy if any argument belongs to JAX, and otherwise NumPy."""
-    jax_array = getattr(sys.modules.get("jax"), "Array", ())
-    return sys.modules["jax.numpy"] if any(isinstance(x, jax_array) for x in arrays) else np
+    for array in arrays:
+        if not isinstance(array, _ON_HOST):
+            return import_module("jax.numpy")
+    return np
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -39,10 +43,11 @@ def diagonal(matrix: Array) -> Array:
     return namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1)
 
 
-def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of a positive definite matrix and its pivots, whose product is the determinant.
+def whiten(matrix: Array) -> tuple[Array, Array]:
+    """W with W'W equal to the inverse of a positive definite matrix, and the matrix's pivots.
 
-    Any other matrix gets a pivot that is not positive, and an inverse that means nothing.
+    Applying W and then W' stays accurate near singularity, where the inverse itself does not. The
+    pivots multiply to the determinant. If one is not positive, W means nothing.
     """
     if namespace(matrix) is not np:
         return _eliminate(matrix)
@@ -50,25 +55,27 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return np.zeros_like(matrix), np.zeros(matrix.shape[:-1])
-    half = np.linalg.inv(factor)
-    return half.mT @ half, diagonal(factor) ** 2
+    return np.linalg.inv(factor), diagonal(factor) ** 2
 
 
 def _eliminate(matrix: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan in plain jnp, because batched LAPACK calls can deadlock on CPU."""
+    """Gaussian elimination in plain jnp, because batched LAPACK calls can deadlock on CPU."""
     import jax
     import jax.numpy as jnp
 
-    positions = jnp.arange(matrix.shape[0], dtype=jnp.int32)
+    size = len(matrix)
+    positions = np.arange(size, dtype=np.int32)
+    identity = np.eye(size, dtype=matrix.dtype)
 
-    def sweep(work: Array, k: Array) -> tuple[Array, Array]:
-        here = positions == k
-        pivot = work[k, k]
-        row = jnp.where(here, -1, work[k])
-        return jnp.where(here[:, None] | here[None, :], 0, work) - outer(row, row) / pivot, pivot
+    def clear_below(k: Array, work: Array) -> Array:
+        # Each cleared column makes room for a column of the row operations done so far.
+        row, here, below = work[k], positions == k, positions > k
+        change = outer(jnp.where(below, row / row[k], 0), jnp.where(here, 1, row))
+        return jnp.where(outer(below, here), 0, work) - change
 
-    negated_inverse, pivots = jax.lax.scan(sweep, matrix, positions)
-    return -negated_inverse, pivots
+    work = jax.lax.fori_loop(0, size - 1, clear_below, matrix)
+    pivots = (work * identity).sum(1)
+    return (jnp.tril(work, -1) + identity) * jax.lax.rsqrt(pivots)[:, None], pivots
 
 
 @cache

@@ -23,7 +23,7 @@ from .starts import CubeStarts, PoolStarts
 MAX_RUNS = 100_000
 MAX_Q = 300
 # Exchanges priced in one search: a few seconds of work.
-_BUDGET = 6e7
+_BUDGET = 3e7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,7 +170,7 @@ def _best_plan(
                 _BUDGET / (8 * width), 20, min(40 * runs + 50, 100 * space.q + 50) * starts.depth
             )
         )
-        restarts = int(np.clip(_BUDGET / (steps * width), 1, 64))
+        restarts = int(np.clip(_BUDGET / (steps * width), 1, 24))
         first = states[: max(1, restarts // 2)]
         first += [starts.random() for _ in range(restarts - len(first))]
         batch = max(1, 2**16 // width)

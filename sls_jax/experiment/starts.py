@@ -40,7 +40,7 @@ class CubeStarts:
     """A plan is an array of points."""
 
     # Steps change one entry, so a search needs more of them.
-    depth = 2
+    depth = 1.0
 
     def __init__(
         self,

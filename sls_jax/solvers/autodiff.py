@@ -125,7 +125,8 @@ class Optax(Method):
         return Pause(0, 0, problem.start_moments)
 
     def resume(self, slot: int, verdict: Verdict, until: int) -> None:
-        self._until = max(until, self._iterations + 1)
+        soon = self._iterations + max(self.patience, self._iterations // 8)
+        self._until = max(min(until, soon), self._iterations + 1)
 
     def advance(self) -> list[Pause]:
         problem, steps = self.problem, min(self._chunk, self._until - self._iterations)

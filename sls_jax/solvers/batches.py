@@ -13,7 +13,7 @@ from ..base.algebra import Array
 from ..criteria import Criterion, Quadratic
 from ..spaces.base import Kernel
 from ..spaces.masses import Masses
-from .iteration import Lane, iterate, propose, record
+from .iteration import Lane, Step, iterate, propose, record
 from .problem import Problem, Tolerance
 
 
@@ -136,7 +136,13 @@ def rescale_part(
     return kernel.rescale(part, factor, first)
 
 
-_propose, _record = jax.jit(propose), jax.jit(record)
+@jax.jit
+def turn(
+    criterion: Criterion, tolerance: Tolerance, noise: Array, lane: Lane, step: Step, sums: Array
+) -> tuple[Lane, Step]:
+    """Record the step just taken and propose the next, in one call."""
+    lane = record(criterion, noise, lane, step, sums)
+    return lane, propose(criterion, tolerance, noise, lane)
 
 
 class ThreadedBatch:
@@ -172,16 +178,18 @@ class ThreadedBatch:
     def advance(self, lanes: Lane, steps: int) -> tuple[Lane, np.ndarray]:
         problem, lane = self._problem, Lane(*(field[0] for field in lanes))
         noise = np.float64(np.finfo(problem.dtype).eps)
+        rule = problem.criterion, problem.tolerance, noise
+        # Recording a step that does not move changes nothing, and proposes the first real one.
+        blank = Quadratic(lane.sums[1:, 1:], lane.witness, noise)
+        step, sums = Step(blank, np.False_, noise, noise), lane.sums
         with jax.default_device(problem.devices[0]):
-            step = _propose(problem.criterion, problem.tolerance, noise, lane)
-            for _ in range(steps):
-                if not step.moving:
+            for number in range(steps + 1):
+                lane, step = jax.tree.map(np.asarray, turn(*rule, lane, step, sums))
+                if number == steps or not step.moving:
                     break
                 sums = sum(
                     self._pool.map(partial(self._step, step.factor), range(len(self._parts)))
                 )
-                lane = _record(problem.criterion, noise, lane, step, sums)
-                step = _propose(problem.criterion, problem.tolerance, noise, lane)
         return Lane(*(np.array(field)[None] for field in lane)), np.asarray(step.moving)[None]
 
     def _step(self, factor: Quadratic, number: int) -> np.ndarray:

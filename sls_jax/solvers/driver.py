@@ -97,7 +97,7 @@ class Driver:
                 stalled |= change <= _NO_CHANGE * epsilon
                 stalled |= verdict.gap <= _NOISY_GAP * epsilon * verdict.bound
             run.gap, run.matrix = verdict.gap, matrix
-            run.next_check = pause.iterations + max(self.method.patience, pause.iterations // 8)
+            run.next_check = pause.iterations + max(self.method.patience, pause.iterations // 2)
         if verdict.singular:
             return "singular"
         if pause.iterations >= self.problem.max_iter:

@@ -10,6 +10,10 @@ from .interior import Iterate, Subproblem, optimise
 from .problem import Method, Pause, Problem, Saved
 
 _ROUNDS_WITHOUT_GAIN = 5
+# Tuned on bench/peers.py. A point leaves when its slack exceeds this times the root of the gap.
+_KEEP = 0.05
+# The share of the last gap to solve down to: while points keep entering, and once few do.
+_COARSE, _FINE = 0.1, 1e-5
 
 
 class Newton(Method):
@@ -24,12 +28,14 @@ class Newton(Method):
         require_memory(32 * min(space.extent, 2 * rank) ** 2, job, 'Use method="multiplicative".')
         self._ids = np.zeros(0, np.int64)
         self._weights = np.zeros(0)
-        self._entering = self._ids
+        self._entering = self._dropped = self._ids
         self._t = self._gap = self._target = self._least_gap = 0.0
         self._iterations = self._idle = 0
+        self._offered = False
 
     def start(self, slot: int, t: float) -> Pause:
         self._t, self._iterations, self._idle, self._least_gap = t, 0, 0, np.inf
+        self._offered, self._dropped = False, self._ids[:0]
         if not self._ids.size or self._iterate(self._ids, self._weights) is None:
             self._ids, self._weights = self._first_set()
         return self._pause()
@@ -39,45 +45,34 @@ class Newton(Method):
         self._target = float(self.problem.tolerance.limit(verdict.bound) / verdict.bound)
         violators = verdict.scan.ids[verdict.scan.values > verdict.bound]
         self._entering = np.setdiff1d(violators, self._ids)
-        self._idle = 0 if self._gap < 0.9 * self._least_gap else self._idle + 1
+        hopeful = self._entering.size or self._gap < 0.9 * self._least_gap
+        self._idle = 0 if hopeful else self._idle + 1
         self._least_gap = min(self._least_gap, self._gap)
 
     def advance(self) -> list[Pause]:
-        before = self._iterate(self._ids, self._weights)
-        ids = np.append(self._ids, self._entering)
-        # The nearer the optimum, the less the masses need to be drawn back from the boundary.
-        barrier = min(0.1, self._gap) if self._entering.size else min(0.1, self._gap) / 10
-        weights = np.append(self._weights, np.zeros(len(self._entering))) + barrier / len(ids)
         self._iterations += 1
-        inside = self._iterate(ids, weights)
-        if inside is None or before is None:
+        before = self._iterate(self._ids, self._weights)
+        assert before is not None  # The driver resumes no singular design.
+        slack = before.psi.max() - before.psi
+        kept = (slack < _KEEP * self._gap**0.5) | (before.weights * len(slack) > slack)
+        # Near a singular optimum even slack points hold psi down, so a point leaves only once.
+        kept |= np.isin(self._ids, self._dropped)
+        self._dropped = np.append(self._dropped, self._ids[~kept])
+        solved = self._solve(kept) or self._solve(np.ones(len(kept), bool))
+        if solved is None:
             return [self._pause(stuck=True)]
-        # While points keep entering, solving on the set much beyond the last gap is wasted.
-        goal = min(self._gap, 1) * (1e-2 if self._entering.size else 1e-8)
-        goal = max(self._target / 8, min(goal, self._gap**1.5))
-        solved = optimise(self._subproblem(ids), inside, barrier, goal)
-        if solved.reading.value - before.reading.value > self._target * before.reading.bound:
-            self._idle = 0
-        self._ids, self._weights = self._without_slack(ids, solved, max(goal, solved.gap))
+        self._ids, after = solved
+        self._weights = after.weights
         return [self._pause(stuck=self._idle >= _ROUNDS_WITHOUT_GAIN)]
 
     def result(self, pause: Pause) -> tuple[Design, Moments]:
-        """The design without the traces of mass that the barrier leaves, if it is as good."""
-        space, ids, weights, moments = self.problem.space, self._ids, self._weights, pause.moments
-        whole = self._iterate(ids, weights)
-        assert whole is not None
-        used = weights > np.maximum(1 - whole.psi, 0)
-        lean = self._iterate(ids[used], weights[used]) if 0 < used.sum() < len(ids) else None
-        if lean is not None:
-            criterion = self.problem.criterion
-            if isinstance(criterion, Variance) and criterion.partial:
-                loss = (whole.reading.value - lean.reading.value) / whole.reading.bound
-            else:
-                loss = lean.reading.psi(space.rows(ids)).max() / lean.reading.bound - 1
-            if loss <= self._target / 2:
-                ids, weights, moments = ids[used], lean.weights, lean.moments
+        # If the lean design has failed the driver's scan once, the whole one is returned.
+        lean = None if self._offered else self._without_traces()
+        self._offered = True
+        ids, weights = (self._ids, self._weights) if lean is None else (lean[0], lean[1].weights)
         order = np.argsort(ids)
-        return space.design(ids[order], weights[order]), moments
+        design = self.problem.space.design(ids[order], weights[order])
+        return design, pause.moments if lean is None else lean[1].moments
 
     def save(self, slot: int) -> Saved:
         return {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
@@ -109,19 +104,38 @@ class Newton(Method):
         rows = space.rows(space.spanning_ids)
         return space.moments(rows, np.full(len(rows), 1 / len(rows)))
 
-    def _without_slack(
-        self, ids: np.ndarray, solved: Iterate, gap: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Drop the points that are clearly not needed, unless that changes psi too much."""
-        slack = solved.psi.max() - solved.psi
-        kept = (slack < _KEEP * gap**0.5) | (solved.weights * len(ids) > slack)
-        lean = self._iterate(ids[kept], solved.weights[kept])
+    def _solve(self, kept: np.ndarray) -> tuple[np.ndarray, Iterate] | None:
+        """The best masses on the kept and the entering points, or None if they are singular."""
+        ids = np.append(self._ids[kept], self._entering)
+        # The nearer the optimum, the less the masses need to be drawn back from the boundary.
+        barrier = min(0.1, self._gap / 4)
+        weights = np.append(self._weights[kept], np.zeros(len(self._entering))) + barrier / len(ids)
+        inside = self._iterate(ids, weights)
+        if inside is None:
+            return None
+        # While many points keep entering, solving on the set far beyond the last gap is wasted.
+        settled = len(self._entering) < self.scan_size / 4
+        goal = max(self._target / 8, min(self._gap, 1) * (_FINE if settled else _COARSE))
+        return ids, optimise(self._subproblem(ids), inside, barrier, goal)
+
+    def _without_traces(self) -> tuple[np.ndarray, Iterate] | None:
+        """The design without the traces of mass that the barrier leaves, if it is as good."""
+        whole = self._iterate(self._ids, self._weights)
+        assert whole is not None
+        used = whole.weights > whole.psi.max() - whole.psi
+        ids, criterion = self._ids[used], self.problem.criterion
+        lean = None if used.all() or not used.any() else self._iterate(ids, whole.weights[used])
         if lean is None:
-            return ids, solved.weights
-        rows = self.problem.space.rows(ids)
-        if lean.reading.psi(rows).max() / lean.reading.bound - 1 > 4 * gap:
-            return ids, solved.weights
-        return ids[kept], lean.weights
+            return None
+        target = float(self.problem.tolerance.limit(whole.reading.bound) / whole.reading.bound)
+        lean = optimise(self._subproblem(ids), lean, max(lean.gap, target), target / 8)
+        if isinstance(criterion, Variance) and criterion.partial:
+            # Its H may be singular, so the whole design's certificate must vouch for it.
+            loss = (whole.reading.value - lean.reading.value) / whole.reading.bound
+        else:
+            rows = self.problem.space.rows(self._ids)
+            loss = lean.reading.psi(rows).max() / lean.reading.bound - 1
+        return (ids, lean) if loss <= max(target / 2, whole.gap) else None
 
     def _subproblem(self, ids: np.ndarray) -> Subproblem:
         space = self.problem.space
@@ -137,5 +151,15 @@ class Newton(Method):
         )
 
 
-_KEEP = 0.3
-_STATE = ("ids", "weights", "entering", "gap", "target", "least_gap", "iterations", "idle")
+_STATE = (
+    "ids",
+    "weights",
+    "entering",
+    "dropped",
+    "gap",
+    "target",
+    "least_gap",
+    "iterations",
+    "idle",
+    "offered",
+)

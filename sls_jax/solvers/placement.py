@@ -89,7 +89,7 @@ def _part_slabs(problem: Problem) -> int:
     cube = problem.space
     assert isinstance(cube, Cube)
     slabs = cube.kernel("cpu").shape[0]
-    points = min(_LARGEST_PART, cube.extent // (2 * core_count()))
+    points = min(_LARGEST_PART, cube.extent // core_count())
     return int(cube.levels ** digits_within(cube.levels, points * slabs // cube.extent))
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base.algebra import Array, matmul
+from ..base.algebra import Array, matmul, outer
 from ..criteria import Quadratic
 from .digits import all_entries, digits_within, entries
 
@@ -22,6 +22,7 @@ from .digits import all_entries, digits_within, entries
 # A GPU wants enough work in each step to hide the cost of launching it.
 _CPU_SIZES = (2**14, 2**14)
 _ACCELERATOR_SIZES = (2**18, 2**26)
+_SMALL_SLAB = 2**11
 
 
 @partial(
@@ -81,10 +82,13 @@ class SlabKernel:
         def cross(left: Array, block: Array, right: Array) -> Array:
             return matmul(matmul(left, 2 * block), right.T)
 
+        # As a sum of outer products the largest table fuses, and under vmap that is much faster.
+        by_c = matmul(2 * matrix[ib, ic], c.T)
+        terms = (outer(b[:, k], by_c[k]) for k in range(self.b_digits))
         return (
             cross(a, matrix[ia, ib], b) + own(a, ia)[:, None] + own(b, ib)[None, :] + offset,
             cross(a, matrix[ia, ic], c) + own(c, ic)[None, :],
-            cross(b, matrix[ib, ic], c),
+            sum(terms, jnp.zeros(self.shape[1:], matrix.dtype)),
         )
 
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
@@ -142,8 +146,10 @@ def _combine(u: Array, v: Array, w: Array) -> Array:
 
 
 def _margins(block: Float[Array, "a b c"]) -> tuple[Array, Array, Array]:
-    # Products with ones, because XLA's own sums are many times slower on CPU.
     count, rows, columns = block.shape
+    if count == 1 and rows * columns <= _SMALL_SLAB:
+        return block.sum(2), block.sum(1), block[0]
+    # Products with ones, because on a large slab XLA's own sums are many times slower on CPU.
     ones = partial(np.ones, dtype=block.dtype)
     ab = matmul(block.reshape(-1, columns), ones(columns)).reshape(count, rows)
     if count == 1:

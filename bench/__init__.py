@@ -1,0 +1,1 @@
+"""Benchmarks. `scripts/bench [NAME ...]` runs them, and docs/benchmarks.md reports them."""

@@ -147,9 +147,11 @@ def _common_frame(criterion: str, designs: tuple[Design, Design]) -> tuple[Space
         return binary(q), [design._moments for design in designs]
     (first, first_weights), (second, second_weights) = (design._support() for design in designs)
     both = np.vstack([first, second])
-    # Faint extra rows let two singular designs share coordinates, as c-optimal ones may have to.
-    faint = 1e-7 * np.diag(np.where(both.any(0), np.abs(both).max(0), 1))
-    space = Candidates(np.vstack([both, faint]), None)
+    try:
+        space = Candidates(both, None)
+    except ValueError:  # Both are singular, as c-optimal designs may be: add rows to span.
+        axes = np.diag(np.where(both.any(0), np.abs(both).max(0), 1))
+        space = Candidates(np.vstack([both, axes]), None)
     rows = np.split(space.all_rows, [len(first), len(both)])
     return space, [Moments.of(rows[0], first_weights), Moments.of(rows[1], second_weights)]
 

@@ -187,8 +187,9 @@ def _autodiff(
         def phi(masses: Array) -> Array:
             return read_masses(kernel, criterion, masses, t).value
 
-        forward = jax.vmap(lambda direction: jax.jvp(phi, (p,), (direction,))[1])(towards - p)
-        return forward, matmul(towards - p, jax.grad(phi)(p))
+        directions = towards - p[None]
+        forward = jax.vmap(lambda direction: jax.jvp(phi, (p,), (direction,))[1])(directions)
+        return forward, matmul(directions, jax.grad(phi)(p))
 
     return jax.vmap(at, out_axes=1)(ts)
 

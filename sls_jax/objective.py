@@ -119,7 +119,8 @@ def _apply(
             return np.array(run(known_p, np.float32 if single else np.float64))[()]
     p = jnp.asarray(p)
     floating = jnp.issubdtype(p.dtype, jnp.floating)
-    return run(p, jnp.promote_types(p.dtype, np.float32) if floating else jnp.result_type(float))
+    dtype = p.dtype if floating else jnp.result_type(float)
+    return run(p, np.float64 if dtype == np.float64 else np.float32)
 
 
 def _unless_traced(value: Any, name: str) -> np.ndarray | None:

@@ -64,7 +64,7 @@ def _eliminate(matrix: Array) -> tuple[Array, Array]:
     import jax.numpy as jnp
 
     size = len(matrix)
-    positions = np.arange(size, dtype=np.int32)
+    positions = jnp.arange(size)
     identity = np.eye(size, dtype=matrix.dtype)
 
     def clear_below(k: Array, work: Array) -> Array:

@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -64,6 +65,9 @@ def join_processes(
         if "SLURM_JOB_ID" not in os.environ:
             raise ValueError("--slurm works under srun. Elsewhere, give --coordinator.")
         jax.distributed.initialize(cluster_detection_method="slurm")
+    # The collectives print to standard output, which must hold nothing but the results.
+    sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
+    os.dup2(2, 1)
     return jax.process_index() == 0
 
 

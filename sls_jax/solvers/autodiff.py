@@ -53,6 +53,7 @@ def checked_optimizer(optimizer: Any) -> Any:
     return _named(checks.one_of("lbfgs" if optimizer is None else optimizer, "optimizer", _NAMED))
 
 
+@jax.numpy_dtype_promotion("standard")
 def first_step(optimizer: Any) -> str:
     """The optimiser's memory and first move on a fixed parabola, as text."""
     point = jnp.array([1.0, -2.0])
@@ -133,7 +134,8 @@ class Optax(Method):
         fixed = (problem.optimizer, self._kernel, problem.criterion, self._allowed)
 
         def work() -> Climb:
-            with jax.enable_x64(True):
+            # optax relies on JAX's usual promotion of types, whatever the user has set.
+            with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
                 return jax.block_until_ready(
                     climb(*fixed, self._t, self._scale, self._state, np.int64(steps))
                 )

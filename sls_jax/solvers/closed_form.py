@@ -23,7 +23,7 @@ def solve_closed_form(problem: Problem) -> Sweep:
         raise too_close_to_one(float(ts[singular][0]))
     peaks = psi(classes.rows(_possible_peaks(q, psi) - 1)).max(-1)
     gaps, efficiencies = gap_and_efficiency(peaks, bounds)
-    statuses = np.where(gaps <= problem.tolerance.limit(bounds), "converged", "stalled")
+    statuses = np.where(problem.tolerance.is_met(gaps, bounds), "converged", "stalled")
     names = problem.space.given_names
     columns = (column.tolist() for column in (ts, values, gaps, efficiencies, statuses))
     return Sweep(

@@ -15,6 +15,7 @@ from .problem import Method, Pause, Saved
 
 # In units of the rounding error: a gap that may be noise, and a change in H that is none.
 _NOISY_GAP, _NO_CHANGE = 1000, 8
+_WATCHED = ("watch.next_check", "watch.gap", "watch.matrix")
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Driver:
             self.running[slot] = _Run(index)
             self._judge(self.method.start(slot, t))
         else:
-            check, gap, matrix = (saved.pop(name) for name in ("next_check", "gap", "matrix"))
+            check, gap, matrix = (saved.pop(name) for name in _WATCHED)
             self.running[slot] = _Run(index, int(check), float(gap), matrix)
             self.method.restore(slot, t, saved)
 
@@ -92,11 +93,11 @@ class Driver:
         stalled = pause.stuck
         if not verdict.singular and pause.iterations >= run.next_check:
             matrix, epsilon = information(pause.moments, t), self.method.epsilon
-            if run.matrix is not None and verdict.gap > 0.99 * run.gap:
+            if run.matrix is not None and verdict.gap > 0.9 * run.gap:
                 change = np.abs(matrix - run.matrix).max() / np.abs(matrix).max()
                 stalled |= change <= _NO_CHANGE * epsilon
                 stalled |= verdict.gap <= _NOISY_GAP * epsilon * verdict.bound
-            run.gap, run.matrix = verdict.gap, matrix
+            run.gap, run.matrix = min(run.gap, verdict.gap), matrix
             run.next_check = pause.iterations + max(self.method.patience, pause.iterations // 2)
         if verdict.singular:
             return "singular"
@@ -137,7 +138,7 @@ class Driver:
         return True
 
     def _holds(self, verdict: Verdict) -> bool:
-        return not verdict.singular and verdict.gap <= self.problem.tolerance.limit(verdict.bound)
+        return not verdict.singular and self.problem.tolerance.is_met(verdict.gap, verdict.bound)
 
     def _examine(self, moments: Moments, t: float) -> Verdict:
         problem, method = self.problem, self.method
@@ -158,7 +159,7 @@ class Driver:
     def _snapshots(self) -> dict[int, Saved]:
         snapshots = dict(self.stored)
         for slot, run in self.running.items():
-            watch = {"next_check": run.next_check, "gap": run.gap, "matrix": run.matrix}
+            watch = dict(zip(_WATCHED, (run.next_check, run.gap, run.matrix), strict=True))
             snapshots[run.index] = self.method.save(slot) | {
                 k: np.asarray(v) for k, v in watch.items()
             }

@@ -27,6 +27,10 @@ class Tolerance(NamedTuple):
     def limit(self, bound: Array) -> Array:
         return self.absolute + self.relative * bound
 
+    def is_met(self, gap: Array, bound: Array) -> Array:
+        """A gap that rounds to zero proves nothing finer than the rounding."""
+        return np.maximum(gap, EPSILON * bound) <= self.limit(bound)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

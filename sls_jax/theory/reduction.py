@@ -45,6 +45,8 @@ def reduce_support(design: Any) -> Design:
             design = _from_orbits(design)
         used = np.flatnonzero(design.weights)
         kept, weights = _recombine(design._points_at, used, design.weights[used], q)
+    if symmetric:  # Exact ties leave specks of rounding, and among 0/1 points none can matter.
+        kept, weights = kept[weights > 64 * EPSILON], weights[weights > 64 * EPSILON]
     settings = None if design.settings is None else design.settings[kept]
     return labelled_design(design._points_at(kept), weights, design._names, settings)
 

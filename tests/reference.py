@@ -1,0 +1,72 @@
+"""The paper's equations in plain NumPy. Nothing here comes from sls_jax."""
+
+import itertools
+
+import numpy as np
+
+
+def cube(q, levels=(0, 1)):
+    return np.array([point[::-1] for point in itertools.product(levels, repeat=q)][1:], float)
+
+
+def masses(n, seed=0):
+    p = np.random.default_rng(seed).uniform(0.2, 1, n)
+    return p / p.sum()
+
+
+def moments(X, p):
+    return X.T @ (p[:, None] * X), p @ X
+
+
+def information(X, p, t):
+    G, g = moments(X, p)
+    return G - t * np.outer(g, g)
+
+
+def parts(X, p, t, criterion):
+    """phi, psi and the bound. The criterion is "D", "A", "I" or a matrix K."""
+    H = information(X, p, t)
+    inverse = np.linalg.inv(H)
+    if isinstance(criterion, str) and criterion == "D":
+        value, M, bound = np.linalg.slogdet(H)[1], inverse, X.shape[1]
+    else:
+        if isinstance(criterion, str):
+            weight = np.eye(len(H)) if criterion == "A" else X.T @ X / len(X)
+        else:
+            weight = criterion @ criterion.T
+        bound = np.trace(weight @ inverse)
+        value, M = -bound, inverse @ weight @ inverse
+    centred = X - p @ X
+    psi = (1 - t) * ((X @ M) * X).sum(1) + t * ((centred @ M) * centred).sum(1)
+    return value, psi, bound
+
+
+def iterate(X, p, t, criterion, steps=10**6, delta=0.0):
+    """Section 3.2: the masses, and the number of steps taken."""
+    for step in range(steps):
+        _, psi, bound = parts(X, p, t, criterion)
+        if psi.max() - bound <= delta:
+            return p, step
+        p = p * psi / bound
+        p = p / p.sum()  # It is 1 in theory, but for large t its rounding error grows.
+    return p, steps
+
+
+def certificate(X, design, t, criterion):
+    """The value, the gap and the bound of a design over the points X."""
+    both, p = np.vstack([X, design.points]), np.append(np.zeros(len(X)), design.weights)
+    if isinstance(criterion, str) and criterion == "I":
+        criterion = np.linalg.cholesky(X.T @ X / len(X))
+    value, psi, bound = parts(both, p, t, criterion)
+    return value, psi[: len(X)].max() - bound, bound
+
+
+def assert_certified(X, solution, criterion, tol=1e-10):
+    weights = solution.design.weights
+    value, gap, bound = certificate(X, solution.design, solution.t, criterion)
+    assert solution.converged
+    assert weights.min() >= 0
+    assert abs(weights.sum() - 1) < 1e-12
+    assert gap <= (tol + 1e-12) * bound
+    assert abs(solution.gap - max(gap, 0)) <= 1e-11 * bound
+    assert abs(solution.value - value) <= 1e-11 * bound

@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sls_jax.cli.grids import parse_numbers, parse_sizes
+from sls_jax.files import text
+from sls_jax.files.tables import parse_table, read_table
+
+VALUES = [[1, 0.5, -2], [0, 1250.25, 3e-5]]
+NAMES = ("a", "größe", "c")
+CLEAN = "a,größe,c\n1,0.5,-2\n0,1250.25,3e-5\n"
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(content, **options):
+    content = content.encode() if isinstance(content, str) else content
+    return parse_table(content, "file", options.get("encoding"), options.get("decimal"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(code)
+            for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        ),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n,,,,\n")),
+        *(CLEAN.replace(",", mark) for mark in ("\t", ";", "   ", " , ", "|")),
+        *(
+            title + CLEAN
+            for title in ("Trial 7\n", "Trial 7, March\n\n", "# a, b\n", "Date,2026\n")
+        ),
+        GERMAN,
+        "sep=;\n" + GERMAN,
+        GERMAN.replace(";", " "),
+        GERMAN.replace("1250", "1.250"),
+        CLEAN.replace("1250.25", '"1,250.25"').replace("-2", "\u22122"),
+        '"","a","größe","c"\n"1",1,0.5,-2\n"2",0,1250.25,3e-5\n',
+        '"a" "größe" "c"\n"1" 1 0.5 -2\n"2" 0 1250.25 3e-5\n',
+        "sample,a,größe,c\nfirst,1,0.5,-2\nsecond,0,1250.25,3e-5",
+        ",a,größe,c\n,1,0.5,-2\n,0,1250.25,3e-5",
+    ],
+)
+def test_files_as_people_save_them(content):
+    table = read(content)
+    assert table.numbers().tolist() == VALUES
+    assert table.names == NAMES
+
+
+@pytest.mark.parametrize("start", ["", "My trial\n", "My trial, in March\n"])
+def test_without_a_header(start):
+    table = read(start + CLEAN.partition("\n")[2])
+    assert (table.numbers().tolist(), table.names) == (VALUES, None)
+
+
+def test_npy_and_code_pages(tmp_path):
+    np.save(tmp_path / "x.npy", VALUES)
+    assert read_table(tmp_path / "x.npy").numbers().tolist() == VALUES
+    assert read("ř,b\n1,2".encode("cp1250"), encoding="cp1250").names == ("ř", "b")
+    assert "Windows-1252" in read("ř,b\n1,2".encode("cp1250")).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no row of numbers"),
+        ("a,b\n1,2\n\n3,\n", r'row 4, column 2 \("b"\) is empty'),
+        ("1,,3\n4,5,6\n7,8,9", "row 1, column 2 is empty"),
+        (",2,4\n4,5,6\n7,8,9", "row 1, column 1 is empty"),
+        (",1,2\n4,5,6\n7,8,9", "row 1"),
+        ("1,x\n4,5\n7,8", 'row 1, column 2: "x"'),
+        ("NA,NA\n4,5\n7,8", "row 1, column 1"),
+        ("a,b\n1,nan\n2,3", "not a finite number"),
+        ("a,b\n1,1e999\n2,3", "too large"),
+        ("a,b\n1,2\n3,4,5\n6,7", "row 3 has a cell in column 3"),
+        ("a\tb\n1,234\t2\n5\t6", "row 2, column 1.*ambiguous"),
+        ("a;b\n1.234;2\n5;6", "ambiguous"),
+        ("a;b\n1,5;2,5\n2.125;6", "row 3, column 1.*decimal mark"),
+        ("a,b\n1,5,2,5\n3,5,4,5", "names 2 columns"),
+        ("a b\n3 1 2\n7 3 4", "names 2 columns"),
+        ("n,a,b\nx,1,2\ny,3,4\nTotal,4,6", "Total"),
+        ("0,1,2\n1,0,1\n1,1,0", "may be a header"),
+        ("a,b\n1,2\n3,4\nmeasured by the night shift", "row 4"),
+        (b"PK\x03\x04", "workbook"),
+        (b"\x93NUMPY\x01", "damaged"),
+    ],
+)
+def test_what_cannot_be_read_is_named(content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content).numbers()
+
+
+def test_the_decimal_option_settles_a_doubt():
+    assert read("a\tb\n1,234\t2", decimal=",").numbers().tolist() == [[1.234, 2]]
+    assert read("a\tb\n1,234\t2", decimal=".").numbers().tolist() == [[1234, 2]]
+
+
+def test_a_file_over_the_limit_is_refused_unread(tmp_path):
+    with open(tmp_path / "big.csv", "wb") as stream:
+        stream.truncate(text.MAX_BYTES + 1)
+    with pytest.raises(ValueError, match="256 MiB"):
+        read_table(tmp_path / "big.csv")
+
+
+cells = st.one_of(st.integers(-3, 3).map(float), st.floats(-1e9, 1e9))
+
+
+@settings(max_examples=400)
+@given(
+    st.integers(2, 4).flatmap(
+        lambda q: st.lists(st.lists(cells, min_size=q, max_size=q), min_size=1, max_size=5)
+    ),
+    st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", " ,"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.booleans(),
+)
+def test_any_table_is_read_rightly_or_called_ambiguous(rows, marks, end, encoding, header):
+    lines = [[repr(x).removesuffix(".0").replace(".", marks[1]) for x in row] for row in rows]
+    lines = [[f"v{k}" for k in range(len(rows[0]))], *lines] if header else lines
+    try:
+        outcome = read(end.join(map(marks[0].join, lines)).encode(encoding)).numbers().tolist()
+    except ValueError as error:
+        outcome = str(error)
+    assert outcome == rows or "ambiguous" in outcome or "may be a header" in outcome
+
+
+@settings(max_examples=600)
+@given(st.one_of(st.binary(max_size=30), st.text('01a,;. \t\n"-e#', max_size=30).map(str.encode)))
+def test_any_bytes_give_finite_numbers_or_a_value_error(content):
+    try:
+        values = read(content).numbers()
+    except ValueError as error:
+        values = str(error)
+    assert values.startswith("file") if isinstance(values, str) else np.isfinite(values).all()
+
+
+@given(st.integers(0, 500), st.integers(1, 50), st.integers(0, 9))
+def test_a_range_includes_its_end_exactly(start, step, count):
+    text = ":".join(str(x / 1000) for x in (start, start + count * step, step))
+    assert parse_numbers([text], "--t") == [(start + k * step) / 1000 for k in range(count + 1)]
+
+
+@settings(max_examples=500)
+@given(st.text("019.:,-e nai", max_size=12))
+def test_any_text_gives_a_grid_or_names_the_option(text):
+    try:
+        grid = parse_numbers([text], "--t")
+    except ValueError as error:
+        grid = str(error)
+    assert grid.startswith("--t") if isinstance(grid, str) else np.isfinite(grid).all() and grid
+
+
+def test_lists_and_ranges_mix():
+    assert parse_numbers(["0.5,0:0.25:0.1", "0.9:0.7:-0.2"], "--t") == [0.5, 0, 0.1, 0.2, 0.9, 0.7]
+    assert parse_sizes(["4:6,10"], "--q") == [4, 5, 6, 10]

@@ -38,7 +38,8 @@ def test_a_linear_fit_minimises_the_stated_sum():
     H = reference.information(X, np.full(70, 1 / 70), found.t)
     assert_allclose(found.covariance, (1 - found.t) * variance * np.linalg.inv(H) / 70)
     assert_allclose(found.ols_covariance, variance * np.linalg.inv(X.T @ X))
-    assert_allclose(found.t, sls.estimate_t(y - X @ ols).t)
+    with pytest.warns(UserWarning, match="too small"):
+        assert_allclose(found.t, sls.estimate_t(y - X @ ols).t)
 
 
 def test_a_nonlinear_fit_minimises_the_stated_sum():
@@ -79,5 +80,5 @@ def test_the_interval_reaches_zero_for_symmetric_errors():
 
 
 def test_a_small_sample_warns():
-    with pytest.warns(UserWarning, match="too few"):
+    with pytest.warns(UserWarning, match="too small"):
         assert 0 <= sls.estimate_t([0.1, 0.5, -0.3, 2.0, 0.2, -0.4]).t < 1

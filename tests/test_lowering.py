@@ -59,8 +59,9 @@ def test_the_multiplicative_loop(space, width, criterion, dtype, x64):
 def test_the_scan(x64):
     space = sls.binary(32, (np.arange(32), 200))
     psi = space.criterion("D").read(sls.binary(32).uniform_moments, 0.5).psi
-    scan = jax.jit(lambda *rest: slab_maxima(scan_layout(32, 2, 1, "gpu"), 2**16, *rest))
-    assert not faults(jax.jit(lambda first: scan(psi, space.constraints, first)), np.int64(0))
+    layout = scan_layout(32, 2, 1, "gpu")
+    scan = jax.jit(lambda psi, slabs: slab_maxima(layout, psi, space.constraints, slabs))
+    assert not faults(scan, tuple(psi), np.arange(2**16))
 
 
 def test_phi_psi_and_their_gradient_in_float32():

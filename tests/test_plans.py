@@ -92,7 +92,7 @@ def test_the_seed_decides_the_order():
 def test_plans_on_the_other_spaces():
     assert sls.plan(sls.ternary(6), 8, 0.9, "A").efficiency > 1 - 1e-12
     assert_allclose(abs(np.linalg.det(sls.plan(sls.ternary(5), 5, 0).points)), 48)
-    model = sls.regression(lambda x, b: b[0] * x / (b[1] + x), [1, 25], np.arange(0, 151, 0.25))
+    model = sls.regression(lambda x, b: b[0] * x / (b[1] + x), [1, 25], np.linspace(0, 150, 601))
     assert sorted(sls.plan(model, 4, 0.1).settings) == [18.75, 18.75, 150, 150]
     x = np.linspace(-1, 1, 21)[:, None]
     assert (

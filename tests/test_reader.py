@@ -54,6 +54,10 @@ def test_without_a_header(start):
     assert (table.numbers().tolist(), table.names) == (VALUES, None)
 
 
+def test_a_bare_array_from_pandas():
+    assert read(",0,1\n0,5,6\n1,7,8\n2,9,9").numbers().tolist() == [[5, 6], [7, 8], [9, 9]]
+
+
 def test_npy_and_code_pages(tmp_path):
     np.save(tmp_path / "x.npy", VALUES)
     assert read_table(tmp_path / "x.npy").numbers().tolist() == VALUES
@@ -79,7 +83,7 @@ def test_npy_and_code_pages(tmp_path):
         ("a;b\n1.234;2\n5;6", "ambiguous"),
         ("a;b\n1,5;2,5\n2.125;6", "row 3, column 1.*decimal mark"),
         ("a,b\n1,5,2,5\n3,5,4,5", "names 2 columns"),
-        ("a b\n3 1 2\n7 3 4", "names 2 columns"),
+        ("a b\n3 1 2\n7 3 4\n9 1 1", "names 2 columns"),
         ("n,a,b\nx,1,2\ny,3,4\nTotal,4,6", "Total"),
         ("0,1,2\n1,0,1\n1,1,0", "may be a header"),
         ("a,b\n1,2\n3,4\nmeasured by the night shift", "row 4"),

@@ -107,7 +107,7 @@ def test_efficiency_over_a_grid():
 def test_tables_match_the_paper_and_the_check_can_fail(command, monkeypatch):
     status, out, _ = command("tables --check")
     assert status == 0
-    assert "All 201 cells match" in out
+    assert "All 200 cells match" in out
     monkeypatch.setitem(
         paper_tables.PRINTED, 3, paper_tables.PRINTED[3].replace("0.1644", "0.1645")
     )

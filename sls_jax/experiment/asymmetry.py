@@ -58,7 +58,7 @@ def estimate_t(residuals: Any, *, level: float = 0.95, seed: int = 0) -> Asymmet
     interval = min(least, t), max(float(np.abs(ends).max() ** 2), t)
     if size < _ENOUGH or interval[1] - interval[0] > _WIDEST_USEFUL:
         warnings.warn(
-            f"{size} residuals are too few to say much about t: the sample is small, and its interval "
+            f"a sample of {size} residuals is too small to say much about t: its interval "
             f"is {interval[0]:.2f} to {interval[1]:.2f}. Choose a design that is good across t.",
             UserWarning,
             stacklevel=2,

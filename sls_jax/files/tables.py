@@ -123,17 +123,14 @@ def _used(row: Row) -> int:
     return max(k for k, cell in enumerate(row.cells) if cell) + 1
 
 
-def _is_header(row: Row) -> bool:
+def _is_header(row: Row, following: list[Row]) -> bool:
     filled = [cell for cell in row.cells if cell]
     if _OWN_HEADINGS & {cell.casefold() for cell in filled[1:]}:
         return True
-    counted = row.cells[0] == "" and filled in (
-        _counting(0, len(filled)),
-        _counting(1, len(filled)),
-    )
-    return (counted and len(filled) > 1) or (
-        any(map(looks_like_text, filled)) and not any(map(looks_numeric, filled))
-    )
+    # pandas numbers both the columns and the rows of a bare array.
+    if row.cells[0] == "" and len(following) > 2 and _counts(filled):
+        return _counts([below.cells[0] for below in following])
+    return any(map(looks_like_text, filled)) and not any(map(looks_numeric, filled))
 
 
 def _find_body(rows: list[Row], source: str) -> tuple[list[Row], list[Row]]:
@@ -141,7 +138,7 @@ def _find_body(rows: list[Row], source: str) -> tuple[list[Row], list[Row]]:
     start = 0
     for k, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
-        if _is_header(row) or filled[0].startswith("#"):
+        if _is_header(row, rows[k + 1 : k + 20]) or filled[0].startswith("#"):
             start = k + 1
         elif (
             not any(map(looks_like_text, filled))
@@ -192,15 +189,18 @@ def _header(
     if len(cells) == width:
         return cells
     first = [each.cells[0] for each in body]
+    # Words with spaces between them are a title, and bare words are names.
+    titled = separator == " " or any(" " in cell for cell in cells)
     if len(cells) == width - 1 and offset == 0:
         # R leaves out the name of its column of row names.
         if all(map(looks_like_text, first)) or first == _counting(1, len(first)):
             return ["", *cells]
-        if len(cells) > 1 or separator == ",":
-            doubt = len(set(first)) == len(first) and all(map(str.isdigit, first))
-            if doubt or len(cells) > 1 or " " not in cells[0]:
-                raise _misfit(source, row, len(cells), width)
-    elif separator != " " and len(cells) > 1 and not any(" " in cell for cell in cells):
+        whole = all(map(str.isdigit, first))
+        numbered = whole and len(set(first)) == len(first) > 2 and len(cells) > 1
+        split_decimals = whole and separator == "," and len(cells) == 1 and not titled
+        if numbered or split_decimals:
+            raise _misfit(source, row, len(cells), width)
+    if len(cells) > 1 and not titled:
         raise _misfit(source, row, len(cells), width)
     return None
 
@@ -231,3 +231,7 @@ def _refuse_numbered_header(row: Row, offset: int, source: str) -> None:
 
 def _counting(first: int, count: int) -> list[str]:
     return [str(k) for k in range(first, first + count)]
+
+
+def _counts(cells: list[str]) -> bool:
+    return cells in (_counting(0, len(cells)), _counting(1, len(cells)))

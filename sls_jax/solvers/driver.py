@@ -90,17 +90,22 @@ class Driver:
             self.method.resume(pause.slot, verdict, min(run.next_check, problem.max_iter))
 
     def _reason_to_stop(self, run: _Run, pause: Pause, verdict: Verdict, t: float) -> str | None:
-        stalled = pause.stuck
-        if not verdict.singular and pause.iterations >= run.next_check:
-            matrix, epsilon = information(pause.moments, t), self.method.epsilon
-            if run.matrix is not None and verdict.gap > 0.9 * run.gap:
-                change = np.abs(matrix - run.matrix).max() / np.abs(matrix).max()
-                stalled |= change <= _NO_CHANGE * epsilon
-                stalled |= verdict.gap <= _NOISY_GAP * epsilon * verdict.bound
-            run.gap, run.matrix = min(run.gap, verdict.gap), matrix
-            run.next_check = pause.iterations + max(self.method.patience, pause.iterations // 2)
         if verdict.singular:
             return "singular"
+        # A tolerance below the method's rounding is given up as soon as the gap reaches that.
+        rounding = self.method.epsilon * verdict.bound
+        stalled = pause.stuck or (
+            verdict.gap <= _NO_CHANGE * rounding
+            and self.problem.tolerance.limit(verdict.bound) < rounding
+        )
+        if pause.iterations >= run.next_check:
+            matrix, epsilon = information(pause.moments, t), self.method.epsilon
+            if run.matrix is not None and verdict.gap >= 0.9 * run.gap:
+                change = np.abs(matrix - run.matrix).max() / np.abs(matrix).max()
+                stalled |= change <= _NO_CHANGE * epsilon
+                stalled |= verdict.gap <= _NOISY_GAP * rounding
+            run.gap, run.matrix = min(run.gap, verdict.gap), matrix
+            run.next_check = pause.iterations + max(self.method.patience, pause.iterations // 2)
         if pause.iterations >= self.problem.max_iter:
             return "max_iter"
         if stalled:

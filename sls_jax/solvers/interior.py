@@ -52,7 +52,7 @@ class Subproblem(NamedTuple):
 
 def optimise(problem: Subproblem, here: Iterate, barrier: float, target: float) -> Iterate:
     """From positive masses to a relative gap of `target`, or to the best that rounding allows."""
-    count = len(here.weights)
+    count, barrier, target = len(here.weights), max(barrier, EPSILON), max(target, EPSILON)
     slack = here.psi.max() - here.psi + barrier / (count * here.weights)
     best, idle = here, 0
     for number in range(_MOST_STEPS):

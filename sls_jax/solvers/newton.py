@@ -108,7 +108,7 @@ class Newton(Method):
         """The best masses on the kept and the entering points, or None if they are singular."""
         ids = np.append(self._ids[kept], self._entering)
         # The nearer the optimum, the less the masses need to be drawn back from the boundary.
-        barrier = min(0.1, self._gap / 4)
+        barrier = min(0.1, self._gap / 4 + self.epsilon)
         weights = np.append(self._weights[kept], np.zeros(len(self._entering))) + barrier / len(ids)
         inside = self._iterate(ids, weights)
         if inside is None:

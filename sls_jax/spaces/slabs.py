@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base.algebra import Array, matmul, outer
+from ..base.algebra import Array, matmul, namespace, outer
 from ..criteria import Quadratic
 from .digits import all_entries, digits_within, entries
 
@@ -53,13 +53,12 @@ class SlabKernel:
     def shape(self) -> tuple[int, int, int]:
         return self.levels**self.a_digits, self.levels**self.b_digits, self.levels**self.c_digits
 
-    def groups(self, first: Array, count: int, dtype: Any) -> tuple[Array, Array, Array]:
-        """The entries that each value of a, b and c stands for, for `count` slabs from `first`."""
-        slabs = first + jnp.arange(count, dtype=jnp.asarray(first).dtype)
+    def groups(self, slabs: Array, dtype: Any) -> tuple[Array, Array, Array]:
+        """The entries that these values of a, and all values of b and c, stand for."""
         return (
             entries(slabs, self.levels, self.a_digits, dtype),
-            jnp.asarray(all_entries(self.levels, self.b_digits), dtype),
-            jnp.asarray(all_entries(self.levels, self.c_digits), dtype),
+            all_entries(self.levels, self.b_digits).astype(dtype),
+            all_entries(self.levels, self.c_digits).astype(dtype),
         )
 
     @property
@@ -69,11 +68,11 @@ class SlabKernel:
         return slice(middle, self.q), slice(self.c_digits, middle), slice(0, self.c_digits)
 
     def tables(
-        self, quadratic: Quadratic, first: Array, count: int
+        self, quadratic: Quadratic, slabs: Array
     ) -> tuple[Float[Array, "a b"], Float[Array, "a c"], Float[Array, "b c"]]:
         matrix, centre, offset = quadratic
         ia, ib, ic = self.columns
-        a, b, c = self.groups(first, count, matrix.dtype)
+        a, b, c = self.groups(slabs, matrix.dtype)
         a, b, c = a - centre[None, ia], b - centre[None, ib], c - centre[None, ic]
 
         def own(rows: Array, where: slice) -> Array:
@@ -88,18 +87,19 @@ class SlabKernel:
         return (
             cross(a, matrix[ia, ib], b) + own(a, ia)[:, None] + own(b, ib)[None, :] + offset,
             cross(a, matrix[ia, ic], c) + own(c, ic)[None, :],
-            sum(terms, jnp.zeros(self.shape[1:], matrix.dtype)),
+            sum(terms, namespace(matrix).zeros(self.shape[1:], matrix.dtype)),
         )
 
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
-        return _combine(*self.tables(quadratic, 0, self.shape[0]))
+        return combine(*self.tables(quadratic, jnp.arange(self.shape[0])))
 
     def sums(self, masses: Float[Array, "a b c"]) -> Float[Array, "q+1 q+1"]:
-        return self._assemble(*_margins(masses), first=0)
+        return self._assemble(*_margins(masses), jnp.arange(len(masses)))
 
     def rescale(self, masses: Array, factor: Quadratic, first: Array) -> tuple[Array, Array]:
         count, rows, columns = masses.shape
-        u, v, w = (table.astype(masses.dtype) for table in self.tables(factor, first, count))
+        slabs = jnp.arange(count) + jnp.asarray(first).astype(int)
+        u, v, w = (table.astype(masses.dtype) for table in self.tables(factor, slabs))
         most = max(1, min(count, self.step_points // (rows * columns)))
         width = next(k for k in range(most, 0, -1) if count % k == 0)
 
@@ -110,7 +110,7 @@ class SlabKernel:
             )
             put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number * width, axis=0)
             # Rounding can push a zero of psi below zero, and a mass must not follow it.
-            masses = put(masses, take(masses) * jnp.abs(_combine(take(u), take(v), w)))
+            masses = put(masses, take(masses) * jnp.abs(combine(take(u), take(v), w)))
             # Reading the slab back, and not reusing the product, stops XLA copying all of P.
             new_ab, new_ac, new_bc = _margins(take(masses))
             return masses, put(ab, new_ab), put(ac, new_ac), bc + new_bc
@@ -120,10 +120,10 @@ class SlabKernel:
             step(0, carry) if width == count else jax.lax.fori_loop(0, count // width, step, carry)
         )
         ab, ac, bc = (margin.astype(factor.matrix.dtype) for margin in carry[1:])
-        return carry[0], self._assemble(ab, ac, bc, first)
+        return carry[0], self._assemble(ab, ac, bc, slabs)
 
-    def _assemble(self, ab: Array, ac: Array, bc: Array, first: Array) -> Array:
-        a, b, c = self.groups(first, len(ab), ab.dtype)
+    def _assemble(self, ab: Array, ac: Array, bc: Array, slabs: Array) -> Array:
+        a, b, c = self.groups(slabs, ab.dtype)
         a = jnp.concatenate([a, jnp.ones((len(a), 1), a.dtype)], axis=1)
         ab_sum, ac_sum = matmul(a.T, ab), matmul(a.T, ac)
         cross_ab, cross_ac = matmul(ab_sum, b), matmul(ac_sum, c)
@@ -141,7 +141,7 @@ class SlabKernel:
         )
 
 
-def _combine(u: Array, v: Array, w: Array) -> Array:
+def combine(u: Array, v: Array, w: Array) -> Array:
     return u[:, :, None] + v[:, None, :] + w[None]
 
 

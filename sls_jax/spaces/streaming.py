@@ -15,12 +15,12 @@ from ..criteria import Quadratic
 from .base import Scan
 from .constraints import Constraints
 from .digits import digits_within
-from .slabs import SlabKernel
+from .slabs import SlabKernel, combine
 
 
 def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> SlabKernel:
     """Small slabs: each yields one point, and the loop over b is unrolled for every constraint."""
-    digits = min(digits_within(levels, 2**12), max(q - digits_within(levels, 2**11), min(q, 2)))
+    digits = min(digits_within(levels, 2**13), max(q - digits_within(levels, 2**11), min(q, 2)))
     unrolled = digits_within(levels, max(levels, 64 // (1 + max(1, constraint_count))))
     b_digits = min(unrolled, digits // 2)
     c_digits = min(digits - b_digits, digits_within(levels, 2**8))
@@ -29,37 +29,42 @@ def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> Sl
 
 
 def slab_maxima(
-    layout: SlabKernel, count: int, quadratic: Quadratic, constraints: Constraints, first: Array
-) -> tuple[Array, Array]:
-    """For `count` slabs from `first`: the largest value at an allowed point, and its place."""
-    total, rows, columns = layout.shape
-    u, v, w = layout.tables(quadratic, first, count)
-    slab = first + jnp.arange(count, dtype=first.dtype)
-    load_a, load_b, load_c = (
-        matmul(constraints.matrix[:, where], group.T)
-        for where, group in zip(layout.columns, layout.groups(first, count, u.dtype), strict=True)
-    )
-    room = constraints.ceiling[:, None] - load_a
-    load = load_b[:, :, None] + load_c[:, None, :]
+    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: Array
+) -> Array:
+    """The largest value at an allowed point of each slab."""
+    u, v, w = layout.tables(quadratic, slabs)
+    room, load = _loads(layout, constraints, slabs)
 
-    def allowed(values: Array, loads: Array, at_origin: Array | None) -> Array:
-        tests = [loads[k] <= room[k][:, None] for k in range(len(room))]
-        if at_origin is not None:
-            tests.append(~((slab == 0)[:, None] & at_origin))
+    def at(b: int) -> Array:
+        tests = [load[k, b][None, :] <= room[k][:, None] for k in range(len(room))]
+        if b == 0:
+            tests.append((slabs > 0)[:, None] | (np.arange(w.shape[1]) > 0)[None, :])
+        values = u[:, b, None] + w[None, b]
         return jnp.where(reduce(jnp.logical_and, tests), values, -jnp.inf) if tests else values
 
     # Unrolled, the maximum over b fuses into one vectorised pass that stores only its result.
-    first_column = (jnp.arange(columns) == 0)[None, :]
-    over_b = (
-        allowed(u[:, b, None] + w[None, b], load[:, None, b], first_column if b == 0 else None)
-        for b in range(rows)
-    )
-    best = reduce(jnp.maximum, over_b) + v
-    c = best.argmax(1)
-    at_origin = (c == 0)[:, None] & (jnp.arange(rows) == 0)[None, :]
-    line = allowed(u + w.T[c], load.mT[:, c], at_origin)
-    values = line.max(1) + jnp.take_along_axis(v, c[:, None], axis=1)[:, 0]
-    return jnp.where(slab < total, values, -jnp.inf), line.argmax(1) * columns + c
+    # A select is one instruction, where jnp.maximum also looks for NaN and takes twice as long.
+    best = reduce(lambda x, y: jnp.where(x > y, x, y), map(at, range(len(w))))
+    return jnp.where(slabs < layout.shape[0], (best + v).max(1), -jnp.inf)
+
+
+def _loads(layout: SlabKernel, constraints: Constraints, slabs: Array) -> tuple[Array, Array]:
+    """For each constraint: the room that each slab leaves, and the load of each (b, c)."""
+    groups = zip(layout.columns, layout.groups(slabs, np.float64), strict=True)
+    a, b, c = (matmul(constraints.matrix[:, where], group.T) for where, group in groups)
+    return constraints.ceiling[:, None] - a, b[:, :, None] + c[:, None, :]
+
+
+def _best_points(
+    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: np.ndarray
+) -> Scan:
+    """Where in each slab its maximum lies. On the device, that search would triple the time."""
+    values = combine(*layout.tables(quadratic, slabs))
+    for room, load in zip(*_loads(layout, constraints, slabs), strict=True):
+        values[load > room[:, None, None]] = -np.inf
+    values[slabs == 0, 0, 0] = -np.inf
+    values = values.reshape(len(slabs), layout.shape[1] * layout.shape[2])
+    return Scan(values.max(1), slabs * values.shape[1] + values.argmax(1)).top(len(slabs))
 
 
 @cache
@@ -67,9 +72,9 @@ def _compiled(layout: SlabKernel, count: int, devices: Devices) -> Any:
     """Each device takes the next `count` slabs, and only their maxima travel."""
     mesh = Mesh(np.array(devices), ("cube",))
 
-    def share(quadratic: Quadratic, constraints: Constraints, first: Array) -> tuple[Array, Array]:
+    def share(quadratic: Quadratic, constraints: Constraints, first: Array) -> Array:
         mine = first + count * jax.lax.axis_index("cube").astype(first.dtype)
-        return slab_maxima(layout, count, quadratic, constraints, mine)
+        return slab_maxima(layout, quadratic, constraints, mine + jnp.arange(count))
 
     spread = partial(jax.shard_map, mesh=mesh, in_specs=PartitionSpec(), check_vma=False)
     everywhere = NamedSharding(mesh, PartitionSpec())
@@ -93,15 +98,15 @@ def stream_scan(
     with jax.enable_x64(True):
         running = maxima(quadratic, constraints, np.int64(0))
         for first in range(0, total, stride):
-            values, places = (np.asarray(part) for part in running)
+            values = np.asarray(running)
             if first + stride < total:  # The device works ahead while the host sorts.
                 running = maxima(quadratic, constraints, np.int64(first + stride))
             least = found.values[-1] if len(found.ids) == keep else -np.inf
-            better = np.flatnonzero(~(values <= least))
-            ids = (first + better) * (rows * columns) + places[better]
-            found = Scan(np.append(found.values, values[better]), np.append(found.ids, ids)).top(
-                keep
+            better = np.flatnonzero(values > least)
+            found = Scan(
+                np.append(found.values, values[better]), np.append(found.ids, first + better)
             )
+            found = found.top(keep)
             if report is not None:
                 report(min(1.0, (first + stride) / total))
-    return found
+    return _best_points(layout, quadratic, constraints, found.ids)

@@ -1,4 +1,4 @@
-"""A simulation of the SLS fit: q = 7, the block design d3, and centred exponential errors."""
+"""A simulation of the SLS fit: q = 7, with centred exponential errors."""
 
 import warnings
 from typing import Any
@@ -42,13 +42,8 @@ def t_coverage(size: int) -> list[Any]:
 def main() -> None:
     figures = ("N x MSE", "theory", "95% coverage")
     headings = ("N", *(f"{name} {figure}" for name in ("SLS", "OLS") for figure in figures))
-    table(
-        "The block design d3",
-        headings,
-        (simulate(BLOCKS, runs) for runs in (14, 35, 70, 140, 350, 700, 2800)),
-    )
-    table(
-        "The interval for t = 0.5",
-        ("residuals", "mean estimate", "95% coverage"),
-        map(t_coverage, (20, 50, 200, 1000)),
-    )
+    shuffled = np.random.default_rng(0).permutation(sls.binary(7).points)
+    for title, points in (("The block design d3", BLOCKS), ("Points drawn at random", shuffled)):
+        table(title, headings, (simulate(points, runs) for runs in (21, 35, 70, 140, 700)))
+    headings = ("residuals", "mean estimate", "95% coverage")
+    table("The interval for t = 0.5", headings, map(t_coverage, (20, 50, 200, 1000)))

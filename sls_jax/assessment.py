@@ -18,7 +18,7 @@ from .solvers.api import solve, sweep
 from .spaces.base import Space, checked_space
 from .spaces.candidates import Candidates
 from .spaces.classes import WeightClasses
-from .spaces.cube import Cube, binary
+from .spaces.cube import binary
 from .spaces.spread import CubeDesign
 
 
@@ -127,7 +127,7 @@ def checked_design(design: Any, name: str, q: int | None = None) -> Design:
 
 def simplest_space(space: Space, criterion: str, design: Design) -> Space:
     """Where everything is symmetric, psi is constant on a class, so q points stand for all."""
-    plain = isinstance(space, Cube) and space.is_symmetric and criterion != "linear"
+    plain = space.is_symmetric and criterion != "linear"
     return WeightClasses(space.q) if plain and isinstance(design, SymmetricDesign) else space
 
 

@@ -60,6 +60,13 @@ def examine(
     return Verdict(float(value), float(bound), float(gap), float(efficiency), scan)
 
 
+def too_close_to_one(t: float) -> ValueError:
+    return ValueError(
+        f"t = {t!r} is too close to 1 for this space: H is singular to the precision of the "
+        "arithmetic. Use a smaller t, such as 0.999999."
+    )
+
+
 def _blind_direction(moments: Moments) -> Quadratic:
     """Large at the points that would tell a singular design what it cannot see."""
     second = moments.covariance + np.outer(moments.mean, moments.mean)

@@ -27,6 +27,8 @@ class Design:
     q: int
     _names: Sequence[str] | None = None
     _settings: np.ndarray | None = None
+    # The cube whose points this design lists, if it has a mass for each of them.
+    _space: Any = None
 
     def __init__(self, points: Any, weights: Any) -> None:
         self._points = read_only(checks.finite_array(points, "points", ndim=2))

@@ -4,6 +4,7 @@ They need the plot extra, which installs matplotlib.
 """
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -71,12 +72,13 @@ def masses(solutions: Sequence[Solution], *, ax: Any = None) -> Any:
         peaks |= {name: max(mass, peaks.get(name, 0)) for name, mass in share.items()}
     shown = set(sorted(peaks, key=lambda name: -peaks[name])[:_MOST_CURVES])
     ax, first = _axes(ax), ordered[0]
-    for name in sorted((n for n in shown if peaks[n] > 1e-3), key=lambda n: (len(n), n)):
+    names = sorted((name for name in shown if peaks[name] > 1e-3), key=lambda n: (len(n), n))
+    for name, style in zip(names, cycle(("-", "--", "-.", ":"))):  # Curves often coincide.
         curve = [share.get(name, 0) for share in shares]
-        ax.plot(ts, curve, marker="." if len(ts) < 40 else "", label=name)
+        ax.plot(ts, curve, linestyle=style, marker="." if len(ts) < 40 else "", label=name)
     symmetric = all(each.design.class_masses is not None for each in (first, ordered[-1]))
     for name, value in thresholds(first.design.q, first.criterion).items() if symmetric else ():
-        ax.axvline(value, color=_FAINT, linestyle="--", linewidth=1)
+        ax.axvline(value, color=_FAINT, linewidth=0.8)
         ax.annotate(
             f"$t_{name[1]}$", (value, 1), (3, -13), ax.get_xaxis_transform(), "offset points"
         )
@@ -159,7 +161,7 @@ def _shares(design: Design) -> dict[str, float]:
     places = design._points_at(heavy) if design.settings is None else design.settings[heavy]
     shares: dict[str, float] = {}
     for place, mass in zip(places, design.weights[heavy], strict=True):
-        name = ", ".join(f"{x:.4g}" for x in np.atleast_1d(place))
+        name = "x = " + ", ".join(f"{x:.4g}" for x in np.atleast_1d(place))
         shares[name] = shares.get(name, 0) + mass
     return shares
 

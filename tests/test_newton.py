@@ -54,6 +54,11 @@ def test_linear_criteria_in_every_method(method, criterion):
     reference.assert_certified(X[X @ loads <= 4], found, getattr(chosen, "K", chosen), tol=1e-8)
 
 
+def test_auto_uses_the_symmetry_of_the_i_criterion():
+    reference.assert_certified(reference.cube(6), sls.solve(sls.binary(6), 0.8, "I"), "I")
+    assert sls.solve(sls.binary(500), 0.8, "I").converged
+
+
 def test_neighbouring_values_of_t_share_work():
     found = sls.sweep(limited(12)[0], np.linspace(0, 0.6, 20))
     assert sum(each.iterations for each in found[1:]) < 6 * found[0].iterations

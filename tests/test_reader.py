@@ -54,6 +54,12 @@ def test_without_a_header(start):
     assert (table.numbers().tolist(), table.names) == (VALUES, None)
 
 
+def test_what_is_passed_over_is_noted():
+    title, names = read("Trial 7\nmass,a,b\n10g,1,2\n20g,3,4").notes
+    assert "row 1 is read as a title" in title
+    assert "column 1 is read as row names" in names
+
+
 def test_a_bare_array_from_pandas():
     assert read(",0,1\n0,5,6\n1,7,8\n2,9,9").numbers().tolist() == [[5, 6], [7, 8], [9, 9]]
 
@@ -75,6 +81,10 @@ def test_npy_and_code_pages(tmp_path):
         (",2,4\n4,5,6\n7,8,9", "row 1, column 1 is empty"),
         (",1,2\n4,5,6\n7,8,9", "row 1"),
         ("1,x\n4,5\n7,8", 'row 1, column 2: "x"'),
+        ("a,b\n#DIV/0!,1\n2,3", "row 2, column 1"),
+        ("#N/A,1\n2,3\n4,5", "row 1, column 1"),
+        ("n,a,b\nfirst,,\nsecond,1,2\nthird,3,4", "row 2, column 2"),
+        ("a,b\nten,two\n1,2\n3,4", "row 2, column 1"),
         ("NA,NA\n4,5\n7,8", "row 1, column 1"),
         ("a,b\n1,nan\n2,3", "not a finite number"),
         ("a,b\n1,1e999\n2,3", "too large"),

@@ -45,7 +45,7 @@ def fit(
         print(f"{skew!r}, sigma^2 = {found.sigma2:.4g}")
     note(*table.notes, *(str(doubt.message) for doubt in doubts or ()))
     if len(measured) < fitting.TRUSTED_RUNS_PER_PARAMETER * len(found.theta):
-        note("With so few runs the SLS standard errors are too small. Those of OLS still hold.")
+        note("With so few runs for each parameter, the standard errors may be too small.")
     if out is not None and out.suffix.lower() == ".json":
         results.write_json(out, content)
     elif out is not None:

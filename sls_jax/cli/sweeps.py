@@ -12,7 +12,6 @@ from ..files import records, results
 from ..solutions import HEADINGS, Interrupted, Solution, failure_message, show_t, summary_row
 from ..solvers.api import Job
 from ..spaces.candidates import Candidates
-from ..spaces.cube import Cube
 from ..spaces.spread import CubeDesign
 from ..theory.reduction import reduce_support
 from .outputs import save_figure
@@ -89,10 +88,7 @@ def _deliver(
 
 def _require_savable(job: Job) -> None:
     problem, space = job.problem, job.problem.space
-    even = isinstance(space, Cube) and space.is_symmetric and problem.start is None
-    if problem.method in ("multiplicative", "optax") and not (
-        even and problem.criterion_name != "linear"
-    ):
+    if problem.method in ("multiplicative", "optax") and not problem.is_symmetric:
         records.require_listable(space.size * space.q * len(problem.ts))
 
 

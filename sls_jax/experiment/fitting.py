@@ -26,7 +26,7 @@ Terms: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 # With fewer spare runs the residuals cannot show a variance, a skewness and a kurtosis.
 _SPARE_RUNS = 3
 # From the simulation in docs/benchmarks.md.
-TRUSTED_RUNS_PER_PARAMETER = 50
+TRUSTED_RUNS_PER_PARAMETER = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)

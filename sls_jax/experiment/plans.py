@@ -82,15 +82,13 @@ def plan(
     space = binary(space.q) if isinstance(space, WeightClasses) else space
     runs = _checked_runs(space, runs, replicates)
     random = np.random.default_rng(checks.whole_number(seed, "seed", 0))
-    symmetric = isinstance(space, Cube) and space.is_symmetric and name == "I"
-    optimum = (
-        solve(WeightClasses(space.q) if symmetric else space, t, criterion)
-        if _needs_solving(space, name)
-        else None
-    )
+    # Example 1 settles the ternary cube, however large it is.
+    settled = isinstance(space, Cube) and space.levels == 3 and name != "linear"
+    optimum = None if settled else solve(space, t, criterion)
     with one_blas_thread():
         bound = space.criterion(criterion)
-        best = optimum.value if optimum else _ternary_value(bound, space.q, t)
+        balanced = Moments(np.zeros(space.q), np.eye(space.q))
+        best = optimum.value if optimum else float(bound.read(balanced, t).value)
         rows, ids, value = _best_plan(space, bound, t, runs, replicates, optimum, best, random)
     if value == -np.inf:
         raise ValueError(f"no nonsingular plan of {runs} runs was found on {space}: add runs.")
@@ -107,15 +105,6 @@ def plan(
         _criterion=criterion,
         _ids=ids,
     )
-
-
-def _needs_solving(space: Space, criterion: str) -> bool:
-    return not (isinstance(space, Cube) and space.levels == 3 and criterion != "linear")
-
-
-def _ternary_value(criterion: Criterion, q: int, t: float) -> float:
-    """Example 1: the optimum on the ternary cube has g = 0 and G = I."""
-    return float(criterion.read(Moments(np.zeros(q), np.eye(q)), t).value)
 
 
 def _checked_runs(space: Space, runs: int, replicates: bool) -> int:

@@ -11,7 +11,17 @@ from .tables import Table, read_table
 
 FORMAT_VERSION = 1
 _TAG = "sls-jax-sheet"
-_NOT_POINTS = ("run", "label", "format", "note", "notes", "comment", "comments")
+_NOT_POINTS = (
+    "run",
+    "label",
+    "format",
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "remark",
+    "remarks",
+)
 
 
 class Experiment(NamedTuple):

@@ -82,6 +82,12 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
     rows, separator, quoted = split(decode(content, source, encoding, notes), source)
     above, body = _find_body(rows, source)
     width = _common_width(body, above[-1] if above else None)
+    # Below a row that names every column, nothing is a title: it is data, and may be wrong.
+    for k, row in enumerate(above[:-1]):
+        bare = not any(" " in cell or "#" in cell for cell in row.cells)
+        if bare and separator != " " and _used(row) == width > 1 and _is_header(row, []):
+            above, body = above[: k + 1], above[k + 1 :] + body
+            break
     for row in body:
         if any(row.cells[width:]):
             raise ValueError(
@@ -95,6 +101,11 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
     labelled = width - offset > 1 and _holds_row_names(header and header[offset], first, quoted)
     if labelled and _SUMMARY_ROW.fullmatch(first[-1]):
         raise ValueError(f'{source}, row {body[-1].number} is a "{first[-1]}" row: delete it.')
+    skipped = [str(row.number) for row in (above[:-1] if header else above)]
+    if skipped:
+        notes.append(f"In {source}, row {', '.join(skipped)} is read as a title.")
+    if labelled and (header is None or header[offset].casefold() not in ("", "run")):
+        notes.append(f"In {source}, column {offset + 1} is read as row names.")
     offset += labelled
     if header is None:
         _refuse_numbered_header(body[0], offset, source)
@@ -138,7 +149,7 @@ def _find_body(rows: list[Row], source: str) -> tuple[list[Row], list[Row]]:
     start = 0
     for k, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
-        if _is_header(row, rows[k + 1 : k + 20]) or filled[0].startswith("#"):
+        if _is_header(row, rows[k + 1 : k + 20]) or re.match(r"#($|[ #]|[a-z]+\b)", filled[0]):
             start = k + 1
         elif (
             not any(map(looks_like_text, filled))

@@ -11,13 +11,14 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.atomic import PathLike
 from ..base.devices import process_index, scan_devices
+from ..certificates import too_close_to_one
 from ..criteria import criterion_name
 from ..solutions import ConvergenceWarning, Solution, Sweep, failure_message
 from ..spaces.base import Space, checked_space
 from ..spaces.classes import WeightClasses
 from ..spaces.cube import Cube
 from .checkpoint import Checkpoint
-from .closed_form import solve_closed_form, too_close_to_one
+from .closed_form import solve_closed_form
 from .driver import Driver
 from .problem import Method, Problem, Tolerance
 
@@ -142,6 +143,8 @@ def _checked_problem(
     shard: str,
 ) -> Problem:
     space, grid, name = checked_space(space), checks.t_grid(ts), criterion_name(criterion)
+    if method == "auto" and name == "I" and start is None and space.is_symmetric:
+        space = WeightClasses(space.q, space.given_names)  # The optimum is symmetric too.
     method = _chosen_method(space, name, checks.one_of(method, "method", ("auto", *MAX_ITER)))
     relative = np.float64(checks.positive_number(tol, "tol"))
     tolerance = Tolerance(np.float64(0), relative)
@@ -196,8 +199,7 @@ def _checked_problem(
 
 
 def _chosen_method(space: Space, criterion: str, method: str) -> str:
-    plain = isinstance(space, WeightClasses) or (isinstance(space, Cube) and space.is_symmetric)
-    has_formula = plain and criterion in ("D", "A")
+    has_formula = space.is_symmetric and criterion in ("D", "A")
     if method == "closed-form" and not has_formula:
         raise ValueError(
             'method="closed-form" covers the D- and A-criteria on the binary cube without '

@@ -146,7 +146,7 @@ class Checkpoint:
             settings = saved.get("settings")
             return labelled_design(saved["points"], saved["weights"], space.given_names, settings)
         if not isinstance(space, Cube):
-            return SymmetricDesign(space.q, saved["classes"], saved["totals"])
+            return SymmetricDesign(space.q, saved["classes"], saved["totals"], space.given_names)
         if "classes" in saved:
             return EvenCubeDesign(space, saved["classes"], saved["totals"])
         return CubeDesign(space, Masses({int(k.partition(".")[2]): x for k, x in saved.items()}))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.algebra import diagonal
-from ..certificates import gap_and_efficiency
+from ..certificates import gap_and_efficiency, too_close_to_one
 from ..criteria import Quadratic
 from ..designs import SymmetricDesign
 from ..solutions import Solution, Sweep
@@ -39,13 +39,6 @@ def solve_closed_form(problem: Problem) -> Sweep:
             SymmetricDesign(q, j, mass, names),
         )
         for t, value, gap, least, status, j, mass in zip(*columns, ones, totals, strict=True)
-    )
-
-
-def too_close_to_one(t: float) -> ValueError:
-    return ValueError(
-        f"t = {t!r} is too close to 1 for this space: H is singular to the precision of the "
-        "arithmetic. Use a smaller t, such as 0.999999."
     )
 
 

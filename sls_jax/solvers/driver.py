@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.checks import Progress
-from ..certificates import Verdict, examine
+from ..base.devices import process_count
+from ..certificates import Verdict, examine, too_close_to_one
 from ..criteria import Moments, Variance, information
 from ..solutions import Interrupted, Solution, Sweep, show_t
 from ..spaces.spread import spread_design
@@ -57,7 +58,7 @@ class Driver:
             if self.checkpoint:
                 self.checkpoint.save_finished(self.finished)
         except KeyboardInterrupt:
-            if self.checkpoint:
+            if self.checkpoint and process_count() == 1:  # The others may be gone already.
                 self.checkpoint.save_finished(self.finished)
             raise Interrupted(self._solutions()) from None
         finally:
@@ -125,6 +126,8 @@ class Driver:
         if final.singular:
             design, moments = spread_design(problem.space, problem.start_masses)
             final, status = self._examine(moments, t), "singular"
+        if final.singular:
+            raise too_close_to_one(t)
         if self._holds(final):
             status = "converged"
         elif status == "converged":

@@ -49,9 +49,7 @@ def place(problem: Problem) -> Placement:
     wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
     lanes = widest if wide else 1
 
-    symmetric = isinstance(space, Cube) and space.is_symmetric and problem.start is None
-    symmetric = symmetric and problem.criterion_name != "linear"
-    keeps = not symmetric or runs * lane_bytes <= _MOST_KEPT_BYTES
+    keeps = not (is_cube and problem.is_symmetric) or runs * lane_bytes <= _MOST_KEPT_BYTES
     shard_bytes = lane_bytes // mesh.shape["cube"] * lanes
     kept = runs * lane_bytes // jax.process_count() if keeps else 0
     job, cure = f"the multiplicative method on {space}, for {runs:,} t,", _cure(problem)

@@ -47,6 +47,11 @@ class Problem:
     shard: str
     optimizer: Any
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether every iterate gives equal masses to points with equally many ones."""
+        return self.space.is_symmetric and self.start is None and self.criterion_name != "linear"
+
     @cached_property
     def devices(self) -> Devices:
         return find_devices(self.device)

@@ -68,6 +68,8 @@ class Space(ABC):
     q: int
     given_names: Sequence[str] | None = None
     has_intercept = False
+    # Whether this is the paper's space, on which the number of ones tells all.
+    is_symmetric = False
 
     @property
     @abstractmethod

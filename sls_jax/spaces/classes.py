@@ -1,5 +1,6 @@
 """The binary cube seen through its symmetry: one mass for each number of ones."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,10 @@ class WeightClasses(Space):
     So every q gives a problem in two coordinates, and the class with j ones has the id j - 1.
     """
 
-    def __init__(self, q: int) -> None:
+    is_symmetric = True
+
+    def __init__(self, q: int, names: Sequence[str] | None = None) -> None:
+        self.given_names = names
         self.q = checks.whole_number(q, "q", most=MAX_Q)
         self._multiplicity = np.array([1.0, self.q - 1.0])[: self.dimension]
 
@@ -55,7 +59,7 @@ class WeightClasses(Space):
         return StoredKernel(self.all_rows.astype(dtype), (across[:, None] == across).astype(dtype))
 
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
-        return SymmetricDesign(self.q, ids + 1, weights / weights.sum())
+        return SymmetricDesign(self.q, ids + 1, weights / weights.sum(), self.given_names)
 
     def moments(self, rows: np.ndarray, weights: np.ndarray) -> Moments:
         return self.law_moments(np.rint(rows[:, 0] * np.sqrt(self.q)), weights)

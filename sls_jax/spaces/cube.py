@@ -32,6 +32,7 @@ class Cube(Space):
         self.levels = levels
         self.constraints = Constraints.checked(constraints, self.q)
         self.constrained = constraints is not None
+        self.is_symmetric = levels == 2 and not self.constrained
         self.given_names = None if names is None else checks.column_names(names, self.q)
         # On the host, a piece of the cube is a matrix: high digits down, low digits across.
         self._low_digits = min((self.q + 1) // 2, digits_within(levels, 2**8))
@@ -42,11 +43,6 @@ class Cube(Space):
     def __repr__(self) -> str:
         limits = ", constraints=..." if self.constrained else ""
         return f"{'binary' if self.levels == 2 else 'ternary'}({self.q}{limits})"
-
-    @property
-    def is_symmetric(self) -> bool:
-        """Whether this is the paper's space, on which the number of ones tells all."""
-        return self.levels == 2 and not self.constrained
 
     @cached_property
     def extent(self) -> int:
@@ -79,7 +75,9 @@ class Cube(Space):
         return on_levels & points.any(-1) & self.constraints.allow(points)
 
     def design_moments(self, design: Design) -> Moments:
-        if not (isinstance(design, SymmetricDesign) and not self.constrained):
+        home = design._space
+        levels = 2 if isinstance(design, SymmetricDesign) else home.levels if home else np.inf
+        if home is not self and (self.constrained or levels > self.levels):
             points, _ = design._support()
             outside = points[~self.contains(points)]
             if len(outside):

@@ -11,7 +11,7 @@ from ..base.algebra import EPSILON, one_blas_thread
 from ..designs import Design, labelled_design, merge_repeats
 from .blocks import balanced_blocks, measures_for
 
-# The general reduction takes about a minute here, and its cost grows as q^6.
+# The general reduction takes about half a minute here, and its cost grows as q^6.
 MAX_GENERAL_Q = 80
 
 

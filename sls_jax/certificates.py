@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
         return self.value == -np.inf
 
     def tightened(self, other_value: float, other_efficiency: float) -> "Verdict":
-        """For a variance: use the floor that another design's certificate puts under the optimum."""
+        """For a variance: use the floor that another certificate puts under the optimum."""
         floor = -other_value * other_efficiency
         gap = max(0.0, -self.value - floor)
         if self.singular or gap >= self.gap:

@@ -123,7 +123,8 @@ def test_plots_draw_the_right_numbers():
     "line", ["--help", "solve --help", "solve --q 9 --t 0.5", "solve --loads 1:9 --limit 20 --t 0"]
 )
 def test_help_and_small_problems_do_not_import_jax(line):
-    code = f"import sys; from sls_jax.cli.main import run; print(run({line.split()}), 'jax' in sys.modules)"
+    code = "import sys; from sls_jax.cli.main import run\n"
+    code += f"print(run({line.split()}), 'jax' in sys.modules)"
     assert python(code).split()[-2:] == ["0", "False"]
 
 

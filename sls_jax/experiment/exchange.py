@@ -1,8 +1,8 @@
 """Improve plans of N runs by tabu search, many restarts side by side.
 
 With s the sum of the other runs and k = t / (N - t), replacing the run x by x* changes N H by
-w (v v' - u u'), where u = x - k s, v = x* - k s and w = 1 - t / N. So although each run adds a matrix
-of rank two, one exchange can be priced by the Woodbury identity, from one inverse.
+w (v v' - u u'), where u = x - k s, v = x* - k s and w = 1 - t / N. So although each run adds a
+matrix of rank two, one exchange can be priced by the Woodbury identity, from one inverse.
 """
 
 from typing import NamedTuple, Protocol
@@ -61,7 +61,7 @@ class Replacements(NamedTuple):
 
 
 class Steps:
-    """Change one entry of a run on a cube, or swap two under a limit. The state holds the points."""
+    """Change one entry of a run, or swap two under a limit. The state holds points of a cube."""
 
     def __init__(self, cube: Cube, replicates: bool) -> None:
         single = np.eye(cube.q)

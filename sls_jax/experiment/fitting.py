@@ -98,8 +98,8 @@ def fit(
     labels = checks.column_names(names, len(guess), "x" if mean is None else "theta")
     if len(response) < len(guess) + _SPARE_RUNS:
         raise ValueError(
-            f"{len(response)} runs are too few: {len(guess)} parameters and the shape of the errors "
-            f"need at least {len(guess) + _SPARE_RUNS}, and many more for reliable standard errors."
+            f"{len(response)} runs are too few: {len(guess)} parameters and the shape of the "
+            f"errors need at least {len(guess) + _SPARE_RUNS}, and many more to be reliable."
         )
     if not (magnitude := np.abs(response).max()) < 1e150 or 0 < magnitude < 1e-130:
         raise ValueError("the variance of y lies beyond the range of float64: change its units.")

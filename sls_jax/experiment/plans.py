@@ -114,7 +114,7 @@ def _checked_runs(space: Space, runs: int, replicates: bool) -> int:
         raise ValueError(f"replicates must be True or False, not {replicates!r}.")
     if runs < space.q:
         raise ValueError(
-            f"{runs} runs cannot estimate {space.q} parameters: runs must be at least q = {space.q}."
+            f"{runs} runs cannot estimate {space.q} parameters: give at least q = {space.q}."
         )
     if not replicates and runs > space.size:
         raise ValueError(

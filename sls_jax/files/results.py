@@ -14,7 +14,7 @@ from . import records, sheets, text
 from .long_form import is_long_form, long_rows, read_long_form
 from .tables import Table, parse_table
 
-# A CSV file lists the points of symmetric designs up to this many rows, and otherwise their classes.
+# CSV lists the points of symmetric designs up to this many rows, and otherwise their classes.
 _MOST_ROWS = 20_000
 
 

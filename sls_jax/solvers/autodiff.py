@@ -30,7 +30,7 @@ _NAMED = {
 
 
 class Climb(NamedTuple):
-    """The masses are roots^2 / sum roots^2. Unlike a softmax, this reaches zero at a finite point."""
+    """The masses are roots^2 / sum roots^2. Unlike a softmax, this can reach zero."""
 
     roots: Array
     memory: Any

@@ -131,7 +131,7 @@ class Multiplicative(Method):
             ]
 
     def _disband_thin_crews(self) -> None:
-        """Move the last runs of a wide batch to narrow ones, so that finished lanes cost nothing."""
+        """Move the last runs of a wide batch to narrow ones, so finished lanes cost nothing."""
         groups = self._placement.mesh.shape["t"]
         for crew in list(self._crews):
             thin = 0 < len(crew.slots) <= self._placement.few_lanes * groups < crew.batch.width

@@ -84,7 +84,7 @@ class Pause(NamedTuple):
 
 
 class Method(ABC):
-    """Runs of one method, each in a slot. The driver owns the certificate, the limits and the status.
+    """Runs of one method, each in a slot. The driver owns the certificate and the status.
 
     A run starts paused. The driver examines it, and then resumes it or takes its result.
     """

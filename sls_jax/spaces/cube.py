@@ -18,14 +18,14 @@ from .digits import all_entries, digits_within, entries
 from .masses import IndicatorMasses, Masses
 
 MAX_Q = 10_000_000
-# One scan of this many points takes about half an hour on two CPU cores.
+# One scan of this many points takes about twenty minutes on two CPU cores.
 _MOST_SCANNED = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MOST_LISTED = 2**15
 
 
 class Cube(Space):
-    """Nonnull points with entries from 2 or 3 levels. A point's id is its number, so 0 is unused."""
+    """Nonnull points with entries from 2 or 3 levels. A point's id is its number; 0 is unused."""
 
     def __init__(self, q: int, levels: int, constraints: Any, names: Sequence[str] | None) -> None:
         self.q = checks.whole_number(q, "q", most=MAX_Q)

@@ -33,7 +33,7 @@ def linearise(mean: MeanFunction, settings: np.ndarray) -> Linearised:
         except (TypeError, IndexError) as error:
             raise ValueError(
                 "mean(x, theta) must return one number for one setting x, and use jax.numpy "
-                f"(jnp.exp, jnp.where) so that it can be differentiated: {str(error).splitlines()[0]}"
+                f"(jnp.exp, jnp.where) to be differentiated: {str(error).splitlines()[0]}"
             ) from error
         return np.array(values), np.array(gradients)
 
@@ -56,7 +56,7 @@ def require_finite(values: np.ndarray, gradients: np.ndarray, settings: np.ndarr
         if broken.size:
             raise ValueError(
                 f"the {what} is not finite at the grid point x = {settings[broken[0]].tolist()} "
-                f"(index {broken[0]}): leave that point out, or rewrite the mean to be smooth there."
+                f"(index {broken[0]}): leave that point out, or make the mean smooth there."
             )
 
 

@@ -39,9 +39,8 @@ def test_page(page, command):
         status, out, _ = command(line)
         assert status == 0
         assert Checker().check_output(shown, out, FLAGS), out
-    session = doctest.DocTestParser().get_doctest(
-        "".join(blocks(page, "pycon")), {}, page.name, "", 0
-    )
+    python = "".join(blocks(page, "pycon"))
+    session = doctest.DocTestParser().get_doctest(python, {}, page.name, "", 0)
     assert doctest.DocTestRunner(Checker(), optionflags=FLAGS).run(session).failed == 0
     for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()

@@ -5,8 +5,8 @@ import sls_jax
 
 LAYERS = [
     "base", "criteria", "designs", "theorems", "spaces", "certificates", "solutions", "objective",
-    "gradients", "solvers", "assessment", "theory", "experiment", "files", "plots", "cli", "__main__",
-    "__init__",
+    "gradients", "solvers", "assessment", "theory", "experiment", "files", "plots", "cli",
+    "__main__", "__init__",
 ]  # fmt: skip
 
 

@@ -75,8 +75,8 @@ def t_from_shape(skewness: float, kurtosis: float) -> float:
     square = checks.real_number(skewness, "skewness") * float(skewness)
     if checks.real_number(kurtosis, "kurtosis") <= 1 + square:
         raise ValueError(
-            f"skewness {skewness:g} and kurtosis {kurtosis:g} are an impossible pair for t < 1: the "
-            f"kurtosis must exceed 1 + skewness^2 = {1 + square:g}. To an excess kurtosis, add 3."
+            f"skewness {skewness:g} and kurtosis {kurtosis:g} are an impossible pair for t < 1: "
+            f"the kurtosis must exceed 1 + skewness^2 = {1 + square:g}. Add 3 to an excess one."
         )
     return square / (float(kurtosis) - 1)
 

@@ -11,7 +11,7 @@ import sls_jax as sls
 
 from .measuring import best_of, in_fresh_process, peak_gib, seconds, table
 
-PATIENCE = 90  # Seconds for two calls of Clarabel.
+PATIENCE = 75  # Seconds for two calls of Clarabel.
 CASES = [(criterion, t) for criterion in "DA" for t in (0.0, 0.7)]
 
 

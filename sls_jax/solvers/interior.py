@@ -154,6 +154,7 @@ def _low_rank(features: np.ndarray, diagonal: np.ndarray) -> Solve | None:
     features *= scale
     inner = blas.dsyrk(1.0, features.T, trans=True, lower=True)
     np.einsum("ii->i", inner)[:] += 1
+    accurate = inner.trace() < EPSILON**-0.5
     factor, failed = lapack.dpotrf(inner, lower=True, overwrite_a=True, clean=False)
 
     def once(right: np.ndarray) -> np.ndarray:
@@ -162,6 +163,8 @@ def _low_rank(features: np.ndarray, diagonal: np.ndarray) -> Solve | None:
     def solve(right: np.ndarray) -> np.ndarray:
         right = scale[:, None] * right
         first = once(right)
-        return scale[:, None] * (first + once(right - first - features.T @ (features @ first)))
+        if not accurate:
+            first += once(right - first - features.T @ (features @ first))
+        return scale[:, None] * first
 
     return None if failed else solve

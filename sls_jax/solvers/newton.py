@@ -23,7 +23,8 @@ class Newton(Method):
         super().__init__(problem)
         space = problem.space
         rank = space.dimension * (space.dimension + 3) // 2
-        self.scan_size = max(32, rank)
+        # On a small set a step costs little more than its overhead, so fewer scans pay.
+        self.scan_size = max(32, rank, min(2 * rank, 180))
         job = f"Newton's method with {space.q} parameters"
         require_memory(32 * min(space.extent, 2 * rank) ** 2, job, 'Use method="multiplicative".')
         self._ids = np.zeros(0, np.int64)

@@ -15,6 +15,8 @@ from .problem import Problem
 # From this size on, a step outlasts by far the cost of handing its parts to threads.
 THREADED_FROM = 2**22
 _LARGEST_PART = 2**22
+# Beyond this, one step on one core would keep Ctrl-C waiting.
+_LARGEST_FOR_ONE_CORE = 2**26
 # Above this, the finished designs of a symmetric problem keep their class totals alone.
 _MOST_KEPT_BYTES = 2**28
 
@@ -44,8 +46,12 @@ def place(problem: Problem) -> Placement:
     widest = min(64, (2**16 if on_cpu else 2**24) // (cost - 1 or 1))
     few = widest // 4 if on_cpu else 1
     alone = on_cpu and len(devices) == 1
-    threaded = alone and is_cube and space.extent >= THREADED_FROM
-    workers = min(core_count(), runs) if alone and not threaded else 1
+    # A core for each t needs no waiting between steps, so it wins if the cores stay busy.
+    cores = core_count()
+    by_t = (runs % cores == 0 or runs >= 2 * cores) and 4 * cores * lane_bytes < host_room
+    large = space.extent >= (_LARGEST_FOR_ONE_CORE * 2 if by_t else THREADED_FROM)
+    threaded = alone and is_cube and large
+    workers = min(cores, runs) if alone and not threaded else 1
     wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
     lanes = widest if wide else 1
 

@@ -41,8 +41,8 @@ class SlabKernel:
     @classmethod
     def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
         slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
-        # A large cube keeps 16 slabs or more: the tables cost as much as a few slabs do.
-        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 4)
+        # A large cube keeps several slabs, since the tables cost as much as a slab does.
+        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 3)
         return cls(q, levels, digits // 2, digits - digits // 2, step_points)
 
     @property

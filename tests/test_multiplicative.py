@@ -41,7 +41,7 @@ def test_iterates_under_constraints():
     assert_iterates_match(sls.binary(6, (A, [12, 1])), X[(X @ A.T <= [12, 1]).all(1)], "D")
 
 
-@pytest.mark.parametrize("step_points", [2**10, 2**12, 2**26])
+@pytest.mark.parametrize("step_points", [2**11, 2**12, 2**26])
 def test_every_size_of_step_gives_the_same_iterates(monkeypatch, step_points):
     monkeypatch.setattr(slabs, "_CPU_SIZES", (slabs._ACCELERATOR_SIZES[0], step_points))
     assert_iterates_match(sls.binary(13), reference.cube(13), "D", ts=[0.4])

@@ -58,7 +58,7 @@ def test_small_plans_match_an_exhaustive_search(kind, criterion, replicates):
     assert replicates or len(np.unique(found.points, axis=0)) == 5
 
 
-@pytest.mark.parametrize("runs", [4, 11, 203])
+@pytest.mark.parametrize("runs", [4, 11, 203, 50_000])
 def test_a_plan_is_never_worse_than_rounding(runs):
     space = sls.candidates(np.random.default_rng(1).normal(1, 1, (5000, 4)))
     optimum, found = sls.solve(space, 0.6), sls.plan(space, runs, 0.6)

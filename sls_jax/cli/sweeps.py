@@ -43,7 +43,7 @@ def run(jobs: list[Job], criterion: Any, wishes: Wishes) -> int:
                 list(stop.solutions) if isinstance(stop, Interrupted) else [],
                 True,
             )
-        if not interrupted and (wishes.reduce or wishes.out or wishes.plot or wishes.as_json):
+        if not interrupted:
             _share_masses(solutions, bool(wishes.reduce or wishes.out or wishes.plot))
         if wishes.reduce and not interrupted:
             try:

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from ..assessment import efficiency, relative_efficiency
 from ..base import checks
 from ..base.algebra import EPSILON, one_blas_thread
-from ..base.memory import require_memory
 from ..criteria import Criterion, Moments, Variance, criterion_name
 from ..designs import Design, labelled_design
 from ..solutions import Solution
@@ -151,14 +150,11 @@ def _best_plan(
         return -np.inf if reading.singular else float(reading.value)
 
     states = sorted(starts.informed(), key=value, reverse=True)
-    if value(states[0]) < ceiling:
-        width = runs * len(moves.vectors)
-        require_memory(80 * width, f"planning {runs:,} runs", "Plan fewer, and repeat the plan.")
-        steps = int(
-            np.clip(
-                _BUDGET / (8 * width), 20, min(40 * runs + 50, 100 * space.q + 50) * starts.depth
-            )
-        )
+    width = runs * len(moves.vectors)
+    # With so many runs that a few steps would use up the budget, rounding loses almost nothing.
+    if value(states[0]) < ceiling and 10 * width <= _BUDGET:
+        deepest = min(40 * runs + 50, 100 * space.q + 50) * starts.depth
+        steps = int(max(20, min(_BUDGET / (8 * width), deepest)))
         restarts = int(np.clip(_BUDGET / (steps * width), 1, 24))
         first = states[: max(1, restarts // 2)]
         first += [starts.random() for _ in range(restarts - len(first))]

@@ -42,7 +42,7 @@ class SlabKernel:
     def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
         slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
         # A large cube keeps several slabs, since the tables cost as much as a slab does.
-        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 3)
+        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 2)
         return cls(q, levels, digits // 2, digits - digits // 2, step_points)
 
     @property

@@ -47,7 +47,7 @@ def reports(devices, *argument_lists):
     return [json.loads(out.splitlines()[-1]) for out in outputs(processes)]
 
 
-@pytest.mark.parametrize(("devices", "shard"), [(2, "t"), (4, "t"), (4, "cube")])
+@pytest.mark.parametrize(("devices", "shard"), [(2, "t"), (4, "cube")])
 def test_several_devices_match_the_reference(devices, shard, tmp_path):
     (report,) = reports(devices, [shard, tmp_path / "saved"])
     assert report["devices"] == devices

@@ -51,6 +51,19 @@ def test_a_nonlinear_fit_minimises_the_stated_sum():
     assert "theta2" in repr(found)
 
 
+def test_a_small_sample_on_which_gauss_newton_crawls():
+    X = np.random.default_rng(0).permutation(reference.cube(7))[:21]
+    readings = """
+        -0.648988 0.179924 -0.658918 -0.736867 -0.908130 0.696199 -0.657808
+        -0.488866 0.456975 2.542347 -0.796242 -0.071745 1.004499 0.181419
+        -0.768420 -0.987483 -0.278436 0.364188 -0.685711 1.471508 -0.657301
+    """
+    y = np.array(readings.split(), float)
+    _, best = literal_fit(lambda theta: X @ theta, np.zeros(7), y)
+    # The sum is so flat here that the plain Gauss-Newton reference stops short of its minimum.
+    assert_allclose(sls.fit(X, y).theta, best[:-1], atol=1e-2)
+
+
 def test_a_large_response_costs_no_accuracy():
     X = np.tile(BLOCKS, (30, 1))
     noise = np.round(np.random.default_rng(2).exponential(size=210) * 2**12) / 2**12 - 1

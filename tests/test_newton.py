@@ -60,8 +60,9 @@ def test_auto_uses_the_symmetry_of_the_i_criterion():
 
 
 def test_neighbouring_values_of_t_share_work():
-    found = sls.sweep(limited(12)[0], np.linspace(0, 0.6, 20))
-    assert sum(each.iterations for each in found[1:]) < 6 * found[0].iterations
+    space, ts = limited(12)[0], np.linspace(0, 0.6, 20)
+    apart = sum(sls.solve(space, t).iterations for t in ts)
+    assert sum(each.iterations for each in sls.sweep(space, ts)) < apart / 2
 
 
 def test_the_number_of_compilations_is_bounded(compilations):

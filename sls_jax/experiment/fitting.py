@@ -189,7 +189,11 @@ def _fit(
 
 
 def _least_squares(terms: Terms, start: np.ndarray) -> np.ndarray:
-    from scipy.optimize import least_squares
+    from scipy.optimize import least_squares, minimize
+
+    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+        values, jacobian = terms(x)
+        return values @ values / 2, values @ jacobian
 
     with np.errstate(all="ignore"):  # A trial step may leave the model's domain; it is retried.
         found = least_squares(
@@ -202,6 +206,8 @@ def _least_squares(terms: Terms, start: np.ndarray) -> np.ndarray:
             gtol=None,
             max_nfev=1000,
         )
+        if not found.success:  # Gauss-Newton crawls where a small sample bends the terms sharply.
+            found = minimize(cost, found.x, jac=True, method="BFGS")
     if not found.success or not np.isfinite(found.x).all():
         raise ValueError("the fit did not converge: give a better guess of theta, or more runs.")
     return np.asarray(found.x)

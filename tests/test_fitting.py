@@ -60,8 +60,8 @@ def test_a_small_sample_on_which_gauss_newton_crawls():
     """
     y = np.array(readings.split(), float)
     _, best = literal_fit(lambda theta: X @ theta, np.zeros(7), y)
-    # The sum is so flat here that the plain Gauss-Newton reference stops short of its minimum.
-    assert_allclose(sls.fit(X, y).theta, best[:-1], atol=1e-2)
+    # The sum is flat here, so the two minimisers agree to about 1e-4 only.
+    assert_allclose(sls.fit(X, y).theta, best[:-1], atol=5e-4)
 
 
 def test_a_large_response_costs_no_accuracy():

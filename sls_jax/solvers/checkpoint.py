@@ -135,8 +135,7 @@ class Checkpoint:
         if isinstance(design, SymmetricDesign):
             return {"classes": design._classes, "totals": design._totals}
         if isinstance(design, CubeDesign):
-            blocks = design._masses.whole(self._problem.space.extent).blocks
-            return {f"masses.{first}": block for first, block in blocks.items()}
+            return design._masses.entries(self._problem.space.extent)
         settings = {} if design.settings is None else {"settings": design.settings}
         return {"points": design.points, "weights": design.weights, **settings}
 
@@ -149,7 +148,7 @@ class Checkpoint:
             return SymmetricDesign(space.q, saved["classes"], saved["totals"], space.given_names)
         if "classes" in saved:
             return EvenCubeDesign(space, saved["classes"], saved["totals"])
-        return CubeDesign(space, Masses({int(k.partition(".")[2]): x for k, x in saved.items()}))
+        return CubeDesign(space, Masses.from_entries(saved))
 
 
 def _identify(problem: Problem, criterion: Any) -> dict[str, str]:

@@ -99,12 +99,10 @@ class Multiplicative(Method):
 
     def save(self, slot: int) -> Saved:
         state, masses = self._state(slot)
-        blocks = masses.whole(self.problem.space.extent).blocks
-        return state._asdict() | {f"masses.{first}": block for first, block in blocks.items()}
+        return state._asdict() | masses.entries(self.problem.space.extent)
 
     def restore(self, slot: int, t: float, saved: Saved) -> None:
-        names = (name for name in saved if name.startswith("masses."))
-        masses = Masses({int(name.partition(".")[2]): saved[name] for name in names})
+        masses = Masses.from_entries(saved)
         self._seat(slot, Lane(*(saved[name] for name in Lane._fields)), masses, 1.0)
 
     def close(self) -> None:

@@ -24,6 +24,16 @@ class Masses:
     def of(cls, array: np.ndarray, first: int = 0) -> "Masses":
         return cls({first: array})
 
+    @classmethod
+    def from_entries(cls, entries: dict[str, np.ndarray]) -> "Masses":
+        """The inverse of `entries`. Entries with other names are passed over."""
+        names = (name for name in entries if name.startswith("masses."))
+        return cls({int(name.partition(".")[2]): entries[name] for name in names})
+
+    def entries(self, extent: int) -> dict[str, np.ndarray]:
+        """All the blocks, under the names that a checkpoint stores them by."""
+        return {f"masses.{first}": block for first, block in self.whole(extent).blocks.items()}
+
     def read(self, low: int, high: int, dtype: Any, scale: float = 1.0) -> np.ndarray:
         """A new array of the masses with ids from `low` up to `high`, divided by `scale`."""
         result = np.zeros(high - low, dtype)

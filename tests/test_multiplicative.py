@@ -47,6 +47,12 @@ def test_every_size_of_step_gives_the_same_iterates(monkeypatch, step_points):
     assert_iterates_match(sls.binary(13), reference.cube(13), "D", ts=[0.4])
 
 
+def test_the_gpus_own_sizes_on_a_cube_large_enough_to_use_them(monkeypatch):
+    monkeypatch.setattr(slabs, "_CPU_SIZES", slabs._ACCELERATOR_SIZES)
+    assert sls.binary(20).kernel("cpu").shape == (4, 512, 512)
+    assert_iterates_match(sls.binary(20), reference.cube(20), "D", steps=2, ts=[0.4])
+
+
 def test_a_cube_shared_between_threads(monkeypatch):
     monkeypatch.setattr(placement, "THREADED_FROM", 2**13)
     assert_iterates_match(sls.binary(13), reference.cube(13), "D", ts=[0.65])

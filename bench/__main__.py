@@ -5,13 +5,14 @@ import sys
 import warnings
 from importlib.metadata import version
 
-NAMES = ("kernel", "scan", "peers", "commands", "estimator")
+NAMES = ("kernel", "scan", "peers", "commands", "estimator", "nist", "trust")
 
-chosen = sys.argv[1:] or NAMES
-if not set(chosen) <= set(NAMES):
-    sys.exit(f"choose from: {', '.join(NAMES)}")
-warnings.filterwarnings("ignore", ".*did not converge")  # Timed runs are cut short on purpose.
-software = f"Python {platform.python_version()}, jax {version('jax')}"
-print(f"{platform.machine()}, {os.cpu_count()} cores, {software}")
-for name in chosen:
-    importlib.import_module(f"bench.{name}").main()
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or NAMES
+    if not set(chosen) <= set(NAMES):
+        sys.exit(f"choose from: {', '.join(NAMES)}")
+    warnings.filterwarnings("ignore", ".*did not converge")  # Timed runs are cut short on purpose.
+    software = f"Python {platform.python_version()}, jax {version('jax')}"
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {software}")
+    for name in chosen:
+        importlib.import_module(f"bench.{name}").main()

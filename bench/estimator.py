@@ -1,6 +1,7 @@
 """A simulation of the SLS fit: q = 7, with centred exponential errors."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,19 +32,82 @@ def simulate(points: np.ndarray, runs: int) -> list[Any]:
     return row
 
 
-def t_coverage(size: int) -> list[Any]:
-    random = np.random.default_rng(size)
-    with warnings.catch_warnings(action="ignore"):
-        found = [sls.estimate_t(random.exponential(size=size)) for _ in range(400)]
-    covered = np.mean([low <= T <= high for low, high in (each.interval for each in found)])
-    return [size, np.mean([each.t for each in found]), f"{covered:.0%}"]
+def _lognormal_t(sigma: float) -> float:
+    w = np.exp(sigma**2)
+    return sls.t_from_shape((w + 2) * np.sqrt(w - 1), w**4 + 2 * w**3 + 3 * w**2 - 3)
+
+
+# A way to draw errors, and their t.
+LAWS = {
+    "normal": (lambda random, n: random.normal(size=n), 0.0),
+    **{
+        f"gamma, shape {k}": (lambda r, n, k=k: r.gamma(k, size=n) - k, 2 / (k + 3))
+        for k in (8, 4, 2, 1)
+    },
+    **{
+        f"lognormal, sigma {s}": (
+            lambda r, n, s=s: r.lognormal(0, s, n) - np.exp(s * s / 2),
+            _lognormal_t(s),
+        )
+        for s in (0.25, 0.5, 0.75)
+    },
+}
+SIZES = (50, 100, 200, 1000)
+
+
+def t_coverage(law: str) -> list[Any]:
+    draw, t = LAWS[law]
+    row: list[Any] = [law, t]
+    for size in SIZES:
+        random = np.random.default_rng(size)
+        low, high = np.array([sls.estimate_t(draw(random, size)).interval for _ in range(500)]).T
+        row.append(f"{np.mean((low <= t) & (t <= high)):.1%} ({np.mean(high - low):.2f})")
+    return row
+
+
+def false_alarms(name: str, settings: np.ndarray, means: np.ndarray, **model: Any) -> list[Any]:
+    """The share of fits to a true model with errors of one size that give any warning."""
+    row: list[Any] = [name]
+    count = 200 if model else 1000
+    for law in ("normal", "gamma, shape 1", "lognormal, sigma 0.5"):
+        random, warned = np.random.default_rng(1), 0
+        for _ in range(count):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                sls.fit(settings, means + LAWS[law][0](random, len(means)), **model)
+            warned += bool(caught)
+        row.append(f"{warned / count:.1%}")
+    return row
+
+
+def _rate(x: Any, theta: Any) -> Any:
+    return theta[0] * x / (theta[1] + x)
+
+
+def alarm_cases() -> Iterator[list[Any]]:
+    for runs, spacing in ((21, 10), (70, 10), (70, 0.3), (70, 0), (700, 10)):
+        X = np.resize(BLOCKS, (runs, 7))
+        yield false_alarms(
+            f"d3, {runs} runs, weights {spacing} apart", X, X @ np.arange(7) * spacing
+        )
+    for levels, repeats in ((30, 1), (6, 2), (15, 2), (100, 2)):
+        X = np.repeat(np.linspace(0, 1, levels), repeats)[:, None] ** [0, 1]
+        yield false_alarms(f"a line, {levels} x {repeats} runs", X, X @ [5, 20])
+    for levels, repeats in ((6, 2), (40, 1), (5, 40)):
+        x = np.repeat(np.geomspace(1, 100, levels), repeats)
+        name = f"Michaelis-Menten, {levels} x {repeats} runs"
+        yield false_alarms(name, x, _rate(x, [50, 20]), mean=_rate, theta=[40, 10])
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", UserWarning)
     figures = ("N x MSE", "theory", "95% coverage")
     headings = ("N", *(f"{name} {figure}" for name in ("SLS", "OLS") for figure in figures))
     shuffled = np.random.default_rng(0).permutation(sls.binary(7).points)
     for title, points in (("The block design d3", BLOCKS), ("Points drawn at random", shuffled)):
         table(title, headings, (simulate(points, runs) for runs in (21, 35, 70, 140, 700)))
-    headings = ("residuals", "mean estimate", "95% coverage")
-    table("The interval for t = 0.5", headings, map(t_coverage, (20, 50, 200, 1000)))
+    table(
+        "The 95% interval for t: coverage (width)",
+        ("errors", "t", *map(str, SIZES)),
+        map(t_coverage, LAWS),
+    )
+    table("False alarms", ("data", "normal", "exponential", "lognormal"), alarm_cases())

@@ -10,16 +10,17 @@ from jaxtyping import Float
 from .base import checks
 from .base.algebra import one_blas_thread
 from .base.devices import scan_devices
-from .certificates import Verdict, examine
-from .criteria import Criterion, Moments, Variance, criterion_name
-from .designs import Design, SymmetricDesign
+from .certificates.judge import Judge
+from .criteria import criterion_name
+from .designs import Design, SymmetricDesign, labelled_design
 from .solutions import ConvergenceWarning, Solution
 from .solvers.api import solve, sweep
-from .spaces.base import Space, checked_space
+from .spaces.base import Space, checked_space, columns_by_name
 from .spaces.candidates import Candidates
-from .spaces.classes import WeightClasses
-from .spaces.cube import binary
-from .spaces.spread import CubeDesign
+from .spaces.cube import Cube
+from .spaces.finder import Finder
+from .spaces.regression import Regression
+from .spaces.spread import CubeDesign, spread_design
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,8 @@ def certify(
     >>> round(found.gap, 12), found.worst_point.tolist()
     (2.0, [1.0, 1.0])
     """
-    space, t, name = checked_space(space), checks.t_value(t), criterion_name(criterion)
-    devices = scan_devices(device)
+    space, t, _ = checked_space(space), checks.t_value(t), criterion_name(criterion)
+    judge = Judge(space, criterion, scan_devices(device))
 
     def report(share: float) -> None:
         if progress is not None:
@@ -62,20 +63,17 @@ def certify(
 
     with one_blas_thread():
         if isinstance(design, Design | Solution) or hasattr(design, "design"):
-            design = checked_design(design, "design", space.q)
-            space = simplest_space(space, name, design)
-            space.require_scannable()
-            moments = space.design_moments(design)
+            design = space.admit(checked_design(design, "design"))
         else:
             space.require_scannable()
-            moments = space.mass_moments(space.place(checks.masses(design, "design", space.size)))
-        bound = space.criterion(criterion)
-        verdict = examine(space, bound, moments, t, 1, devices, report)
-        if _needs_second_opinion(space, bound, moments, verdict):
+            design = spread_design(space, space.place(checks.masses(design, "design", space.size)))
+        judge.space_for(design).require_scannable()
+        verdict = judge.verdict(design, t, report)
+        if judge.needs_second_opinion(design, verdict):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 best = solve(space, t, criterion, tol=1e-12, device=device)
-            verdict = verdict.tightened(best.value, best.efficiency_bound)
-    worst = space.points_at(verdict.scan.ids)[0]
+            verdict = verdict.under(np.nextafter(best.value + best.gap, 0))
+    worst = judge.space_for(design).points_at(verdict.scan.ids)[0]
     return Certificate(verdict.value, verdict.gap, verdict.efficiency_bound, worst)
 
 
@@ -92,20 +90,18 @@ def efficiency(design: Any, reference: Any, t: Any, criterion: Any = "D") -> Any
     ts, name = checks.t_grid(t), criterion_name(criterion)
     with one_blas_thread():
         if isinstance(reference, Space):
-            design = checked_design(design, "design", reference.q)
-            space = simplest_space(reference, name, design)
-            values = _values(space.criterion(criterion), space.design_moments(design), ts)
-            best = np.array([found.value for found in sweep(reference, ts, criterion)])
+            space, design = reference, reference.admit(checked_design(design, "design"))
+            values = Judge(space, criterion).values(design, ts)
+            best = np.array([found.value for found in sweep(space, ts, criterion)])
         else:
             if name == "I":
                 raise ValueError('"I" averages over a space: give that space as the reference.')
-            design = checked_design(design, "design")
-            pair = design, checked_design(reference, "reference", design.q)
-            space, moments = _common_frame(name, pair)
-            values, best = (_values(space.criterion(criterion), each, ts) for each in moments)
+            pair = checked_design(design, "design"), checked_design(reference, "reference")
+            space, *designs = _common_space(*pair)
+            values, best = (Judge(space, criterion).values(each, ts) for each in designs)
     if np.isinf(best).any():
         raise ValueError("reference is singular, so no efficiency can be measured against it.")
-    ratios = relative_efficiency(values, best, name, design.q)
+    ratios = relative_efficiency(values, best, name, space.q)
     return ratios if np.ndim(t) else float(ratios[0])
 
 
@@ -113,50 +109,45 @@ def relative_efficiency(value: Any, best: Any, criterion: str, q: int) -> Any:
     return np.exp((value - best) / q) if criterion == "D" else best / value
 
 
-def checked_design(design: Any, name: str, q: int | None = None) -> Design:
+def checked_design(design: Any, name: str) -> Design:
     """The design itself, or that of a solution or a plan."""
     design = getattr(design, "design", design)
     if not isinstance(design, Design):
         raise ValueError(
             f"{name} must be a Design(points, weights), but its type is {type(design).__name__}."
         )
-    if q is not None and design.q != q:
-        raise ValueError(f"the points of {name} have {design.q} entries, and they need {q}.")
     return design
 
 
-def simplest_space(space: Space, criterion: str, design: Design) -> Space:
-    """Where everything is symmetric, psi is constant on a class, so q points stand for all."""
-    plain = space.is_symmetric and criterion != "linear"
-    return WeightClasses(space.q) if plain and isinstance(design, SymmetricDesign) else space
-
-
-def _needs_second_opinion(space: Space, bound: Criterion, moments: Moments, own: Verdict) -> bool:
-    """A singular H has many generalised inverses, and most of them give a loose bound."""
-    if own.singular or not isinstance(bound, Variance) or not bound.partial:
-        return False
-    return bool(space.determinant().read(moments, 0.0).singular)
-
-
-def _common_frame(criterion: str, designs: tuple[Design, Design]) -> tuple[Space, list[Moments]]:
-    q = designs[0].q
-    if criterion != "linear" and all(isinstance(design, SymmetricDesign) for design in designs):
-        classes = WeightClasses(q)
-        return classes, [classes.design_moments(design) for design in designs]
-    if any(isinstance(design, SymmetricDesign | CubeDesign) for design in designs):
-        return binary(q), [design._moments for design in designs]
-    (first, first_weights), (second, second_weights) = (design._support() for design in designs)
-    both = np.vstack([first, second])
+def _common_space(design: Design, reference: Design) -> tuple[Space, Design, Design]:
+    """A space in which both can be read, and both as the reference's model sees them."""
+    if design.settings is not None and isinstance(reference._home, Regression):
+        return reference._home, reference._home.under_model(design), reference
+    if design.settings is not None and reference.settings is not None:
+        design = _at_known_settings(design, reference)
+    q, names = reference.q, reference._names
+    cube = Cube(q, 2, None, names)
+    order = columns_by_name(design, cube)
+    if order != sorted(order) and not isinstance(design, SymmetricDesign):
+        design = Design(design.points[:, order], design.weights)
+    if any(isinstance(each, SymmetricDesign | CubeDesign) for each in (design, reference)):
+        return cube, design, reference
+    both = np.vstack([design._support()[0], reference._support()[0]])
     try:
-        space = Candidates(both, None)
+        return Candidates(both, names), design, reference
     except ValueError:  # Both are singular, as c-optimal designs may be: add rows to span.
         axes = np.diag(np.where(both.any(0), np.abs(both).max(0), 1))
-        space = Candidates(np.vstack([both, axes]), None)
-    rows = np.split(space.all_rows, [len(first), len(both)])
-    return space, [Moments.of(rows[0], first_weights), Moments.of(rows[1], second_weights)]
+        return Candidates(np.vstack([both, axes]), names), design, reference
 
 
-def _values(criterion: Criterion, moments: Moments, ts: np.ndarray) -> np.ndarray:
-    step = max(1, 2**20 // moments.covariance.size)
-    readings = (criterion.read(moments, ts[low : low + step]) for low in range(0, len(ts), step))
-    return np.concatenate([np.where(each.singular, -np.inf, each.value) for each in readings])
+def _at_known_settings(design: Design, reference: Design) -> Design:
+    """A reference without its model still has that model's gradients at its own settings."""
+    ids, found = np.zeros(0, int), np.array([False])
+    if np.asarray(design.settings).shape[1:] == np.asarray(reference.settings).shape[1:]:
+        ids, found = Finder(np.asarray(reference.settings)).find(np.asarray(design.settings))
+    if not found.all():
+        raise ValueError(
+            "the reference was saved without its model, so the design's settings cannot be judged "
+            "under that model: give regression(...) as the reference."
+        )
+    return labelled_design(reference.points[ids], design.weights, reference._names)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from .base import checks
-from .base.algebra import Array, diagonal, matmul, namespace, outer, whiten
+from .base import checks, labels
+from .base.algebra import EPSILON, Array, diagonal, log_product, matmul, namespace, outer, whiten
+from .base.twofold import Twofold, power_above, product
 
 
 class Moments(NamedTuple):
@@ -54,23 +55,29 @@ class Quadratic(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What a criterion says about a design. By Lemma 3 it is optimal when psi <= bound."""
+    """What a criterion says about a design. By Lemma 3 it is optimal when psi <= bound.
+
+    The matrix of psi is M = root root'.
+    """
 
     value: Float[Array, "..."]
     psi: Quadratic
     bound: Float[Array, "..."]
     singular: Array
+    root: Float[Array, "... q r"]
 
 
 class Determinant(NamedTuple):
     """The D-criterion: phi = log det H, M = H^-1 and bound = q.
 
     Weight classes shrink H to its distinct eigenvalues, so each pivot has a multiplicity.
-    `shift` undoes the space's change of coordinates.
+    `shift` undoes the space's change of coordinates, and `doubt` is the rounding error that
+    setting the criterion up may have left in its value, as a share of the bound.
     """
 
     multiplicity: Float[Array, "q"]
     shift: Float[Array, ""]
+    doubt: Float[Array, ""] = np.float64(0)
 
     def read(self, moments: Moments, t: Array) -> Reading:
         xp = namespace(moments.mean, t)
@@ -78,7 +85,14 @@ class Determinant(NamedTuple):
         counts = xp.broadcast_to(self.multiplicity, pivots.shape)
         value = (counts * xp.log(xp.where(pivots > 0, pivots, 1))).sum(-1) + self.shift
         psi = _psi(counts[..., None] * matmul(half.mT, half), moments, t)
-        return Reading(value, psi, counts.sum(-1), _is_singular(moments, half, pivots))
+        root = half.mT * xp.sqrt(counts)[..., None, :]
+        return Reading(value, psi, counts.sum(-1), _is_singular(moments, half, pivots), root)
+
+    def in_frame(self, triangle: np.ndarray) -> "Determinant":
+        """The same criterion for the rows z @ triangle."""
+        change = 2 * log_product(np.diag(triangle))
+        rounding = 2 * EPSILON * (abs(self.shift) + abs(change)) / len(triangle)
+        return self._replace(shift=self.shift - change, doubt=self.doubt + rounding)
 
 
 class Variance(NamedTuple):
@@ -89,8 +103,9 @@ class Variance(NamedTuple):
     side: docs/theory.md has the proof.
     """
 
-    targets: Float[Array, "q r"]
-    partial: Array
+    targets: Twofold
+    partial: Array = np.False_
+    doubt: Float[Array, ""] = np.float64(0)
 
     def read(self, moments: Moments, t: Array) -> Reading:
         xp = namespace(moments.mean, t)
@@ -98,14 +113,20 @@ class Variance(NamedTuple):
         matrix = information(moments, t)
         identity = xp.broadcast_to(xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
         half, pivots = whiten(matrix + _per_matrix(ridge) * identity)
-        whitened = matmul(half, self.targets)
+        whitened = matmul(half, self.targets.high)
         solved = matmul(half.mT, whitened)
         variance = (whitened * whitened).sum((-2, -1))
         allowance = ridge * (solved * solved).sum((-2, -1))
         estimable = (pivots > 0).all(-1) & (allowance < _MOST_ALLOWANCE * variance)
         singular = xp.where(self.partial, ~estimable, _is_singular(moments, half, pivots))
         psi = _psi(matmul(solved, solved.mT), moments, t)
-        return Reading(-variance - allowance, psi, variance - allowance, singular)
+        return Reading(-variance - allowance, psi, variance - allowance, singular, solved)
+
+    def in_frame(self, triangle: np.ndarray) -> "Variance":
+        """The same criterion for the rows z @ triangle, in which H needs no ridge."""
+        targets = product(triangle.T, self.targets)
+        rounding = 2 * np.linalg.norm(targets.error) / np.linalg.norm(targets.high)
+        return Variance(targets, np.False_, self.doubt + rounding)
 
 
 Criterion: TypeAlias = Determinant | Variance
@@ -119,6 +140,23 @@ class Linear:
     """A user's matrix K, before a space has put it into its own coordinates."""
 
     K: Float[np.ndarray, "q r"]
+    # The parameters that K's rows are for, if it came with their names.
+    names: tuple[str, ...] | None = None
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether K leaves some combination of the parameters out, so H may be singular."""
+        scaled = self.K / power_above(np.abs(self.K).max(1, keepdims=True))
+        scaled /= power_above(np.abs(scaled).max(0))
+        return bool(np.linalg.matrix_rank(scaled) < len(scaled))
+
+    def targets_for(self, space: Any) -> np.ndarray:
+        """K with its rows in the order of the space's columns."""
+        if len(self.K) != space.q:
+            raise ValueError(
+                f"K must have {space.q} rows, one for each parameter, but it has {len(self.K)}."
+            )
+        return self.K[labels.matching(self.names, space.given_names, space.q, "K", str(space))]
 
     def __repr__(self) -> str:
         return "linear(K of {} x {})".format(*self.K.shape)
@@ -138,7 +176,7 @@ def linear(K: Any) -> Linear:
         raise ValueError(f"K must be a vector or a matrix, but its shape is {targets.shape}.")
     if not targets.any():
         raise ValueError("K is all zeros, so every design is equally good: give a nonzero K.")
-    return Linear(targets.reshape(len(targets), -1))
+    return Linear(targets.reshape(len(targets), -1), labels.entry_labels(K))
 
 
 def criterion_name(criterion: Any) -> str:

@@ -1,16 +1,18 @@
 """Design measures: listed point by point, or by the number of ones."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .base import checks
+from .base import checks, labels
 from .base.memory import require_memory
+from .base.twofold import Twofold, weighted_sums
 from .criteria import Moments
 
 # Masses of one class that agree this closely differ by accumulated rounding alone.
@@ -27,16 +29,22 @@ class Design:
     q: int
     _names: Sequence[str] | None = None
     _settings: np.ndarray | None = None
+    _factor_names: Sequence[str] | None = None
     # The cube whose points this design lists, if it has a mass for each of them.
     _space: Any = None
+    # The space that a listed design was made on, if that is known.
+    _home: Any = None
 
     def __init__(self, points: Any, weights: Any) -> None:
         self._points = read_only(checks.finite_array(points, "points", ndim=2))
         given = checks.masses(weights, "weights", len(self._points)).astype(np.float64)
+        given = given[labels.pairing(weights, points, "weights", "points")]
         total = given.sum()
         # Weights that already sum to 1 keep their last bit, so a saved design loads unchanged.
         self._weights = read_only(given if abs(total - 1) < 1e-15 else given / total)
         self.q = self._points.shape[1]
+        if names := labels.column_labels(points):
+            self._names = checks.column_names(names, self.q)
 
     @property
     def points(self) -> Float[np.ndarray, "n q"]:
@@ -70,12 +78,16 @@ class Design:
         """The paper's pi_1, ..., pi_q: the mass of each point with j ones, if it is symmetric."""
         if self.class_totals is None:
             return None
-        masses = self.class_totals * np.exp(-log_class_sizes(self.q))
+        masses = self.class_totals * class_shares(self.q)
         return read_only(masses) if self._is_symmetric(masses) else None
 
     @cached_property
     def _moments(self) -> Moments:
         return Moments.of(self.points, self.weights)
+
+    @cached_property
+    def _sums(self) -> Twofold:
+        return listed_sums(*self._support(), Twofold.of)
 
     @property
     def _length(self) -> int:
@@ -143,6 +155,16 @@ class SymmetricDesign(Design):
         covariance = across * np.eye(self.q) + (along - across) / self.q
         return Moments(np.full(self.q, mean / math.sqrt(self.q)), covariance)
 
+    @cached_property
+    def _sums(self) -> Twofold:
+        q, law = self.q, list(zip(self._classes.tolist(), map(Fraction, self._totals), strict=True))
+        pair = sum(mass * j * (j - 1) for j, mass in law) / Fraction(q * max(q - 1, 1))
+        single = sum(mass * j for j, mass in law) / Fraction(q)
+        kinds = np.pad(np.eye(q, dtype=int), (0, 1), constant_values=1)
+        kinds[-1, -1] = 2
+        total = sum((mass for _, mass in law), Fraction(0))
+        return Twofold.of_fractions([pair, single, total]).at(kinds)
+
     @property
     def _length(self) -> int:
         return self._support_size
@@ -173,6 +195,14 @@ def labelled_design(
     return design
 
 
+def listed_sums(
+    points: np.ndarray, weights: np.ndarray, rows_of: Callable[[np.ndarray], Twofold]
+) -> Twofold:
+    """The sums of p z z' with z = (row, 1), from blocks that fit in the cache."""
+    blocks = (slice(first, first + 1024) for first in range(0, len(points), 1024))
+    return reduce(Twofold.plus, (weighted_sums(rows_of(points[k]), weights[k]) for k in blocks))
+
+
 def class_rows(q: int, ones: Int[np.ndarray, "... n"]) -> Float[np.ndarray, "... n 2"]:
     """A point with j ones, seen as its length along (1, ..., 1) and its mean length across it."""
     j = ones.astype(np.float64)
@@ -194,6 +224,13 @@ def log_class_sizes(q: int) -> Float[np.ndarray, "q"]:
     """log C(q, j) for j = 1, ..., q."""
     j = np.arange(1, q + 1)
     return np.cumsum(np.log((q + 1 - j) / j))
+
+
+def class_shares(q: int) -> Float[np.ndarray, "q"]:
+    """1 / C(q, j) for j = 1, ..., q; correctly rounded for any cube whose masses can be listed."""
+    if q > 64:
+        return np.exp(-log_class_sizes(q))
+    return np.array([1 / math.comb(q, j) for j in range(1, q + 1)])
 
 
 def merge_repeats(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

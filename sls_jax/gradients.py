@@ -11,7 +11,7 @@ import numpy as np
 from .base import checks
 from .base.algebra import EPSILON, Array, matmul, one_blas_thread
 from .base.memory import require_memory
-from .certificates import too_close_to_one
+from .certificates.verdicts import too_close_to_one
 from .criteria import Criterion, Moments, Quadratic, criterion_name, information
 from .objective import read_masses
 from .spaces.base import Kernel, Space, checked_space

@@ -55,8 +55,8 @@ def read_masses(kernel: Kernel, criterion: Criterion, masses: Array, t: Array) -
     safe = Moments(
         jnp.where(singular, 0, moments.mean), jnp.where(singular, identity, moments.covariance)
     )
-    value, quadratic, bound, _ = criterion.read(safe, t)
-    return Reading(jnp.where(singular, -jnp.inf, value), quadratic, bound, singular)
+    reading = criterion.read(safe, t)
+    return reading._replace(value=jnp.where(singular, -jnp.inf, reading.value), singular=singular)
 
 
 def _moments(kernel: Kernel, masses: Array) -> Moments:

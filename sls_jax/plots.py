@@ -12,6 +12,7 @@ import numpy as np
 from . import assessment
 from .base import checks
 from .base.algebra import one_blas_thread
+from .certificates.judge import Judge
 from .criteria import criterion_name
 from .designs import Design, SymmetricDesign
 from .experiment.plans import Plan
@@ -29,8 +30,8 @@ _INK, _ACCENT, _FAINT = "#1f4e79", "#c1440e", "#777777"
 
 def psi(space: Space, design: Any, t: float, criterion: Any = "D", *, ax: Any = None) -> Any:
     """psi over the space against its bound. An optimal design touches it, and never crosses."""
-    design = assessment.checked_design(design, "design", checked_space(space).q)
-    space = assessment.simplest_space(space, criterion_name(criterion), design)
+    design = checked_space(space).admit(assessment.checked_design(design, "design"))
+    space = Judge(space, criterion).space_for(design)
     space.require_scannable()
     with one_blas_thread():
         reading = space.criterion(criterion).read(space.design_moments(design), checks.t_value(t))

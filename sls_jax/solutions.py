@@ -21,6 +21,11 @@ STATUS_MESSAGES = {
         "The gap stopped falling. The tolerance is beyond this method at this precision, or the "
         'start gives no mass to a point that needs it: loosen tol, or use method="auto" in float64.'
     ),
+    "rounding": (
+        "The design meets the tolerance as float64 sees it, but not once the rounding errors are "
+        "allowed for, as they are in the gap. Loosen tol; or centre and rescale the factors, or "
+        'use a t further from 1, or method="auto".'
+    ),
     "singular": (
         'H became singular to working precision, so an earlier design is kept: use method="auto" '
         "in float64, or a t further from 1."
@@ -49,6 +54,9 @@ class Solution:
     status: str
     iterations: int
     design: Design
+    # The space and the criterion as they were given, if they are known, for a file to record.
+    _space: Any = None
+    _criterion: Any = None
 
     @property
     def converged(self) -> bool:

@@ -147,7 +147,7 @@ LINES = [
     ("solve --q 3 --t 0.5 --device tpu", "not there"),
     ("solve --q 3 --t 0.5 --checkpoint line.csv", "not a checkpoint"),
     ("solve --q 3 --t 0.5 --processes 2", "together"),
-    ("solve --candidates line.csv --t 0 --out line.csv", "also an input"),
+    ("solve --q 3 --t 0 --out d.json --checkpoint d.json", "both the checkpoint"),
     ("solve --loads 1:24 --limit 200 --t 0 --method multiplicative --out d.csv", "too many points"),
     ("plan --q 100000 --runs 100000 --t 0", "too large"),
     ("plan --q 3 --runs 1000000000 --t 0", "too large"),

@@ -25,7 +25,7 @@ def test_the_main_job(command):
 def test_json_for_several_q(command):
     status, out, _ = command("solve --q 3,4 --q 1000 --t 0.5,0.1 --criterion A --json")
     content = json.loads(out)
-    assert (status, content["format_version"]) == (0, 1)
+    assert (status, content["format_version"]) == (0, 2)
     assert [(r["q"], r["t"]) for r in content["results"]][:3] == [(3, 0.5), (3, 0.1), (4, 0.5)]
     assert {"value", "gap", "efficiency_bound", "converged", "iterations"} < set(
         content["results"][5]
@@ -74,7 +74,7 @@ def test_candidates_from_a_file(command):
     assert "the same design" in out
     assert "intercept" in err
     assert command("certify d.json --candidates x.csv")[0] == 0
-    assert "not in binary(2)" in command("certify d.json")[2]
+    assert "not in binary(2)" in command("certify d.json --q 2")[2]
     assert command("plan --candidates x.csv --t 0 --runs 4")[1].count("d4") == 2
     value = json.loads(command("solve --candidates x.csv --t 0 --linear 0,1 --json")[1])
     assert_allclose(value["results"][0]["value"], -0.25)
@@ -84,7 +84,7 @@ def test_load_limits_and_certify(command):
     limits = "--loads 1:6 --limit 10 --loads 1,1,0,0,0,0 --limit 1"
     assert command(f"solve {limits} --t 0.5 --criterion A --out d.csv")[0] == 0
     assert command(f"certify d.csv {limits}")[0] == 0
-    status, out, _ = command("certify d.csv --json")
+    status, out, _ = command("certify d.csv --q 6 --json")
     assert status == 1
     assert 0 < json.loads(out)["certificates"][0]["efficiency_bound"] < 0.9
     Path("flat.txt").write_text("1 0 0\n1 1 0\n")

@@ -20,7 +20,8 @@ def assert_iterates_match(space, X, criterion, steps=7, ts=(0.0, 0.65)):
         expected, _ = reference.iterate(X, start, solution.t, criterion, steps)
         value, psi, bound = reference.parts(X, expected, solution.t, criterion)
         assert_allclose(solution.design.weights, expected, rtol=1e-11)
-        assert_allclose([solution.value, solution.gap], [value, psi.max() - bound], rtol=1e-10)
+        # The absolute term is the gap's allowance for rounding.
+        assert_allclose([solution.value, solution.gap], [value, psi.max() - bound], 1e-10, 1e-13)
         assert_allclose(solution.efficiency_bound, bound / psi.max())
         assert (solution.iterations, solution.status) == (steps, "max_iter")
 

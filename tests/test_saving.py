@@ -80,7 +80,7 @@ def test_version_1_plans_still_load(name):
 
 @pytest.mark.parametrize("name", ["results-1.json", "results-1.csv", "sheet-1.csv"])
 def test_a_newer_version_is_refused(name, tmp_path):
-    newer = (STORED / name).read_text().replace('version": 1', 'version": 2').replace("/1", "/2")
+    newer = (STORED / name).read_text().replace('version": 1', 'version": 3').replace("/1", "/3")
     (tmp_path / name).write_text(newer)
     with pytest.raises(ValueError, match=r"(?i)upgrade"):
         sls.load(tmp_path / name)

@@ -4,6 +4,7 @@ Importing JAX takes longer than solving a small problem, so the modules on the p
 form and of Newton's method import it only where they compile something.
 """
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,6 +42,16 @@ def outer(left: Array, right: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     return namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def log_product(values: np.ndarray) -> float:
+    """The logarithm of the size of a product, rounded once and with no overflow."""
+    fraction, power = 1.0, 0
+    for value in values.tolist():
+        part, exponent = math.frexp(abs(value))
+        fraction, carry = math.frexp(fraction * part)
+        power += exponent + carry
+    return math.log(2 * fraction) + (power - 1) * math.log(2)
 
 
 def whiten(matrix: Array) -> tuple[Array, Array]:

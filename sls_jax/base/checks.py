@@ -50,8 +50,8 @@ def numeric_array(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype == object and value is not None:
             array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{name} must hold real numbers, in rows of equal length.") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(_not_numbers(value, name, error)) from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {_brief(value)}.")
     if np.ma.is_masked(value):
@@ -71,6 +71,8 @@ def finite_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
     if not finite.all():
         where = tuple(int(index) for index in np.argwhere(~finite)[0])
         place = f"{name}{list(where)}" if where else "it"
+        if hasattr(value, "columns") and hasattr(value, "iloc"):
+            place = f'row {value.index[where[0]]}, column "{value.columns[where[1]]}"'
         raise ValueError(f"{name} must be finite, but {place} is {array[where]}.")
     return array
 
@@ -126,6 +128,26 @@ def column_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tu
         twice = next(name for name in listed if listed.count(name) > 1)
         raise ValueError(f'names must differ, but "{twice}" appears more than once.')
     return listed
+
+
+def listing(kind: str, items: Sequence[object]) -> str:
+    """A few words such as "row 4", or "rows 4, 7, 9 and 12 more"."""
+    more = f" and {len(items) - 8} more" if len(items) > 8 else ""
+    return f"{kind}{'s' * (len(items) > 1)} {', '.join(map(str, items[:8]))}{more}"
+
+
+def _not_numbers(value: Any, name: str, error: Exception) -> str:
+    if "Tracer" in type(error).__name__:
+        return (
+            f"{name} is being traced by jit, vmap or grad, and this function needs its value. "
+            "Call it outside; phi, psi and information are the functions that work inside."
+        )
+    for label, column in value.items() if hasattr(value, "columns") else ():
+        try:
+            np.asarray(column, np.float64)
+        except (TypeError, ValueError):
+            return f'{name} must hold real numbers, but its column "{label}" has text or gaps.'
+    return f"{name} must hold real numbers, in rows of equal length."
 
 
 def _brief(value: Any) -> str:

@@ -1,6 +1,7 @@
 """sls-jax certify"""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,8 @@ from .grids import parse_numbers
 from .options import option
 from .printing import note, print_json, print_table, progress_bar
 
+_HEADINGS = ("t", "criterion", "value", "gap", "efficiency >=", "result", "worst point")
+
 
 def certify(
     design: Annotated[
@@ -18,12 +21,12 @@ def certify(
     ],
     t: Annotated[
         list[str] | None,
-        option("--t", "The asymmetry, or a grid. A saved result has its own.", "T"),
+        option("--t", "The asymmetry, or a grid. A saved file has its own.", "T"),
     ] = None,
     q: shared.Size = None,
     criterion: shared.Criterion = None,
     linear: shared.Linear = None,
-    space: shared.SpaceKind = "binary",
+    space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
@@ -34,33 +37,36 @@ def certify(
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
 ) -> None:
-    """Say how far a design is from optimal. The exit status is 1 if its gap exceeds --tol."""
+    """Say how far a design is from optimal. The exit status is 1 if its gap exceeds --tol.
+
+    A saved result or a run sheet knows its space, its t and its criterion. Options override them.
+    """
     from .. import assessment, plots
     from ..base import checks
     from ..criteria import criterion_name
-    from ..designs import Design
     from ..files import records, results
     from .inputs import Inputs
-    from .outputs import check_outputs, save_figure
+    from .outputs import Outputs
 
     checks.positive_number(tol, "tol")
     grid = checks.t_grid(parse_numbers(t, "--t")).tolist() if t else None
-    check_outputs(None, plot, design, candidates)
     inputs, remarks = Inputs(encoding, decimal), list[str]()
-    loaded = results.load_noting(design, encoding, decimal, remarks)
+    saved = results.load_entries(design, encoding, decimal, remarks)
     note(*remarks)
-    if isinstance(loaded, Design):
-        if grid is None:
-            raise ValueError(f"{design} does not say which t it is for: give --t.")
-        saved = [(loaded, grid, "D")]
-    else:
-        saved = [(each.design, grid or [each.t], each.criterion) for each in loaded]
     if not saved:
         raise ValueError(f"{design} holds no design.")
-    sizes = {each.q for each, _, _ in saved}
-    spaces = {n: inputs.space(q, space, candidates, loads, limit, usual_q=n) for n in sizes}
-    criteria = {name: inputs.criterion(criterion, linear, name) for _, _, name in saved}
-    cases = [(spaces[x.q], x, value, criteria[name]) for x, ts, name in saved for value in ts]
+    if grid is None and saved[0].t is None:
+        raise ValueError(f"{design} does not say which t it is for: give --t.")
+    cases, problems = [], {}
+    for entry in saved:
+        usual = entry.origin.criterion or "D"
+        key = id(entry.origin.space), entry.design.q, usual
+        if key not in problems:
+            where = inputs.space_for(entry, q, space, candidates, loads, limit)
+            problems[key] = where, inputs.criterion(criterion, linear, usual)
+        where, chosen = problems[key]
+        cases += [(where, entry.design, value, chosen) for value in grid or [entry.t or 0.0]]
+    outputs = Outputs(None, plot, design, *inputs.paths)
     if plot is not None and len(cases) > 1:
         raise ValueError("--plot draws one design at one t: give one of each.")
 
@@ -72,16 +78,12 @@ def certify(
                 about = {"space": repr(case[0]), "t": case[2], "criterion": criterion_name(case[3])}
                 entries.append(about | records.certificate_record(found, tol))
     finally:  # Ctrl-C keeps what is finished.
-        if entries and as_json:
-            print_json(records.document(certificates=entries))
-        elif entries:
-            title = "Certificates on " + ", ".join(
-                dict.fromkeys(entry["space"] for entry in entries)
-            )
-            headings = ("t", "criterion", "value", "gap", "efficiency >=", "result", "worst point")
-            print_table(title, headings, map(_row, entries))
-    if plot is not None:
-        save_figure(plot, plots.psi(*cases[0]))
+        with outputs.written(None, partial(plots.psi, *cases[0]) if entries else None):
+            if entries and as_json:
+                print_json(records.report(certificates=entries))
+            elif entries:
+                title = "Certificates on " + ", ".join(dict.fromkeys(x["space"] for x in entries))
+                print_table(title, _HEADINGS, map(_row, entries))
     raise typer.Exit(int(not all(entry["optimal"] for entry in entries)))
 
 

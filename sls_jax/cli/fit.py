@@ -27,26 +27,35 @@ def fit(
     from ..experiment import asymmetry, fitting
     from ..files import records, results, sheets, text
     from .inputs import Inputs
-    from .outputs import check_outputs
+    from .outputs import Outputs
 
-    check_outputs(out, None, sheet)
+    outputs = Outputs(out, None, sheet)
     whole_number(seed, "seed", 0)
     table = Inputs(encoding, decimal).table(sheet)
-    points, measured, names = sheets.read_experiment(table, response)
-    found = fitting.fit(points, measured, names=names)
-    with warnings.catch_warnings(record=True, action="always") as doubts:
-        skew = asymmetry.estimate_t(measured - points @ found.ols_theta, seed=seed)
-    content = records.document(fit=records.fit_record(found, skew))
-    if as_json:
-        print_json(content)
-    else:
-        headings, *rows = found._rows()
-        print_table(f"Second-order least squares on {len(measured)} runs", headings, rows)
-        print(f"{skew!r}, sigma^2 = {found.sigma2:.4g}")
-    note(*table.notes, *(str(doubt.message) for doubt in doubts or ()))
+    try:
+        points, measured, names, measure = sheets.read_experiment(table, response)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            found = fitting.fit(points, measured, names=names)
+            skew = asymmetry.estimate_t(found._ols_residuals, seed=seed)
+    except ValueError as error:  # How the table was read may be the cause.
+        raise ValueError(" ".join([str(error), *table.notes])) from None
+    doubts = [str(doubt.message) for doubt in caught or ()]
     if len(measured) < fitting.TRUSTED_RUNS_PER_PARAMETER * len(found.theta):
-        note("With so few runs for each parameter, the standard errors may be too small.")
-    if out is not None and out.suffix.lower() == ".json":
-        results.write_json(out, content)
-    elif out is not None:
-        text.write_csv(out, records.fit_rows(content["fit"]))
+        doubts.append("With so few runs for each parameter, the standard errors may be too small.")
+    record = records.fit_record(found, skew, measure, doubts)
+
+    def content(as_json: bool) -> bytes:
+        if as_json:
+            return results.json_bytes(records.document(fit=record))
+        return text.csv_bytes(records.fit_rows(record))
+
+    with outputs.written(content):
+        if as_json:
+            print_json(records.document(fit=record))
+        else:
+            headings, *rows = found._rows()
+            title = f"Second-order least squares on {len(measured)} runs"
+            title += "" if measure == "response" else f', response "{measure}"'
+            print_table(title, headings, rows)
+            print(f"{skew!r}, sigma^2 = {found.sigma2:.4g}")
+        note(*table.notes, *doubts)

@@ -1,19 +1,20 @@
 """From options and files to spaces and criteria."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..base import checks
-from ..criteria import criterion_name, linear
+from ..criteria import Linear, criterion_name, linear
+from ..files.results import Entry
 from ..files.tables import Table, read_table
 from ..spaces.base import Space
 from ..spaces.candidates import Candidates
 from ..spaces.classes import weight_classes
-from ..spaces.cube import binary, ternary
+from ..spaces.cube import Cube, binary, ternary
 from .grids import parse_numbers, parse_sizes
 from .printing import note
 
@@ -24,9 +25,11 @@ class Inputs:
     decimal: str | None = None
     # The row names of the candidates, once they have been read.
     labels: tuple[str, ...] | None = None
+    paths: list[Path] = field(default_factory=list)
 
     def table(self, path: Path) -> Table:
         table = read_table(path, self.encoding, self.decimal)
+        self.paths.append(path)
         note(*table.notes)
         table.notes.clear()
         return table
@@ -34,14 +37,16 @@ class Inputs:
     def spaces(
         self,
         q: list[str] | None,
-        kind: str,
+        kind: str | None,
         candidates: Path | None,
         loads: list[str] | None,
         limits: list[float] | None,
         names: str | None = None,
         usual_q: int | None = None,
     ) -> list[Space]:
-        checks.one_of(kind, "--space", ("binary", "ternary", "weight-classes"))
+        kind = checks.one_of(
+            "binary" if kind is None else kind, "--space", ("binary", "ternary", "weight-classes")
+        )
         labels = None if names is None else names.split(",")
         if candidates is not None:
             if q or loads or limits or kind != "binary":
@@ -74,8 +79,33 @@ class Inputs:
             raise ValueError("this command takes one value of --q.")
         return spaces[0]
 
+    def space_for(
+        self,
+        entry: Entry,
+        q: list[str] | None,
+        kind: str | None,
+        candidates: Path | None,
+        loads: list[str] | None,
+        limits: list[float] | None,
+    ) -> Space:
+        """The space that the options name, or else the one that a saved design knows."""
+        saved = entry.origin.space
+        if not (q or kind or candidates or loads):
+            if entry.origin.is_lost:
+                raise ValueError(
+                    "the file does not hold its whole space, which was too large to store or has "
+                    "lost rows: give --candidates, or the other options that made the space."
+                )
+            if saved is not None and not limits:
+                return saved
+            if isinstance(saved, Cube) and len(saved.limits) == len(limits or ()):
+                return binary(saved.q, (saved.constraints.matrix, limits), names=saved.given_names)
+        return self.space(q, kind, candidates, loads, limits, usual_q=entry.design.q)
+
     def criterion(self, name: str | None, targets: str | None, usual: Any = "D") -> Any:
         if targets is None:
+            if name == "linear" and isinstance(usual, Linear):
+                return usual
             if name == "linear" or (name is None and usual == "linear"):
                 raise ValueError("the linear criterion needs its K: give --linear.")
             return usual if name is None else criterion_name(name)
@@ -83,8 +113,11 @@ class Inputs:
             raise ValueError("--linear is a criterion of its own: leave out --criterion.")
         if re.fullmatch(r"[-+\d.,:eE ]*", targets) and not Path(targets).is_file():
             return linear(parse_numbers([targets], "--linear"))
-        matrix = self.table(Path(targets)).numbers()
-        return linear(matrix[0] if len(matrix) == 1 else matrix)
+        table = self.table(Path(targets))
+        matrix, across = table.numbers(), len(table.numbers()) == 1
+        names = table.names if across else table.row_names
+        named = names is not None and not all(map(str.isdigit, names))
+        return Linear(linear(matrix[0] if across else matrix).K, names if named else None)
 
     def masses(self, path: Path | None) -> np.ndarray | None:
         if path is None:

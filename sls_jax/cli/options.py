@@ -16,7 +16,9 @@ Sizes = Annotated[
     list[str] | None, option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE)
 ]
 Size = Annotated[list[str] | None, option("--q", "The number of objects.", "Q", SPACE)]
-SpaceKind = Annotated[str, option("--space", "binary, ternary or weight-classes.", "KIND", SPACE)]
+SpaceKind = Annotated[
+    str | None, option("--space", "binary (the default), ternary or weight-classes.", "KIND", SPACE)
+]
 Candidates = Annotated[
     Path | None, option("--candidates", "A table with one point in each row.", "FILE", SPACE)
 ]

@@ -1,29 +1,46 @@
-"""The files of --out and --plot: checked before the work, and written atomically after it."""
+"""The files of --out and --plot: checked before the work, and written before any printing."""
 
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from .. import plots
-from ..base import atomic
+from ..files import destinations, seals
 from ..files.results import check_destination
+from .printing import note
 
 
-def check_outputs(out: Path | None, plot: Path | None, *others: Path | None) -> None:
-    """`others` are the files that the command reads or keeps, which no output may replace."""
-    if out is not None:
-        check_destination(out)
-    if plot is not None:
-        if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise ValueError(
-                f"cannot tell which picture {plot} should be: end it in .png, .svg or .pdf."
-            )
-        atomic.check_writable(plot)
-        plots._figure()
-    for path in filter(None, (out, plot)):
-        if any(path.resolve() == other.resolve() for other in filter(None, others)):
-            raise ValueError(f"{path} is also an input of this command: write to another file.")
+class Outputs:
+    def __init__(self, out: Path | None, plot: Path | None, *inputs: Path | None) -> None:
+        self.out, self.plot, self._inputs = out, plot, list(filter(None, inputs))
+        self._as_json = out is not None and check_destination(out)
+        if plot is not None:
+            if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+                raise ValueError(
+                    f"cannot tell which picture {plot} should be: end it in .png, .svg or .pdf."
+                )
+            destinations.check(plot)
+            plots._figure()
 
+    @contextmanager
+    def written(
+        self, content: Callable[[bool], bytes] | None, figure: Callable[[], Any] | None = None
+    ) -> Iterator[None]:
+        """Write, then let the body print: a closed pipe costs no file, nor a full disk a result.
 
-def save_figure(path: Path, figure: Any) -> None:
-    with atomic.replacing(path) as stream:
-        figure.savefig(stream, format=path.suffix[1:].lower())
+        `content` is told whether JSON is wanted.
+        """
+        try:
+            if self.out is not None and content is not None:
+                self._write(self.out, content(self._as_json))
+            if self.plot is not None and figure is not None:
+                picture = io.BytesIO()
+                figure().savefig(picture, format=self.plot.suffix[1:].lower())
+                self._write(self.plot, seals.with_blank_seal(picture.getvalue()))
+        finally:
+            yield
+
+    def _write(self, path: Path, content: bytes) -> None:
+        note(*filter(None, [destinations.write(path, content, self._inputs)]))

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rich import box
@@ -20,7 +20,8 @@ _TEXT_COLUMNS = {"status", "mass", "where", "route", "parameter", "label", "resu
 
 def note(*messages: str) -> None:
     for message in messages:
-        print(f"note: {message}", file=sys.stderr)
+        with suppress(BrokenPipeError):  # Files may be still to write.
+            print(f"note: {message}", file=sys.stderr)
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ def solve(
     q: shared.Sizes = None,
     criterion: shared.Criterion = None,
     linear: shared.Linear = None,
-    space: shared.SpaceKind = "binary",
+    space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
@@ -73,14 +73,16 @@ def solve(
     from ..solvers.api import Job
     from . import sweeps
     from .inputs import Inputs
-    from .outputs import check_outputs
+    from .outputs import Outputs
     from .runtime import join_processes
 
     leads = join_processes(slurm, coordinator, processes, process_id)
     inputs = Inputs(encoding, decimal)
     spaces = inputs.spaces(q, space, candidates, loads, limit, names)
     chosen, masses = inputs.criterion(criterion, linear), inputs.masses(start)
-    check_outputs(out, plot, candidates, start, checkpoint, Path(linear) if linear else None)
+    outputs = Outputs(out, plot, *inputs.paths)
+    if checkpoint is not None and checkpoint.resolve() in [x.resolve() for x in (out, plot) if x]:
+        raise ValueError(f"{checkpoint} cannot be both the checkpoint and an output.")
     if plot is not None and len(spaces) > 1:
         raise ValueError("--plot draws one space: give one value of --q.")
     several = checkpoint is not None and len(spaces) > 1
@@ -102,4 +104,4 @@ def solve(
         )
         for each in spaces
     ]
-    raise typer.Exit(sweeps.run(jobs, chosen, sweeps.Wishes(leads, reduce, as_json, out, plot)))
+    raise typer.Exit(sweeps.run(jobs, sweeps.Wishes(leads, reduce, as_json), outputs))

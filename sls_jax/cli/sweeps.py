@@ -1,89 +1,114 @@
 """Run the sweeps of `sls-jax solve`, and show and save what they found."""
 
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import plots
-from ..designs import Design
+from ..base.algebra import one_blas_thread
+from ..designs import Design, SymmetricDesign
 from ..files import records, results
 from ..solutions import HEADINGS, Interrupted, Solution, failure_message, show_t, summary_row
 from ..solvers.api import Job
 from ..spaces.candidates import Candidates
 from ..spaces.spread import CubeDesign
-from ..theory.reduction import reduce_support
-from .outputs import save_figure
+from ..theory.reduction import MAX_GENERAL_Q, reduce_support
+from .outputs import Outputs
 from .printing import note, print_json, print_table, progress_bar
 
 _MOST_SHOWN = 40
+_MOST_RESCANNED = 15
+
+
+class _Sweep(NamedTuple):
+    job: Job
+    solutions: list[Solution]
+    reduced: bool = False
 
 
 class Wishes(NamedTuple):
     leads: bool
     reduce: bool
     as_json: bool
-    out: Path | None
-    plot: Path | None
 
 
-def run(jobs: list[Job], criterion: Any, wishes: Wishes) -> int:
+def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
     """The exit status."""
-    for job in jobs if wishes.out and not wishes.reduce else ():
+    for job in jobs if outputs.out and not wishes.reduce else ():
         _require_savable(job)
-    found: list[Solution] = []
+    sweeps: list[_Sweep] = []
     interrupted, refusal = False, None
     for job in jobs:
         try:
             with progress_bar(wishes.leads) as progress:
-                solutions = list(job.run(progress))
+                sweeps.append(_Sweep(job, job.run(progress)))
+            _share_masses(sweeps[-1].solutions, bool(wishes.reduce or outputs.out or outputs.plot))
+            if wishes.reduce:
+                sweeps[-1] = _Sweep(job, [_reduced(job, x) for x in sweeps[-1].solutions], True)
         except KeyboardInterrupt as stop:
-            solutions, interrupted = (
-                list(stop.solutions) if isinstance(stop, Interrupted) else [],
-                True,
-            )
-        if not interrupted:
-            _share_masses(solutions, bool(wishes.reduce or wishes.out or wishes.plot))
-        if wishes.reduce and not interrupted:
-            try:
-                solutions = [
-                    replace(each, design=reduce_support(each.design)) for each in solutions
-                ]
-            except ValueError as error:  # The results are still worth showing.
-                refusal = error
-        if wishes.leads and solutions and not wishes.as_json:
-            if found:
-                print()
-            _print_sweep(job, solutions, wishes.reduce and not interrupted and not refusal)
-        found += solutions
-        if interrupted:
+            sweeps += [_Sweep(job, stop.solutions)] if isinstance(stop, Interrupted) else []
+            interrupted = True
             break
-    if wishes.leads:
-        _deliver(jobs[0], found, criterion, wishes, interrupted)
+        except (ValueError, OSError) as error:  # The results so far are still worth having.
+            refusal = error
+    found = [solution for sweep in sweeps for solution in sweep.solutions]
+    if wishes.leads and (found or not refusal):
+        _deliver(sweeps, found, wishes, outputs, interrupted)
     if refusal:
         raise refusal
     return 130 if interrupted else int(not all(solution.converged for solution in found))
 
 
+def _reduced(job: Job, solution: Solution) -> Solution:
+    """The solution on few points, with the figures of those points."""
+    problem, design = job.problem, reduce_support(solution.design)
+    if design.q > MAX_GENERAL_Q:  # A block design has the very same moments.
+        return replace(solution, design=design)
+    ceiling = np.nextafter(solution.value + solution.gap, np.inf)
+    # The symmetry that spared a large cube its scan is gone, but the ceiling still stands.
+    scans = not isinstance(solution.design, SymmetricDesign) or design.q <= _MOST_RESCANNED
+    with one_blas_thread():
+        verdict = problem.judge.verdict(design, solution.t, scans=scans)
+    if verdict.singular:
+        raise ValueError("the reduced design is singular: leave out --reduce.")
+    if not scans or problem.judge.allows_singular:
+        verdict = verdict.under(ceiling)
+    lost = solution.converged and not problem.tolerance.is_met(verdict.gap, verdict.bound)
+    return replace(
+        solution,
+        design=design,
+        value=verdict.value,
+        gap=verdict.gap,
+        efficiency_bound=verdict.efficiency_bound,
+        status="rounding" if lost else solution.status,
+    )
+
+
 def _deliver(
-    job: Job, found: list[Solution], criterion: Any, wishes: Wishes, interrupted: bool
+    sweeps: list[_Sweep], found: list[Solution], wishes: Wishes, outputs: Outputs, interrupted: bool
 ) -> None:
-    if wishes.as_json:
-        entries = [records.solution_record(solution, whole=wishes.reduce) for solution in found]
-        print_json(records.document(results=entries))
+    def figure() -> object:
+        one = found[0]
+        return (
+            plots.masses(found) if found[1:] else plots.psi(one._space, one, one.t, one._criterion)
+        )
+
+    content = partial(results.encoded, found) if found else None
+    with outputs.written(content, figure if found and not interrupted else None):
+        if wishes.as_json:
+            record = records.results_record(found, wishes.reduce, records.ALWAYS_LISTED)
+            print_json(records.document(**record))
+        for number, sweep in enumerate(x for x in sweeps if x.solutions and not wishes.as_json):
+            print(end="\n" if number else "")
+            _print_sweep(*sweep)
     if interrupted:
         note(f"Interrupted, with {len(found)} results finished.")
     if message := failure_message(found):
         note(message)
-    if job.problem.space.has_intercept and job.problem.criterion_name in ("D", "A"):
+    if found and found[0].criterion in ("D", "A") and found[0]._space.has_intercept:
         note("This model has an intercept, so its optimal design is the same for every t.")
-    if wishes.out and found:
-        results.save(wishes.out, found)
-    if wishes.plot and found and not interrupted:
-        one, space = found[0], job.problem.space
-        figure = plots.masses(found) if len(found) > 1 else plots.psi(space, one, one.t, criterion)
-        save_figure(wishes.plot, figure)
 
 
 def _require_savable(job: Job) -> None:
@@ -132,7 +157,7 @@ def _print_design(design: Design, t: float, whole: bool) -> None:
         order = order[design.weights[order] >= 5e-7]
     part = "" if len(order) == design._support_size else f", the heaviest {len(order)} shown"
     rows = (
-        [f"{design.weights[k]:.6g}", *(f"{x + 0:.6g}" for x in design.points[k])] for k in order
+        [f"{design.weights[k]:.6g}", *(f"{x + 0:.10g}" for x in design.points[k])] for k in order
     )
     title = f"\nAt t = {show_t(t)}: {design._support_size:,} points{part}"
     print_table(title, ["weight", *design.names], rows)

@@ -18,7 +18,7 @@ def gradcheck(
         str | None, option("--criterion", "D, A or I. By default D and A.", "NAME")
     ] = None,
     linear: shared.Linear = None,
-    space: shared.SpaceKind = "binary",
+    space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
@@ -29,7 +29,7 @@ def gradcheck(
 ) -> None:
     """Check Lemma 2 against autodiff and finite differences, and the concavity of Lemma 1."""
     ts = parse_numbers(t, "--t")
-    from ..files.records import document
+    from ..files.records import report as versioned
     from ..gradients import check_gradients
     from .inputs import Inputs
 
@@ -42,7 +42,7 @@ def gradcheck(
             for name, found in report.routes.items()
         }
         print_json(
-            document(passed=report.passed, max_error=_finite(report.max_error), routes=routes)
+            versioned(passed=report.passed, max_error=_finite(report.max_error), routes=routes)
         )
     else:
         rows = (
@@ -67,14 +67,14 @@ def tables(
     as_json: shared.Json = False,
 ) -> None:
     """Compute Tables 1 to 5 of Bose and Mukerjee."""
-    from ..files.records import document
+    from ..files.records import report as versioned
     from ..theory import paper_tables
 
     computed = paper_tables.tables()
     mismatches = [line for table in computed for line in table.mismatches()] if check else []
     if as_json:
         verdict = {"mismatches": mismatches} if check else {}
-        print_json(document(tables=[vars(table) for table in computed], **verdict))
+        print_json(versioned(tables=[vars(table) for table in computed], **verdict))
     else:
         for table in computed:
             print_table(f"Table {table.number}. {table.title}", table.columns, table.cells())

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..base.algebra import EPSILON
 _RESAMPLES = 2000
 _FEWEST, _ENOUGH = 4, 50
 _WIDEST_USEFUL = 0.4
+# Between the exponential tail of a gamma law, and that of a lognormal law with skewness 3.
+_TAIL_SHAPE = 0.1
 _BELOW_ONE = 1 - EPSILON**0.5
 
 
@@ -44,18 +47,11 @@ def estimate_t(residuals: Any, *, level: float = 0.95, seed: int = 0) -> Asymmet
     if size < _FEWEST:
         raise ValueError(f"t needs at least {_FEWEST} residuals, and there are {size}.")
     errors = standardised(errors, np.abs(errors).max())
-    powers = errors[:, None] ** np.arange(1, 5)
-    step = max(1, 2**22 // size)
-    draws = []
-    for low in range(0, _RESAMPLES if size <= 10**5 else _RESAMPLES // 10, step):
-        picks = random.integers(size, size=(min(step, _RESAMPLES - low), size))
-        counts = np.array([np.bincount(row, minlength=size) for row in picks])
-        draws.append(_signed_root(counts @ powers / size))
+    root = float(_signed_root(_powers(errors).mean(0)))
     # The interval is taken for the signed root of t, so that it can reach t = 0.
-    ends = np.quantile(np.concatenate(draws), [(1 - level) / 2, (1 + level) / 2])
-    t = float(_signed_root(powers.mean(0)) ** 2)
-    least = 0.0 if ends[0] <= 0 <= ends[1] else float(np.abs(ends).min() ** 2)
-    interval = min(least, t), max(float(np.abs(ends).max() ** 2), t)
+    low, high = _root_interval(np.sort(errors if root >= 0 else -errors), level, random)
+    t = root**2
+    interval = min(max(low, 0) ** 2, t), max(low**2, high**2, t)
     if size < _ENOUGH or interval[1] - interval[0] > _WIDEST_USEFUL:
         warnings.warn(
             f"a sample of {size} residuals is too small to say much about t: its "
@@ -64,6 +60,51 @@ def estimate_t(residuals: Any, *, level: float = 0.95, seed: int = 0) -> Asymmet
             stacklevel=2,
         )
     return Asymmetry(t, interval, float(level), size)
+
+
+def _root_interval(
+    errors: np.ndarray, level: float, random: np.random.Generator
+) -> tuple[float, float]:
+    """A bootstrap interval for the root of t, from sorted errors that are skewed to the right.
+
+    Most samples miss the far tail, so they understate the kurtosis and overstate t, and their
+    resamples cannot show it. So a second set of resamples draws its tail from a long-tailed law.
+    """
+    size, powers = len(errors), _powers(errors)
+    top = int(size**0.5)
+    shape = min(_TAIL_SHAPE, 3 / top)  # A large sample has seen more of its tail.
+    excess = errors[-top:].mean() - errors[-top - 1]
+
+    def tail_powers(depths: np.ndarray) -> np.ndarray:
+        """A generalised Pareto law with the sample's mean excess, at exponential depths."""
+        stretch = np.expm1(shape * depths) * (1 / shape - 1)
+        return _powers(errors[-top - 1] + excess * stretch)
+
+    step, plain, tailed = max(1, 2**22 // size), [], []
+    for low in range(0, _RESAMPLES if size <= 10**5 else _RESAMPLES // 10, step):
+        picks = random.integers(size, size=(min(step, _RESAMPLES - low), size))
+        counts = np.array([np.bincount(row, minlength=size) for row in picks])
+        body, drawn = counts[:, :-top] @ powers[:-top], counts[:, -top:].sum(1, keepdims=True)
+        tails = tail_powers(random.exponential(size=(len(picks), drawn.max())))
+        tails[np.arange(drawn.max()) >= drawn] = 0
+        plain.append(_signed_root((body + counts[:, -top:] @ powers[-top:]) / size))
+        tailed.append(_signed_root((body + tails.sum(1)) / size))
+    shares = [(1 - level) / 2, (1 + level) / 2]
+    lows, highs = np.quantile([np.concatenate(plain), np.concatenate(tailed)], shares, axis=1)
+
+    # Where the truth is known, as it is for the second set, so is how far samples overstate it.
+    depths, masses = np.polynomial.laguerre.laggauss(40)
+    truth = _signed_root((powers[:-top].sum(0) + top * masses @ tail_powers(depths)) / size)
+    root = _signed_root(powers.mean(0))
+    least = min(*lows, root - (highs[1] - truth))
+    if root < NormalDist().inv_cdf(shares[1]) * (3 / size) ** 0.5:  # Normal errors could give this.
+        least = min(least, 0)
+    return float(max(least, -highs.max())), float(highs.max())
+
+
+def _powers(values: np.ndarray) -> np.ndarray:
+    squares = values * values
+    return np.stack([values, squares, squares * values, squares * squares], axis=-1)
 
 
 def t_from_shape(skewness: float, kurtosis: float) -> float:
@@ -91,7 +132,7 @@ def standardised(residuals: np.ndarray, magnitude: float) -> np.ndarray:
             "check that these are measurements, with all their digits."
         )
     result = np.asarray(centred / centred.std())
-    if _signed_root((result[:, None] ** np.arange(1, 5)).mean(0)) ** 2 >= _BELOW_ONE**2 or (
+    if _signed_root(_powers(result).mean(0)) ** 2 >= _BELOW_ONE**2 or (
         np.mean(result**4) - 1 <= EPSILON**0.5
     ):
         raise ValueError(

@@ -158,8 +158,8 @@ def _price(
     ratio = np.maximum((1 + vv) * (1 - uu) + uv**2, EPSILON)  # Of the determinants.
     if not isinstance(criterion, Variance):
         return np.linalg.slogdet(matrix / runs)[1] + criterion.shift, np.log(ratio)
-    solved = inverse @ criterion.targets
-    variance = runs * (solved * criterion.targets).sum((1, 2))
+    solved = inverse @ criterion.targets.high
+    variance = runs * (solved * criterion.targets.high).sum((1, 2))
     muu, muv, mvv = forms(runs * solved @ solved.mT)
     gains = ((1 - uu) * mvv + 2 * uv * muv - (1 + vv) * muu) / ratio
     return -variance, np.where(gains < variance[:, None, None], gains, -np.inf)

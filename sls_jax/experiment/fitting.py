@@ -1,27 +1,21 @@
 """The second-order least squares estimator of Wang and Leblanc (2008)."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..base import checks
-from ..base.algebra import EPSILON, one_blas_thread
+from ..base import checks, labels
+from ..base.algebra import one_blas_thread, whiten
 from ..criteria import Moments, information
-from ..spaces.conditioning import condition
-from ..spaces.regression import (
-    Linearised,
-    MeanFunction,
-    checked_settings,
-    linearise,
-    require_finite,
-)
+from ..spaces.conditioning import Coordinates, condition
+from ..spaces.regression import checked_settings, checked_theta
+from . import doubts
 from .asymmetry import standardised
-
-# A function of the unknowns that gives the terms of a sum of squares, and their Jacobian.
-Terms: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from .minima import Terms, best_minimum, local_minimum
 
 # With fewer spare runs the residuals cannot show a variance, a skewness and a kurtosis.
 _SPARE_RUNS = 3
@@ -41,6 +35,7 @@ class Fit:
     sigma2: float
     t: float
     residuals: Float[np.ndarray, "n"]
+    _ols_residuals: Float[np.ndarray, "n"]
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -73,7 +68,7 @@ def fit(
     X: Any,
     y: Any,
     *,
-    mean: MeanFunction | None = None,
+    mean: Callable[[Any, Any], Any] | None = None,
     theta: Any = None,
     names: Sequence[str] | None = None,
 ) -> Fit:
@@ -82,20 +77,22 @@ def fit(
     The mean m is X @ theta. For a nonlinear one, give `mean(x, theta)`, a first guess `theta`, and
     the settings x as X. V comes from a first fit by ordinary least squares.
 
+    A series is paired with a frame by its index. Runs whose y is missing are left out. That, and
+    any sign that the fit should not be believed, gives a warning.
+
     >>> random = np.random.default_rng(0)
     >>> X = random.integers(0, 2, (400, 2))
     >>> fit(X, X @ [3.0, 5.0] + random.exponential(size=400) - 1).theta.round().tolist()
     [3.0, 5.0]
     """
-    response = checks.finite_array(y, "y", ndim=1)
     if (mean is None) != (theta is None):
         raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
-    settings = checks.finite_array(X, "X", ndim=2) if mean is None else checked_settings(X, "X")
-    if len(settings) != len(response):
-        raise ValueError(f"X has {len(settings)} rows and y has {len(response)}: they must match.")
-    guess = np.zeros(settings.shape[-1]) if theta is None else np.atleast_1d(theta)
-    guess = checks.finite_array(guess, "theta", ndim=1)
-    labels = checks.column_names(names, len(guess), "x" if mean is None else "theta")
+    settings, response, notes = _measured_runs(X, y, linear=mean is None)
+    if mean is None:
+        names = labels.column_labels(X) if names is None else names
+        guess, names = np.zeros(settings.shape[1]), checks.column_names(names, settings.shape[1])
+    else:
+        guess, names = checked_theta(theta, names)
     if len(response) < len(guess) + _SPARE_RUNS:
         raise ValueError(
             f"{len(response)} runs are too few: {len(guess)} parameters and the shape of the "
@@ -103,111 +100,181 @@ def fit(
         )
     if not (magnitude := np.abs(response).max()) < 1e150 or 0 < magnitude < 1e-130:
         raise ValueError("the variance of y lies beyond the range of float64: change its units.")
+    if not np.ptp(response):
+        raise ValueError(
+            f"every response is {response[0]:g}, so there is no spread to fit: check the column."
+        )
     with one_blas_thread():
         if mean is None:
-            return _fit(*_linear_start(settings, response, labels), response, labels)
-        model = linearise(mean, settings)
-        require_finite(*model(guess), settings)
-        return _fit(*_nonlinear_start(model, guess, response), response, labels)
+            first = _linear_stage(settings, response, names)
+        else:
+            first = _nonlinear_stage(mean, settings, guess, response, names)
+        found, second_doubt = _second_stage(first, response, names)
+    leverages = (first.coordinates.rows**2).sum(1) / len(response)
+    spread = None if first.doubt else doubts.uneven_spread(response, first.residuals, leverages)
+    for message in filter(None, (*notes, first.doubt, spread, second_doubt)):
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return found
 
 
-def _linear_start(
-    X: np.ndarray, y: np.ndarray, names: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray, Linearised]:
-    """The OLS estimate, its residuals, and how the mean changes with a step away from it."""
-    rows, mixing, scales = condition(X, names, "runs")
-    theta = np.zeros(len(names))
+def _measured_runs(X: Any, y: Any, linear: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The runs that have a response, and a note on those that do not."""
+    order = labels.pairing(y, X, "y", "X")
+    if hasattr(y, "to_numpy") and hasattr(y, "isna"):
+        y = y.astype(object).where(~y.isna(), np.nan)
+    response = checks.numeric_array(
+        np.ma.filled(y.astype(float), np.nan) if np.ma.isMA(y) else y, "y"
+    )
+    if response.ndim == 2 and response.shape[1] == 1:
+        response = response[:, 0]
+    missing = np.isnan(response)
+    if missing.size and missing.all():
+        raise ValueError("no run has a response yet: y is missing throughout.")
+    response = checks.finite_array(np.where(missing, 0, response), "y", ndim=1)[order]
+    settings = checked_settings(X, "X")
+    if linear and settings.ndim == 1:
+        if labels.row_labels(X) is None:
+            checks.finite_array(X, "X", ndim=2)
+        settings = settings[:, None]
+    if len(settings) != len(response):
+        raise ValueError(f"X has {len(settings)} rows and y has {len(response)}: they must match.")
+    missing, notes = missing[order], []
+    if missing.any():
+        rows = np.array(labels.row_labels(X) or range(len(missing)), object)[missing].tolist()
+        notes.append(f"runs with no response are left out: {checks.listing('row', rows)} of X.")
+    return settings[~missing], response[~missing], notes
+
+
+class _FirstStage(NamedTuple):
+    """The OLS estimate, and how the mean and its gradients change with a step away from it."""
+
+    theta: np.ndarray
+    residuals: np.ndarray
+    change: Terms
+    coordinates: Coordinates
+    doubt: str | None
+
+
+def _linear_stage(X: np.ndarray, y: np.ndarray, names: Sequence[str]) -> _FirstStage:
+    coordinates = condition(X, names, "runs")
+    theta, residuals = np.zeros(len(names)), y
     for _ in range(2):  # The second pass recovers the digits that a large y costs the first.
-        theta += np.linalg.solve(mixing, np.linalg.lstsq(rows, y - X @ theta)[0]) / scales
-    return theta, y - X @ theta, lambda step: (X @ step, X)
+        step = np.linalg.lstsq(coordinates.rows, residuals)[0]
+        theta += coordinates.change @ step / coordinates.scales
+        residuals = residuals - coordinates.rows @ step
+    doubt = doubts.worse_than_constant(y, residuals) or doubts.lack_of_fit(X, residuals, len(names))
+    if doubt:
+        doubt = doubt.replace(
+            doubts.ADVICE, "Check the model: it has no intercept unless X has one."
+        )
+    return _FirstStage(
+        theta,
+        residuals,
+        lambda step: (coordinates.rows @ step, coordinates.rows),
+        coordinates,
+        doubt,
+    )
 
 
-def _nonlinear_start(
-    model: Linearised, guess: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Linearised]:
+def _nonlinear_stage(
+    mean: Callable[[Any, Any], Any],
+    settings: np.ndarray,
+    guess: np.ndarray,
+    y: np.ndarray,
+    names: Sequence[str],
+) -> _FirstStage:
+    from ..spaces.means import Mean
+
+    model = Mean(mean)
+    limits = model.checked(settings, guess, settings)[1]
+
     def misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = model(theta)
+        values, gradients = model.with_limits(settings, theta, limits, settings)
         return values - y, gradients
 
-    theta = _least_squares(misfit, guess)
-    fitted = model(theta)[0]
+    def doubt(theta: np.ndarray) -> str | None:
+        residuals = -misfit(theta)[0]
+        return (
+            doubts.pole(lambda x: model.plain(x, theta)[0], settings, y)
+            or doubts.worse_than_constant(y, residuals)
+            or doubts.lack_of_fit(settings, residuals, len(theta))
+            or doubts.pattern(settings, residuals)
+        )
+
+    theta, cost, settled = best_minimum(misfit, guess, lambda theta: doubt(theta) is not None)
+    if cost == np.inf:
+        raise ValueError("the mean overflows at this guess of theta: give a nearer one.")
+    excess, gradients = misfit(theta)
+    where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, theta, strict=True))
+    try:
+        coordinates = condition(gradients, names, "runs")
+    except ValueError as error:
+        raise ValueError(
+            f"the data do not determine the parameters. At the best fit found ({where}), {error}"
+        ) from None
+    if not settled:
+        raise ValueError(
+            f"the fit did not converge: it was still drifting at {where}. The data may not "
+            "determine every parameter: add settings, simplify the mean, or give a nearer guess."
+        )
+    to_theta = coordinates.change / coordinates.scales[:, None]
 
     def change(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = model(theta + step)
-        return values - fitted, gradients
+        values, gradients = misfit(theta + to_theta @ step)
+        return values - excess, gradients @ to_theta
 
-    return theta, y - fitted, change
+    return _FirstStage(theta, -excess, change, coordinates, doubt(theta))
 
 
-def _fit(
-    ols: np.ndarray,
-    residuals: np.ndarray,
-    change: Linearised,
-    y: np.ndarray,
-    names: tuple[str, ...],
-) -> Fit:
+def _second_stage(
+    first: _FirstStage, y: np.ndarray, names: tuple[str, ...]
+) -> tuple[Fit, str | None]:
     """Subtracting 2 m_OLS r_1 from r_2 leaves r'V^-1 r as it is, but makes V constant and removes
     the large y^2. What is left depends on the residuals and the step from OLS alone."""
+    ols, residuals, change, coordinates, _ = first
     runs, q = len(y), len(ols)
     shape = standardised(residuals, np.abs(y).max())
     sigma, skewness, kurtosis = residuals.std(), np.mean(shape**3), np.mean(shape**4)
     t = float(skewness**2 / (kurtosis - 1))
     spread = np.sqrt((kurtosis - 1) * (1 - t))
-    _, mixing, scales = condition(change(0 * ols)[1], names, "runs")
-    to_step = sigma * np.linalg.inv(mixing) / scales[:, None]
 
     def terms(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moved, gradients = change(to_step @ unknowns[:-1])
-        moved, slopes, old = moved / sigma, gradients @ to_step / sigma, residuals / sigma
+        moved, slopes = change(sigma * unknowns[:-1])
+        moved, old = moved / sigma, residuals / sigma
         first = old - moved
         second = (old**2 - moved**2 - unknowns[-1] - skewness * first) / spread
         upper = np.column_stack([-slopes, np.zeros(runs)])
         lower = np.column_stack([(skewness - 2 * moved)[:, None] * slopes, -np.ones(runs)]) / spread
         return np.append(first, second), np.vstack([upper, lower])
 
-    unknowns = _least_squares(terms, np.append(np.zeros(q), 1))
-    step = to_step @ unknowns[:-1]
-    moved, gradients = change(step)
+    unknowns, _, settled = local_minimum(terms, np.append(np.zeros(q), 1))
+    moved, slopes = change(sigma * unknowns[:-1])
+    to_theta = coordinates.change / coordinates.scales[:, None]
     scale = residuals @ residuals / (runs - q) / runs
 
-    def inverse(gradients: np.ndarray, t: float) -> np.ndarray:
-        moments = Moments.of(gradients @ to_step / sigma, np.full(runs, 1 / runs))
-        return np.asarray(to_step @ np.linalg.solve(information(moments, t), to_step.T) / sigma**2)
+    def covariance(slopes: np.ndarray, t: float) -> np.ndarray:
+        half, pivots = whiten(information(Moments.of(slopes, np.full(runs, 1 / runs)), t))
+        root = np.sqrt((1 - t) * scale) * to_theta @ half.T
+        if not (
+            (pivots > 0).all() and 1e-150 < np.abs(root).max(1).min() <= np.abs(root).max() < 1e150
+        ):
+            raise ValueError(
+                "the standard errors lie beyond the range of float64, or the data do not "
+                "determine every parameter: change the units, or simplify the model."
+            )
+        return np.asarray(root @ root.T)
 
     # The minimiser of sigma^2 can fall below zero in a very small sample.
     variance = unknowns[-1] * sigma**2 if unknowns[-1] > 0 else scale * runs
-    return Fit(
+    found = Fit(
         names=names,
-        theta=ols + step,
-        covariance=(1 - t) * scale * inverse(gradients, t),
+        theta=ols + to_theta @ (sigma * unknowns[:-1]),
+        covariance=covariance(slopes, t),
         ols_theta=ols,
-        ols_covariance=scale * inverse(change(0 * ols)[1], 0.0),
+        ols_covariance=covariance(coordinates.rows, 0.0),
         sigma2=float(variance),
         t=t,
         residuals=residuals - moved,
+        _ols_residuals=residuals,
     )
-
-
-def _least_squares(terms: Terms, start: np.ndarray) -> np.ndarray:
-    from scipy.optimize import least_squares, minimize
-
-    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, jacobian = terms(x)
-        return values @ values / 2, values @ jacobian
-
-    with np.errstate(all="ignore"):  # A trial step may leave the model's domain; it is retried.
-        found = least_squares(
-            lambda x: terms(x)[0],
-            start,
-            lambda x: terms(x)[1],
-            x_scale="jac",
-            ftol=4 * EPSILON,
-            xtol=4 * EPSILON,
-            gtol=None,
-            max_nfev=1000,
-        )
-        if not found.success:  # Gauss-Newton crawls where a small sample bends the terms sharply.
-            found = minimize(cost, found.x, jac=True, method="BFGS")
-    if not found.success or not np.isfinite(found.x).all():
-        raise ValueError("the fit did not converge: give a better guess of theta, or more runs.")
-    return np.asarray(found.x)
+    return found, None if settled else "the SLS stage did not settle: use the OLS estimates."

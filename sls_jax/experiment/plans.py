@@ -9,8 +9,9 @@ from jaxtyping import Float
 from ..assessment import efficiency, relative_efficiency
 from ..base import checks
 from ..base.algebra import EPSILON, one_blas_thread
+from ..certificates.judge import Judge
 from ..criteria import Criterion, Moments, Variance, criterion_name
-from ..designs import Design, labelled_design
+from ..designs import Design, merge_repeats
 from ..solutions import Solution
 from ..solvers.api import solve
 from ..spaces.base import Space, checked_space
@@ -49,7 +50,7 @@ class Plan:
         keys = self.points if self._ids is None else self._ids
         _, first, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
         settings = None if self.settings is None else self.settings[first]
-        return labelled_design(self.points[first], counts, self._space.given_names, settings)
+        return self._space.listed_design(self.points[first], counts, settings)
 
     def efficiency_at(self, t: Any) -> Any:
         """How the plan holds up if the true t is another, or each of a grid."""
@@ -88,13 +89,16 @@ def plan(
         bound = space.criterion(criterion)
         balanced = Moments(np.zeros(space.q), np.eye(space.q))
         best = optimum.value if optimum else float(bound.read(balanced, t).value)
-        rows, ids, value = _best_plan(space, bound, t, runs, replicates, optimum, best, random)
+        rows, ids = _best_plan(space, bound, t, runs, replicates, optimum, best, random)
+        points = rows + 0.0 if ids is None else space.points_at(ids)
+        listed = Design(*merge_repeats(points, np.ones(runs)))
+        value = float(Judge(space, criterion).values(listed, np.array([t]))[0])
     if value == -np.inf:
         raise ValueError(f"no nonsingular plan of {runs} runs was found on {space}: add runs.")
     order = random.permutation(runs)
     ids = None if ids is None else ids[order]
     return Plan(
-        points=rows[order] + 0.0 if ids is None else space.points_at(ids),
+        points=points[order],
         settings=None if ids is None else space.settings_at(ids),
         t=t,
         criterion=name,
@@ -132,8 +136,8 @@ def _best_plan(
     optimum: Solution | None,
     best: float,
     random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray | None, float]:
-    """The rows of the best plan, their ids if the space is stored, and its value."""
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows of the best plan, and their ids if the space is stored."""
     ceiling = best - EPSILON**0.5 * (abs(best) if isinstance(criterion, Variance) else 1)
     moves: Moves
     starts: CubeStarts | PoolStarts
@@ -167,4 +171,4 @@ def _best_plan(
             if value(states[0]) >= ceiling:
                 break
     ids = starts.ids[states[0]] if isinstance(starts, PoolStarts) else None
-    return moves.rows(states[0]), ids, value(states[0])
+    return moves.rows(states[0]), ids

@@ -1,6 +1,7 @@
 """Plans for the exchange search to start from: block designs, roundings and random draws."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def _roundings(design: Design, runs: int, replicates: bool) -> Iterator[tuple[De
     """The design and its reduction, each with the positions of the points of its roundings."""
     versions = [design] if design._support_size <= _MOST_LISTED else []
     if design.q <= _QUICK_TO_REDUCE:
-        versions.append(reduce_support(design))
+        with suppress(ValueError):  # The search can do without this start.
+            versions.append(reduce_support(design))
     for version in versions:
         weights = version.weights
         yield version, np.argsort(-weights, kind="stable")[:runs]

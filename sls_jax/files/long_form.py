@@ -7,22 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .records import FORMAT_VERSION, Record
-from .sheets import setting_names
+from .columns import note_added, read_settings, setting_names
+from .problems import LOST
+from .records import Record
 from .tables import Table
-from .text import as_name
+from .tags import DESIGN, TAG, tag_columns
+from .text import Row, as_name
 
-TAG = "sls-jax-design"
 _ABOUT = ("t", "criterion", "method", "value", "gap", "efficiency_bound", "status", "iterations")
 _TEXT = ("criterion", "method", "status")
-# Read by position, since a user's own columns follow and may have any names.
+# A user's own columns follow, and may have any names, these too.
 _LEADING = ("result", "format", "q", *_ABOUT, "settings", "ones", "weight")
 
 
-def long_rows(records: list[Record]) -> Iterator[list[Any]]:
+def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[Any]]:
     designs = [record["design"] for record in records]
     factors = {
-        tuple(setting_names(np.array(d["settings"]))) if "settings" in d else () for d in designs
+        tuple(setting_names(np.array(d["settings"]), d.get("factors"))) if "settings" in d else ()
+        for d in designs
     }
     given = {tuple(design.get("names", ())) for design in designs}
     if len(factors) > 1 or len(given) > 1:
@@ -30,33 +32,67 @@ def long_rows(records: list[Record]) -> Iterator[list[Any]]:
     settings, names = factors.pop(), given.pop()
     listed = max((design["q"] for design in designs if "points" in design), default=0)
     names = names or tuple(f"x{k + 1}" for k in range(listed))
-    yield [*_LEADING, *settings, *names]
-    for number, (record, design) in enumerate(zip(records, designs, strict=True), 1):
-        about = [record.get(name, "") for name in _ABOUT]
-        lead = [number, f"{TAG}/{FORMAT_VERSION}", design["q"], *about, len(settings)]
+    header, rows = [*_LEADING, *settings, *names], list(_rows(records, len(settings), len(names)))
+    known = {"problems": problems, "of": [record.get("problem", 0) for record in records]}
+    tags = tag_columns(DESIGN, len(rows), {"columns": header}, known)
+    yield header + list(tags)[1:]
+    for (number, *row), (tag, *more) in zip(rows, zip(*tags.values(), strict=True), strict=True):
+        yield [number, tag, *row, *more]
+
+
+def _rows(records: list[Record], factors: int, width: int) -> Iterator[list[Any]]:
+    for number, record in enumerate(records, 1):
+        design = record["design"]
+        lead = [number, design["q"], *(record.get(name, "") for name in _ABOUT), factors]
         if "ones" in design:
             for ones, total in zip(design["ones"], design["totals"], strict=True):
-                yield [*lead, ones, total, *[""] * len(names)]
+                yield [*lead, ones, total, *[""] * width]
             continue
-        values = np.reshape(
-            design.get("settings", []), (len(design["points"]), -1 if settings else 0)
-        ).tolist()
+        values = np.reshape(design.get("settings", []), (len(design["points"]), factors)).tolist()
         for weight, setting, point in zip(design["weights"], values, design["points"], strict=True):
-            yield [*lead, "", weight, *setting, *point, *[""] * (len(names) - len(point))]
+            yield [*lead, "", weight, *setting, *point, *[""] * (width - len(point))]
 
 
 def is_long_form(table: Table) -> bool:
-    return table.names is not None and table.names[: len(_LEADING)] == _LEADING
+    tags = table.tags()
+    return tags is not None and tags.kind == DESIGN
 
 
-def read_long_form(table: Table) -> list[Record]:
-    for tag in set(table.text(_LEADING.index("format"))) - {f"{TAG}/{FORMAT_VERSION}"}:
-        raise ValueError(
-            f'it has the format "{tag}", which this release cannot read: upgrade sls-jax.'
-        )
-    ordered = sorted(table.rows, key=lambda row: int(row.cells[table.offset]))
-    groups = groupby(ordered, key=lambda row: row.cells[table.offset])
-    return [_record(replace(table, rows=list(rows))) for _, rows in groups]
+def read_long_form(table: Table) -> Record:
+    """The content that the JSON format would have."""
+    tags = table.tags()
+    assert tags is not None
+    if len(tags.headings) > 1:
+        raise ValueError("it joins several files: keep them apart.")
+    table = _as_written(table, tags.headings[0]["columns"]) if tags.headings else table
+    if (table.names or ())[: len(_LEADING)] != _LEADING:
+        raise ValueError(f"its first columns must be {', '.join(_LEADING)}.")
+    numbers = table.numbers([0])[:, 0].astype(int).tolist()
+    ordered = sorted(zip(numbers, table.rows, strict=True), key=lambda pair: pair[0])
+    # Version 1 did not record its problems; in version 2, deleted rows may take them along.
+    known = tags.problem or {"problems": [LOST if tags.headings else {}], "of": None}
+    records = [
+        _record(replace(table, rows=[row for _, row in pairs]))
+        | {"problem": known["of"][number - 1] if known["of"] else 0}
+        for number, pairs in groupby(ordered, key=lambda pair: pair[0])
+    ]
+    content = {"results": records} if "t" in records[0] else records[0]
+    return content | {"problems": known["problems"]}
+
+
+def _as_written(table: Table, header: list[str]) -> Table:
+    """The columns in their first order, without any that were added."""
+    names: list[str | None] = list(table.names or ())
+    order = []
+    for name in header:
+        if name not in names:
+            raise ValueError(f'it has no column "{name}" any more: restore it.')
+        order.append(names.index(name))
+        names[order[-1]] = None
+    added = [k for k, name in enumerate(names) if name and not TAG.match(table.text(k)[0])]
+    note_added(table, added)
+    rows = [Row(row.number, [row.cells[k] for k in order]) for row in table.rows]
+    return replace(table, width=len(order), names=tuple(header), rows=rows)
 
 
 def _record(table: Table) -> Record:
@@ -75,9 +111,7 @@ def _record(table: Table) -> Record:
         design |= {"ones": column("ones").astype(int).tolist(), "totals": column("weight")}
     else:
         design |= {"points": table.numbers(range(start, start + q)), "weights": column("weight")}
-    if start > len(_LEADING):
-        settings = table.numbers(range(len(_LEADING), start))
-        design["settings"] = settings[:, 0] if table.names[len(_LEADING)] == "setting" else settings
+    design |= read_settings(table, range(len(_LEADING), start))
     if first("t") == "":
         return {"design": design}
     return {name: first(name) for name in _ABOUT} | {

@@ -11,11 +11,18 @@ _GROUP_MARKS = " '\u00a0\u202f\u2009\u2019"
 _NUMERIC = re.compile(
     r"[+\-\u2212]?[.,]?\d+(?:[.,]\d+){0,1}\.?(?:[eE][+\-\u2212]?\d+)?|[+-]?\d{1,3}([.,])(?:\d{3}\1)*\d{3}(?!\1)[.,]\d+"
 )
-_MISSING = re.compile(r"(?i)[+-]?(?:nan|inf|infinity)|na|n/a|null|none|#[a-z/0]+[!?]?|[-?.]")
+_MISSING = re.compile(
+    r"(?i)[+-]?(?:nan|inf|infinity)|na|n/a|n\.a\.|<na>|null|none|missing|#[a-z/0]+[!?]?|[-\u2013\u2014]+|[?.]"
+)
 
 
 def looks_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell) is not None
+
+
+def looks_missing(cell: str) -> bool:
+    """Whether the cell is empty, or holds a usual mark for no value."""
+    return not cell or (_MISSING.fullmatch(cell) is not None and "inf" not in cell.casefold())
 
 
 def looks_like_text(cell: str) -> bool:

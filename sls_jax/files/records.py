@@ -13,18 +13,42 @@ from ..experiment.asymmetry import Asymmetry
 from ..experiment.fitting import Fit
 from ..experiment.plans import Plan
 from ..solutions import STATUS_MESSAGES, Solution
+from ..solvers.dense import ALWAYS_LISTED
+from . import seals
+from .problems import MOST_STORED, Origin, compact, problem_record
+from .tags import FIT, VERSION
 
-FORMAT_VERSION = 1
 Record: TypeAlias = dict[str, Any]
 
 # The most entries of points that one file lists; it must stay small enough to be read back.
 MAX_ENTRIES = 25_000_000
-ALWAYS_LISTED = 4096
 _FIT_COLUMNS = ("theta", "standard_errors", "ols_theta", "ols_standard_errors")
 
 
 def document(**content: Any) -> Record:
-    return {"format_version": FORMAT_VERSION, **content}
+    """Results, a design, a plan or a fit."""
+    return {"format_version": VERSION, **content}
+
+
+def report(**content: Any) -> Record:
+    """What the other commands print. It is never read back."""
+    return {"format_version": 1, **content}
+
+
+def results_record(
+    solutions: Sequence[Solution], whole: bool = True, most: int = MOST_STORED
+) -> Record:
+    """Each problem is written once, and a result holds its place in that list."""
+    keys = [(id(each._space), id(each._criterion)) for each in solutions]
+    firsts = dict(zip(keys, solutions, strict=True))
+    places = {key: place for place, key in enumerate(firsts)}
+    return {
+        "results": [
+            solution_record(each, whole) | {"problem": places[key]}
+            for key, each in zip(keys, solutions, strict=True)
+        ],
+        "problems": [problem_record(x._space, x._criterion, most) for x in firsts.values()],
+    }
 
 
 def solution_record(solution: Solution, whole: bool = True) -> Record:
@@ -59,13 +83,17 @@ def design_record(design: Design, listed: bool = False) -> Record:
     require_listable(design._length * design.q)
     if design.settings is not None:
         record["settings"] = design.settings.tolist()
-    return record | {"points": _compact(design.points), "weights": design.weights.tolist()}
+    if design._factor_names is not None:
+        record["factors"] = list(design._factor_names)
+    return record | {"points": compact(design.points), "weights": design.weights.tolist()}
 
 
 def plan_record(plan: Plan) -> Record:
     record = {name: getattr(plan, name) for name in ("t", "criterion", "value", "efficiency")}
     settings = {} if plan.settings is None else {"settings": plan.settings.tolist()}
-    return record | {"names": list(plan.names), "points": _compact(plan.points)} | settings
+    if plan._space.factor_names is not None:
+        settings["factors"] = list(plan._space.factor_names)
+    return record | {"names": list(plan.names), "points": compact(plan.points)} | settings
 
 
 def certificate_record(found: Certificate, tol: float) -> Record:
@@ -76,20 +104,21 @@ def certificate_record(found: Certificate, tol: float) -> Record:
         "gap": found.gap if finite else None,
         "efficiency_bound": found.efficiency_bound,
         "optimal": found.efficiency_bound * (1 + tol) >= 1,
-        "worst_point": _compact(found.worst_point),
+        "worst_point": compact(found.worst_point),
     }
 
 
-def fit_record(found: Fit, skew: Asymmetry) -> Record:
+def fit_record(found: Fit, skew: Asymmetry, response: str, warnings: list[str]) -> Record:
     arrays = {name: getattr(found, name).tolist() for name in (*_FIT_COLUMNS, "covariance")}
     about = {"runs": skew.size, "t": found.t, "t_interval": skew.interval, "sigma2": found.sigma2}
-    return about | {"names": found.names} | arrays
+    return about | {"names": found.names} | arrays | {"response": response, "warnings": warnings}
 
 
 def fit_rows(record: Record) -> list[list[Any]]:
     rows = zip(*(record[name] for name in ("names", *_FIT_COLUMNS)), strict=True)
-    tail = [record["t"], record["sigma2"], f"sls-jax-fit/{FORMAT_VERSION}"]
-    return [["name", *_FIT_COLUMNS, "t", "sigma2", "format"], *([*row, *tail] for row in rows)]
+    body = [[*row, record["t"], record["sigma2"], f"{FIT}/{VERSION}"] for row in rows]
+    body[0][-1] += f"::{seals.BLANK}"
+    return [["name", *_FIT_COLUMNS, "t", "sigma2", "format"], *body]
 
 
 def require_listable(entries: int) -> None:
@@ -100,7 +129,7 @@ def require_listable(entries: int) -> None:
         )
 
 
-def read_solution(record: Record) -> Solution:
+def read_solution(record: Record, origin: Origin) -> Solution:
     if record["design"] is None:
         raise ValueError("it holds results without their designs: save them with --out.")
     return Solution(
@@ -112,11 +141,13 @@ def read_solution(record: Record) -> Solution:
         efficiency_bound=checks.real_number(record["efficiency_bound"], "efficiency_bound"),
         status=checks.one_of(record["status"], "status", STATUS_MESSAGES),
         iterations=checks.whole_number(record["iterations"], "iterations", 0),
-        design=read_design(record["design"]),
+        design=read_design(record["design"], origin),
+        _space=origin.space,
+        _criterion=origin.criterion,
     )
 
 
-def read_design(record: Record) -> Design:
+def read_design(record: Record, origin: Origin) -> Design:
     if "ones" in record:
         return _read_classes(record)
     points = checks.finite_array(record["points"], "points", ndim=2)
@@ -126,7 +157,11 @@ def read_design(record: Record) -> Design:
         if settings.shape[:1] != (len(points),):
             raise ValueError("settings must have one row for each point.")
     weights = record.get("weights", np.ones(len(points)))
-    return labelled_design(points, weights, _names(record, points.shape[1]), settings)
+    design = labelled_design(points, weights, _names(record, points.shape[1]), settings)
+    design._home = origin.space
+    if settings is not None and record.get("factors"):
+        design._factor_names = checks.column_names(record["factors"], settings[0].size)
+    return design
 
 
 def _read_classes(record: Record) -> Design:
@@ -143,12 +178,7 @@ def _names(record: Record, q: int) -> Sequence[str] | None:
 
 
 def _is_even(design: Design) -> bool:
-    """Whether class totals say all that there is to say, and say it more briefly."""
+    """Whether to write class totals. Masses that are only nearly even are listed if they can be."""
     if isinstance(design, SymmetricDesign):
         return True
-    return design._length > ALWAYS_LISTED and design.class_masses is not None
-
-
-def _compact(points: np.ndarray) -> list[Any]:
-    whole = np.abs(points).max() < 2**53 and (points == np.rint(points)).all()
-    return list((points.astype(np.int64) if whole else points).tolist())
+    return design._length * design.q > MAX_ENTRIES and design.class_masses is not None

@@ -1,45 +1,67 @@
 """`save` and `load`, for JSON and CSV."""
 
 import json
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import atomic
+from ..base import atomic, checks
 from ..designs import Design, SymmetricDesign
 from ..experiment.plans import Plan
 from ..solutions import Solution, Sweep
-from . import records, sheets, text
+from . import destinations, records, seals, sheets, text
+from .columns import note_added, read_settings, roles_of
 from .long_form import is_long_form, long_rows, read_long_form
+from .problems import LOST, Origin, problem_record, read_problem
 from .tables import Table, parse_table
+from .tags import VERSION
 
 # CSV lists the points of symmetric designs up to this many rows, and otherwise their classes.
 _MOST_ROWS = 20_000
 
+Savable = Solution | Sequence[Solution] | Design | Plan
 
-def save(path: atomic.PathLike, result: Solution | Sequence[Solution] | Design | Plan) -> None:
+
+class Entry(NamedTuple):
+    """One design of a file, with what the file knows of its problem."""
+
+    design: Design
+    t: float | None
+    origin: Origin
+    solution: Solution | None = None
+
+
+def save(path: atomic.PathLike, result: Savable) -> None:
     """Write solutions, a design or a plan to a .json or .csv file, atomically.
 
-    A plan in CSV is a run sheet.
+    A plan in CSV is a run sheet. A sheet that was edited is never replaced. Any other file that is
+    not an untouched output of sls_jax is kept under another name, with a warning.
     """
-    as_json = check_destination(path)
+    note = destinations.write(path, encoded(result, check_destination(path)))
+    if note:
+        warnings.warn(note, UserWarning, stacklevel=2)
+
+
+def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None) -> bytes:
+    """`labels` are the row names of a plan's candidates."""
     if isinstance(result, Plan):
-        if as_json:
-            write_json(path, records.document(plan=records.plan_record(result)))
-        else:
-            text.write_csv(path, sheets.sheet_rows(result))
-        return
+        if not as_json:
+            return text.csv_bytes(sheets.sheet_rows(result, labels))
+        problems = [problem_record(result._space, result._criterion)]
+        return json_bytes(records.document(plan=records.plan_record(result), problems=problems))
+    content: records.Record
     if isinstance(result, Design):
-        designs, entries = [result], [{"design": records.design_record(result)}]
+        content = {"design": records.design_record(result)}
+        designs, entries = [result], [content]
+        content["problems"] = [problem_record(result._home, None)]
     else:
         solutions = _checked_solutions(result)
-        designs = [solution.design for solution in solutions]
-        entries = [records.solution_record(solution) for solution in solutions]
+        content = records.results_record(solutions)
+        designs, entries = [solution.design for solution in solutions], content["results"]
     if as_json:
-        content = entries[0] if isinstance(result, Design) else {"results": entries}
-        write_json(path, records.document(**content))
-        return
+        return json_bytes(records.document(**content))
     even = [k for k, design in enumerate(designs) if isinstance(design, SymmetricDesign)]
     if (
         len(even) <= _MOST_ROWS
@@ -48,7 +70,7 @@ def save(path: atomic.PathLike, result: Solution | Sequence[Solution] | Design |
     ):
         for k in even:
             entries[k]["design"] = records.design_record(designs[k], listed=True)
-    text.write_csv(path, long_rows(entries))
+    return text.csv_bytes(long_rows(entries, content["problems"]))
 
 
 def load(path: atomic.PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Any:
@@ -57,30 +79,32 @@ def load(path: atomic.PathLike, *, encoding: str | None = None, decimal: str | N
     A plan comes back as a design with one point for each run, in order. So does any table of
     points, with equal weights unless it has a column "weight".
     """
-    return load_noting(path, encoding, decimal, [])
+    entries = load_entries(path, encoding, decimal, [])
+    if entries and entries[0].solution is None:
+        return entries[0].design
+    return Sweep(entry.solution for entry in entries if entry.solution)
 
 
-def load_noting(
+def load_entries(
     path: atomic.PathLike, encoding: str | None, decimal: str | None, notes: list[str]
-) -> Sweep | Design:
+) -> list[Entry]:
     content = text.read_bytes(path)
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
     table = None if is_json else parse_table(content, str(path), encoding, decimal)
-    notes += table.notes if table else []
-    if table is not None and not is_long_form(table):
-        return _design_from_table(table)
     try:
-        if table is None:
-            return _from_document(json.loads(content))
-        entries = read_long_form(table)
-        return _from_document(
-            records.document(**({"results": entries} if "t" in entries[0] else entries[0]))
-        )
-    except ValueError as error:
-        raise ValueError(f"cannot load {path}: {error}") from None
+        if table is not None and not is_long_form(table):
+            return [_entry_from_table(table)]
+        try:
+            return _entries(
+                records.document(**read_long_form(table)) if table else json.loads(content)
+            )
+        except ValueError as error:
+            raise ValueError(f"cannot load {path}: {error}") from None
     except (KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         missing = f" It has no entry {error}." if isinstance(error, KeyError) else ""
         raise ValueError(f"{path} is damaged, or is not a saved design.{missing}") from None
+    finally:
+        notes += table.notes if table else []
 
 
 def check_destination(path: atomic.PathLike) -> bool:
@@ -88,14 +112,12 @@ def check_destination(path: atomic.PathLike) -> bool:
     suffix = atomic.as_path(path).suffix.lower()
     if suffix not in (".json", ".csv"):
         raise ValueError(f"cannot tell which format {path} should have: end it in .json or .csv.")
-    atomic.check_writable(path)
-    if suffix == ".csv":
-        sheets.refuse_to_erase(path)
+    destinations.check(path)
     return suffix == ".json"
 
 
-def write_json(path: atomic.PathLike, content: records.Record) -> None:
-    text.write_bytes(path, (json.dumps(content, allow_nan=False) + "\n").encode())
+def json_bytes(content: records.Record) -> bytes:
+    return (json.dumps(content | {"seal": seals.BLANK}, allow_nan=False) + "\n").encode()
 
 
 def _checked_solutions(result: Any) -> list[Solution]:
@@ -105,28 +127,42 @@ def _checked_solutions(result: Any) -> list[Solution]:
     return solutions
 
 
-def _from_document(content: records.Record) -> Sweep | Design:
-    if content["format_version"] != records.FORMAT_VERSION:
+def _entries(content: records.Record) -> list[Entry]:
+    if content["format_version"] not in range(1, VERSION + 1):
         raise ValueError(
-            f"it has format version {content['format_version']}, and this release reads version "
-            f"{records.FORMAT_VERSION}. Upgrade sls-jax."
+            f"it has format version {content['format_version']}, and this release reads up to "
+            f"version {VERSION}. Upgrade sls-jax."
         )
+    origins = [read_problem(record) for record in content.get("problems", [{}])]
+
+    def origin(record: records.Record) -> Origin:
+        found = origins[record.get("problem", 0)]
+        return found._replace(criterion=found.criterion or record.get("criterion"))
+
     if "results" in content:
-        return Sweep(map(records.read_solution, content["results"]))
-    return records.read_design(content["plan"] if "plan" in content else content["design"])
+        pairs = [(records.read_solution(x, origin(x)), origin(x)) for x in content["results"]]
+        return [Entry(solution.design, solution.t, known, solution) for solution, known in pairs]
+    record = content["plan"] if "plan" in content else content["design"]
+    t = checks.t_value(record["t"]) if "t" in record else None
+    return [Entry(records.read_design(record, origin(record)), t, origin(record))]
 
 
-def _design_from_table(table: Table) -> Design:
+def _entry_from_table(table: Table) -> Entry:
     # In a run sheet, "weight" can only be the name of an object.
+    tags = table.tags()
     weight = None if table.find("format") is not None else table.find("weight", "weights", "mass")
-    columns = sheets.point_columns(table, weight, table.find("response"))
-    values = table.numbers(columns if weight is None else [*columns, weight])
-    record: records.Record = {
-        "points": values[:, : len(columns)],
+    roles = roles_of(table, weight, table.find("response"))
+    note_added(table, roles.added)
+    if weight is not None and table.find("mass") == weight:
+        table.notes.append(
+            f'In {table.source}, column "mass" is read as the weights of the points.'
+        )
+    values = table.numbers(roles.points if weight is None else [*roles.points, weight])
+    record = read_settings(table, roles.settings) | {
+        "points": values[:, : len(roles.points)],
         "weights": np.ones(len(values)) if weight is None else values[:, -1],
-        "names": table.names and [table.names[k] for k in columns],
+        "names": roles.names,
     }
-    if factors := sheets.setting_columns(table):
-        settings = table.numbers(factors)
-        record["settings"] = settings[:, 0] if table.find("setting") is not None else settings
-    return records.read_design(record)
+    origin = read_problem(tags.problem or LOST) if tags and tags.headings else Origin()
+    origin = origin._replace(criterion=origin.criterion or roles.heading.get("criterion"))
+    return Entry(records.read_design(record, origin), roles.heading.get("t"), origin)

@@ -4,13 +4,14 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..base import atomic, checks
 from . import numbers
 from .numbers import looks_like_text, looks_numeric
+from .tags import TAG, Tags, read_tags
 from .text import Row, as_name, decode, read_bytes, split
 
 # A row with one of these is a header even if its other names are numbers.
@@ -44,11 +45,26 @@ class Table:
     separator: str = ","
     decimal: str | None = None
     array: np.ndarray | None = None
+    row_heading: str = ""
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that is there, in any case."""
         folded = [name.casefold() for name in self.names or ()]
         return next((folded.index(n.casefold()) for n in names if n.casefold() in folded), None)
+
+    def tags(self) -> Tags | None:
+        """What the file says about itself, if it is one of ours."""
+        return read_tags(
+            (x for row in self.rows for x in row.cells if x[:8] == "sls-jax-"), self.source
+        )
+
+    def name(self, column: int) -> str:
+        """The column as a message calls it."""
+        return (
+            f'"{self.names[column]}"'
+            if self.names and self.names[column]
+            else str(self.offset + column + 1)
+        )
 
     def text(self, column: int) -> list[str]:
         return [row.cells[self.offset + column] for row in self.rows]
@@ -80,6 +96,9 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
         return _from_npy(content, source)
     notes: list[str] = []
     rows, separator, quoted = split(decode(content, source, encoding, notes), source)
+    tagged = next((k for k, row in enumerate(rows[:40]) if any(map(TAG.match, row.cells))), 0)
+    if tagged:
+        return _tagged_table(rows, tagged, source, separator, decimal, notes)
     above, body = _find_body(rows, source)
     width = _common_width(body, above[-1] if above else None)
     # Below a row that names every column, nothing is a title: it is data, and may be wrong.
@@ -105,7 +124,7 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
     if skipped:
         notes.append(f"In {source}, row {', '.join(skipped)} is read as a title.")
     if labelled and (header is None or header[offset].casefold() not in ("", "run")):
-        notes.append(f"In {source}, column {offset + 1} is read as row names.")
+        notes.append(f"In {source}, column {offset + 1} is read as row names.{_repeats(first)}")
     offset += labelled
     if header is None:
         _refuse_numbered_header(body[0], offset, source)
@@ -116,8 +135,44 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
         )
     names = header and tuple(map(as_name, header[offset:]))
     row_names = tuple(map(as_name, first)) if labelled else None
-    return Table(
+    table = Table(
         source, width - offset, names or None, row_names, notes, body, offset, separator, decimal
+    )
+    return replace(table, row_heading=header[offset - 1]) if header and labelled else table
+
+
+def _tagged_table(
+    rows: list[Row], tagged: int, source: str, separator: str, decimal: str | None, notes: list[str]
+) -> Table:
+    """A file of ours says which columns matter, so people may add any others, named or not."""
+    column = next(k for k, cell in enumerate(rows[tagged].cells) if TAG.match(cell))
+    headed = [k for k in range(tagged) if "format" in map(str.casefold, rows[k].cells)]
+    first = headed[-1] if headed else tagged - 1
+    header, body = rows[first], [row for row in rows[first + 1 :] if row.cells != rows[first].cells]
+    column = [*map(str.casefold, header.cells)].index("format") if headed else column
+    width = max(map(_used, [header, *body]))
+    for row in (header, *body):
+        row.cells[:] = row.cells[:width] + [""] * (width - len(row.cells))
+        if any(map(TAG.match, row.cells)) and not TAG.match(row.cells[column]):
+            raise ValueError(
+                f"{source}, row {row.number} does not line up with the header: check that row's "
+                "separators. With decimal commas, separate by ';'."
+            )
+    if first:
+        titles = checks.listing("row", [row.number for row in rows[:first]])
+        notes.append(f"In {source}, {titles} is read as a title.")
+    names = tuple(map(as_name, header.cells))
+    return Table(source, width, names, None, notes, body, 0, separator, decimal)
+
+
+def _repeats(labels: list[str]) -> str:
+    levels = list(dict.fromkeys(labels))
+    if len(levels) == len(labels) or len(levels) == 1:
+        return ""
+    return (
+        f" Its labels repeat ({', '.join(levels[:4])}{', ...' * (len(levels) > 4)}), but they are "
+        "not in the model. To make them a factor, give each label a column of its own that holds "
+        "1 in its rows and 0 elsewhere."
     )
 
 

@@ -92,7 +92,7 @@ def split(text: str, source: str) -> Sheet:
     filled = [line for line in lines if line.strip(" \t,;")]
     if not filled:
         raise ValueError(f"{source} is empty.")
-    sample = filled[-50:]
+    sample = [re.sub(r"sls-jax-[\w/:-]+", "tag", line) for line in filled[-50:]]
     separator = declared[1] if declared else max("\t;,| ", key=lambda s: _fitness(sample, s))
     try:
         rows = [row for row in _rows(lines, separator) if any(row.cells)]
@@ -104,26 +104,16 @@ def split(text: str, source: str) -> Sheet:
     return Sheet(rows, separator, quoted)
 
 
-def write_csv(path: atomic.PathLike, rows: Iterable[Sequence[object]]) -> None:
+def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
     """UTF-8, with a mark where a name needs one for Excel to read it rightly."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_shown(cell) for cell in row] for row in rows)
     content = text.getvalue()
-    write_bytes(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
-
-
-def write_bytes(path: atomic.PathLike, content: bytes) -> None:
-    if len(content) > MAX_BYTES:
-        raise ValueError(
-            f"{path} would exceed {MAX_BYTES >> 20} MiB, and could not be read back: "
-            "reduce the support of the designs, or save fewer."
-        )
-    with atomic.replacing(path) as stream:
-        stream.write(content)
+    return content.encode("utf-8" if content.isascii() else "utf-8-sig")
 
 
 def as_name(cell: str) -> str:
-    """The text of a cell, without the apostrophe that `write_csv` may have added."""
+    """The text of a cell, without the apostrophe that `csv_bytes` may have added."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 

@@ -11,7 +11,7 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.atomic import PathLike
 from ..base.devices import process_index, scan_devices
-from ..certificates import too_close_to_one
+from ..certificates.verdicts import too_close_to_one
 from ..criteria import criterion_name
 from ..solutions import ConvergenceWarning, Solution, Sweep, failure_message
 from ..spaces.base import Space, checked_space
@@ -104,7 +104,7 @@ class Job:
             return
         with _arithmetic(problem):
             if checkpoint is not None:
-                self._store = Checkpoint(checkpoint, problem, request["criterion"])
+                self._store = Checkpoint(checkpoint, problem)
             if problem.method != "closed-form":
                 self._method = _method(problem)
                 _require_regular_start(problem)
@@ -180,7 +180,7 @@ def _checked_problem(
         space,
         grid,
         bound,
-        name,
+        criterion,
         method,
         tolerance,
         steps,

@@ -1,5 +1,6 @@
 """Maximise phi with an optax optimiser, using its derivatives by autodiff and nothing else."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -13,13 +14,13 @@ from ..base import checks
 from ..base.algebra import EPSILON, Array
 from ..base.devices import local
 from ..base.memory import require_memory
-from ..certificates import Verdict
-from ..criteria import Criterion, Moments
+from ..certificates.verdicts import Verdict
+from ..criteria import Criterion
 from ..designs import Design
 from ..objective import read_masses
 from ..spaces.base import Kernel
 from ..spaces.masses import Masses
-from ..spaces.spread import spread_design
+from .dense import dense_results
 from .problem import Method, Pause, Problem, Saved
 
 _NAMED = {
@@ -125,7 +126,7 @@ class Optax(Method):
         self._iterations = 0
         return Pause(0, 0, problem.start_moments)
 
-    def resume(self, slot: int, verdict: Verdict, until: int) -> None:
+    def resume(self, slot: int, verdict: Verdict, earliest: int, until: int) -> None:
         soon = self._iterations + max(self.patience, self._iterations // 8)
         self._until = max(min(until, soon), self._iterations + 1)
 
@@ -147,8 +148,8 @@ class Optax(Method):
             return []
         return [Pause(0, self._iterations, problem.space.mass_moments(self._masses()), lost)]
 
-    def result(self, pause: Pause) -> tuple[Design, Moments]:
-        return spread_design(self.problem.space, self._masses())
+    def results(self, pause: Pause) -> Iterator[Design]:
+        return dense_results(self.problem, self._masses(), float(self._t))
 
     def save(self, slot: int) -> Saved:
         leaves = {f"leaf.{k}": np.asarray(x) for k, x in enumerate(jax.tree.leaves(self._state))}

@@ -8,6 +8,7 @@ import json
 import time
 import zipfile
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +17,24 @@ import numpy as np
 from ..base import atomic
 from ..base.devices import from_every_process, process_index
 from ..criteria import Linear
-from ..designs import Design, SymmetricDesign, labelled_design
+from ..designs import Design, SymmetricDesign
 from ..solutions import Solution
 from ..spaces.cube import Cube
 from ..spaces.masses import Masses
 from ..spaces.spread import CubeDesign, EvenCubeDesign
 from .problem import Problem, Saved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Running values of t are saved this often, unless saving would take over a tenth of the time.
 SECONDS_BETWEEN_SAVES = 5.0
 _FIELDS = ("t", "criterion", "method", "value", "gap", "efficiency_bound", "status", "iterations")
 
 
 class Checkpoint:
-    def __init__(self, path: atomic.PathLike, problem: Problem, criterion: Any) -> None:
+    def __init__(self, path: atomic.PathLike, problem: Problem) -> None:
         atomic.check_writable(path)
         self._path, self._problem = Path(path), problem
-        self._identity = _identify(problem, criterion)
+        self._identity = _identify(problem)
         self._saved_at, self._save_seconds = time.monotonic(), 0.0
         self._saved_count = -1
         # What an earlier run left, by the place of each t in the grid.
@@ -43,14 +44,31 @@ class Checkpoint:
         if not self._path.exists():
             return {}, {}
         header, groups = self._read()
+        asked = {"_space": self._problem.space, "_criterion": self._problem.given_criterion}
         finished = {
-            int(index): Solution(**fields, design=self._design(groups[f"finished/{index}"]))
+            int(index): Solution(
+                **fields, design=self._design(groups[f"finished/{index}"]), **asked
+            )
             for index, fields in header["finished"].items()
         }
-        self._saved_count = len(finished)
+        if header["format_version"] == 1:
+            judged = {index: self._judged_again(each) for index, each in finished.items()}
+            finished = {index: each for index, each in judged.items() if each is not None}
+        else:
+            self._saved_count = len(finished)
         if process_index() == 0:
             atomic.remove_drafts(self._path)
         return finished, {index: groups[f"running/{index}"] for index in header["running"]}
+
+    def _judged_again(self, saved: Solution) -> Solution | None:
+        """Version 1 did not allow for rounding. A result that no longer holds is solved again."""
+        found = self._problem.judge.verdict(saved.design, saved.t)
+        holds = not found.singular and self._problem.tolerance.is_met(found.gap, found.bound)
+        if found.singular or (saved.converged and not holds):
+            return None
+        return replace(
+            saved, value=found.value, gap=found.gap, efficiency_bound=found.efficiency_bound
+        )
 
     def is_due(self, finished_count: int) -> bool:
         pause = 0.0 if finished_count > self._saved_count else SECONDS_BETWEEN_SAVES
@@ -102,10 +120,10 @@ class Checkpoint:
             raise
         except Exception as error:  # Damage can surface as nearly any error of zipfile or NumPy.
             raise ValueError(f"{self._path} is damaged, or is not a checkpoint. {cure}") from error
-        if header["format_version"] != FORMAT_VERSION:
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"the checkpoint {self._path} has format version {header['format_version']}, and "
-                f"this release reads version {FORMAT_VERSION}. Upgrade sls-jax."
+                f"this release reads up to version {FORMAT_VERSION}. Upgrade sls-jax."
             )
         differing = [key for key, x in self._identity.items() if header["problem"].get(key) != x]
         if differing:
@@ -125,7 +143,7 @@ class Checkpoint:
                     if stream.read():  # The checksum is tested only at the entry's end.
                         raise ValueError(f"{entry} is longer than its array")
         header = json.loads(groups[""]["header"].tobytes())
-        if header["format_version"] == FORMAT_VERSION:
+        if header["format_version"] in range(1, FORMAT_VERSION + 1):
             listed = {f"{kind}/{k}" for kind in ("finished", "running") for k in header[kind]}
             if listed != set(groups) - {""}:
                 raise ValueError("the entries do not match the header")
@@ -142,8 +160,7 @@ class Checkpoint:
     def _design(self, saved: Saved) -> Design:
         space = self._problem.space
         if "points" in saved:
-            settings = saved.get("settings")
-            return labelled_design(saved["points"], saved["weights"], space.given_names, settings)
+            return space.listed_design(saved["points"], saved["weights"], saved.get("settings"))
         if not isinstance(space, Cube):
             return SymmetricDesign(space.q, saved["classes"], saved["totals"], space.given_names)
         if "classes" in saved:
@@ -151,12 +168,15 @@ class Checkpoint:
         return CubeDesign(space, Masses.from_entries(saved))
 
 
-def _identify(problem: Problem, criterion: Any) -> dict[str, str]:
+def _identify(problem: Problem) -> dict[str, str]:
     """A digest of each thing that decides the results. Devices do not, so they may change."""
+    criterion = problem.given_criterion
     parts = {
         "space": problem.space.identity(),
         "t": [problem.ts],
-        "criterion": [criterion.K if isinstance(criterion, Linear) else criterion],
+        "criterion": [
+            criterion.targets_for(problem.space) if isinstance(criterion, Linear) else criterion
+        ],
         "method": [problem.method],
         "tolerance": [np.array(problem.tolerance)],
         "max_iter": [problem.max_iter],

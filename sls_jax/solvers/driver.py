@@ -7,8 +7,9 @@ import numpy as np
 
 from ..base.checks import Progress
 from ..base.devices import process_count
-from ..certificates import Verdict, examine, too_close_to_one
-from ..criteria import Moments, Variance, information
+from ..certificates.verdicts import Verdict, examine, too_close_to_one
+from ..criteria import Moments, information
+from ..designs import Design
 from ..solutions import Interrupted, Solution, Sweep, show_t
 from ..spaces.spread import spread_design
 from .checkpoint import Checkpoint
@@ -88,7 +89,10 @@ class Driver:
             self.free.append(pause.slot)
             self._report()
         else:
-            self.method.resume(pause.slot, verdict, min(run.next_check, problem.max_iter))
+            # A design that missed by its rounding is not worth judging again at the next step.
+            earliest = pause.iterations + (0 if status is None else pause.iterations // 64)
+            until = min(run.next_check, problem.max_iter)
+            self.method.resume(pause.slot, verdict, earliest, until)
 
     def _reason_to_stop(self, run: _Run, pause: Pause, verdict: Verdict, t: float) -> str | None:
         if verdict.singular:
@@ -116,22 +120,19 @@ class Driver:
     def _finish(self, run: _Run, pause: Pause, verdict: Verdict, status: str) -> bool:
         """Record the result, unless the design itself misses a tolerance that the loop met."""
         problem, t = self.problem, float(self.problem.ts[run.index])
-        final = verdict
-        if not verdict.singular:
-            design, moments = self.method.result(pause)
-            if moments is not pause.moments:
-                final = self._examine(moments, t)
-            if isinstance(problem.criterion, Variance) and problem.criterion.partial:
-                final = final.tightened(verdict.value, verdict.efficiency_bound)
-        if final.singular:
-            design, moments = spread_design(problem.space, problem.start_masses)
-            final, status = self._examine(moments, t), "singular"
+        best = None if verdict.singular else self._best_result(pause, t)
+        if best is None:
+            design = spread_design(problem.space, problem.start_masses)
+            best, status = (design, problem.judge.verdict(design, t)), "singular"
+        design, final = best
         if final.singular:
             raise too_close_to_one(t)
         if self._holds(final):
             status = "converged"
         elif status == "converged":
             return False
+        elif status == "stalled" and self._holds(verdict):
+            status = "rounding"
         self.finished[run.index] = Solution(
             t=t,
             criterion=problem.criterion_name,
@@ -142,18 +143,29 @@ class Driver:
             status=status,
             iterations=pause.iterations,
             design=design,
+            _space=problem.space,
+            _criterion=problem.given_criterion,
         )
         return True
+
+    def _best_result(self, pause: Pause, t: float) -> tuple[Design, Verdict] | None:
+        """The first of the method's designs that meets the tolerance, or else the nearest."""
+        judge, tried, ceiling = self.problem.judge, [], None
+        for design in self.method.results(pause):
+            final = judge.verdict(design, t, self._report_scan)
+            if judge.allows_singular and not self._holds(final):
+                ceiling = ceiling or judge.dual_ceiling(pause.moments, t, self._report_scan)
+                final = final.under(ceiling)
+            if self._holds(final):
+                return design, final
+            tried += [] if final.singular else [(design, final)]
+        return min(tried, key=lambda result: result[1].gap, default=None)
 
     def _holds(self, verdict: Verdict) -> bool:
         return not verdict.singular and self.problem.tolerance.is_met(verdict.gap, verdict.bound)
 
     def _examine(self, moments: Moments, t: float) -> Verdict:
         problem, method = self.problem, self.method
-
-        def report(share: float) -> None:
-            self._report(f", scanning {share:.0%}" if share < 1 else "")
-
         return examine(
             problem.space,
             problem.criterion,
@@ -161,8 +173,11 @@ class Driver:
             t,
             method.scan_size,
             method.scan_devices,
-            report,
+            self._report_scan,
         )
+
+    def _report_scan(self, share: float) -> None:
+        self._report(f", scanning {share:.0%}" if share < 1 else "")
 
     def _snapshots(self) -> dict[int, Saved]:
         snapshots = dict(self.stored)

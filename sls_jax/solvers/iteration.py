@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 def propose(criterion: Criterion, tolerance: Tolerance, noise: Array, lane: Lane) -> Step:
     total = lane.sums[-1, -1]
-    value, psi, bound, singular = criterion.read(Moments.from_sums(lane.sums / total), lane.t)
+    value, psi, bound, singular, _ = criterion.read(Moments.from_sums(lane.sums / total), lane.t)
     failing = psi(lane.witness[None])[0] - bound > tolerance.limit(bound)
     unscanned = lane.iterations > lane.scanned_at
     moving = (lane.iterations < lane.until) & ((failing & ~singular) | ~unscanned)

@@ -1,5 +1,6 @@
 """The multiplicative method for many values of t at once: it deals them out to batches."""
 
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 
@@ -8,12 +9,12 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..base.devices import core_count
-from ..certificates import Verdict
+from ..certificates.verdicts import Verdict
 from ..criteria import Moments
 from ..designs import Design
 from ..spaces.masses import Masses
-from ..spaces.spread import CubeDesign, spread_design
 from .batches import Batch, MeshBatch, ThreadedBatch
+from .dense import dense_results
 from .iteration import Lane
 from .placement import place
 from .problem import Method, Pause, Problem, Saved
@@ -61,10 +62,10 @@ class Multiplicative(Method):
         self._seat(slot, self._first_lane(t), problem.start_masses, problem.start_total)
         return Pause(slot, 0, problem.start_moments)
 
-    def resume(self, slot: int, verdict: Verdict, until: int) -> None:
+    def resume(self, slot: int, verdict: Verdict, earliest: int, until: int) -> None:
         crew, lane = self._seats[slot]
         crew.lanes.witness[lane] = self.problem.space.rows(verdict.scan.ids)[0]
-        crew.lanes.scanned_at[lane] = crew.lanes.iterations[lane]
+        crew.lanes.scanned_at[lane] = earliest
         crew.lanes.until[lane] = until
 
     def advance(self) -> list[Pause]:
@@ -84,13 +85,10 @@ class Multiplicative(Method):
                 crew.work = None
         return pauses
 
-    def result(self, pause: Pause) -> tuple[Design, Moments]:
+    def results(self, pause: Pause) -> Iterator[Design]:
         crew, lane = self._seats[pause.slot]
-        design, moments = spread_design(self.problem.space, crew.batch.masses(lane))
-        if isinstance(design, CubeDesign) and not self._placement.keeps_masses:
-            design = design.by_classes()
-            moments = design._moments
-        return design, moments
+        masses, t = crew.batch.masses(lane), float(crew.lanes.t[lane])
+        return dense_results(self.problem, masses, t, self._placement.keeps_masses)
 
     def release(self, slot: int) -> None:
         crew, lane = self._seats[slot]

@@ -1,9 +1,11 @@
 """The working-set method: scan the space, add the worst points, solve on the set, and repeat."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..base.memory import require_memory
-from ..certificates import Verdict
+from ..certificates.verdicts import Verdict
 from ..criteria import Moments, Variance
 from ..designs import Design
 from .interior import Iterate, Subproblem, optimise
@@ -32,16 +34,15 @@ class Newton(Method):
         self._entering = self._dropped = self._ids
         self._t = self._gap = self._target = self._least_gap = 0.0
         self._iterations = self._idle = 0
-        self._offered = False
 
     def start(self, slot: int, t: float) -> Pause:
         self._t, self._iterations, self._idle, self._least_gap = t, 0, 0, np.inf
-        self._offered, self._dropped = False, self._ids[:0]
+        self._dropped = self._ids[:0]
         if not self._ids.size or self._iterate(self._ids, self._weights) is None:
             self._ids, self._weights = self._first_set()
         return self._pause()
 
-    def resume(self, slot: int, verdict: Verdict, until: int) -> None:
+    def resume(self, slot: int, verdict: Verdict, earliest: int, until: int) -> None:
         self._gap = verdict.gap / verdict.bound
         self._target = float(self.problem.tolerance.limit(verdict.bound) / verdict.bound)
         violators = verdict.scan.ids[verdict.scan.values > verdict.bound]
@@ -58,6 +59,8 @@ class Newton(Method):
         kept = (slack < _KEEP * self._gap**0.5) | (before.weights * len(slack) > slack)
         # Near a singular optimum even slack points hold psi down, so a point leaves only once.
         kept |= np.isin(self._ids, self._dropped)
+        if not self._spans(np.append(self._ids[kept], self._entering)):
+            kept[:] = True
         self._dropped = np.append(self._dropped, self._ids[~kept])
         solved = self._solve(kept) or self._solve(np.ones(len(kept), bool))
         if solved is None:
@@ -66,14 +69,11 @@ class Newton(Method):
         self._weights = after.weights
         return [self._pause(stuck=self._idle >= _ROUNDS_WITHOUT_GAIN)]
 
-    def result(self, pause: Pause) -> tuple[Design, Moments]:
-        # If the lean design has failed the driver's scan once, the whole one is returned.
-        lean = None if self._offered else self._without_traces()
-        self._offered = True
-        ids, weights = (self._ids, self._weights) if lean is None else (lean[0], lean[1].weights)
-        order = np.argsort(ids)
-        design = self.problem.space.design(ids[order], weights[order])
-        return design, pause.moments if lean is None else lean[1].moments
+    def results(self, pause: Pause) -> Iterator[Design]:
+        lean = self._without_traces()
+        if lean is not None:
+            yield self._design(lean[0], lean[1].weights)
+        yield self._design(self._ids, self._weights)
 
     def save(self, slot: int) -> Saved:
         return {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
@@ -82,6 +82,17 @@ class Newton(Method):
         self._t = t
         for name in _STATE:
             setattr(self, f"_{name}", saved[name] if saved[name].ndim else saved[name].item())
+
+    def _spans(self, ids: np.ndarray) -> bool:
+        """The ridge of a partial criterion would hide a set on which every design is singular."""
+        criterion, space = self.problem.criterion, self.problem.space
+        if not (isinstance(criterion, Variance) and criterion.partial):
+            return True
+        return np.linalg.matrix_rank(space.rows(ids), rtol=1e-6) == space.dimension
+
+    def _design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
+        order = np.argsort(ids)
+        return self.problem.space.design(ids[order], weights[order])
 
     def _first_set(self) -> tuple[np.ndarray, np.ndarray]:
         """The heaviest points of the start, or else a spanning set and its worst points."""
@@ -162,5 +173,4 @@ _STATE = (
     "least_gap",
     "iterations",
     "idle",
-    "offered",
 )

@@ -1,6 +1,7 @@
 """A checked problem, and the interface between the driver and a method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -9,8 +10,9 @@ import numpy as np
 
 from ..base.algebra import EPSILON, Array
 from ..base.devices import Devices, find_devices, scan_devices
-from ..certificates import Verdict
-from ..criteria import Criterion, Moments
+from ..certificates.judge import Judge
+from ..certificates.verdicts import Verdict
+from ..criteria import Criterion, Moments, criterion_name
 from ..designs import Design
 from ..spaces.base import Space
 from ..spaces.masses import Masses
@@ -37,7 +39,7 @@ class Problem:
     space: Space
     ts: np.ndarray
     criterion: Criterion
-    criterion_name: str
+    given_criterion: Any
     method: str
     tolerance: Tolerance
     max_iter: int
@@ -46,6 +48,16 @@ class Problem:
     device: str | None
     shard: str
     optimizer: Any
+
+    @property
+    def criterion_name(self) -> str:
+        return criterion_name(self.given_criterion)
+
+    @cached_property
+    def judge(self) -> Judge:
+        shared = self.method == "multiplicative"
+        devices = self.devices if shared else scan_devices(self.device)
+        return Judge(self.space, self.given_criterion, devices, strict=True)
 
     @property
     def is_symmetric(self) -> bool:
@@ -104,16 +116,16 @@ class Method(ABC):
     def start(self, slot: int, t: float) -> Pause: ...
 
     @abstractmethod
-    def resume(self, slot: int, verdict: Verdict, until: int) -> None:
-        """Let the run go on, to pause again after `until` steps in all, or sooner."""
+    def resume(self, slot: int, verdict: Verdict, earliest: int, until: int) -> None:
+        """Let the run go on, to pause after more than `earliest` steps, and `until` at most."""
 
     @abstractmethod
     def advance(self) -> list[Pause]:
         """Work for a fraction of a second, and return the runs that have paused."""
 
     @abstractmethod
-    def result(self, pause: Pause) -> tuple[Design, Moments]:
-        """A paused run's design, and the moments of exactly that design."""
+    def results(self, pause: Pause) -> Iterator[Design]:
+        """Forms of a paused run's design, the most welcome first."""
 
     @abstractmethod
     def save(self, slot: int) -> Saved:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..base import checks
+from ..base import checks, labels
 from ..base.algebra import EPSILON, Array
 from ..base.devices import Devices
 from ..base.memory import require_memory
+from ..base.twofold import Twofold, product
 from ..criteria import (
     Criterion,
     Determinant,
@@ -20,7 +21,6 @@ from ..criteria import (
     Quadratic,
     Variance,
     criterion_name,
-    information,
 )
 from ..designs import Design, labelled_design
 from .masses import Masses
@@ -67,7 +67,9 @@ class Space(ABC):
 
     q: int
     given_names: Sequence[str] | None = None
-    has_intercept = False
+    factor_names: Sequence[str] | None = None
+    # How far an entry of each column of a row may be off.
+    row_error: np.ndarray | float = 0.0
     # Whether this is the paper's space, on which the number of ones tells all.
     is_symmetric = False
 
@@ -83,8 +85,20 @@ class Space(ABC):
     def kernel(self, platform: str, dtype: Any = np.float64) -> Kernel: ...
 
     @abstractmethod
+    def admit(self, design: Design) -> Design:
+        """The design as this space sees it, or an error if it leaves the space."""
+
     def design_moments(self, design: Design) -> Moments:
-        """The moments of a design in working coordinates, or an error if it leaves the space."""
+        """The moments of an admitted design in working coordinates."""
+        return design._moments
+
+    def design_sums(self, design: Design) -> tuple[Twofold, np.ndarray]:
+        """An admitted design's sums in working coordinates, and how far its rows may be off."""
+        return design._sums, np.zeros(self.q)
+
+    def uniform_sums(self) -> Twofold:
+        """The sums of equal masses on all points, at any scale."""
+        raise NotImplementedError
 
     @abstractmethod
     def identity(self) -> list[Any]:
@@ -99,6 +113,10 @@ class Space(ABC):
         """Every point, in the order that masses follow."""
         require_memory(16 * self.size * self.q, f"listing {self}", "Work with the space itself.")
         return self.points_at(self.ids)
+
+    @property
+    def has_intercept(self) -> bool:
+        return False
 
     @property
     def extent(self) -> int:
@@ -128,9 +146,15 @@ class Space(ABC):
         return rows[None]
 
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
-        return labelled_design(
-            self.points_at(ids), weights, self.given_names, self.settings_at(ids)
-        )
+        return self.listed_design(self.points_at(ids), weights, self.settings_at(ids))
+
+    def listed_design(
+        self, points: np.ndarray, weights: np.ndarray, settings: np.ndarray | None
+    ) -> Design:
+        """A design on points of this space, which remembers where it came from."""
+        design = labelled_design(points, weights, self.given_names, settings)
+        design._home = self
+        return design
 
     def moments(self, rows: np.ndarray, weights: np.ndarray) -> Moments:
         return Moments.of(rows, weights)
@@ -161,9 +185,9 @@ class Space(ABC):
         """H for the user's parameters, from H in working coordinates."""
         return matrix
 
-    def working_targets(self, targets: np.ndarray) -> np.ndarray:
+    def working_targets(self, targets: np.ndarray) -> Twofold:
         """K in working coordinates, from K for the user's parameters."""
-        return targets
+        return Twofold.of(targets)
 
     def determinant(self) -> Determinant:
         return Determinant(np.ones(self.q), np.float64(0))
@@ -173,22 +197,29 @@ class Space(ABC):
         if criterion_name(criterion) == "D":
             return self.determinant()
         if criterion == "I":
-            second = information(self.uniform_moments, 0.0)
-            return Variance(np.linalg.cholesky(second), np.False_)
-        targets = criterion.K if isinstance(criterion, Linear) else np.eye(self.q)
-        if len(targets) != self.q:
-            raise ValueError(
-                f"K must have {self.q} rows, one for each parameter, but it has {len(targets)}."
-            )
-        working = self.working_targets(targets)
-        if not 1e-100 < np.abs(working).max() < 1e100:
+            return self._prediction_variance
+        targets = criterion.targets_for(self) if isinstance(criterion, Linear) else np.eye(self.q)
+        with np.errstate(all="ignore"):
+            working = self.working_targets(targets)
+        if not 1e-100 < np.abs(working.high).max() < 1e100:
             raise ValueError(
                 "the variances of this criterion lie beyond the range of float64: "
                 "rescale the candidates or K."
             )
         # A variance that rounding hides in the total cannot keep H from turning singular.
-        rank = np.linalg.matrix_rank(working, rtol=EPSILON**0.5)
+        rank = np.linalg.matrix_rank(working.high, rtol=EPSILON**0.5)
         return Variance(working, np.bool_(rank < self.q))
+
+    @cached_property
+    def _prediction_variance(self) -> Variance:
+        """The I-criterion. Its K K' is the mean of x x' but for a rounding that is measured."""
+        sums = self.uniform_sums()
+        second = sums.at(np.s_[:-1, :-1])
+        root = np.linalg.cholesky(second.high)
+        misfit, whitening = second.plus(product(-root, root.T)), np.linalg.inv(root)
+        doubt = np.linalg.norm(whitening @ misfit.high @ whitening.T) + 4 * self.q * EPSILON
+        doubt += np.linalg.norm(np.abs(whitening) @ misfit.error @ np.abs(whitening.T))
+        return Variance(Twofold.of(root).times(sums.high[-1, -1] ** -0.5), np.False_, doubt)
 
     def scan(
         self,
@@ -243,3 +274,12 @@ def checked_space(space: Any) -> Space:
             f"but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
         )
     return space
+
+
+def columns_by_name(design: Design, space: Space) -> list[int]:
+    """Where each of the space's columns lies among a design's."""
+    if design.q != space.q:
+        raise ValueError(
+            f"the points of the design have {design.q} entries, and they need {space.q}."
+        )
+    return labels.matching(design._names, space.given_names, space.q, "the design", str(space))

@@ -8,9 +8,10 @@ import numpy as np
 from ..base import checks
 from ..base.algebra import Array, namespace
 from ..base.memory import require_memory
-from ..criteria import Criterion, Determinant, Moments, Variance, criterion_name, information
+from ..base.twofold import Twofold
+from ..criteria import Criterion, Determinant, Moments, Variance, criterion_name
 from ..designs import Design, SymmetricDesign, class_moments, class_rows, log_class_sizes
-from .base import Space
+from .base import Space, columns_by_name
 from .cube import MAX_Q
 from .masses import Masses
 from .stored import StoredKernel
@@ -70,12 +71,16 @@ class WeightClasses(Space):
         kept = slice(self.dimension)
         return Moments(mean[..., kept], covariance[..., kept, kept])
 
+    def admit(self, design: Design) -> Design:
+        columns_by_name(design, self)
+        if design.class_masses is None:
+            raise ValueError(f"{self} holds symmetric designs only: use binary({self.q}).")
+        return design
+
     def design_moments(self, design: Design) -> Moments:
         if isinstance(design, SymmetricDesign):
             return self.law_moments(design._classes, design._totals)
-        if design.class_totals is None or design.class_masses is None:
-            raise ValueError(f"{self} holds symmetric designs only: use binary({self.q}).")
-        return self.law_moments(self.ids + 1, design.class_totals)
+        return self.law_moments(self.ids + 1, np.asarray(design.class_totals))
 
     def uniform(self) -> Masses:
         """The paper's start, which is uniform over the points and not over the classes."""
@@ -91,8 +96,11 @@ class WeightClasses(Space):
             raise ValueError(f"linear(K) breaks the symmetry of {self}: use binary({self.q}).")
         if name == "D":
             return self.determinant()
-        weights = np.diag(information(self.uniform_moments, 0.0)) if name == "I" else 1
-        return Variance(np.diag(np.sqrt(self._multiplicity * weights)), np.False_)
+        # The mean of x x' over the cube has these eigenvalues; the null point is left out.
+        means = np.array([self.q + 1, 1])[: self.dimension] / (4 - 2.0 ** (2 - self.q))
+        return Variance(
+            Twofold.of(np.diag(np.sqrt(self._multiplicity * (means if name == "I" else 1))))
+        )
 
     def user_information(self, matrix: Array) -> Array:
         job = f"a {self.q:,} x {self.q:,} matrix"

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..base import checks
-from ..base.algebra import Array, namespace
+from ..base import checks, labels
+from ..base.algebra import EPSILON, Array, namespace
 from ..base.devices import Devices, find_devices, local
 from ..base.memory import require_memory
+from ..base.twofold import Twofold, exact_sum, leading_part, power_above
 from ..criteria import Moments, Quadratic
-from ..designs import Design, SymmetricDesign
-from .base import Kernel, Scan, Space
+from ..designs import Design, SymmetricDesign, labelled_design
+from .base import Kernel, Scan, Space, columns_by_name
 from .constraints import Constraints
 from .digits import all_entries, digits_within, entries
 from .masses import IndicatorMasses, Masses
@@ -32,12 +33,26 @@ class Cube(Space):
         self.levels = levels
         self.constraints = Constraints.checked(constraints, self.q)
         self.constrained = constraints is not None
+        # As they were given, without the room for rounding.
+        self.limits = np.array(constraints[1] if self.constrained else [], float).reshape(-1)
         self.is_symmetric = levels == 2 and not self.constrained
         self.given_names = None if names is None else checks.column_names(names, self.q)
         # On the host, a piece of the cube is a matrix: high digits down, low digits across.
         self._low_digits = min((self.q + 1) // 2, digits_within(levels, 2**8))
         self._piece = levels ** min(self.q, digits_within(levels, 2**16))
         if self.constrained:
+            loads = constraints[0]
+            given = (
+                labels.column_labels(loads) if np.ndim(loads) == 2 else labels.entry_labels(loads)
+            )
+            if given is not None:
+                self.given_names = self.given_names or checks.column_names(given, self.q)
+                order = labels.matching(
+                    given, self.given_names, self.q, "constraints A", "the cube"
+                )
+                self.constraints = self.constraints._replace(
+                    matrix=self.constraints.matrix[:, order]
+                )
             self._require_full_rank()
 
     def __repr__(self) -> str:
@@ -74,7 +89,11 @@ class Cube(Space):
         on_levels = np.isin(points, (0, 1, -1)[: self.levels]).all(-1)
         return on_levels & points.any(-1) & self.constraints.allow(points)
 
-    def design_moments(self, design: Design) -> Moments:
+    def admit(self, design: Design) -> Design:
+        order = columns_by_name(design, self)
+        if order != sorted(order) and not isinstance(design, SymmetricDesign):
+            points, weights = design._support()
+            design = labelled_design(points[:, order], weights, self.given_names)
         home = design._space
         levels = 2 if isinstance(design, SymmetricDesign) else home.levels if home else np.inf
         if home is not self and (self.constrained or levels > self.levels):
@@ -85,7 +104,7 @@ class Cube(Space):
                     f"the design has the point {outside[0].tolist()}, which is not in {self}: "
                     "a point must be nonnull, use the cube's levels, and meet any constraints."
                 )
-        return design._moments
+        return design
 
     def uniform(self) -> Masses:
         return IndicatorMasses({}, passes=self._allowed)
@@ -98,6 +117,15 @@ class Cube(Space):
         scale = 1 / (1 - float(self.levels) ** -self.q)  # The null point is left out.
         second = scale * ((square - mean**2) * np.eye(self.q) + mean**2)
         return Moments(np.full(self.q, scale * mean), second - (scale * mean) ** 2)
+
+    def uniform_sums(self) -> Twofold:
+        if self.constrained:
+            return Twofold.of(self._sums_of(self.matrices(self.uniform())))  # Counts are exact.
+        # With the null point, the entries are independent; it adds to the total alone.
+        single, pair, square, total = (2, 1, 2, 4) if self.levels == 2 else (0, 0, 2, 3)
+        sums = np.pad(pair + (square - pair) * np.eye(self.q), (0, 1), constant_values=single)
+        sums[-1, -1] = total * (1 - float(self.levels) ** -self.q)
+        return Twofold.of(sums)
 
     def place(self, p: np.ndarray) -> Masses:
         if not self.constrained:
@@ -116,23 +144,33 @@ class Cube(Space):
         return values[self.ids] if self.constrained else values[1:]
 
     def mass_moments(self, masses: Masses) -> Moments:
-        sums = self.mass_sums(masses)
+        sums = masses.add_up(self._sums_of(self.matrices(masses)))
         return Moments.from_sums(sums / sums[-1, -1])
 
-    def mass_sums(self, masses: Masses) -> np.ndarray:
-        """The kernel's sums by another route, in float64 on the host."""
-        split, low = self._low_digits, self._low_entries
-        sums = np.zeros((self.q + 1, self.q + 1))
-        column_totals = np.zeros(len(low))
-        for high, piece in self.matrices(masses):
+    def mass_sums(self, masses: Masses) -> Twofold:
+        """Entries are 0 or +-1, so the sums of the masses' leading bits round nothing."""
+        unit = float(power_above(masses.total())) * 2.0**-51
+
+        def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for high, piece in self.matrices(masses):
+                leading = leading_part(piece, unit)
+                yield high, np.stack([leading, piece - leading])
+
+        sums = masses.add_up(np.broadcast_to(self._sums_of(parts()), (2, self.q + 1, self.q + 1)))
+        additions = 2 * self._piece // len(self._low_entries) + 512 + self.extent // self._piece
+        error = np.full_like(sums[0], additions * EPSILON * self.extent * unit / 2)
+        return Twofold(*exact_sum(*sums), error)
+
+    def _sums_of(self, matrices: Iterator[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """The kernel's sums by another route, on the host. The pieces may have a leading axis."""
+        low, rest = self._low_entries, self.q + 1 - self._low_digits
+        by_column, upper = np.zeros((rest, len(low))), np.zeros((rest, rest))
+        for high, piece in matrices:
             high = np.column_stack([high, np.ones(len(high))])
-            by_column = high.T @ piece
-            sums[split:, :split] += by_column @ low
-            sums[split:, split:] += (high.T * piece.sum(1)) @ high
-            column_totals += by_column[-1]
-        sums[:split, :split] = (low.T * column_totals) @ low
-        sums[:split, split:] = sums[split:, :split].T
-        return masses.add_up(sums)
+            by_column = by_column + high.T @ piece
+            upper = upper + (high.T * piece.sum(-1)[..., None, :]) @ high
+        cross = by_column @ low
+        return np.block([[(low.T * by_column[..., -1:, :]) @ low, cross.mT], [cross, upper]])
 
     def matrices(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each piece of the masses as a matrix, after the high entries of its rows."""

@@ -56,6 +56,11 @@ class Masses:
             if self.holds(low, low + length):
                 yield low, self.read(low, low + length, np.float64)
 
+    def total(self) -> np.ndarray:
+        return self.add_up(
+            np.array(sum(x.sum(dtype=np.float64) for x in self.blocks.values()) + 0.0)
+        )
+
     def add_up(self, local_total: np.ndarray) -> np.ndarray:
         return from_every_process(local_total).sum(0) if self.shared else local_total
 

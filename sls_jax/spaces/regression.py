@@ -1,43 +1,93 @@
 """Locally optimal designs: the candidates are gradients of a mean function that the user writes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..base import checks
-from ..designs import read_only
+from ..base import checks, labels
+from ..designs import Design, read_only
 from .candidates import Candidates
-
-MeanFunction: TypeAlias = Callable[[Any, Any], Any]
-Linearised: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from .finder import Finder
 
 
-def linearise(mean: MeanFunction, settings: np.ndarray) -> Linearised:
-    """A function from theta to the mean and its gradient at each setting, in float64."""
-    import jax
-    import jax.numpy as jnp
+class Regression(Candidates):
+    """A design here is its settings, and its points are this model's gradients there.
 
-    if not callable(mean):
-        raise ValueError(f"mean must be a function mean(x, theta), not {mean!r}.")
+    A model read from a file has no `gradients_at`, and knows the gradients on its grid alone.
+    """
 
-    def at_setting(x: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(lambda theta: jnp.reshape(mean(x, theta), ()))(theta)
+    def __init__(
+        self,
+        gradients: np.ndarray,
+        names: Sequence[str] | None,
+        settings: np.ndarray,
+        factor_names: Sequence[str] | None = None,
+        gradients_at: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        super().__init__(gradients, names)
+        self.settings, self.factor_names = read_only(settings), factor_names
+        self._gradients_at = gradients_at
 
-    compiled = jax.jit(jax.vmap(at_setting, in_axes=(0, None)))
+    def __repr__(self) -> str:
+        return f"regression({self.size:,} points, q={self.q})"
 
-    def evaluate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            with jax.enable_x64(True):
-                values, gradients = compiled(settings, theta)
-        except (TypeError, IndexError) as error:
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_gradients_at": None}  # A function may not survive pickling.
+
+    def settings_at(self, ids: np.ndarray) -> np.ndarray:
+        return self.settings[ids]
+
+    def listed_design(
+        self, points: np.ndarray, weights: np.ndarray, settings: np.ndarray | None
+    ) -> Design:
+        design = super().listed_design(points, weights, settings)
+        design._factor_names = self.factor_names
+        return design
+
+    def admit(self, design: Design) -> Design:
+        if design.settings is None:
+            return super().admit(design)
+        admitted = self.under_model(design)
+        slack = 1e-9 * np.abs(self.settings).max(0)
+        low, high = self.settings.min(0) - slack, self.settings.max(0) + slack
+        for setting in np.asarray(admitted.settings):
+            if np.any(setting < low) or np.any(setting > high):
+                raise ValueError(
+                    f"the design has the setting {setting.tolist()}, which lies outside the grid "
+                    f"of {self}: widen the grid."
+                )
+        return admitted
+
+    def under_model(self, design: Design) -> Design:
+        """The design's settings, wherever they lie, with this model's gradients."""
+        used = design.weights > 0
+        settings = np.asarray(design.settings)[used].reshape(used.sum(), -1)
+        count = self.settings[0].size
+        if settings.shape[1] != count:
             raise ValueError(
-                "mean(x, theta) must return one number for one setting x, and use jax.numpy "
-                f"(jnp.exp, jnp.where) to be differentiated: {str(error).splitlines()[0]}"
-            ) from error
-        return np.array(values), np.array(gradients)
+                f"the design sets {settings.shape[1]} factors, and {self} has {count}."
+            )
+        order = labels.matching(
+            design._factor_names, self.factor_names, count, "the design", str(self)
+        )
+        settings = settings[:, order].reshape(-1, *self.settings.shape[1:])
+        ids, found = self._setting_finder.find(settings)
+        points = self.points_at(ids)
+        if not found.all():
+            if self._gradients_at is None:
+                raise ValueError(
+                    f"the design has the setting {settings[found.argmin()].tolist()}, and a saved "
+                    "model knows its own grid alone: give regression(...) itself, in Python."
+                )
+            points[~found] = self._gradients_at(settings[~found])
+        settings[found] = self.settings[ids[found]]
+        return self.listed_design(points, design.weights[used], settings)
 
-    return evaluate
+    @cached_property
+    def _setting_finder(self) -> Finder:
+        return Finder(self.settings)
 
 
 def checked_settings(grid: Any, name: str) -> np.ndarray:
@@ -50,29 +100,37 @@ def checked_settings(grid: Any, name: str) -> np.ndarray:
     return read_only(settings)
 
 
-def require_finite(values: np.ndarray, gradients: np.ndarray, settings: np.ndarray) -> None:
-    for what, array in (("gradient of the mean", gradients), ("mean", values[:, None])):
-        broken = np.flatnonzero(~np.isfinite(array).all(1))
-        if broken.size:
-            raise ValueError(
-                f"the {what} is not finite at the grid point x = {settings[broken[0]].tolist()} "
-                f"(index {broken[0]}): leave that point out, or make the mean smooth there."
-            )
+def checked_theta(theta: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The guess, and the names of the parameters. A series brings its own."""
+    guess = checks.finite_array(np.atleast_1d(checks.numeric_array(theta, "theta")), "theta", 1)
+    names = labels.entry_labels(theta) if names is None else names
+    return guess, checks.column_names(names, len(guess), "theta")
 
 
 def regression(
-    mean: MeanFunction, theta: Any, grid: Any, *, names: Sequence[str] | None = None
-) -> Candidates:
+    mean: Callable[[Any, Any], Any], theta: Any, grid: Any, *, names: Sequence[str] | None = None
+) -> Regression:
     """The gradients d mean(x, theta) / d theta at a guess of theta, for each x in the grid.
 
     `grid` is a vector for one factor, or has one row for each setting of several. `names` are
-    those of the parameters. Designs on this space report their `settings`.
+    those of the parameters. Designs on this space report their `settings`. Where autodiff gives
+    NaN, as at dose 0 under a logarithm, the gradient's limit is taken.
 
     >>> regression(lambda x, theta: theta[0] * x / (theta[1] + x), [0.467, 25], range(151))
     regression(151 points, q=2)
     """
-    guess = checks.finite_array(np.atleast_1d(theta), "theta", ndim=1)
-    settings = checked_settings(grid, "grid")
-    values, gradients = linearise(mean, settings)(guess)
-    require_finite(values, gradients, settings)
-    return Candidates(gradients, checks.column_names(names, len(guess), "theta"), settings)
+    from .means import Mean
+
+    (guess, names), settings = checked_theta(theta, names), checked_settings(grid, "grid")
+    model, factor_names = Mean(mean), labels.column_labels(grid)
+    factor_names = factor_names and checks.column_names(factor_names, len(factor_names))
+    gradients, limits = model.checked(settings, guess, settings)
+    try:
+        return Regression(
+            gradients, names, settings, factor_names, lambda x: model.checked(x, guess, settings)[0]
+        )
+    except ValueError as error:
+        if not limits.size:
+            raise
+        where = settings[limits[0]].tolist()
+        raise ValueError(f"{error} At x = {where} the gradient is a limit.") from None

@@ -15,10 +15,10 @@ from .masses import Masses
 class CubeDesign(Design):
     def __init__(self, space: Cube, masses: Masses) -> None:
         self.q, self._names = space.q, space.given_names
-        self._space, self._masses = space, masses
-        sums = space.mass_sums(masses)
-        self._total = float(sums[-1, -1])
-        self._moments = Moments.from_sums(sums / self._total)
+        self._space, self._home, self._masses = space, space, masses
+        self._sums = space.mass_sums(masses)
+        self._total = float(self._sums.high[-1, -1])
+        self._moments = Moments.from_sums(self._sums.high / self._total)
         if masses.shared:  # Taken now, while every process is here to take part.
             self.class_masses, self._support_size  # noqa: B018
 
@@ -61,6 +61,8 @@ class CubeDesign(Design):
         return EvenCubeDesign(self._space, np.arange(1, self.q + 1), self.class_totals)
 
     def _is_symmetric(self, class_masses: np.ndarray) -> bool:
+        if np.ptp(self._moments.mean) > SYMMETRY_TOLERANCE:
+            return False
         # Compared by the mass that is out of place, since tiny masses underflow unevenly.
         expected = np.append(0, class_masses) * self._total
         misplaced = 0.0
@@ -74,7 +76,7 @@ class EvenCubeDesign(SymmetricDesign):
 
     def __init__(self, space: Cube, classes: np.ndarray, totals: np.ndarray) -> None:
         super().__init__(space.q, classes, totals, space.given_names)
-        self._space = space
+        self._space = self._home = space
 
     @property
     def _length(self) -> int:
@@ -88,14 +90,18 @@ class EvenCubeDesign(SymmetricDesign):
     def weights(self) -> np.ndarray:
         require_memory(24 * self._space.size, "listing these weights", "Use class_masses.")
         assert self.class_masses is not None
-        return read_only(self.class_masses[np.bitwise_count(np.arange(1, self._space.extent)) - 1])
+        return read_only(self.class_masses[np.bitwise_count(self._space.ids) - 1])
 
 
-def spread_design(space: Space, masses: Masses) -> tuple[Design, Moments]:
-    """The design with these masses, and its moments in working coordinates."""
+def spread_design(space: Space, masses: Masses) -> Design:
+    """The design with these masses."""
     if isinstance(space, Cube):
-        design = CubeDesign(space, masses)
-        return design, design._moments
+        return CubeDesign(
+            space, masses if masses.blocks or masses.shared else _stored(space, masses)
+        )
     weights = masses.whole(space.extent).read(0, space.extent, np.float64)
-    weights /= weights.sum()
-    return space.design(space.ids, weights), space.moments(space.all_rows, weights)
+    return space.design(space.ids, weights / weights.sum())
+
+
+def _stored(space: Space, masses: Masses) -> Masses:
+    return Masses.of(masses.read(0, space.extent, np.float64))

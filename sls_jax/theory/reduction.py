@@ -1,6 +1,7 @@
 """The same G and g on few points."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,18 @@ import numpy as np
 from .. import theorems
 from ..assessment import checked_design
 from ..base.algebra import EPSILON, one_blas_thread
+from ..base.twofold import Twofold, power_above, product
 from ..designs import Design, labelled_design, merge_repeats
+from ..spaces.conditioning import triangle_of
 from .blocks import balanced_blocks, measures_for
 
 # The general reduction takes about half a minute here, and its cost grows as q^6.
 MAX_GENERAL_Q = 80
+# The relative change in H beyond which a reduction is refused.
+_MOST_CHANGE = 1e-11
+_MOST_HELD = 2**15
+
+Rows = Callable[[np.ndarray], np.ndarray]
 
 
 def reduce_support(design: Any) -> Design:
@@ -44,11 +52,56 @@ def reduce_support(design: Any) -> Design:
         if symmetric:
             design = _from_orbits(design)
         used = np.flatnonzero(design.weights)
-        kept, weights = _recombine(design._points_at, used, design.weights[used], q)
+        rows_at = _whitened_rows(design, used)
+        kept, weights = _recombine(rows_at, used, design.weights[used])
+        before, after = _sums(rows_at, used, design.weights[used]), _sums(rows_at, kept, weights)
+    if not np.abs(after - before).max() < _MOST_CHANGE:
+        raise ValueError(
+            "this design cannot be reduced without changing its information, since it is too "
+            "near to singular: keep it as it is, or drop the points with next to no mass."
+        )
     if symmetric:  # Exact ties leave specks of rounding, and among 0/1 points none can matter.
         kept, weights = kept[weights > 64 * EPSILON], weights[weights > 64 * EPSILON]
     settings = None if design.settings is None else design.settings[kept]
-    return labelled_design(design._points_at(kept), weights, design._names, settings)
+    reduced = labelled_design(design._points_at(kept), weights, design._names, settings)
+    reduced._factor_names, reduced._home = design._factor_names, design._home
+    return reduced
+
+
+def _whitened_rows(design: Design, used: np.ndarray) -> Rows:
+    """The rows (x, 1) in coordinates where their sums are the identity, less dependent columns.
+
+    A small error in the sums there is a small relative error in H, in every direction and for
+    every t. One change of coordinates undoes the units and the offsets, and a second the masses.
+    """
+    from scipy.linalg import qr
+
+    blocks = _blocks(used)
+    scales = power_above(np.max([np.abs(design._points_at(k)).max(0) for k in blocks], axis=0))
+    changes: list[np.ndarray] = []
+
+    def rows_at(indices: np.ndarray) -> np.ndarray:
+        rows = np.column_stack([design._points_at(indices) / scales, np.ones(len(indices))])
+        return reduce(product, changes, Twofold.of(rows)).high
+
+    plain = triangle_of(np.vstack([np.linalg.qr(rows_at(k), "r") for k in blocks]))
+    triangle, order = qr(plain / np.sqrt(len(used)), mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    rank = int((sizes > 4 * len(order) * EPSILON * sizes[0]).sum())
+    changes.append(np.eye(len(order))[:, order[:rank]] @ np.linalg.inv(triangle[:rank, :rank]))
+    # A direction that only specks of mass reach must stay, or those points could gain mass unseen.
+    parts = [np.linalg.qr(rows_at(k) * np.sqrt(design.weights[k, None]), "r") for k in blocks]
+    changes.append(np.linalg.inv(triangle_of(np.vstack([*parts, 1e-12 * np.eye(rank)]))))
+    return rows_at
+
+
+def _blocks(items: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(items, -(-len(items) // 1024))
+
+
+def _sums(rows_at: Rows, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    parts = zip(map(rows_at, _blocks(indices)), _blocks(weights), strict=True)
+    return np.asarray(sum((rows.T * masses) @ rows for rows, masses in parts))
 
 
 def _matching_blocks(design: Design) -> np.ndarray | None:
@@ -96,19 +149,22 @@ def _cover_class(q: int, j: int, random: np.random.Generator) -> tuple[np.ndarra
 
 
 def _recombine(
-    points_at: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, weights: np.ndarray, q: int
+    rows_at: Rows, indices: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Caratheodory's theorem on the means of groups of points, which halves them each round."""
-    upper = np.triu_indices(q + 1)
+    upper = np.triu_indices(rows_at(indices[:1]).shape[1])
     while True:
         groups = np.array_split(np.arange(len(indices)), min(len(indices), 2 * len(upper[0])))
         masses = np.array([weights[group].sum() for group in groups])
-        means = np.empty((len(upper[0]), len(groups)))
-        for k, group in enumerate(groups):
-            extended = np.column_stack([points_at(indices[group]), np.ones(len(group))])
-            means[:, k] = ((extended.T * (weights[group] / masses[k])) @ extended)[upper]
-        scales = np.abs(means).max(1, keepdims=True)
-        kept, new_masses = _eliminate(means / np.where(scales > 0, scales, 1), masses)
+        if len(indices) <= _MOST_HELD:
+            held = rows_at(indices)
+            sums = [_sums(held.__getitem__, group, weights[group]) for group in groups]
+        else:
+            sums = [_sums(rows_at, indices[group], weights[group]) for group in groups]
+        # Each group counts by what it adds to the sums, which a light and far point may dominate.
+        sizes = np.array([each.trace() for each in sums]) + np.finfo(float).tiny
+        kept, new_sizes = _eliminate(np.stack([each[upper] for each in sums], 1) / sizes, sizes)
+        new_masses = masses[kept] * new_sizes / sizes[kept]
         shares = [weights[groups[k]] / masses[k] * m for k, m in zip(kept, new_masses, strict=True)]
         single_points = len(groups) == len(indices)
         indices, weights = (

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .base.algebra import Array
-from .base.devices import Devices
-from .criteria import Criterion, Moments, Quadratic
-from .spaces.base import Scan, Space
+from ..base.algebra import EPSILON, Array
+from ..base.devices import Devices
+from ..criteria import Criterion, Moments, Quadratic
+from ..spaces.base import Scan, Space
 
 
 class Verdict(NamedTuple):
@@ -19,18 +19,21 @@ class Verdict(NamedTuple):
     gap: float
     efficiency_bound: float
     scan: Scan
+    # How far rounding may have moved the value.
+    doubt: float = 0.0
 
     @property
     def singular(self) -> bool:
         return self.value == -np.inf
 
-    def tightened(self, other_value: float, other_efficiency: float) -> "Verdict":
-        """For a variance: use the floor that another certificate puts under the optimum."""
-        floor = -other_value * other_efficiency
-        gap = max(0.0, -self.value - floor)
+    def under(self, ceiling: float) -> "Verdict":
+        """Use a ceiling on the optimum that comes from elsewhere, if it is the lower."""
+        gap = max(0.0, ceiling - self.value) + self.doubt
         if self.singular or gap >= self.gap:
             return self
-        return self._replace(gap=gap, efficiency_bound=min(1.0, floor / -self.value))
+        # Exact for a variance, and below exp(-gap / q) for D.
+        efficiency = max(0.0, 1 - gap / self.bound - 2 * EPSILON)
+        return self._replace(gap=float(gap), efficiency_bound=float(efficiency))
 
 
 def gap_and_efficiency(peak: Array, bound: Array) -> tuple[Array, Array]:
@@ -48,12 +51,12 @@ def examine(
     devices: Devices | None = None,
     report: Callable[[float], None] | None = None,
 ) -> Verdict:
-    """The verdict on the design with these moments, with up to `count` of its worst points."""
+    """A verdict in plain float64, to steer a solver, with up to `count` of the worst points."""
     if not np.isfinite(moments.covariance).all():
         return Verdict(-np.inf, np.inf, np.inf, 0.0, Scan(np.zeros(0), np.zeros(0, np.int64)))
-    value, psi, bound, singular = criterion.read(moments, t)
+    value, psi, bound, singular, _ = criterion.read(moments, t)
     if singular:
-        scan = space.scan(_blind_direction(moments), count, devices, report)
+        scan = space.scan(blind_direction(moments), count, devices, report)
         return Verdict(-np.inf, np.inf, np.inf, 0.0, scan)
     scan = space.scan(psi, count, devices, report)
     gap, efficiency = gap_and_efficiency(scan.values[0], bound)
@@ -67,7 +70,7 @@ def too_close_to_one(t: float) -> ValueError:
     )
 
 
-def _blind_direction(moments: Moments) -> Quadratic:
+def blind_direction(moments: Moments) -> Quadratic:
     """Large at the points that would tell a singular design what it cannot see."""
     second = moments.covariance + np.outer(moments.mean, moments.mean)
     direction = np.linalg.eigh(second)[1][:, 0]

@@ -1,0 +1,88 @@
+"""5,000 seeded problems, with every answer judged in 80 digits by tests/exact.py."""
+
+import itertools
+import multiprocessing
+import sys
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import sls_jax as sls
+
+from .measuring import table
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import exact
+
+COUNT = 5000
+METHODS = ("auto", "multiplicative", "auto", "optax", "newton", "auto", "multiplicative")
+
+
+class Outcome(NamedTuple):
+    seed: int
+    kind: str
+    criterion: str
+    method: str
+    condition: float
+    status: str
+    faults: list[str]
+
+
+def trial(seed: int) -> Outcome:
+    kinds = exact.KINDS + exact.KINDS[:3]  # Listed points are the ones that can be ill-conditioned.
+    kind, name, method = (options[seed % len(options)] for options in (kinds, "DAIcK", METHODS))
+    name = "A" if kind == "classes" and name in "cK" else name
+    case = exact.problem(seed, kind, name)
+    space, X, t, criterion = case
+    warnings.simplefilter("ignore", sls.ConvergenceWarning)
+    found = sls.solve(space, t, case.chosen, method=method)
+    faults = exact.faults(X, found.design, t, criterion, found, 1e-10)
+    again = sls.certify(space, found, t, case.chosen)
+    faults += [f"certify's {x}" for x in exact.faults(X, found.design, t, criterion, again)]
+    if found.converged and abs(again.efficiency_bound - found.efficiency_bound) > 1e-10:
+        faults.append("certify differs")
+    try:
+        reduced = sls.reduce_support(found)
+    except ValueError:
+        faults.append("refused")
+    else:
+        truth = exact.judge(X, reduced.points, reduced.weights, t, criterion)
+        if abs(float(truth.value) - found.value) > 1e-10 * float(truth.bound):
+            faults.append("reduction")
+    return Outcome(seed, kind, name, found.method, case.condition, found.status, faults)
+
+
+def summary(outcomes: list[Outcome], key: Callable[[Outcome], Any]) -> Iterator[list[Any]]:
+    groups = defaultdict(list)
+    for outcome in outcomes:
+        groups[key(outcome)].append(outcome)
+    for name, group in sorted(groups.items()):
+        shares = [
+            f"{sum(x.status == 'converged' for x in part) / len(part):.1%}" if part else ""
+            for part in (
+                [x for x in group if (x.condition < 1e10) == mild] for mild in (True, False)
+            )
+        ]
+        false = sum(bool(set(x.faults) - {"refused"}) for x in group)
+        yield [name, len(group), false, *shares, sum("refused" in x.faults for x in group)]
+
+
+def main(count: int = COUNT) -> list[Outcome]:
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
+        outcomes = pool.map(trial, range(count), chunksize=50)
+    keys = (lambda x: "all", lambda x: x.method, lambda x: x.criterion, lambda x: x.kind)
+    headings = (
+        "problems",
+        "count",
+        "false",
+        "converged, below 1e10",
+        "above",
+        "reductions refused",
+    )
+    table("In 80 digits", headings, itertools.chain(*(summary(outcomes, key) for key in keys)))
+    for outcome in outcomes:
+        if set(outcome.faults) - {"refused"}:
+            print(outcome)
+    return outcomes

@@ -1,0 +1,78 @@
+"""Keep the names that data come with, and match by them. pandas is never imported."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def column_labels(table: object) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, unless it only numbers them, or that of a series."""
+    if _is_labelled(table) and isinstance(name := getattr(table, "name", None), str):
+        return (name,)
+    columns = list(getattr(table, "columns", ()))
+    if all(isinstance(label, int | np.integer) for label in columns):
+        return None
+    return tuple(":".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in columns)
+
+
+def row_labels(values: object) -> list[Any] | None:
+    """The index of a series or a data frame."""
+    return list(values.index) if _is_labelled(values) else None  # type: ignore[attr-defined]
+
+
+def entry_labels(values: object) -> tuple[str, ...] | None:
+    """The index of a series or a data frame, if it is made of names."""
+    index = row_labels(values)
+    return tuple(index) if index and all(isinstance(label, str) for label in index) else None
+
+
+def matching(
+    given: Sequence[str] | None, wanted: Sequence[str] | None, count: int, giver: str, wanter: str
+) -> list[int]:
+    """Where each wanted name lies among the given ones. Without names, order decides."""
+    if given is None or wanted is None or _are_numbered(given) != _are_numbered(wanted):
+        return list(range(count))
+    for fold in (str, str.casefold):
+        places = {fold(name.strip()): k for k, name in enumerate(given)}
+        if len(places) == count and set(places) == set(map(fold, wanted)):
+            return [places[fold(name)] for name in wanted]
+    if _are_numbered(given):
+        return list(range(count))
+    raise ValueError(
+        f"{giver} has the names {_listed(given)}, and {wanter} has {_listed(wanted)}: "
+        "give both the same names, so that they can be matched."
+    )
+
+
+def pairing(values: object, table: object, name: str, other: str) -> np.ndarray | slice:
+    """The order that puts the entries of a series beside the rows of a frame, by their index."""
+    own, wanted = row_labels(values), row_labels(table)
+    if own is None or wanted is None or own == wanted:
+        return slice(None)
+    places = {label: k for k, label in enumerate(own)}
+    if len(places) < len(own) or len(set(wanted)) < len(wanted):
+        cause = "labels repeat in it"
+    elif stray := [x for x in wanted if x not in places] or list(places.keys() - set(wanted)):
+        cause = f"only one of them has the label {stray[0]!r}"
+    else:
+        return np.array([places[label] for label in wanted])
+    raise ValueError(
+        f"{name} and {other} cannot be paired by their index, since {cause}. Give both the same "
+        f"index, or pass {name}.to_numpy() if they are already in the same order."
+    )
+
+
+def _is_labelled(values: object) -> bool:
+    return hasattr(values, "iloc")
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    """Whether these are the names that stand in for none: x1, x2, ... or theta1, theta2, ..."""
+    return any(
+        set(names) == {f"{stem}{k + 1}" for k in range(len(names))} for stem in ("x", "theta")
+    )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names[:8]) + (", ..." if len(names) > 8 else "")

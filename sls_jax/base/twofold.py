@@ -1,0 +1,153 @@
+"""Sums and products to about twice the precision of float64, each with a bound on its error.
+
+A matrix product cuts both factors into slices so short that BLAS multiplies them without
+rounding, after Ozaki, Ogita, Oishi and Rump (2012). That needs no wider type, which some
+platforms lack.
+"""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .algebra import EPSILON
+
+_SPLITTER = 2.0**27 + 1
+
+
+class Twofold(NamedTuple):
+    """Numbers that lie within `error` of high + low. `high` alone is their rounded value."""
+
+    high: Float[np.ndarray, "*shape"]
+    low: Float[np.ndarray, "*shape"]
+    error: Float[np.ndarray, "*shape"]
+
+    @classmethod
+    def of(cls, values: "np.ndarray | Twofold") -> "Twofold":
+        if isinstance(values, Twofold):
+            return values
+        zeros = np.zeros(np.shape(values))
+        return cls(values, zeros, zeros)
+
+    @classmethod
+    def of_fractions(cls, values: list[Fraction]) -> "Twofold":
+        high = np.array([float(value) for value in values])
+        low = [float(value - Fraction(part)) for value, part in zip(values, high, strict=True)]
+        return cls(high, np.array(low), EPSILON**2 * np.abs(high))
+
+    @property
+    def T(self) -> "Twofold":
+        return Twofold(*(part.T for part in self))
+
+    def at(self, where: np.ndarray | tuple[slice, ...]) -> "Twofold":
+        return Twofold(*(part[where] for part in self))
+
+    def plus(self, other: "Twofold") -> "Twofold":
+        high, low = exact_sum(self.high, other.high)
+        rounding = EPSILON**2 * (np.abs(self.high) + np.abs(other.high))
+        return Twofold(
+            *exact_sum(high, low + (self.low + other.low)), self.error + other.error + rounding
+        )
+
+    def times(self, factor: np.ndarray) -> "Twofold":
+        """The product entry by entry, by Dekker's method."""
+        high = self.high * factor
+        (a, b), (c, d) = _halves(self.high), _halves(factor)
+        low = ((a * c - high) + a * d + b * c) + b * d + self.low * factor
+        return Twofold(high, low, self.error * np.abs(factor) + EPSILON**2 * np.abs(high))
+
+
+def exact_sum(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rounded sum, and what rounding took from it."""
+    total = left + right
+    share = total - left
+    return total, (left - (total - share)) + (right - share)
+
+
+def leading_part(values: np.ndarray, unit: np.ndarray | float) -> np.ndarray:
+    """The nearest multiples of `unit`, a power of two, for values below 2^51 units."""
+    anchor = 1.5 * 2.0**52 * unit
+    return np.asarray((values + anchor) - anchor)
+
+
+def power_above(values: np.ndarray) -> np.ndarray:
+    """A power of two above each value. Scaling by it rounds nothing."""
+    return np.asarray(np.ldexp(1.0, np.minimum(np.frexp(values)[1], 1023)))
+
+
+def product(left: np.ndarray | Twofold, right: np.ndarray | Twofold) -> Twofold:
+    """left @ right. Each slice adds about 22 bits to the 53 of float64."""
+    left, right = Twofold.of(left), Twofold.of(right)
+    terms = left.high.shape[1]
+    depth = 2 if terms <= 32 else 3  # A long sum leaves fewer bits for each slice.
+    bits = (53 - (depth * terms).bit_length()) // 2
+    left_size, right_size = np.abs(left.high), np.abs(right.high)
+    row_tops = power_above(left_size.max(1, keepdims=True))
+    column_tops = power_above(right_size.max(0, keepdims=True))
+    lefts, left_rests = _slices(left, row_tops, bits, depth)
+    rights, right_rests = _slices(right, column_tops, bits, depth)
+
+    # Products whose slices add up to the same depth share a unit, so their sum is exact too.
+    high, low = lefts[0] @ rights[0], left_rests[-1] @ right.high
+    for level in range(depth):
+        low += lefts[level] @ right_rests[-1 - level]
+    for level in range(1, depth):
+        high, lost = exact_sum(high, np.hstack(lefts[: level + 1]) @ np.vstack(rights[level::-1]))
+        low += lost
+    tail = (depth + 1) * terms * max(2.0 ** (-bits * depth), EPSILON)
+    error = (terms + 2 * depth) * EPSILON * tail * (row_tops * column_tops)
+    error += left.error @ (right_size + right.error) + left_size @ right.error
+    return Twofold(*exact_sum(high, low), error)
+
+
+def weighted_sums(rows: Twofold, weights: np.ndarray) -> Twofold:
+    """The sum of p z z' with z = (row, 1)."""
+    extended = Twofold(
+        *(
+            np.column_stack([part, np.full(len(part), one)])
+            for part, one in zip(rows, (1, 0, 0), strict=True)
+        )
+    )
+    return product(extended.times(weights[:, None]).T, extended)
+
+
+def rounded_product(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """left @ right for a tall `left` within [-1, 1], and the most that each column is off."""
+    terms = left.shape[1]
+    bits = (53 - terms.bit_length()) // 2
+    tops = power_above(np.abs(right).max(0))
+    result = np.empty((len(left), right.shape[1]))
+    error = 2 * (terms + 2) * terms * EPSILON * 2.0**-bits * tops
+    leading = leading_part(right, tops * 2.0**-bits)
+    step = max(64, 2**14 // terms)  # A block stays in the cache through all its passes.
+    accurate = error.max() < 4 * EPSILON
+    for first in range(0, len(left), step):
+        block, target = left[first : first + step], result[first : first + step]
+        if accurate:
+            head = leading_part(block, 2.0**-bits)
+            np.matmul(block - head, right, out=target)
+            target += head @ (right - leading)
+            target += head @ leading
+        else:
+            target[:], _, block_error = product(block, right)
+            error = np.maximum(block_error.max(0), error if first else 0)
+    return result, error
+
+
+def _slices(
+    matrix: Twofold, tops: np.ndarray, bits: int, depth: int
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Slices of `bits` bits, and what is left after each."""
+    slices, rests, rest = [], [], matrix.high
+    for level in range(1, depth + 1):
+        slices.append(leading_part(rest, tops * 2.0 ** (-bits * level)))
+        rest = rest - slices[-1]
+        rests.append(rest + matrix.low)
+    return slices, rests
+
+
+def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    spread = _SPLITTER * values
+    high = spread - (spread - values)
+    return high, values - high

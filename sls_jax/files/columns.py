@@ -1,0 +1,129 @@
+"""Which columns of a table hold the points, the settings and the response."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base import checks
+from .numbers import looks_numeric
+from .tables import Table
+from .tags import SHEET, TAG
+
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
+_SETTING = re.compile(r"setting(_\d+|:.+)?")
+
+
+class Roles(NamedTuple):
+    """`names` are those that the points had when the sheet was written, if that is known."""
+
+    points: list[int]
+    settings: list[int]
+    names: tuple[str, ...] | None
+    # Columns that someone has added to a sheet.
+    added: list[int]
+    heading: dict[str, Any]
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a column of this name is never a parameter."""
+    own = re.fullmatch(r"run|label|format( \d+)?", name.casefold())
+    return bool(own or name.casefold() in _REMARKS or _SETTING.fullmatch(name))
+
+
+def setting_names(settings: np.ndarray, factors: Sequence[str] | None) -> list[str]:
+    if factors:
+        return [f"setting:{name}" for name in factors]
+    return (
+        [f"setting_{k + 1}" for k in range(settings.shape[1])] if settings.ndim > 1 else ["setting"]
+    )
+
+
+def read_settings(table: Table, columns: Sequence[int]) -> dict[str, Any]:
+    """The entries of a design's record that these columns give."""
+    if not columns:
+        return {}
+    names, values = [(table.names or ())[k] for k in columns], table.numbers(columns)
+    factors = [name.partition(":")[2] for name in names]
+    single = len(columns) == 1 and names[0] != "setting_1"
+    return {"settings": values[:, 0] if single else values, "factors": all(factors) and factors}
+
+
+def roles_of(table: Table, *others: int | None) -> Roles:
+    """`others` are columns that have a role already."""
+    tags, names = table.tags(), table.names or ()
+    if tags and tags.kind != SHEET:
+        raise ValueError(
+            f'{table.source} has the format "{tags.kind}": give a run sheet, or a table.'
+        )
+    settings = [k for k, name in enumerate(names) if _SETTING.fullmatch(name)]
+    free = [
+        k for k in range(table.width) if k not in others and not (names and is_reserved(names[k]))
+    ]
+    if tags:
+        free = [k for k in free if any(table.text(k)) or names[k]]
+        free = [k for k in free if not any(map(TAG.match, table.text(k)))]
+    if tags and tags.headings:
+        heading, *more = tags.headings
+        if any(set(other["names"]) != set(heading["names"]) for other in more):
+            raise ValueError(f"{table.source} joins run sheets that have different factors.")
+        points = _planned(table, heading["names"], free)
+        same = all(other["t"] == heading["t"] for other in more)
+        added = [k for k in free if k not in points]
+        return Roles(points, settings, tuple(heading["names"]), added, heading if same else {})
+    response, added = table.find("response"), []
+    if tags or (response is not None and _counts_runs(table)):
+        # Without a heading, the layout tells: a sheet's factors come before its response.
+        end = response if response is not None else table.find("format") or table.width
+        end = end if any(k < end for k in free) else table.width
+        added = [
+            k for k in free if (tags and k > end) or not any(map(looks_numeric, table.text(k)))
+        ]
+    points = [k for k in free if k not in added]
+    return Roles(points, settings, table.names and tuple(names[k] for k in points), added, {})
+
+
+def note_added(table: Table, columns: Sequence[int]) -> None:
+    if columns:
+        listed = checks.listing("column", [table.name(k) for k in columns])
+        table.notes.append(f"{table.source}: passed over {listed}, which the plan did not have.")
+
+
+def _counts_runs(table: Table) -> bool:
+    return table.find("run") is not None or table.row_heading.casefold() == "run"
+
+
+def _planned(table: Table, planned: Sequence[str], free: list[int]) -> list[int]:
+    """Where each factor is now. If some were renamed, the others must have kept their order."""
+    names = table.names or ()
+    places: list[int | None] = []
+    for name in planned:
+        found = [k for k in free if names[k] == name]
+        found = found or [
+            k for k in free if names[k].casefold() == name.casefold() and names[k] not in planned
+        ]
+        if len(found) > 1:
+            raise ValueError(f'{table.source} has two columns named "{name}": rename one.')
+        places.append(found[0] if found else None)
+    if None not in places:
+        return [place for place in places if place is not None]
+    end = table.find("response")
+    ahead = [k for k in free if k < (table.find("format") or 0 if end is None else end)]
+    ahead = ahead[:-1] if end is None and len(ahead) > len(planned) else ahead
+    if len(ahead) != len(planned) or any(
+        x not in (None, k) for x, k in zip(places, ahead, strict=True)
+    ):
+        raise ValueError(
+            f'{table.source} was planned with the factor "{planned[places.index(None)]}", and has '
+            "no column of that name now: restore the name."
+        )
+    pairs = [
+        f'{table.name(k)} for "{x}"'
+        for k, x, at in zip(ahead, planned, places, strict=True)
+        if at is None
+    ]
+    table.notes.append(
+        f"{table.source}: renamed factors are taken by their place: {', '.join(pairs)}."
+    )
+    return ahead

@@ -9,8 +9,8 @@ NAMES = ("kernel", "scan", "peers", "commands", "estimator", "nist", "trust")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES
-    if not set(chosen) <= set(NAMES):
-        sys.exit(f"choose from: {', '.join(NAMES)}")
+    if not set(chosen) <= {*NAMES, "against"}:
+        sys.exit(f"choose from: {', '.join(NAMES)}, against")
     warnings.filterwarnings("ignore", ".*did not converge")  # Timed runs are cut short on purpose.
     software = f"Python {platform.python_version()}, jax {version('jax')}"
     print(f"{platform.machine()}, {os.cpu_count()} cores, {software}")

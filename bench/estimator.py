@@ -68,7 +68,7 @@ def t_coverage(law: str) -> list[Any]:
 def false_alarms(name: str, settings: np.ndarray, means: np.ndarray, **model: Any) -> list[Any]:
     """The share of fits to a true model with errors of one size that give any warning."""
     row: list[Any] = [name]
-    count = 200 if model else 1000
+    count = 100 if model else 1000
     for law in ("normal", "gamma, shape 1", "lognormal, sigma 0.5"):
         random, warned = np.random.default_rng(1), 0
         for _ in range(count):

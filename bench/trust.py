@@ -17,7 +17,7 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import exact
 
 COUNT = 5000
-METHODS = ("auto", "multiplicative", "auto", "optax", "newton", "auto", "multiplicative")
+METHODS = ("auto",) * 8 + ("newton", "newton", "multiplicative", "multiplicative", "optax")
 
 
 class Outcome(NamedTuple):

@@ -91,7 +91,7 @@ def masses(value: Any, name: str, size: int) -> np.ndarray:
         raise ValueError(f"{name} must be finite, but its sum is {total}.")
     if total == 0:
         raise ValueError(f"{name} is all zeros: give some point a positive mass.")
-    return array
+    return array if 1e-100 < total < 1e100 else array / total
 
 
 def t_value(t: Any) -> float:

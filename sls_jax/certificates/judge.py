@@ -97,7 +97,7 @@ class Judge:
         reading = view.read(t)
         share = view.frame.doubt + view.criterion.doubt + rounding_share(max(reading.root.shape))
         value, bound = float(reading.value), float(reading.bound)
-        doubt = share * bound + 2 * EPSILON * abs(value)
+        doubt = float(share * bound + 2 * EPSILON * abs(value))
         if not (view.is_whole and scans):
             return Verdict(value, bound, np.inf, 0.0, scan, doubt)
         root, offset = _psi_with_room(view.frame, reading, t, share)

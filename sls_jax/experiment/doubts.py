@@ -22,14 +22,15 @@ def uneven_spread(
     if free.sum() < 12:
         return None
     y, residuals, spare = y[free], residuals[free], 1 - leverages[free]
-    fitted, sizes = y - residuals, np.abs(residuals / np.sqrt(spare))
+    fitted, scaled = y - residuals, residuals / np.sqrt(spare)
+    sizes = np.abs(scaled)
     noise = np.mean(residuals**2 / spare) * np.mean(1 - spare)
     for means in (fitted, np.abs(fitted)) if fitted.min() < 0 < fitted.max() else (fitted,):
         # Means that differ by their own errors alone rise with the spread, if errors are skewed.
         if means.var() < 4 * noise:
             continue
         order = _ranks(np.round(means / np.ptp(means), 9))
-        score = np.sqrt(len(y) - 1) * np.mean(order * _ranks(sizes))
+        score = np.sqrt(len(y) - 1) * np.mean(order * _ranks(sizes)) / _inflation(scaled)
         low, high = (np.sqrt(np.mean(sizes[side] ** 2)) for side in (order < 0, order > 0))
         if abs(score) > _CLEAR_TREND and max(low, high) > 1.3 * min(low, high):
             return (
@@ -116,6 +117,14 @@ def pole(
             places[np.minimum(sharpest + 2, 16), rows],
         )
     return None
+
+
+def _inflation(residuals: np.ndarray) -> float:
+    """With skewed errors, a fitted mean that is off moves the sizes of all its residuals one way."""
+    sizes, shift = np.sort(np.abs(residuals)), 0.3 * residuals.std()
+    up, down = (np.searchsorted(sizes, np.abs(residuals + x)).mean() for x in (shift, -shift))
+    slope = 12**0.5 * (up - down) / (2 * shift * len(sizes))
+    return max(1.0, float(np.std(_ranks(np.abs(residuals)) - slope * residuals)))
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -57,7 +57,12 @@ def local_minimum(
             if (
                 not best.settled
             ):  # Gauss-Newton crawls where a small sample bends the terms sharply.
-                other = _polished(at, minimize(cost, best.x, jac=True, method="BFGS").x)
+                other = _polished(
+                    at,
+                    minimize(
+                        cost, best.x, jac=True, method="BFGS", options={"maxiter": most // 4}
+                    ).x,
+                )
                 best = other if other.cost <= best.cost else best
         except (ValueError, np.linalg.LinAlgError):  # The start or a Jacobian is not finite.
             return Minimum(start, np.inf, False)
@@ -71,10 +76,12 @@ def best_minimum(
     best = local_minimum(terms, guess, most=5000)
     doubtful = not best.settled or is_suspect(best.x)
     for start in _other_starts(terms, guess) if doubtful else ():
-        found = local_minimum(terms, start, np.where(start == 0, 1, np.abs(start)), 300)
-        found = found if found.settled else local_minimum(terms, found.x, most=100)
+        found = local_minimum(terms, start, np.where(start == 0, 1, np.abs(start)), 120)
         # A tie goes to the earlier start, which keeps interchangeable parameters in their order.
-        if found.cost < best.cost * (1 - 1e-6 if best.settled or not found.settled else 1 + 1e-6):
+        lower = found.cost < best.cost * (1 - 1e-6 if best.settled else 1 + 1e-6)
+        if lower and not found.settled:
+            found = local_minimum(terms, found.x, most=120)
+        if lower and (found.settled or not best.settled):
             best = found
             if best.settled and not is_suspect(best.x):
                 break

@@ -85,9 +85,10 @@ def _as_written(table: Table, header: list[str]) -> Table:
     names: list[str | None] = list(table.names or ())
     order = []
     for name in header:
-        if name not in names:
+        alike = [x for x in names if x is not None and x.casefold() == name.casefold()]
+        if not alike:
             raise ValueError(f'it has no column "{name}" any more: restore it.')
-        order.append(names.index(name))
+        order.append(names.index(name if name in alike else alike[0]))
         names[order[-1]] = None
     added = [k for k, name in enumerate(names) if name and not TAG.match(table.text(k)[0])]
     note_added(table, added)

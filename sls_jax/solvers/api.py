@@ -225,6 +225,7 @@ def _arithmetic(problem: Problem) -> Iterator[None]:
         if problem.method in ("multiplicative", "optax"):
             import jax
 
+            checks.numeric_array(jax.device_put(0), "this call")  # It is traced inside jit.
             stack.enter_context(jax.enable_x64(True))
         stack.enter_context(one_blas_thread())
         yield

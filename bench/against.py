@@ -1,0 +1,95 @@
+"""This checkout beside another commit: `scripts/bench against`, with the commit in AGAINST.
+
+Each tree has a process of its own, and the two take turns, so a noisy machine slows both.
+"""
+
+import io
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def jobs() -> dict[str, Callable[[], Any]]:
+    import sls_jax as sls
+
+    from .peers import problem, space_of
+
+    given, grid = cache(problem), np.linspace(-1, 1, 1001)[:, None]
+    ten, thousand = np.linspace(0, 0.9, 10), np.linspace(0, 0.9, 1000)
+    papers = partial(sls.sweep, method="multiplicative")
+    random = np.random.default_rng(0)
+    scattered = sls.Design(random.integers(0, 2, (300, 30)), random.random(300))
+    X = np.tile(sls.theory.d3(7).T, (10, 1))
+    y = random.exponential(size=70)
+
+    def newton(name: str, criterion: str) -> Any:
+        return sls.solve(space_of(given(name)), 0.7, criterion)
+
+    listed = ("loads 12", "loads 16", "loads 20", "grid 41", "normal 100000")
+    return {
+        **{f"Newton, {name}, {c}": partial(newton, name, c) for name in listed for c in "DA"},
+        "Newton, normal 1000000, D": partial(newton, "normal 1000000", "D"),
+        "Newton, loads 16, 50 t": lambda: sls.sweep(space_of(given("loads 16")), thousand[::20]),
+        "Newton, one quadratic": lambda: sls.solve(sls.candidates(grid ** [0, 1, 2]), 0.5),
+        "Newton, 1,000 t": lambda: sls.sweep(sls.candidates(grid ** [1, 2]), thousand),
+        "closed form, 10,000 t": lambda: sls.sweep(sls.binary(1000), np.linspace(0, 0.9999, 10**4)),
+        "paper's update, q = 16, 10 t": lambda: papers(sls.binary(16), ten),
+        "paper's update, q = 10, 1,000 t": lambda: papers(sls.binary(10), thousand),
+        "certify, q = 30": lambda: sls.certify(sls.binary(30), scattered, 0.5),
+        "plan, q = 20": lambda: sls.plan(sls.binary(20), 60, 0.5),
+        "fit, 70 runs": lambda: [sls.fit(X, y) for _ in range(20)],
+        "tables": sls.theory.tables,
+    }
+
+
+def serve(tree: str) -> None:
+    """Time each job whose name arrives on standard input."""
+    sys.path.insert(0, tree)
+    from .measuring import seconds
+
+    warnings.simplefilter("ignore")
+    table = jobs()
+    for line in sys.stdin:
+        print(seconds(table[line.strip()]), flush=True)
+
+
+def timings(trees: list[str]) -> Iterator[list[Any]]:
+    start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    code = "import sys, bench.against; bench.against.serve(sys.argv[1])"
+    workers = [start([sys.executable, "-c", code, tree], cwd=ROOT) for tree in trees]
+
+    def time(worker: Any, name: str) -> float:
+        print(name, file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    for name in filter(re.compile(os.environ.get("JOBS", "")).search, jobs()):
+        rounds = [[time(worker, name) for worker in workers]]  # The first is not warm.
+        while len(rounds) < 2 or (np.sum(rounds[1:]) < 4 and len(rounds) < 40):
+            rounds.append([time(worker, name) for worker in workers])
+        theirs, ours = np.min(rounds[1:], axis=0).tolist()
+        yield [name, theirs, ours, theirs / ours]
+    for worker in workers:
+        worker.communicate()
+
+
+def main() -> None:
+    from .measuring import table
+
+    commit = os.environ.get("AGAINST", "HEAD")
+    archive = subprocess.check_output(["git", "archive", commit, "sls_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        headings = ("job", f"{commit}, s", "this checkout, s", "ratio")
+        table(f"Against {commit}, warm", headings, timings([folder, str(ROOT)]))

@@ -90,6 +90,7 @@ def main() -> None:
     commit = os.environ.get("AGAINST", "HEAD")
     archive = subprocess.check_output(["git", "archive", commit, "sls_jax"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         headings = ("job", f"{commit}, s", "this checkout, s", "ratio")
         table(f"Against {commit}, warm", headings, timings([folder, str(ROOT)]))

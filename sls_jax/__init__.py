@@ -9,17 +9,18 @@ _HOMES = {
     "spaces.classes": ("weight_classes",),
     "spaces.candidates": ("candidates",),
     "spaces.regression": ("regression",),
-    "criteria": ("linear",),
-    "designs": ("Design",),
-    "objective": ("information", "phi", "psi"),
-    "gradients": ("check_gradients",),
-    "solutions": ("ConvergenceWarning", "Interrupted", "Solution"),
+    "criteria.linear": ("linear",),
+    "designs.design": ("Design",),
+    "autodiff.objective": ("information", "phi", "psi"),
+    "autodiff.checking": ("check_gradients",),
+    "solvers.solutions": ("ConvergenceWarning", "Interrupted", "Solution"),
     "solvers.api": ("solve", "sweep"),
-    "assessment": ("certify", "efficiency"),
-    "theory.reduction": ("reduce_support",),
-    "experiment.plans": ("plan",),
-    "experiment.asymmetry": ("estimate_t", "t_from_shape"),
-    "experiment.fitting": ("fit",),
+    "assessment.certify": ("certify",),
+    "assessment.efficiency": ("efficiency",),
+    "designs.reduction": ("reduce_support",),
+    "experiment.plans.api": ("plan",),
+    "experiment.fits.asymmetry": ("estimate_t", "t_from_shape"),
+    "experiment.fits.api": ("fit",),
     "files.results": ("load", "save"),
 }
 _MODULES = ("plots", "theory")
@@ -32,22 +33,24 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import plots, theory
-    from .assessment import certify, efficiency
-    from .criteria import linear
-    from .designs import Design
-    from .experiment.asymmetry import estimate_t, t_from_shape
-    from .experiment.fitting import fit
-    from .experiment.plans import plan
+    from .assessment.certify import certify
+    from .assessment.efficiency import efficiency
+    from .autodiff.checking import check_gradients
+    from .autodiff.objective import phi, psi
+    from .criteria.linear import linear
+    from .criteria.moments import information
+    from .designs.design import Design
+    from .designs.reduction import reduce_support
+    from .experiment.fits.api import fit
+    from .experiment.fits.asymmetry import estimate_t, t_from_shape
+    from .experiment.plans.api import plan
     from .files.results import load, save
-    from .gradients import check_gradients
-    from .objective import information, phi, psi
-    from .solutions import ConvergenceWarning, Interrupted, Solution
     from .solvers.api import solve, sweep
+    from .solvers.solutions import ConvergenceWarning, Interrupted, Solution
     from .spaces.candidates import candidates
     from .spaces.classes import weight_classes
     from .spaces.cube import binary, ternary
     from .spaces.regression import regression
-    from .theory.reduction import reduce_support
 else:
 
     def __getattr__(name: str) -> object:

@@ -39,7 +39,7 @@ for space, X, count in cases if not cluster else cases[::2]:
     found = sls.sweep(
         space, ts, checkpoint=f"{checkpoint}{space.q}" if count == 3 else None, **options
     )
-    held.append(sum(x.size for each in found for x in each.design._masses.blocks.values()))
+    held.append(sum(x.size for each in found for x in each.design.masses.blocks.values()))
     for each in found:
         expected, steps = reference.iterate(X, start, each.t, "D", 60, 1e-5)
         _, psi, bound = reference.parts(X, expected, each.t, "D")

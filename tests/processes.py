@@ -1,6 +1,7 @@
 """Start Python or the command in a process of its own."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +18,8 @@ def python(code, **environment):
 
 
 def start(line, **environment):
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     pipe = subprocess.PIPE
     return subprocess.Popen(
         [*COMMAND, *line.split()], env=os.environ | environment, stdout=pipe, stderr=pipe, text=True

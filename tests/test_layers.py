@@ -1,20 +1,50 @@
+"""The structure that docs/contributing.md draws."""
+
 import ast
+import re
 from pathlib import Path
 
 import sls_jax
 
+ROOT = Path(sls_jax.__file__).parent
+SOURCES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
 LAYERS = [
-    "base", "criteria", "designs", "theorems", "spaces", "certificates", "solutions", "objective",
-    "gradients", "solvers", "assessment", "theory", "experiment", "files", "plots", "cli",
-    "__main__", "__init__",
+    "base", "criteria", "kernels", "designs", "spaces", "certificates", "autodiff", "solvers",
+    "assessment", "theory", "experiment", "files", "plots", "cli", "__main__.py", "__init__.py",
 ]  # fmt: skip
 
 
+def nodes(kind):
+    return [
+        (path, x) for path, tree in SOURCES.items() for x in ast.walk(tree) if isinstance(x, kind)
+    ]
+
+
 def test_imports_point_one_way():
-    root = Path(sls_jax.__file__).parent
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [each.name for each in node.names]:
-                    assert LAYERS.index(name.split(".")[0]) < LAYERS.index(parts[0]), (path, name)
+    assert {path.parts[0] for path in SOURCES} == set(LAYERS)
+    for path, node in nodes(ast.ImportFrom):
+        assert not (node.module or "").startswith("sls_jax"), path
+        if node.level == len(path.parts):
+            for name in [node.module] if node.module else [each.name for each in node.names]:
+                assert LAYERS.index(name.split(".")[0]) < LAYERS.index(path.parts[0]), (path, name)
+
+
+def test_no_module_reads_anothers_private_parts():
+    for path, node in nodes(ast.Attribute):
+        private = re.fullmatch(r"_(?!_|replace|asdict|fields|make|exit|repr_html_)\w+", node.attr)
+        assert not private or getattr(node.value, "id", "") in ("self", "cls"), (path, node.attr)
+    for path, node in nodes(ast.ImportFrom):
+        assert not any(each.name.startswith("_") for each in node.names), path
+
+
+def test_nothing_that_solves_asks_what_kind_a_criterion_is():
+    kinds = {"Determinant", "Variance", "Prediction", "Linear"}
+    for path, node in nodes(ast.Name):
+        if path.parts[0] in ("solvers", "certificates", "experiment", "kernels", "spaces"):
+            assert node.id not in kinds, path
+
+
+def test_types_say_something():
+    assert (
+        sum(len(re.findall(r"\bAny\b", (ROOT / path).read_text("utf-8"))) for path in SOURCES) <= 40
+    )

@@ -10,19 +10,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-# A NumPy array, a JAX array or a tracer: the same formulas serve the host and the device.
-Array: TypeAlias = Any
+# The same formulas serve the host and the device.
+if TYPE_CHECKING:
+    import jax
+
+    Array: TypeAlias = np.ndarray | jax.Array
+    Scalar: TypeAlias = Array | float
+else:
+    Array = Scalar = np.ndarray
 
 EPSILON = float(np.finfo(np.float64).eps)
 _ON_HOST = (np.ndarray, np.generic, int, float, list, tuple, range)
 
 
-def namespace(*arrays: Array) -> Any:
+def namespace(*arrays: Scalar) -> ModuleType:
     """jax.numpy if any argument belongs to JAX, and otherwise NumPy."""
     for array in arrays:
         if not isinstance(array, _ON_HOST):
@@ -67,6 +74,16 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         return np.zeros_like(matrix), np.zeros(matrix.shape[:-1])
     return np.linalg.inv(factor), diagonal(factor) ** 2
+
+
+def triangle_of(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation, from blocks of rows that fit in the cache."""
+    step = max(1024, 8 * matrix.shape[1])
+    if len(matrix) <= step:
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    return triangle_of(
+        np.vstack([triangle_of(matrix[k : k + step]) for k in range(0, len(matrix), step)])
+    )
 
 
 def _eliminate(matrix: Array) -> tuple[Array, Array]:

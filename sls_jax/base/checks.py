@@ -8,13 +8,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .labels import column_labels, row_labels
+
 MAX_GRID = 1_000_000
 
 # Called now and then with the work done, the work in all, and a few words on the current step.
 Progress: TypeAlias = Callable[[float, float, str], None]
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         kind = "a positive integer" if least == 1 else f"an integer of {least} or more"
         raise ValueError(f"{name} must be {kind}, not {value!r}.")
@@ -23,28 +25,28 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
     return int(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     number = real_number(value, name)
     if number <= 0:
         raise ValueError(f"{name} must be positive, not {value!r}.")
     return number
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     array = finite_array(value, name)
     if array.ndim or isinstance(value, bool):
         raise ValueError(f"{name} must be one number, not {_brief(value)}.")
     return float(array)
 
 
-def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(f'"{choice}"' for choice in choices)
         raise ValueError(f"unknown {name} {_brief(value)}: choose one of {listed}.")
     return value
 
 
-def numeric_array(value: Any, name: str) -> np.ndarray:
+def numeric_array(value: object, name: str) -> np.ndarray:
     """The value as an array of real numbers, not copied if it is one."""
     try:
         array = np.asarray(value)
@@ -59,7 +61,7 @@ def numeric_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def finite_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
+def finite_array(value: object, name: str, ndim: int | None = None) -> np.ndarray:
     """A float64 copy of the value, so that later changes by the caller cannot reach it."""
     array = np.array(numeric_array(value, name), dtype=np.float64, order="C")
     if ndim is not None and array.ndim != ndim:
@@ -71,13 +73,13 @@ def finite_array(value: Any, name: str, ndim: int | None = None) -> np.ndarray:
     if not finite.all():
         where = tuple(int(index) for index in np.argwhere(~finite)[0])
         place = f"{name}{list(where)}" if where else "it"
-        if hasattr(value, "columns") and hasattr(value, "iloc"):
-            place = f'row {value.index[where[0]]}, column "{value.columns[where[1]]}"'
+        if array.ndim == 2 and (rows := row_labels(value)) and (columns := column_labels(value)):
+            place = f'row {rows[where[0]]}, column "{columns[where[1]]}"'
         raise ValueError(f"{name} must be finite, but {place} is {array[where]}.")
     return array
 
 
-def masses(value: Any, name: str, size: int) -> np.ndarray:
+def masses(value: object, name: str, size: int) -> np.ndarray:
     """One mass for each of `size` points, at any scale. It may be huge, so it is not copied."""
     array = numeric_array(value, name)
     if array.shape != (size,):
@@ -94,14 +96,14 @@ def masses(value: Any, name: str, size: int) -> np.ndarray:
     return array if 1e-100 < total < 1e100 else array / total
 
 
-def t_value(t: Any) -> float:
+def t_value(t: object) -> float:
     array = finite_array(t, "t")
     if array.ndim:
         raise ValueError(f"t must be one number here, not {array.size}: sweep takes a grid.")
     return float(t_grid(array)[0])
 
 
-def t_grid(ts: Any) -> np.ndarray:
+def t_grid(ts: object) -> np.ndarray:
     """One value of t or many, as a vector."""
     if isinstance(ts, Iterable) and not isinstance(ts, Sized):
         ts = list(islice(ts, MAX_GRID + 1))
@@ -150,6 +152,6 @@ def _not_numbers(value: Any, name: str, error: Exception) -> str:
     return f"{name} must hold real numbers, in rows of equal length."
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 40 else text[:37] + "..."

@@ -7,7 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Devices: TypeAlias = tuple[Any, ...]
+# JAX gives its devices no type that can be named.
+Device: TypeAlias = Any
+Devices: TypeAlias = tuple[Device, ...]
 
 
 def find_devices(device: str | None) -> Devices:
@@ -57,7 +59,7 @@ def _is_distributed() -> bool:
     return "jax" in sys.modules and bool(sys.modules["jax"].distributed.is_initialized())
 
 
-def free_bytes(device: Any) -> int | None:
+def free_bytes(device: Device) -> int | None:
     """The free memory of an accelerator, or None if the device uses the host's."""
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None

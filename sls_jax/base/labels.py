@@ -1,7 +1,6 @@
 """Keep the names that data come with, and match by them. pandas is never imported."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -16,7 +15,7 @@ def column_labels(table: object) -> tuple[str, ...] | None:
     return tuple(":".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in columns)
 
 
-def row_labels(values: object) -> list[Any] | None:
+def row_labels(values: object) -> list[Hashable] | None:
     """The index of a series or a data frame."""
     return list(values.index) if _is_labelled(values) else None  # type: ignore[attr-defined]
 
@@ -24,7 +23,9 @@ def row_labels(values: object) -> list[Any] | None:
 def entry_labels(values: object) -> tuple[str, ...] | None:
     """The index of a series or a data frame, if it is made of names."""
     index = row_labels(values)
-    return tuple(index) if index and all(isinstance(label, str) for label in index) else None
+    return (
+        tuple(map(str, index)) if index and all(isinstance(label, str) for label in index) else None
+    )
 
 
 def matching(

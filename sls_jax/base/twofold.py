@@ -5,7 +5,9 @@ rounding, after Ozaki, Ogita, Oishi and Rump (2012). That needs no wider type, w
 platforms lack.
 """
 
+from collections.abc import Callable
 from fractions import Fraction
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +103,15 @@ def product(left: np.ndarray | Twofold, right: np.ndarray | Twofold) -> Twofold:
     return Twofold(*exact_sum(high, low), error)
 
 
-def weighted_sums(rows: Twofold, weights: np.ndarray) -> Twofold:
+def listed_sums(
+    points: np.ndarray, weights: np.ndarray, rows_of: Callable[[np.ndarray], Twofold]
+) -> Twofold:
+    """The sums of p z z' with z = (row, 1), from blocks that fit in the cache."""
+    blocks = (slice(first, first + 1024) for first in range(0, len(points), 1024))
+    return reduce(Twofold.plus, (_weighted_sums(rows_of(points[k]), weights[k]) for k in blocks))
+
+
+def _weighted_sums(rows: Twofold, weights: np.ndarray) -> Twofold:
     """The sum of p z z' with z = (row, 1)."""
     extended = Twofold(
         *(

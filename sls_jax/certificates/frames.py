@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..base.algebra import EPSILON
 from ..base.twofold import Twofold, product
-from ..criteria import Moments, information
+from ..criteria.moments import Moments, information
 
 # Beyond this relative error in H, a design is as good as singular.
 _MOST_DOUBT = 1e-6
@@ -23,6 +23,8 @@ class Frame(NamedTuple):
     triangle: Float[np.ndarray, "q q"]
     moments: Moments
     doubt: float
+    # The design's mean for the rows z themselves.
+    mean: Float[np.ndarray, "q"]
 
 
 def rounding_share(size: int) -> float:
@@ -53,6 +55,6 @@ def frame_of(sums: Twofold, row_error: np.ndarray, t: float) -> Frame | None:
         if not doubt < _MOST_DOUBT:
             return None
         if np.abs(matrix - identity).sum(1).max() < 0.1:
-            return Frame(triangle, moments, float(doubt))
+            return Frame(triangle, moments, float(doubt), np.asarray(mean))
         sizes = np.abs(np.diag(matrix))
     return None

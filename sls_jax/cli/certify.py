@@ -41,11 +41,11 @@ def certify(
 
     A saved result or a run sheet knows its space, its t and its criterion. Options override them.
     """
-    from .. import assessment, plots
+    from .. import plots
+    from ..assessment import certify as assessment
     from ..base import checks
-    from ..criteria import criterion_name
     from ..files import records, results
-    from .inputs import Inputs
+    from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
 
     checks.positive_number(tol, "tol")
@@ -59,11 +59,11 @@ def certify(
         raise ValueError(f"{design} does not say which t it is for: give --t.")
     cases, problems = [], {}
     for entry in saved:
-        usual = entry.origin.criterion or "D"
-        key = id(entry.origin.space), entry.design.q, usual
+        key = entry.origin, entry.design.q, entry.criterion
         if key not in problems:
-            where = inputs.space_for(entry, q, space, candidates, loads, limit)
-            problems[key] = where, inputs.criterion(criterion, linear, usual)
+            where = inputs.space_for(entry, SpaceOptions(q, space, candidates, loads, limit))
+            name = criterion or (None if linear else entry.criterion)
+            problems[key] = where, inputs.criterion(name, linear, entry.origin.criterion)
         where, chosen = problems[key]
         cases += [(where, entry.design, value, chosen) for value in grid or [entry.t or 0.0]]
     outputs = Outputs(None, plot, design, *inputs.paths)
@@ -75,7 +75,7 @@ def certify(
         with progress_bar() as progress:
             for case in cases:
                 found = assessment.certify(*case, device=device, progress=progress)
-                about = {"space": repr(case[0]), "t": case[2], "criterion": criterion_name(case[3])}
+                about = {"space": repr(case[0]), "t": case[2], "criterion": case[3].name}
                 entries.append(about | records.certificate_record(found, tol))
     finally:  # Ctrl-C keeps what is finished.
         with outputs.written(None, partial(plots.psi, *cases[0]) if entries else None):

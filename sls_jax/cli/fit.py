@@ -24,7 +24,8 @@ def fit(
 ) -> None:
     """Estimate the parameters by SLS, beside OLS, and estimate t."""
     from ..base.checks import whole_number
-    from ..experiment import asymmetry, fitting
+    from ..experiment.fits import api as fitting
+    from ..experiment.fits import asymmetry
     from ..files import records, results, sheets, text
     from .inputs import Inputs
     from .outputs import Outputs
@@ -36,7 +37,7 @@ def fit(
         points, measured, names, measure = sheets.read_experiment(table, response)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             found = fitting.fit(points, measured, names=names)
-            skew = asymmetry.estimate_t(found._ols_residuals, seed=seed)
+            skew = asymmetry.estimate_t(found.ols_residuals, seed=seed)
     except ValueError as error:  # How the table was read may be the cause.
         raise ValueError(" ".join([str(error), *table.notes])) from None
     doubts = [str(doubt.message) for doubt in caught or ()]
@@ -53,7 +54,7 @@ def fit(
         if as_json:
             print_json(records.document(fit=record))
         else:
-            headings, *rows = found._rows()
+            headings, *rows = found.table()
             title = f"Second-order least squares on {len(measured)} runs"
             title += "" if measure == "response" else f', response "{measure}"'
             print_table(title, headings, rows)

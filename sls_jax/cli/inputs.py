@@ -3,20 +3,31 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import checks
-from ..criteria import Linear, criterion_name, linear
+from ..criteria.interface import Criterion
+from ..criteria.linear import Linear, linear
+from ..criteria.named import checked_criterion
 from ..files.results import Entry
 from ..files.tables import Table, read_table
-from ..spaces.base import Space
 from ..spaces.candidates import Candidates
 from ..spaces.classes import weight_classes
 from ..spaces.cube import Cube, binary, ternary
+from ..spaces.interface import Space
 from .grids import parse_numbers, parse_sizes
 from .printing import note
+
+
+class SpaceOptions(NamedTuple):
+    q: list[str] | None
+    kind: str | None
+    candidates: Path | None
+    loads: list[str] | None
+    limits: list[float] | None
+    names: str | None = None
 
 
 @dataclass
@@ -34,16 +45,8 @@ class Inputs:
         table.notes.clear()
         return table
 
-    def spaces(
-        self,
-        q: list[str] | None,
-        kind: str | None,
-        candidates: Path | None,
-        loads: list[str] | None,
-        limits: list[float] | None,
-        names: str | None = None,
-        usual_q: int | None = None,
-    ) -> list[Space]:
+    def spaces(self, options: SpaceOptions, usual_q: int | None = None) -> list[Space]:
+        q, kind, candidates, loads, limits, names = options
         kind = checks.one_of(
             "binary" if kind is None else kind, "--space", ("binary", "ternary", "weight-classes")
         )
@@ -73,22 +76,15 @@ class Inputs:
             return [ternary(size, names=labels) for size in sizes]
         return [binary(size, constraints, names=labels) for size in sizes]
 
-    def space(self, *options: Any, **more: Any) -> Space:
-        spaces = self.spaces(*options, **more)
-        if len(spaces) > 1:
+    def space(self, options: SpaceOptions, usual_q: int | None = None) -> Space:
+        first, *more = self.spaces(options, usual_q)
+        if more:
             raise ValueError("this command takes one value of --q.")
-        return spaces[0]
+        return first
 
-    def space_for(
-        self,
-        entry: Entry,
-        q: list[str] | None,
-        kind: str | None,
-        candidates: Path | None,
-        loads: list[str] | None,
-        limits: list[float] | None,
-    ) -> Space:
+    def space_for(self, entry: Entry, options: SpaceOptions) -> Space:
         """The space that the options name, or else the one that a saved design knows."""
+        q, kind, candidates, loads, limits, _ = options
         saved = entry.origin.space
         if not (q or kind or candidates or loads):
             if entry.origin.is_lost:
@@ -98,17 +94,22 @@ class Inputs:
                 )
             if saved is not None and not limits:
                 return saved
-            if isinstance(saved, Cube) and len(saved.limits) == len(limits or ()):
-                return binary(saved.q, (saved.constraints.matrix, limits), names=saved.given_names)
-        return self.space(q, kind, candidates, loads, limits, usual_q=entry.design.q)
+            if isinstance(saved, Cube) and limits and len(saved.limits) == len(limits):
+                return binary(
+                    saved.q, (saved.store.constraints.matrix, limits), names=saved.basis.names
+                )
+        return self.space(options, entry.design.q)
 
-    def criterion(self, name: str | None, targets: str | None, usual: Any = "D") -> Any:
+    def criterion(
+        self, name: str | None, targets: str | None, saved: Criterion | None = None
+    ) -> Criterion:
+        """The one that the options name, or else a saved one, or else D."""
         if targets is None:
-            if name == "linear" and isinstance(usual, Linear):
-                return usual
-            if name == "linear" or (name is None and usual == "linear"):
+            if saved is not None and name in (None, saved.name):
+                return saved
+            if name == "linear":
                 raise ValueError("the linear criterion needs its K: give --linear.")
-            return usual if name is None else criterion_name(name)
+            return checked_criterion("D" if name is None else name)
         if name not in (None, "linear"):
             raise ValueError("--linear is a criterion of its own: leave out --criterion.")
         if re.fullmatch(r"[-+\d.,:eE ]*", targets) and not Path(targets).is_file():

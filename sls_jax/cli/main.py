@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -87,7 +87,7 @@ def main() -> None:
     sys.exit(status)
 
 
-def _repeat_lost_interrupt(event: Any) -> None:
+def _repeat_lost_interrupt(event: "sys.UnraisableHookArgs") -> None:
     """Python drops a Ctrl-C that lands inside JAX's garbage-collection hook."""
     if issubclass(event.exc_type, KeyboardInterrupt):
         threading.Timer(0.01, _thread.interrupt_main).start()

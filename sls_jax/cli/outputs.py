@@ -4,12 +4,15 @@ import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .. import plots
 from ..files import destinations, seals
 from ..files.results import check_destination
+from ..plots.canvas import new_figure
 from .printing import note
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Outputs:
@@ -22,11 +25,11 @@ class Outputs:
                     f"cannot tell which picture {plot} should be: end it in .png, .svg or .pdf."
                 )
             destinations.check(plot)
-            plots._figure()
+            new_figure()
 
     @contextmanager
     def written(
-        self, content: Callable[[bool], bytes] | None, figure: Callable[[], Any] | None = None
+        self, content: Callable[[bool], bytes] | None, figure: Callable[[], "Figure"] | None = None
     ) -> Iterator[None]:
         """Write, then let the body print: a closed pipe costs no file, nor a full disk a result.
 

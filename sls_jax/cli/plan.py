@@ -1,10 +1,13 @@
 """sls-jax plan"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from . import options as shared
 from .options import option
 from .printing import note, print_json, print_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _OTHER_T = (0.0, 0.3, 0.6, 0.9)
 
@@ -32,21 +35,23 @@ def plan(
 ) -> None:
     """Make a run sheet of N runs in random order, with an empty response column."""
     from .. import plots
-    from ..experiment import plans
+    from ..experiment.plans import api as plans
     from ..files import problems, records, results, sheets
-    from .inputs import Inputs
+    from ..plots.canvas import new_figure
+    from ..spaces.interface import Origin
+    from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
 
     inputs = Inputs(encoding, decimal)
-    where = inputs.space(q, space, candidates, loads, limit, names)
+    where = inputs.space(SpaceOptions(q, space, candidates, loads, limit, names))
     chosen = inputs.criterion(criterion, linear)
     outputs = Outputs(out, plot, *inputs.paths)
-    sheets.check_names(where.given_names or ())
+    sheets.check_names(where.basis.names or ())
     found = plans.plan(where, runs, t, chosen, replicates=replicates, seed=seed)
     across = dict(zip(_OTHER_T, found.efficiency_at(_OTHER_T).tolist(), strict=True))
 
-    def figure() -> object:
-        both = plots._figure(columns=2)
+    def figure() -> "Figure":
+        both = new_figure(columns=2)
         plots.run_sheet(found, ax=both.axes[0])
         plots.efficiency(found, where, [k / 20 for k in range(20)], chosen, ax=both.axes[1])
         return both
@@ -55,7 +60,7 @@ def plan(
         if as_json:
             elsewhere = [{"t": other, "efficiency": share} for other, share in across.items()]
             record = records.plan_record(found) | {"across_t": elsewhere}
-            problem = problems.problem_record(where, chosen, records.ALWAYS_LISTED)
+            problem = problems.problem_record(Origin(where, chosen), records.ALWAYS_LISTED)
             print_json(records.document(plan=record, problems=[problem]))
         else:
             columns = sheets.sheet_columns(found, inputs.labels)

@@ -2,9 +2,8 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -24,7 +23,7 @@ def note(*messages: str) -> None:
             print(f"note: {message}", file=sys.stderr)
 
 
-def print_json(content: dict[str, Any]) -> None:
+def print_json(content: Mapping[str, object]) -> None:
     print(json.dumps(content, allow_nan=False))
 
 

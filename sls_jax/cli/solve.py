@@ -1,5 +1,6 @@
 """sls-jax solve"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -71,14 +72,15 @@ def solve(
     """Find the optimal design for each t, with its certificate."""
     ts = parse_numbers(t, "--t")
     from ..solvers.api import Job
+    from ..solvers.options import Options
     from . import sweeps
-    from .inputs import Inputs
+    from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
     from .runtime import join_processes
 
     leads = join_processes(slurm, coordinator, processes, process_id)
     inputs = Inputs(encoding, decimal)
-    spaces = inputs.spaces(q, space, candidates, loads, limit, names)
+    spaces = inputs.spaces(SpaceOptions(q, space, candidates, loads, limit, names))
     chosen, masses = inputs.criterion(criterion, linear), inputs.masses(start)
     outputs = Outputs(out, plot, *inputs.paths)
     if checkpoint is not None and checkpoint.resolve() in [x.resolve() for x in (out, plot) if x]:
@@ -86,22 +88,10 @@ def solve(
     if plot is not None and len(spaces) > 1:
         raise ValueError("--plot draws one space: give one value of --q.")
     several = checkpoint is not None and len(spaces) > 1
+    options = Options(method, tol, delta, max_iter, masses, optimizer, dtype, device, shard)
+    paths = [f"{checkpoint}.q{each.q}" if several else checkpoint for each in spaces]
     jobs = [
-        Job(
-            space=each,
-            ts=ts,
-            criterion=chosen,
-            method=method,
-            tol=tol,
-            delta=delta,
-            max_iter=max_iter,
-            start=masses,
-            optimizer=optimizer,
-            dtype=dtype,
-            device=device,
-            shard=shard,
-            checkpoint=f"{checkpoint}.q{each.q}" if several else checkpoint,
-        )
-        for each in spaces
+        Job(x, ts, chosen, replace(options, checkpoint=path))
+        for x, path in zip(spaces, paths, strict=True)
     ]
     raise typer.Exit(sweeps.run(jobs, sweeps.Wishes(leads, reduce, as_json), outputs))

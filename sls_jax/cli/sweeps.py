@@ -1,25 +1,33 @@
 """Run the sweeps of `sls-jax solve`, and show and save what they found."""
 
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .. import plots
-from ..base.algebra import one_blas_thread
-from ..designs import Design, SymmetricDesign
+from ..assessment.reducing import reduced_solution
+from ..designs.cube import CubeDesign
+from ..designs.design import Design
 from ..files import records, results
-from ..solutions import HEADINGS, Interrupted, Solution, failure_message, show_t, summary_row
 from ..solvers.api import Job
+from ..solvers.solutions import (
+    HEADINGS,
+    Interrupted,
+    Solution,
+    failure_message,
+    show_t,
+    summary_row,
+)
 from ..spaces.candidates import Candidates
-from ..spaces.spread import CubeDesign
-from ..theory.reduction import MAX_GENERAL_Q, reduce_support
+from ..spaces.interface import has_intercept
 from .outputs import Outputs
 from .printing import note, print_json, print_table, progress_bar
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_SHOWN = 40
-_MOST_RESCANNED = 15
 
 
 class _Sweep(NamedTuple):
@@ -46,7 +54,9 @@ def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
                 sweeps.append(_Sweep(job, job.run(progress)))
             _share_masses(sweeps[-1].solutions, bool(wishes.reduce or outputs.out or outputs.plot))
             if wishes.reduce:
-                sweeps[-1] = _Sweep(job, [_reduced(job, x) for x in sweeps[-1].solutions], True)
+                sweeps[-1] = _Sweep(
+                    job, [reduced_solution(job.problem, x) for x in sweeps[-1].solutions], True
+                )
         except KeyboardInterrupt as stop:
             sweeps += [_Sweep(job, stop.solutions)] if isinstance(stop, Interrupted) else []
             interrupted = True
@@ -61,38 +71,15 @@ def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
     return 130 if interrupted else int(not all(solution.converged for solution in found))
 
 
-def _reduced(job: Job, solution: Solution) -> Solution:
-    """The solution on few points, with the figures of those points."""
-    problem, design = job.problem, reduce_support(solution.design)
-    if design.q > MAX_GENERAL_Q:  # A block design has the very same moments.
-        return replace(solution, design=design)
-    ceiling = np.nextafter(solution.value + solution.gap, np.inf)
-    # The symmetry that spared a large cube its scan is gone, but the ceiling still stands.
-    scans = not isinstance(solution.design, SymmetricDesign) or design.q <= _MOST_RESCANNED
-    with one_blas_thread():
-        verdict = problem.judge.verdict(design, solution.t, scans=scans)
-    if verdict.singular:
-        raise ValueError("the reduced design is singular: leave out --reduce.")
-    if not scans or problem.judge.allows_singular:
-        verdict = verdict.under(ceiling)
-    lost = solution.converged and not problem.tolerance.is_met(verdict.gap, verdict.bound)
-    return replace(
-        solution,
-        design=design,
-        value=verdict.value,
-        gap=verdict.gap,
-        efficiency_bound=verdict.efficiency_bound,
-        status="rounding" if lost else solution.status,
-    )
-
-
 def _deliver(
     sweeps: list[_Sweep], found: list[Solution], wishes: Wishes, outputs: Outputs, interrupted: bool
 ) -> None:
-    def figure() -> object:
-        one = found[0]
+    def figure() -> "Figure":
+        one, problem = found[0], sweeps[0].job.problem
         return (
-            plots.masses(found) if found[1:] else plots.psi(one._space, one, one.t, one._criterion)
+            plots.masses(found)
+            if found[1:]
+            else plots.psi(problem.space, one, one.t, problem.criterion)
         )
 
     content = partial(results.encoded, found) if found else None
@@ -107,7 +94,7 @@ def _deliver(
         note(f"Interrupted, with {len(found)} results finished.")
     if message := failure_message(found):
         note(message)
-    if found and found[0].criterion in ("D", "A") and found[0]._space.has_intercept:
+    if found and found[0].criterion in ("D", "A") and has_intercept(sweeps[0].job.problem.space):
         note("This model has an intercept, so its optimal design is the same for every t.")
 
 
@@ -121,15 +108,15 @@ def _share_masses(solutions: list[Solution], wanted_whole: bool) -> None:
     """Fetch from the other processes what process 0 will need, while they are here to answer."""
     for solution in solutions:
         design = solution.design
-        if isinstance(design, CubeDesign) and design._masses.shared:
+        if isinstance(design, CubeDesign) and design.masses.shared:
             uneven = wanted_whole and design.class_masses is None
-            if uneven or design._length <= records.ALWAYS_LISTED:
+            if uneven or design.length <= records.ALWAYS_LISTED:
                 design.weights  # noqa: B018
 
 
 def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
     problem = job.problem
-    title = f"{problem.criterion_name}-optimal designs on {problem.space}, {problem.method} method"
+    title = f"{problem.criterion.name}-optimal designs on {problem.space}, {problem.method} method"
     print_table(title, HEADINGS, map(summary_row, solutions))
     if any("j=" in summary_row(solution)[-1] for solution in solutions[:1]):
         print("gap: the optimum is at most this far above the value.  j: the number of ones.")
@@ -155,9 +142,9 @@ def _print_design(design: Design, t: float, whole: bool) -> None:
     if not whole:
         order = np.sort(np.argsort(-design.weights, kind="stable")[:_MOST_SHOWN])
         order = order[design.weights[order] >= 5e-7]
-    part = "" if len(order) == design._support_size else f", the heaviest {len(order)} shown"
+    part = "" if len(order) == design.support_size else f", the heaviest {len(order)} shown"
     rows = (
         [f"{design.weights[k]:.6g}", *(f"{x + 0:.10g}" for x in design.points[k])] for k in order
     )
-    title = f"\nAt t = {show_t(t)}: {design._support_size:,} points{part}"
+    title = f"\nAt t = {show_t(t)}: {design.support_size:,} points{part}"
     print_table(title, ["weight", *design.names], rows)

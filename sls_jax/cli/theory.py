@@ -29,13 +29,14 @@ def gradcheck(
 ) -> None:
     """Check Lemma 2 against autodiff and finite differences, and the concavity of Lemma 1."""
     ts = parse_numbers(t, "--t")
+    from ..autodiff.checking import check_gradients
     from ..files.records import report as versioned
-    from ..gradients import check_gradients
-    from .inputs import Inputs
+    from .inputs import Inputs, SpaceOptions
 
     inputs = Inputs(encoding, decimal)
-    where = inputs.space(q, space, candidates, loads, limit)
-    report = check_gradients(where, ts, inputs.criterion(criterion, linear, ("D", "A")), seed)
+    where = inputs.space(SpaceOptions(q, space, candidates, loads, limit))
+    chosen = inputs.criterion(criterion, linear) if criterion or linear else ("D", "A")
+    report = check_gradients(where, ts, chosen, seed)
     if as_json:
         routes = {
             name: found._asdict() | {"error": _finite(found.error), "passed": found.passed}

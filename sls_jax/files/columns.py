@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import checks
+from ..spaces.interface import Record
 from .numbers import looks_numeric
 from .tables import Table
 from .tags import SHEET, TAG
@@ -23,7 +24,7 @@ class Roles(NamedTuple):
     names: tuple[str, ...] | None
     # Columns that someone has added to a sheet.
     added: list[int]
-    heading: dict[str, Any]
+    heading: Record
 
 
 def is_reserved(name: str) -> bool:
@@ -40,7 +41,7 @@ def setting_names(settings: np.ndarray, factors: Sequence[str] | None) -> list[s
     )
 
 
-def read_settings(table: Table, columns: Sequence[int]) -> dict[str, Any]:
+def read_settings(table: Table, columns: Sequence[int]) -> Record:
     """The entries of a design's record that these columns give."""
     if not columns:
         return {}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..spaces.interface import Record
 from .columns import note_added, read_settings, setting_names
 from .problems import LOST
-from .records import Record
 from .tables import Table
 from .tags import DESIGN, TAG, tag_columns
 from .text import Row, as_name
@@ -20,7 +20,7 @@ _TEXT = ("criterion", "method", "status")
 _LEADING = ("result", "format", "q", *_ABOUT, "settings", "ones", "weight")
 
 
-def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[Any]]:
+def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[object]]:
     designs = [record["design"] for record in records]
     factors = {
         tuple(setting_names(np.array(d["settings"]), d.get("factors"))) if "settings" in d else ()
@@ -40,7 +40,7 @@ def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[An
         yield [number, tag, *row, *more]
 
 
-def _rows(records: list[Record], factors: int, width: int) -> Iterator[list[Any]]:
+def _rows(records: list[Record], factors: int, width: int) -> Iterator[list[object]]:
     for number, record in enumerate(records, 1):
         design = record["design"]
         lead = [number, design["q"], *(record.get(name, "") for name in _ABOUT), factors]

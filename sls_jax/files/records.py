@@ -2,23 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from ..assessment import Certificate
+from ..assessment.certify import Certificate
 from ..base import checks
-from ..designs import Design, SymmetricDesign, labelled_design, read_only
-from ..experiment.asymmetry import Asymmetry
-from ..experiment.fitting import Fit
-from ..experiment.plans import Plan
-from ..solutions import STATUS_MESSAGES, Solution
+from ..designs.design import Design, Labels, read_only
+from ..designs.symmetric import SymmetricDesign
+from ..experiment.fits.api import Fit
+from ..experiment.fits.asymmetry import Asymmetry
+from ..experiment.plans.api import Plan
 from ..solvers.dense import ALWAYS_LISTED
+from ..solvers.solutions import STATUS_MESSAGES, Solution
+from ..spaces.interface import Origin, Record
 from . import seals
-from .problems import MOST_STORED, Origin, compact, problem_record
+from .problems import MOST_STORED, compact, problem_record
 from .tags import FIT, VERSION
-
-Record: TypeAlias = dict[str, Any]
 
 # The most entries of points that one file lists; it must stay small enough to be read back.
 MAX_ENTRIES = 25_000_000
@@ -39,22 +39,19 @@ def results_record(
     solutions: Sequence[Solution], whole: bool = True, most: int = MOST_STORED
 ) -> Record:
     """Each problem is written once, and a result holds its place in that list."""
-    keys = [(id(each._space), id(each._criterion)) for each in solutions]
-    firsts = dict(zip(keys, solutions, strict=True))
-    places = {key: place for place, key in enumerate(firsts)}
+    places = {origin: k for k, origin in enumerate(dict.fromkeys(x.origin for x in solutions))}
     return {
         "results": [
-            solution_record(each, whole) | {"problem": places[key]}
-            for key, each in zip(keys, solutions, strict=True)
+            solution_record(each, whole) | {"problem": places[each.origin]} for each in solutions
         ],
-        "problems": [problem_record(x._space, x._criterion, most) for x in firsts.values()],
+        "problems": [problem_record(origin, most) for origin in places],
     }
 
 
 def solution_record(solution: Solution, whole: bool = True) -> Record:
     """Unless `whole`, a design too long to print is left out."""
     design = solution.design
-    brief = _is_even(design) or design._length <= ALWAYS_LISTED
+    brief = _is_even(design) or design.length <= ALWAYS_LISTED
     return {
         "q": design.q,
         "t": solution.t,
@@ -72,27 +69,24 @@ def solution_record(solution: Solution, whole: bool = True) -> Record:
 
 def design_record(design: Design, listed: bool = False) -> Record:
     record: Record = {"q": design.q}
-    if design._names is not None:
-        record["names"] = list(design._names)
-    if _is_even(design) and not listed:
-        if isinstance(design, SymmetricDesign):
-            ones, totals = design._classes, design._totals
-        else:
-            ones, totals = np.arange(1, design.q + 1), np.asarray(design.class_totals)
+    if design.labels.names is not None:
+        record["names"] = list(design.labels.names)
+    if _is_even(design) and not listed and (law := design.law()):
+        ones, totals = law
         return record | {"ones": ones.tolist(), "totals": totals.tolist()}
-    require_listable(design._length * design.q)
+    require_listable(design.length * design.q)
     if design.settings is not None:
         record["settings"] = design.settings.tolist()
-    if design._factor_names is not None:
-        record["factors"] = list(design._factor_names)
+    if design.labels.factor_names is not None:
+        record["factors"] = list(design.labels.factor_names)
     return record | {"points": compact(design.points), "weights": design.weights.tolist()}
 
 
 def plan_record(plan: Plan) -> Record:
     record = {name: getattr(plan, name) for name in ("t", "criterion", "value", "efficiency")}
     settings = {} if plan.settings is None else {"settings": plan.settings.tolist()}
-    if plan._space.factor_names is not None:
-        settings["factors"] = list(plan._space.factor_names)
+    if plan.space.factor_names is not None:
+        settings["factors"] = list(plan.space.factor_names)
     return record | {"names": list(plan.names), "points": compact(plan.points)} | settings
 
 
@@ -114,7 +108,7 @@ def fit_record(found: Fit, skew: Asymmetry, response: str, warnings: list[str]) 
     return about | {"names": found.names} | arrays | {"response": response, "warnings": warnings}
 
 
-def fit_rows(record: Record) -> list[list[Any]]:
+def fit_rows(record: Record) -> list[list[object]]:
     rows = zip(*(record[name] for name in ("names", *_FIT_COLUMNS)), strict=True)
     body = [[*row, record["t"], record["sigma2"], f"{FIT}/{VERSION}"] for row in rows]
     body[0][-1] += f"::{seals.BLANK}"
@@ -134,7 +128,7 @@ def read_solution(record: Record, origin: Origin) -> Solution:
         raise ValueError("it holds results without their designs: save them with --out.")
     return Solution(
         t=checks.t_value(record["t"]),
-        criterion=checks.one_of(record["criterion"], "criterion", ("D", "A", "I", "linear")),
+        criterion=str(record["criterion"]),
         method=str(record["method"]),
         value=checks.real_number(record["value"], "value"),
         gap=checks.real_number(record["gap"], "gap"),
@@ -142,8 +136,7 @@ def read_solution(record: Record, origin: Origin) -> Solution:
         status=checks.one_of(record["status"], "status", STATUS_MESSAGES),
         iterations=checks.whole_number(record["iterations"], "iterations", 0),
         design=read_design(record["design"], origin),
-        _space=origin.space,
-        _criterion=origin.criterion,
+        origin=origin,
     )
 
 
@@ -157,11 +150,10 @@ def read_design(record: Record, origin: Origin) -> Design:
         if settings.shape[:1] != (len(points),):
             raise ValueError("settings must have one row for each point.")
     weights = record.get("weights", np.ones(len(points)))
-    design = labelled_design(points, weights, _names(record, points.shape[1]), settings)
-    design._home = origin.space
-    if settings is not None and record.get("factors"):
-        design._factor_names = checks.column_names(record["factors"], settings[0].size)
-    return design
+    factors = record.get("factors") if settings is not None else None
+    factors = checks.column_names(factors, np.asarray(settings)[0].size) if factors else None
+    labels = Labels(_names(record, points.shape[1]), settings, factors, origin.space)
+    return Design(points, weights).labelled(labels)
 
 
 def _read_classes(record: Record) -> Design:
@@ -170,7 +162,7 @@ def _read_classes(record: Record) -> Design:
     totals = checks.masses(record["totals"], "totals", len(ones)).astype(np.float64)
     if len(set(ones.tolist())) < len(ones) or not math.isclose(totals.sum(), 1):
         raise ValueError("totals must sum to 1, with one for each number of ones.")
-    return SymmetricDesign(q, ones, totals, _names(record, q))
+    return SymmetricDesign(q, ones, totals, Labels(_names(record, q)))
 
 
 def _names(record: Record, q: int) -> Sequence[str] | None:
@@ -181,4 +173,4 @@ def _is_even(design: Design) -> bool:
     """Whether to write class totals. Masses that are only nearly even are listed if they can be."""
     if isinstance(design, SymmetricDesign):
         return True
-    return design._length * design.q > MAX_ENTRIES and design.class_masses is not None
+    return design.length * design.q > MAX_ENTRIES and design.class_masses is not None

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import atomic, checks
-from ..designs import Design, SymmetricDesign
-from ..experiment.plans import Plan
-from ..solutions import Solution, Sweep
+from ..designs.design import Design
+from ..designs.symmetric import SymmetricDesign
+from ..experiment.plans.api import Plan
+from ..solvers.solutions import Solution, Sweep
+from ..spaces.interface import Origin, Record, Space
 from . import destinations, records, seals, sheets, text
 from .columns import note_added, read_settings, roles_of
 from .long_form import is_long_form, long_rows, read_long_form
-from .problems import LOST, Origin, problem_record, read_problem
+from .problems import LOST, problem_record, read_problem
 from .tables import Table, parse_table
 from .tags import VERSION
 
@@ -29,6 +31,8 @@ class Entry(NamedTuple):
 
     design: Design
     t: float | None
+    # The criterion's name, which the file may know even if it lacks K.
+    criterion: str | None
     origin: Origin
     solution: Solution | None = None
 
@@ -49,13 +53,14 @@ def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None)
     if isinstance(result, Plan):
         if not as_json:
             return text.csv_bytes(sheets.sheet_rows(result, labels))
-        problems = [problem_record(result._space, result._criterion)]
+        problems = [problem_record(Origin(result.space, result.rule))]
         return json_bytes(records.document(plan=records.plan_record(result), problems=problems))
-    content: records.Record
+    content: Record
     if isinstance(result, Design):
         content = {"design": records.design_record(result)}
         designs, entries = [result], [content]
-        content["problems"] = [problem_record(result._home, None)]
+        home = result.labels.home
+        content["problems"] = [problem_record(Origin(home if isinstance(home, Space) else None))]
     else:
         solutions = _checked_solutions(result)
         content = records.results_record(solutions)
@@ -66,7 +71,7 @@ def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None)
     if (
         len(even) <= _MOST_ROWS
         and all(designs[k].q <= 64 for k in even)
-        and sum(designs[k]._length for k in even) <= _MOST_ROWS
+        and sum(designs[k].length for k in even) <= _MOST_ROWS
     ):
         for k in even:
             entries[k]["design"] = records.design_record(designs[k], listed=True)
@@ -116,18 +121,19 @@ def check_destination(path: atomic.PathLike) -> bool:
     return suffix == ".json"
 
 
-def json_bytes(content: records.Record) -> bytes:
+def json_bytes(content: Record) -> bytes:
     return (json.dumps(content | {"seal": seals.BLANK}, allow_nan=False) + "\n").encode()
 
 
-def _checked_solutions(result: Any) -> list[Solution]:
-    solutions = list(result) if isinstance(result, list | tuple) else [result]
-    if not solutions or not all(isinstance(solution, Solution) for solution in solutions):
+def _checked_solutions(result: object) -> list[Solution]:
+    given = list(result) if isinstance(result, list | tuple) else [result]
+    solutions = [each for each in given if isinstance(each, Solution)]
+    if not solutions or len(solutions) < len(given):
         raise ValueError("result must be a Solution, a list of them, a Design or a plan.")
     return solutions
 
 
-def _entries(content: records.Record) -> list[Entry]:
+def _entries(content: Record) -> list[Entry]:
     if content["format_version"] not in range(1, VERSION + 1):
         raise ValueError(
             f"it has format version {content['format_version']}, and this release reads up to "
@@ -135,16 +141,19 @@ def _entries(content: records.Record) -> list[Entry]:
         )
     origins = [read_problem(record) for record in content.get("problems", [{}])]
 
-    def origin(record: records.Record) -> Origin:
-        found = origins[record.get("problem", 0)]
-        return found._replace(criterion=found.criterion or record.get("criterion"))
+    def origin(record: Record) -> Origin:
+        return origins[record.get("problem", 0)]
 
     if "results" in content:
-        pairs = [(records.read_solution(x, origin(x)), origin(x)) for x in content["results"]]
-        return [Entry(solution.design, solution.t, known, solution) for solution, known in pairs]
+        found = [records.read_solution(record, origin(record)) for record in content["results"]]
+        return [Entry(each.design, each.t, each.criterion, each.origin, each) for each in found]
     record = content["plan"] if "plan" in content else content["design"]
     t = checks.t_value(record["t"]) if "t" in record else None
-    return [Entry(records.read_design(record, origin(record)), t, origin(record))]
+    return [
+        Entry(
+            records.read_design(record, origin(record)), t, record.get("criterion"), origin(record)
+        )
+    ]
 
 
 def _entry_from_table(table: Table) -> Entry:
@@ -164,5 +173,9 @@ def _entry_from_table(table: Table) -> Entry:
         "names": roles.names,
     }
     origin = read_problem(tags.problem or LOST) if tags and tags.headings else Origin()
-    origin = origin._replace(criterion=origin.criterion or roles.heading.get("criterion"))
-    return Entry(records.read_design(record, origin), roles.heading.get("t"), origin)
+    return Entry(
+        records.read_design(record, origin),
+        roles.heading.get("t"),
+        roles.heading.get("criterion"),
+        origin,
+    )

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import checks
-from ..experiment.plans import Plan
+from ..experiment.plans.api import Plan
+from ..spaces.interface import Origin
 from .columns import is_reserved, note_added, roles_of, setting_names
 from .numbers import looks_missing, looks_numeric
 from .problems import problem_record
@@ -28,23 +29,23 @@ def check_names(names: Sequence[str]) -> None:
             raise ValueError(f'a run sheet keeps the column name "{name}" for itself: rename it.')
 
 
-def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> dict[str, Sequence[Any]]:
+def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> dict[str, Sequence[object]]:
     """All but `format`. `labels` are the row names of the candidates, if they have any."""
     check_names(plan.names)
     runs = len(plan.points)
-    columns: dict[str, Sequence[Any]] = {"run": range(1, runs + 1)}
-    if labels is not None and plan._ids is not None:
-        columns["label"] = [labels[k] for k in plan._ids]
+    columns: dict[str, Sequence[object]] = {"run": range(1, runs + 1)}
+    if labels is not None and plan.ids is not None:
+        columns["label"] = [labels[k] for k in plan.ids]
     if plan.settings is not None:
-        names = setting_names(plan.settings, plan._space.factor_names)
+        names = setting_names(plan.settings, plan.space.factor_names)
         columns |= dict(zip(names, plan.settings.reshape(runs, -1).T.tolist(), strict=True))
     columns |= dict(zip(plan.names, plan.points.T.tolist(), strict=True))
     return columns | {"response": [""] * runs}
 
 
-def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[Any]]:
+def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[object]]:
     heading = {"names": plan.names, "t": plan.t, "criterion": plan.criterion}
-    problem = problem_record(plan._space, plan._criterion)
+    problem = problem_record(Origin(plan.space, plan.rule))
     columns = sheet_columns(plan, labels) | tag_columns(SHEET, len(plan.points), heading, problem)
     return [list(columns), *zip(*columns.values(), strict=True)]
 

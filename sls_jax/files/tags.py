@@ -10,8 +10,9 @@ import json
 import re
 import zlib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..spaces.interface import Record
 from . import seals
 
 VERSION = 2
@@ -28,12 +29,12 @@ class Tags(NamedTuple):
     """A file has several headings if it was joined from several. A lost problem is None."""
 
     kind: str
-    headings: list[dict[str, Any]]
-    problem: Any
+    headings: list[Record]
+    problem: Record | None
 
 
 def tag_columns(
-    kind: str, rows: int, heading: dict[str, Any], problem: Any
+    kind: str, rows: int, heading: Record, problem: Record | None
 ) -> dict[str, list[str]]:
     """The column `format`, and more of them if one cannot hold the problem."""
     packed = _pack(problem)
@@ -73,13 +74,13 @@ def read_tags(cells: Iterable[str], source: str) -> Tags | None:
     return Tags(found[0][0], headings, _unpack(packed) if is_whole else None)
 
 
-def _pack(content: Any) -> str:
+def _pack(content: object) -> str:
     text = json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
     packed = base64.urlsafe_b64encode(zlib.compress(text, 9 if len(text) < 2**20 else 1))
     return packed.decode().rstrip("=") + "_"  # A spreadsheet counts on from a last digit.
 
 
-def _unpack(packed: str) -> Any:
+def _unpack(packed: str) -> Record | None:
     try:
         compressed, stream = base64.urlsafe_b64decode(packed[:-1] + "=="), zlib.decompressobj()
         text = stream.decompress(compressed, _MOST_UNPACKED)

@@ -16,13 +16,15 @@ import numpy as np
 
 from ..base import atomic
 from ..base.devices import from_every_process, process_index
-from ..criteria import Linear
-from ..designs import Design, SymmetricDesign
-from ..solutions import Solution
-from ..spaces.cube import Cube
-from ..spaces.masses import Masses
-from ..spaces.spread import CubeDesign, EvenCubeDesign
-from .problem import Problem, Saved
+from ..designs.cube import CubeDesign, EvenCubeDesign
+from ..designs.design import Design
+from ..designs.symmetric import SymmetricDesign
+from ..kernels.lattice import Lattice
+from ..kernels.masses import Masses
+from ..spaces.interface import labels_of, spread_design
+from .method import Saved
+from .problem import Problem
+from .solutions import Solution
 
 FORMAT_VERSION = 2
 # Running values of t are saved this often, unless saving would take over a tenth of the time.
@@ -31,10 +33,10 @@ _FIELDS = ("t", "criterion", "method", "value", "gap", "efficiency_bound", "stat
 
 
 class Checkpoint:
-    def __init__(self, path: atomic.PathLike, problem: Problem) -> None:
+    def __init__(self, path: atomic.PathLike, problem: Problem, method: list[object]) -> None:
         atomic.check_writable(path)
         self._path, self._problem = Path(path), problem
-        self._identity = _identify(problem)
+        self._identity = _identify(problem, method)
         self._saved_at, self._save_seconds = time.monotonic(), 0.0
         self._saved_count = -1
         # What an earlier run left, by the place of each t in the grid.
@@ -44,10 +46,11 @@ class Checkpoint:
         if not self._path.exists():
             return {}, {}
         header, groups = self._read()
-        asked = {"_space": self._problem.space, "_criterion": self._problem.given_criterion}
         finished = {
             int(index): Solution(
-                **fields, design=self._design(groups[f"finished/{index}"]), **asked
+                **fields,
+                design=self._design(groups[f"finished/{index}"]),
+                origin=self._problem.origin,
             )
             for index, fields in header["finished"].items()
         }
@@ -62,7 +65,7 @@ class Checkpoint:
 
     def _judged_again(self, saved: Solution) -> Solution | None:
         """Version 1 did not allow for rounding. A result that no longer holds is solved again."""
-        found = self._problem.judge.verdict(saved.design, saved.t)
+        found = self._problem.certifier.certify(saved.design, saved.t)
         holds = not found.singular and self._problem.tolerance.is_met(found.gap, found.bound)
         if found.singular or (saved.converged and not holds):
             return None
@@ -151,52 +154,42 @@ class Checkpoint:
 
     def _arrays(self, design: Design) -> Saved:
         if isinstance(design, SymmetricDesign):
-            return {"classes": design._classes, "totals": design._totals}
+            return {"classes": design.classes, "totals": design.totals}
         if isinstance(design, CubeDesign):
-            return design._masses.entries(self._problem.space.extent)
+            return design.masses.entries(design.lattice.extent)
         settings = {} if design.settings is None else {"settings": design.settings}
         return {"points": design.points, "weights": design.weights, **settings}
 
     def _design(self, saved: Saved) -> Design:
         space = self._problem.space
+        labels = labels_of(space, saved.get("settings"))
         if "points" in saved:
-            return space.listed_design(saved["points"], saved["weights"], saved.get("settings"))
-        if not isinstance(space, Cube):
-            return SymmetricDesign(space.q, saved["classes"], saved["totals"], space.given_names)
-        if "classes" in saved:
-            return EvenCubeDesign(space, saved["classes"], saved["totals"])
-        return CubeDesign(space, Masses.from_entries(saved))
+            return Design(saved["points"], saved["weights"]).labelled(labels)
+        if "classes" not in saved:
+            return spread_design(space, Masses.from_entries(saved))
+        if isinstance(space.store, Lattice):
+            return EvenCubeDesign(space.store, saved["classes"], saved["totals"], labels)
+        return SymmetricDesign(space.q, saved["classes"], saved["totals"], labels)
 
 
-def _identify(problem: Problem) -> dict[str, str]:
+def _identify(problem: Problem, method: list[object]) -> dict[str, str]:
     """A digest of each thing that decides the results. Devices do not, so they may change."""
-    criterion = problem.given_criterion
-    parts = {
+    targets = problem.criterion.combinations(problem.space.basis)
+    parts: dict[str, list[object]] = {
         "space": problem.space.identity(),
         "t": [problem.ts],
-        "criterion": [
-            criterion.targets_for(problem.space) if isinstance(criterion, Linear) else criterion
-        ],
+        "criterion": [problem.criterion.name if targets is None else targets],
         "method": [problem.method],
         "tolerance": [np.array(problem.tolerance)],
         "max_iter": [problem.max_iter],
         "start": [problem.start],
-        "dtype": [problem.dtype.name],
-        "optimizer": _optimizer_identity(problem.optimizer),
+        "dtype": [problem.options.precision.name],
+        "optimizer": method,
     }
     return {name: _digest(items) for name, items in parts.items()}
 
 
-def _optimizer_identity(optimizer: Any) -> list[Any]:
-    """An optimiser is a pair of closures, so it is known by the first step that it takes."""
-    if optimizer is None:
-        return [None]
-    from .autodiff import first_step
-
-    return [first_step(optimizer)]
-
-
-def _digest(items: list[Any]) -> str:
+def _digest(items: list[object]) -> str:
     digest = hashlib.sha256()
     for item in items:
         if isinstance(item, np.ndarray):

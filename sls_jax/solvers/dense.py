@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..designs import Design
-from ..spaces.masses import Masses
-from ..spaces.spread import CubeDesign, spread_design
+from ..designs.cube import CubeDesign
+from ..designs.design import Design
+from ..kernels.masses import Masses
+from ..spaces.interface import spread_design
 from .problem import Problem
 
 # Up to this many points, a file lists a design's masses even if it is symmetric.
@@ -24,10 +25,14 @@ def dense_results(
     ):
         design = design.by_classes()
     yield design
-    if problem.judge.allows_singular:
+    if problem.criterion.allows_singular:
         # Traces of the start keep the design from being singular in all but its last bits.
-        bound = problem.criterion.read(problem.start_moments, t).bound
-        trace = min(1e-6, float(problem.tolerance.limit(bound) / bound)) / 16
-        mixed = masses.whole(space.extent).read(0, space.extent, np.float64, float(masses.total()))
-        mixed += problem.start_masses.read(0, space.extent, np.float64, problem.start_total / trace)
+        bound = problem.objective.read(problem.start_moments, t).bound
+        trace = min(1e-6, problem.tolerance.share(bound)) / 16
+        mixed = masses.whole(space.store.extent).read(
+            0, space.store.extent, np.float64, float(masses.total())
+        )
+        mixed += problem.start_masses.read(
+            0, space.store.extent, np.float64, problem.start_total / trace
+        )
         yield spread_design(space, Masses.of(mixed))

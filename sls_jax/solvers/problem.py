@@ -1,141 +1,96 @@
-"""A checked problem, and the interface between the driver and a method."""
+"""A problem that has passed every check."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from ..base.algebra import EPSILON, Array
+from ..base import checks
 from ..base.devices import Devices, find_devices, scan_devices
-from ..certificates.judge import Judge
-from ..certificates.verdicts import Verdict
-from ..criteria import Criterion, Moments, criterion_name
-from ..designs import Design
-from ..spaces.base import Space
-from ..spaces.masses import Masses
-
-Saved: TypeAlias = dict[str, np.ndarray]
-
-
-class Tolerance(NamedTuple):
-    """Stop when gap <= absolute + relative * bound. One of the two is zero."""
-
-    absolute: Array
-    relative: Array
-
-    def limit(self, bound: Array) -> Array:
-        return self.absolute + self.relative * bound
-
-    def is_met(self, gap: Array, bound: Array) -> Array:
-        """A gap that rounds to zero proves nothing finer than the rounding."""
-        return np.maximum(gap, EPSILON * bound) <= self.limit(bound)
+from ..certificates.choice import certifier_for
+from ..certificates.interface import Certifier, too_close_to_one
+from ..criteria.interface import Criterion, Objective
+from ..criteria.moments import Moments
+from ..criteria.named import CriterionLike, checked_criterion
+from ..kernels.interface import placed
+from ..kernels.masses import Masses
+from ..spaces.classes import WeightClasses
+from ..spaces.interface import Origin, Space, checked_space, objective_of, require_scannable
+from .closed_form.laws import COVERED
+from .options import METHODS, Options
 
 
-@dataclass(frozen=True, eq=False)
 class Problem:
-    space: Space
-    ts: np.ndarray
-    criterion: Criterion
-    given_criterion: Any
-    method: str
-    tolerance: Tolerance
-    max_iter: int
-    start: np.ndarray | None
-    dtype: np.dtype
-    device: str | None
-    shard: str
-    optimizer: Any
-
-    @property
-    def criterion_name(self) -> str:
-        return criterion_name(self.given_criterion)
+    def __init__(
+        self, space: Space, ts: ArrayLike, criterion: CriterionLike, options: Options
+    ) -> None:
+        space, self.ts = checked_space(space), checks.t_grid(ts)
+        self.criterion, self.options = checked_criterion(criterion), options
+        self.tolerance = options.tolerance
+        self.method = _chosen_method(space, self.criterion, options.method)
+        self.max_iter = (
+            METHODS[self.method].max_iter if options.max_iter is None else options.max_iter
+        )
+        if options.shard == "cube" and not space.store.streams:
+            raise ValueError(f'shard="cube" needs binary or ternary, not {space}: use shard="t".')
+        # Whether every iterate gives equal masses to points with equally many ones.
+        self.is_symmetric = (
+            space.is_symmetric and self.criterion.is_symmetric and options.start is None
+        )
+        if self.is_symmetric and (options.method, self.method) == ("auto", "newton"):
+            space = WeightClasses(space.q, space.basis.names)  # The optimum is symmetric too.
+        if self.method != "closed-form" or options.start is not None:
+            require_scannable(space)
+        self.space, self.store, self.origin = space, space.store, Origin(space, self.criterion)
+        self.start = (
+            None if options.start is None else checks.masses(options.start, "start", space.size)
+        )
+        if self.start is not None and self.objective.read(self.start_moments, 0.0).singular:
+            raise ValueError(
+                "start is singular: the points that it gives mass to cannot estimate the "
+                "parameters. Spread it over more points."
+            )
 
     @cached_property
-    def judge(self) -> Judge:
-        shared = self.method == "multiplicative"
-        devices = self.devices if shared else scan_devices(self.device)
-        return Judge(self.space, self.given_criterion, devices, strict=True)
+    def objective(self) -> Objective:
+        return objective_of(self.space, self.criterion)
 
-    @property
-    def is_symmetric(self) -> bool:
-        """Whether every iterate gives equal masses to points with equally many ones."""
-        return self.space.is_symmetric and self.start is None and self.criterion_name != "linear"
+    @cached_property
+    def certifier(self) -> Certifier:
+        # A method that spreads over the devices of all processes has them share its scans too.
+        spreads = "shard" in METHODS[self.method].options
+        devices = self.devices if spreads else scan_devices(self.options.device)
+        return certifier_for(self.space, self.criterion, devices, strict=True)
 
     @cached_property
     def devices(self) -> Devices:
-        return find_devices(self.device)
+        return find_devices(self.options.device)
 
     @cached_property
     def start_masses(self) -> Masses:
-        return self.space.uniform() if self.start is None else self.space.place(self.start)
+        return self.store.uniform() if self.start is None else placed(self.store, self.start)
 
     @cached_property
     def start_total(self) -> float:
-        if self.start is not None:
-            return float(self.start.sum(dtype=np.float64))
-        blocks = self.start_masses.blocks.values()
-        return float(sum(block.sum() for block in blocks) or self.space.size)
+        return float(self.start_masses.total()) or float(self.store.size)
 
     @cached_property
     def start_moments(self) -> Moments:
-        if self.start is None:
-            return self.space.uniform_moments
-        return self.space.mass_moments(self.start_masses)
+        store = self.store
+        return (
+            store.uniform_moments if self.start is None else store.mass_moments(self.start_masses)
+        )
+
+    def require_regular_start(self) -> None:
+        """H falls as t rises, so the largest t is the one to test."""
+        if self.objective.read(self.start_moments, self.ts.max()).singular:
+            raise too_close_to_one(float(self.ts.max()))
 
 
-class Pause(NamedTuple):
-    """A run that waits for the driver's verdict. `stuck` says that more steps cannot help."""
-
-    slot: int
-    iterations: int
-    moments: Moments
-    stuck: bool = False
-
-
-class Method(ABC):
-    """Runs of one method, each in a slot. The driver owns the certificate and the status.
-
-    A run starts paused. The driver examines it, and then resumes it or takes its result.
-    """
-
-    slots = 1
-    # How many of the worst points `resume` wants to see.
-    scan_size = 1
-    # The fewest steps between two checks for progress.
-    patience = 1
-    epsilon = EPSILON
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.scan_devices = scan_devices(problem.device)
-
-    @abstractmethod
-    def start(self, slot: int, t: float) -> Pause: ...
-
-    @abstractmethod
-    def resume(self, slot: int, verdict: Verdict, earliest: int, until: int) -> None:
-        """Let the run go on, to pause after more than `earliest` steps, and `until` at most."""
-
-    @abstractmethod
-    def advance(self) -> list[Pause]:
-        """Work for a fraction of a second, and return the runs that have paused."""
-
-    @abstractmethod
-    def results(self, pause: Pause) -> Iterator[Design]:
-        """Forms of a paused run's design, the most welcome first."""
-
-    @abstractmethod
-    def save(self, slot: int) -> Saved:
-        """All that `restore` needs to go on with a resumed run."""
-
-    @abstractmethod
-    def restore(self, slot: int, t: float, saved: Saved) -> None: ...
-
-    def release(self, slot: int) -> None:  # noqa: B027
-        """The run in this slot has finished."""
-
-    def close(self) -> None:  # noqa: B027
-        """Stop any work in the background."""
+def _chosen_method(space: Space, criterion: Criterion, method: str) -> str:
+    has_formula = space.is_symmetric and criterion.name in COVERED
+    if method == "closed-form" and not has_formula:
+        raise ValueError(
+            'method="closed-form" covers the D- and A-criteria on the binary cube without '
+            f'constraints, not {criterion.name} on {space}: use method="auto".'
+        )
+    return ("closed-form" if has_formula else "newton") if method == "auto" else method

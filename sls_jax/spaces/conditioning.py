@@ -1,66 +1,57 @@
 """A change of coordinates that makes the units and the offsets of the columns harmless."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
-from jaxtyping import Float
 
-from ..base.algebra import EPSILON, log_product
-from ..base.twofold import Twofold, power_above, product, rounded_product
+from ..base import checks
+from ..base.algebra import EPSILON, Array, log_product, matmul, triangle_of
+from ..base.twofold import Twofold, listed_sums, power_above, product, rounded_product
+from ..criteria.basis import Basis
 
 
-class Coordinates(NamedTuple):
-    """rows = points / scales @ change, where rows' rows / n is nearly the identity.
+class Conditioned(Basis):
+    """A point x has the row x / scales @ change, and the rows are nearly orthonormal.
 
     `change` is exact by definition, however it was found. The product cancels as many digits as
     the points are ill-conditioned, so it is taken in twofold precision and rounded once.
     """
 
-    rows: Float[np.ndarray, "n q"]
-    # How far an entry of each column of `rows` may lie from the exact product, before rounding.
-    error: Float[np.ndarray, "q"]
-    scales: Float[np.ndarray, "q"]
-    change: Float[np.ndarray, "q q"]
-    inverse: Float[np.ndarray, "q q"]
-    # Of the map from rows back to points.
-    log_determinant: float
+    def __init__(
+        self, points: np.ndarray, names: Sequence[str] | None, what: str = "candidates"
+    ) -> None:
+        count, q = points.shape
+        super().__init__(q, names, partial(listed_sums, points, np.ones(count), self.rows))
+        self.scales = power_above(np.maximum(points.max(0), -points.min(0)))
+        scaled = points / self.scales
+        triangle = triangle_of(scaled) / np.sqrt(count)
+        floor = 16 * q * EPSILON * np.linalg.norm(triangle, 2)
+        rank = int(np.linalg.matrix_rank(triangle, tol=floor))
+        if rank < q:
+            cause = _dependence(triangle, floor, checks.column_names(names, q), count, what)
+            raise ValueError(
+                f"the {what} span {rank} of {q} dimensions (they are rank deficient), so no design "
+                f"on them can estimate every parameter: {cause}"
+            )
+        # With the mean along the first axis, an intercept's small eigenvalue 1 - t stays accurate.
+        mean = np.linalg.solve(triangle.T, scaled.mean(0))
+        self.change = np.linalg.solve(triangle, np.linalg.qr(mean[:, None], mode="complete")[0])
+        turn = product(triangle, self.change).high  # Nearly a rotation, so it is well-conditioned.
+        size = log_product(np.append(np.diag(triangle), self.scales))
+        self.log_determinant = float(size - np.linalg.slogdet(turn)[1])
+        self._inverse = np.linalg.solve(turn, triangle) * self.scales
+        self.all_rows, error = rounded_product(scaled, self.change)
+        # The squares in a column add up to about the number of rows, which saves a pass over many.
+        reach = 2 * np.sqrt(count) if count > 2**14 else np.abs(self.all_rows).max(0)
+        self.row_error = 2 * error + EPSILON / 2 * reach
 
-    def exact_rows(self, points: np.ndarray) -> Twofold:
+    def rows(self, points: np.ndarray) -> Twofold:
         return product(points / self.scales, self.change)
 
-
-def condition(points: np.ndarray, names: Sequence[str], what: str = "candidates") -> Coordinates:
-    """Working coordinates for the points, or an error that names a dependent column."""
-    count, q = points.shape
-    scales = power_above(np.maximum(points.max(0), -points.min(0)))
-    scaled = points / scales
-    triangle = triangle_of(scaled) / np.sqrt(count)
-    floor = 16 * q * EPSILON * np.linalg.norm(triangle, 2)
-    rank = int(np.linalg.matrix_rank(triangle, tol=floor))
-    if rank < q:
-        raise ValueError(
-            f"the {what} span {rank} of {q} dimensions (they are rank deficient), so no design on "
-            f"them can estimate every parameter: {_dependence(triangle, floor, names, count, what)}"
-        )
-    # With the mean along the first axis, an intercept's small eigenvalue 1 - t stays accurate.
-    mean = np.linalg.solve(triangle.T, scaled.mean(0))
-    rotation = np.linalg.qr(mean[:, None], mode="complete")[0]
-    change = np.linalg.solve(triangle, rotation)
-    turn = product(triangle, change).high  # Nearly the rotation, so its determinant is accurate.
-    size = log_product(np.append(np.diag(triangle), scales)) - np.linalg.slogdet(turn)[1]
-    inverse = np.linalg.solve(turn, triangle)
-    return Coordinates(*rounded_product(scaled, change), scales, change, inverse, float(size))
-
-
-def triangle_of(matrix: np.ndarray) -> np.ndarray:
-    """The R of a QR factorisation, from blocks of rows that fit in the cache."""
-    step = max(1024, 8 * matrix.shape[1])
-    if len(matrix) <= step:
-        return np.asarray(np.linalg.qr(matrix, mode="r"))
-    return triangle_of(
-        np.vstack([triangle_of(matrix[k : k + step]) for k in range(0, len(matrix), step)])
-    )
+    def user_information(self, matrix: Array) -> Array:
+        inverse = self._inverse.astype(matrix.dtype)
+        return matmul(inverse.T, matmul(matrix, inverse))
 
 
 def _dependence(

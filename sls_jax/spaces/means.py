@@ -1,9 +1,8 @@
 """A mean function that the user writes, evaluated and differentiated at many settings."""
 
 import re
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,7 @@ import numpy as np
 from jax.experimental import checkify
 
 from .limits import limit_at
-
-MeanFunction: TypeAlias = Callable[[Any, Any], Any]
+from .regression import MeanFunction
 
 
 class Mean:

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base import checks, labels
-from ..designs import Design, read_only
+from ..designs.design import Design, read_only
 from .candidates import Candidates
 from .finder import Finder
+from .interface import Record, labels_of
+
+# mean(x, theta), on JAX arrays.
+MeanFunction: TypeAlias = Callable[[Any, Any], Any]
 
 
 class Regression(Candidates):
@@ -17,6 +22,8 @@ class Regression(Candidates):
 
     A model read from a file has no `gradients_at`, and knows the gradients on its grid alone.
     """
+
+    settings: np.ndarray
 
     def __init__(
         self,
@@ -33,18 +40,13 @@ class Regression(Candidates):
     def __repr__(self) -> str:
         return f"regression({self.size:,} points, q={self.q})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_gradients_at": None}  # A function may not survive pickling.
 
-    def settings_at(self, ids: np.ndarray) -> np.ndarray:
-        return self.settings[ids]
-
-    def listed_design(
-        self, points: np.ndarray, weights: np.ndarray, settings: np.ndarray | None
-    ) -> Design:
-        design = super().listed_design(points, weights, settings)
-        design._factor_names = self.factor_names
-        return design
+    def record(self, most: int) -> Record:
+        record = super().record(most)
+        grid = {"settings": self.settings, "factors": self.factor_names}
+        return record | grid if "points" in record else record
 
     def admit(self, design: Design) -> Design:
         if design.settings is None:
@@ -70,7 +72,7 @@ class Regression(Candidates):
                 f"the design sets {settings.shape[1]} factors, and {self} has {count}."
             )
         order = labels.matching(
-            design._factor_names, self.factor_names, count, "the design", str(self)
+            design.labels.factor_names, self.factor_names, count, "the design", str(self)
         )
         settings = settings[:, order].reshape(-1, *self.settings.shape[1:])
         ids, found = self._setting_finder.find(settings)
@@ -83,14 +85,14 @@ class Regression(Candidates):
                 )
             points[~found] = self._gradients_at(settings[~found])
         settings[found] = self.settings[ids[found]]
-        return self.listed_design(points, design.weights[used], settings)
+        return Design(points, design.weights[used]).labelled(labels_of(self, settings))
 
     @cached_property
     def _setting_finder(self) -> Finder:
         return Finder(self.settings)
 
 
-def checked_settings(grid: Any, name: str) -> np.ndarray:
+def checked_settings(grid: ArrayLike, name: str) -> np.ndarray:
     settings = checks.finite_array(grid, name)
     if settings.ndim not in (1, 2):
         raise ValueError(
@@ -100,7 +102,7 @@ def checked_settings(grid: Any, name: str) -> np.ndarray:
     return read_only(settings)
 
 
-def checked_theta(theta: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
+def checked_theta(theta: object, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
     """The guess, and the names of the parameters. A series brings its own."""
     guess = checks.finite_array(np.atleast_1d(checks.numeric_array(theta, "theta")), "theta", 1)
     names = labels.entry_labels(theta) if names is None else names
@@ -108,7 +110,7 @@ def checked_theta(theta: Any, names: Sequence[str] | None) -> tuple[np.ndarray, 
 
 
 def regression(
-    mean: Callable[[Any, Any], Any], theta: Any, grid: Any, *, names: Sequence[str] | None = None
+    mean: MeanFunction, theta: ArrayLike, grid: ArrayLike, *, names: Sequence[str] | None = None
 ) -> Regression:
     """The gradients d mean(x, theta) / d theta at a guess of theta, for each x in the grid.
 

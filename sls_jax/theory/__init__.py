@@ -1,9 +1,10 @@
 """The results of Bose and Mukerjee as functions."""
 
-from ..theorems import inverse_information, p_ev1, p_ev2, p_odd, t0, t1, t2, theorem_1, xi
-from .blocks import d1, d2, d3, example_1
-from .matrices import hadamard
+from ..designs.blocks import d1, d2, d3, example_1
+from ..designs.hadamard import hadamard
+from ..designs.measures import p_ev1, p_ev2, p_odd, t0, t1, t2, xi
 from .paper_tables import tables
+from .results import inverse_information, theorem_1
 
 __all__ = [
     "d1", "d2", "d3", "example_1", "hadamard", "inverse_information", "p_ev1", "p_ev2", "p_odd",

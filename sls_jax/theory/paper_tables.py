@@ -6,13 +6,13 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..assessment import efficiency
-from ..designs import Design
-from ..solutions import ConvergenceWarning, Solution
+from ..assessment.efficiency import efficiency
+from ..designs.blocks import d1
+from ..designs.design import Design
+from ..designs.measures import p_ev1, p_ev2, p_odd, t0, t1, t2, xi
 from ..solvers.api import sweep
+from ..solvers.solutions import ConvergenceWarning, Solution
 from ..spaces.classes import weight_classes
-from ..theorems import p_ev1, p_ev2, p_odd, t0, t1, t2, xi
-from .blocks import d1
 from .printed import PRINTED
 
 _GRID = np.arange(10) / 10
@@ -55,7 +55,7 @@ def tables() -> list[PaperTable]:
     odd = [found for q in (3, 5, 7, 9) for found in _iterated(q, t0(q), "D")]
     blocks = {q: Design(d1(q).T, np.ones(2 * q - 2)) for q in (6, 8, 10)}
     return [
-        PaperTable(1, "The root xi of Lemma 5", by_t, [xi(_GRID).tolist()]),
+        PaperTable(1, "The root xi of Lemma 5", by_t, [np.asarray(xi(_GRID)).tolist()]),
         PaperTable(
             2,
             "D-optimal measures for even q and t > t1",
@@ -81,7 +81,10 @@ def tables() -> list[PaperTable]:
             5,
             "D-efficiency of the BIB design d1 against p_ev1",
             ("q", *by_t),
-            [[q, *efficiency(design, p_ev1(q), _GRID).tolist()] for q, design in blocks.items()],
+            [
+                [q, *np.ravel(efficiency(design, p_ev1(q), _GRID)).tolist()]
+                for q, design in blocks.items()
+            ],
         ),
     ]
 

@@ -1,0 +1,1 @@
+"""Judge a design that came from anywhere."""

@@ -1,0 +1,92 @@
+"""The certificate of a design."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ..base import checks
+from ..base.algebra import one_blas_thread
+from ..base.devices import scan_devices
+from ..certificates.choice import certifier_for
+from ..certificates.frames import frame_of
+from ..certificates.interface import Verdict
+from ..criteria.named import CriterionLike, checked_criterion
+from ..designs.design import Design, DesignLike, checked_design
+from ..kernels.interface import placed
+from ..solvers.api import solve
+from ..solvers.solutions import ConvergenceWarning
+from ..spaces.interface import (
+    Space,
+    checked_space,
+    require_scannable,
+    spread_design,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The optimum is at most `gap` above `value`, and the efficiency at least `efficiency_bound`.
+
+    `worst_point` has the largest psi: it is where more mass would help most.
+    """
+
+    value: float
+    gap: float
+    efficiency_bound: float
+    worst_point: Float[np.ndarray, "q"]
+
+
+def certify(
+    space: Space,
+    design: DesignLike | ArrayLike,
+    t: float,
+    criterion: CriterionLike = "D",
+    *,
+    device: str | None = None,
+    progress: checks.Progress | None = None,
+) -> Certificate:
+    """Lemmas 3 and 4 for a `Design`, or for masses on the points of the space.
+
+    On a cube it streams over the points and stores none. A singular design has the value -inf.
+
+    >>> from sls_jax import Design, binary
+    >>> found = certify(binary(2), Design([[1, 0], [0, 1]], [1, 1]), 0.0)
+    >>> round(found.gap, 12), found.worst_point.tolist()
+    (2.0, [1.0, 1.0])
+    """
+    space, t, criterion = checked_space(space), checks.t_value(t), checked_criterion(criterion)
+    certifier = certifier_for(space, criterion, scan_devices(device), strict=False)
+
+    def report(share: float) -> None:
+        if progress is not None:
+            progress(share, 1.0, f"t = {t:g}: scanning {space}")
+
+    with one_blas_thread():
+        if isinstance(design, Design) or hasattr(design, "design"):
+            design = space.admit(checked_design(design, "design"))
+        else:
+            require_scannable(space)
+            design = spread_design(
+                space, placed(space.store, checks.masses(design, "design", space.size))
+            )
+        require_scannable(certifier.space_for(design))
+        verdict = certifier.certify(design, t, report)
+        if criterion.allows_singular and _needs_second_opinion(space, design, verdict):
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                best = solve(space, t, criterion, tol=1e-12, device=device)
+            verdict = verdict.under(np.nextafter(best.value + best.gap, 0))
+    worst = certifier.space_for(design).points_at(verdict.worst.ids)[0]
+    return Certificate(verdict.value, verdict.gap, verdict.efficiency_bound, worst)
+
+
+def _needs_second_opinion(space: Space, design: Design, own: Verdict) -> bool:
+    """An H that is singular, or nearly so, says little about the best generalised inverse."""
+    if own.singular or own.gap <= 1e-10 * own.bound:
+        return False
+    frame = frame_of(*space.sums(design), 0.0)
+    return (
+        own.gap < 1e-6 * own.bound or frame is None or float(np.linalg.norm(frame.triangle)) > 1e3
+    )

@@ -1,0 +1,1 @@
+"""phi, psi and H for jit, vmap and grad, and the check of one against the other."""

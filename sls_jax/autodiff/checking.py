@@ -1,0 +1,250 @@
+"""Lemmas 1 and 2, checked against automatic differentiation and finite differences."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base import checks
+from ..base.algebra import EPSILON, Array, matmul, one_blas_thread
+from ..base.memory import require_memory
+from ..certificates.interface import too_close_to_one
+from ..criteria.interface import Objective
+from ..criteria.moments import Moments, Quadratic, information
+from ..criteria.named import CriterionLike, checked_criterion
+from ..kernels.interface import Kernel, to_storage
+from ..spaces.interface import Space, checked_space, objective_of, require_scannable
+from .objective import read_masses
+
+Psi: TypeAlias = Callable[[Space, np.ndarray, float, CriterionLike], ArrayLike]
+
+_EXACT_ROUTES = ("forward", "reverse")
+# On a well-conditioned design. Both grow with the condition number of H once rounding nears them.
+_EXACT_TOLERANCE, _DIFFERENCE_TOLERANCE = 1e-11, 1e-7
+_STEPS = 3.0 ** -np.arange(2, 15)
+_CHORD_SHARES = (0.25, 0.5, 0.75)
+
+
+class Finding(NamedTuple):
+    """A route's worst relative error, the most that passes there, and where that was."""
+
+    error: float
+    tolerance: float
+    where: str
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance
+
+
+@dataclass(frozen=True, repr=False)
+class GradientReport:
+    """How far each route lies from the formula of Lemma 2, and phi from being concave."""
+
+    routes: dict[str, Finding]
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.routes.values())
+
+    @property
+    def max_error(self) -> float:
+        """The largest relative disagreement between the formula and autodiff."""
+        return max(self.routes[route].error for route in _EXACT_ROUTES)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{route:<12}{'ok' if found.passed else 'FAILED':<8}{found.error:.1e}  {found.where}"
+            for route, found in self.routes.items()
+        ]
+        return "\n".join(lines)
+
+
+def check_gradients(
+    space: Space,
+    t: ArrayLike,
+    criterion: CriterionLike | Sequence[CriterionLike] = ("D", "A"),
+    seed: int = 0,
+    *,
+    psi: Psi | None = None,
+) -> GradientReport:
+    """Compare the directional derivative of Lemma 2 with autodiff and with finite differences.
+
+    `t` may be a grid, and `criterion` a list. The formula comes from the solver's own kernel,
+    unless you pass a `psi(space, p, t, criterion)` of your own to be checked in its place.
+
+    >>> from sls_jax import binary
+    >>> check_gradients(binary(4), [0.0, 0.5], "D").passed
+    True
+    """
+    space, ts = checked_space(space), checks.t_grid(t)
+    criteria: list[Any] = (
+        list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
+    )
+    random = np.random.default_rng(checks.whole_number(seed, "seed", 0))
+    if psi is not None and not callable(psi):
+        raise ValueError(f"psi must be a function psi(space, p, t, criterion), not {psi!r}.")
+    require_scannable(space)
+    require_memory(
+        8 * 32 * space.store.extent, f"checking gradients on {space}", "Use a smaller q."
+    )
+    worst: dict[str, Finding] = {}
+    with jax.enable_x64(True), one_blas_thread():
+        for each in criteria:
+            objective_of(space, checked_criterion(each))
+        for case in _cases(space, random):
+            for each in criteria:
+                for route, found in _check_case(space, ts, each, case, psi):
+                    old = worst.setdefault(route, found)
+                    if (not found.passed, found.error) > (not old.passed, old.error):
+                        worst[route] = found
+    return GradientReport(worst)
+
+
+class _Case(NamedTuple):
+    """A design, and the designs towards which its derivative is taken."""
+
+    p: np.ndarray
+    towards: np.ndarray
+    names: list[str]
+
+
+def _cases(space: Space, random: np.random.Generator) -> Iterator[_Case]:
+    size = space.size
+    spanning = space.store.spanning_ids
+    if size < space.store.extent:
+        spanning = np.searchsorted(space.store.ids, spanning)
+
+    def lumpy() -> np.ndarray:
+        # Over many points even masses average out, and every derivative would be near zero.
+        p = random.uniform(0.5, 1.5, size) / size
+        heavy = np.append(spanning, random.integers(size, size=2 * space.store.dimension))
+        p[heavy] += random.uniform(0.5, 1.5, len(heavy)) / len(heavy)
+        return p / p.sum()
+
+    empty = random.random(size) < 0.5
+    empty[random.permutation(np.setdiff1d(np.arange(min(size, 10**4)), spanning))[:1]] = True
+    empty[spanning] = False
+    sparse = np.where(empty, 0, lumpy())
+    for name, p in (("a random design", lumpy()), ("a design with zeros", sparse / sparse.sum())):
+        points = int(random.integers(size)), int(p.argmin())
+        towards = np.stack([lumpy(), *(np.arange(size) == point for point in points)])
+        directions = ["random direction", *(f"towards point {point}" for point in points)]
+        yield _Case(p, towards, [f"{name}, {direction}" for direction in directions])
+
+
+def _check_case(
+    space: Space, ts: np.ndarray, criterion: CriterionLike, case: _Case, psi: Psi | None
+) -> Iterator[tuple[str, Finding]]:
+    """Arrays here have a row for each direction and a column for each t."""
+    kernel = space.store.kernel(jax.default_backend())
+    objective = objective_of(space, checked_criterion(criterion))
+    p = to_storage(space.store, jnp.asarray(case.p))
+    towards = jax.vmap(partial(to_storage, space.store))(jnp.asarray(case.towards))
+    zero = np.zeros(space.store.dimension)
+    one = Quadratic(np.outer(zero, zero), zero, np.float64(1))
+    moments = Moments.from_sums(np.asarray(_weighted_sums(kernel, p, one)))
+    width = min(len(ts), max(1, 2**24 // space.store.extent), 256)
+    for low in range(0, len(ts), width):
+        grid = np.resize(ts[low : low + width], width)  # One shape, so one compilation.
+        readings = [objective.read(moments, t) for t in grid]
+        limit = np.array([reading.bound for reading in readings])
+        noise = EPSILON * _condition(moments, grid)
+        if noise.max() > 1e-8:
+            raise too_close_to_one(float(grid[noise.argmax()]))
+        if psi is None:
+            means = [[_weighted_sums(kernel, x, each.psi) for each in readings] for x in towards]
+            formula = np.array(means)[..., -1, -1] - limit
+        else:
+            formula = np.array([_own_psi(psi, space, case, t, criterion) for t in grid]).T - limit
+        forward, reverse = map(np.asarray, _autodiff(kernel, objective, p, towards, grid))
+        values = np.array(_values(kernel, objective, p, towards, grid))
+        here, there, between, near = np.split(values, [1, 2, 2 + len(_CHORD_SHARES)])
+        noise = noise + EPSILON * np.abs(here[0]) / limit
+        differences = _extrapolate((near - here) / _STEPS[:, None, None], noise * limit)
+        chords = np.concatenate([(1 - share) * here + share * there for share in _CHORD_SHARES])
+        exact = np.maximum(_EXACT_TOLERANCE, 100 * noise)
+        rough = np.maximum(_DIFFERENCE_TOLERANCE, 10 * noise**0.625)
+        for route, error, tolerance in (
+            ("forward", forward - formula, exact),
+            ("reverse", reverse - formula, exact),
+            ("differences", differences - formula, rough),
+            ("concavity", np.maximum(0, (chords - between).max(0)), exact),
+        ):
+            scale = np.maximum(limit, np.abs(forward + limit))
+            relative = np.where(np.isnan(error), np.inf, np.abs(error) / scale)
+            row, k = np.unravel_index((relative / tolerance).argmax(), relative.shape)
+            where = f"{checked_criterion(criterion).name}, t = {grid[k]:g}, {case.names[row]}"
+            yield route, Finding(float(relative[row, k]), float(tolerance[row, k]), where)
+
+
+@jax.jit
+def _weighted_sums(kernel: Kernel, masses: Array, factor: Quadratic) -> Array:
+    """The multiplicative method's own step. The last sum is the mean of the factor."""
+    return kernel.rescale(masses.reshape(kernel.shape), factor, 0)[1]
+
+
+@jax.jit
+def _autodiff(
+    kernel: Kernel, objective: Objective, p: Array, towards: Array, ts: Array
+) -> tuple[Array, Array]:
+    """Derivatives of phi itself, which knows nothing of psi."""
+
+    def at(t: Array) -> tuple[Array, Array]:
+        def phi(masses: Array) -> Array:
+            return read_masses(kernel, objective, masses, t).value
+
+        directions = towards - p[None]
+        forward = jax.vmap(lambda direction: jax.jvp(phi, (p,), (direction,))[1])(directions)
+        return forward, matmul(directions, jax.grad(phi)(p))
+
+    return jax.vmap(at, out_axes=1)(ts)
+
+
+@jax.jit
+def _values(kernel: Kernel, objective: Objective, p: Array, towards: Array, ts: Array) -> Array:
+    """phi along each direction: at its two ends, at the chords' shares, and at the small steps."""
+
+    def at(place: tuple[Array, Array]) -> Array:
+        share, row = place
+        masses = (1 - share) * p + share * towards[row]
+        return jax.vmap(lambda t: read_masses(kernel, objective, masses, t).value)(ts)
+
+    shares, rows = np.meshgrid([0, 1, *_CHORD_SHARES, *_STEPS], range(len(towards)), indexing="ij")
+    return jax.lax.map(at, (shares.ravel(), rows.ravel())).reshape(*shares.shape, -1)
+
+
+def _own_psi(psi: Psi, space: Space, case: _Case, t: float, criterion: CriterionLike) -> np.ndarray:
+    values = checks.numeric_array(psi(space, case.p.copy(), float(t), criterion), "psi's result")
+    if values.shape != case.p.shape:
+        raise ValueError(
+            f"psi must return {space.size:,} values, one for each point, not shape {values.shape}."
+        )
+    with np.errstate(invalid="ignore"):
+        return case.towards @ values
+
+
+def _condition(moments: Moments, ts: np.ndarray) -> np.ndarray:
+    """How much H^-1 magnifies an error in G."""
+    largest = np.linalg.eigvalsh(information(moments, 0.0))[-1]
+    return np.asarray(largest / np.abs(np.linalg.eigvalsh(information(moments, ts))).min(-1))
+
+
+def _extrapolate(slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Richardson's table for one-sided differences, read where its entries agree best.
+
+    The steps are one-sided because a design with zeros lies on the edge of the simplex.
+    """
+    estimates, doubts = [], []
+    for order in range(1, 6):
+        better = slopes[1:] + (slopes[1:] - slopes[:-1]) / (3.0**order - 1)
+        estimates.append(better)
+        doubts.append(np.abs(better - slopes[:-1]) + 4 * noise / _STEPS[order:, None, None])
+        slopes = better
+    best = np.concatenate(doubts).argmin(0)
+    return np.asarray(np.take_along_axis(np.concatenate(estimates), best[None], 0)[0])

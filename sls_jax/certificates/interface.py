@@ -1,0 +1,74 @@
+"""What a certificate provides: by Lemmas 3 and 4, a ceiling on the optimum over the whole space."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..base.algebra import EPSILON
+from ..criteria.moments import Moments
+from ..designs.design import Design
+from ..kernels.interface import Report, Scan
+from ..spaces.interface import Space
+
+NO_POINTS = Scan(np.zeros(0), np.zeros(0, np.int64))
+
+
+class Verdict(NamedTuple):
+    """A design's value, and what the largest psi says about it."""
+
+    value: float
+    bound: float
+    gap: float
+    efficiency_bound: float
+    # Points where psi is large, and so where more mass would help most.
+    worst: Scan
+    # How far rounding may have moved the value.
+    doubt: float = 0.0
+
+    @classmethod
+    def of_singular(cls, worst: Scan = NO_POINTS) -> "Verdict":
+        return cls(-np.inf, np.inf, np.inf, 0.0, worst)
+
+    @property
+    def singular(self) -> bool:
+        return self.value == -np.inf
+
+    def under(self, ceiling: float) -> "Verdict":
+        """Use a ceiling on the optimum that comes from elsewhere, if it is the lower."""
+        gap = max(0.0, ceiling - self.value) + self.doubt
+        if self.singular or gap >= self.gap:
+            return self
+        # Exact for a variance, and below exp(-gap / q) for D.
+        efficiency = max(0.0, 1 - gap / self.bound - 2 * EPSILON)
+        return self._replace(gap=float(gap), efficiency_bound=float(efficiency))
+
+
+class Certifier(Protocol):
+    """It serves one space and one criterion. Solvers do not know how it finds its ceilings."""
+
+    def space_for(self, design: Design) -> Space:
+        """The space whose ids name the worst points of this design."""
+
+    def estimate(self, moments: Moments, t: float, count: int, report: Report) -> Verdict:
+        """A verdict in plain float64, to steer a solver, with up to `count` of the worst points."""
+
+    def certify(self, design: Design, t: float, report: Report = None) -> Verdict:
+        """A verdict that holds in exact arithmetic, for an admitted design as it is listed."""
+
+    def ceiling(self, moments: Moments, t: float, report: Report) -> float:
+        """A true ceiling from a solver's moments, for designs too singular to give their own."""
+
+
+def gap_and_efficiency(
+    peak: np.ndarray | float, bound: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the largest psi. Its mean under the design is the bound, so only rounding is clipped."""
+    peak = np.maximum(peak, bound)
+    return peak - bound, bound / peak
+
+
+def too_close_to_one(t: float) -> ValueError:
+    return ValueError(
+        f"t = {t!r} is too close to 1 for this space: H is singular to the precision of the "
+        "arithmetic. Use a smaller t, such as 0.999999."
+    )

@@ -1,0 +1,1 @@
+"""What makes a design good: concave, increasing functions of H, one to a file."""

@@ -1,0 +1,46 @@
+"""The D-criterion: phi = log det H, M = H^-1 and bound = q."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.algebra import EPSILON, Array, diagonal, log_product, namespace
+from ..base.twofold import Twofold
+from .basis import Basis
+from .curvature import Curvature, Proportional
+from .interface import Criterion, Objective, Whitened
+
+
+class Determinant(Criterion):
+    """It has no targets. In their place it keeps the roots of the pivots' multiplicities."""
+
+    name, degree, is_symmetric = "D", 0, True
+
+    def score(self, design: Whitened) -> tuple[Array, Array]:
+        xp, pivots, roots = namespace(design.pivots), design.pivots, design.objective.targets.high
+        counts = xp.broadcast_to(xp.rint(diagonal(roots) ** 2), pivots.shape)
+        value = (counts * xp.log(xp.where(pivots > 0, pivots, 1))).sum(-1) + design.objective.shift
+        return value, xp.broadcast_to(roots, design.half.shape)
+
+    def on(self, basis: Basis) -> Objective:
+        roots, shift = np.diag(np.sqrt(basis.multiplicity)), np.float64(2 * basis.log_determinant)
+        doubt = 4 * EPSILON * (basis.q * np.any(basis.row_error) + abs(shift) / basis.q)
+        return Objective(self, Twofold.of(roots), shift=shift, doubt=doubt)
+
+    def in_frame(self, objective: Objective, change: np.ndarray) -> Objective:
+        """`change` is triangular."""
+        gain = 2 * log_product(np.diag(change))
+        rounding = 2 * EPSILON * (abs(objective.shift) + abs(gain)) / len(change)
+        return replace(objective, shift=objective.shift - gain, doubt=objective.doubt + rounding)
+
+    def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
+        return np.exp(np.subtract(value, best) / q)
+
+    def curvature(
+        self, objective: Objective, change: np.ndarray, m: np.ndarray, t: float
+    ) -> Curvature:
+        return Proportional(1.0, m, t)
+
+    def exchange_gains(self, ratios: np.ndarray, tangent: Callable[[], np.ndarray]) -> np.ndarray:
+        return np.log(ratios)

@@ -1,0 +1,155 @@
+"""What a criterion provides, and equations (2) to (5): from moments to phi, psi and the bound."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..base.algebra import EPSILON, Array, Scalar, diagonal, matmul, namespace, outer, whiten
+from ..base.twofold import Twofold, product
+from .basis import Basis
+from .curvature import Curvature, Differenced
+from .moments import Moments, Quadratic, information, per_matrix
+
+# If the ridge supplies more than this share of the bound, the design does not estimate the targets.
+_MOST_ALLOWANCE = 1e-3
+
+
+class Reading(NamedTuple):
+    """What a criterion says about a design. By Lemma 3 it is optimal when psi <= bound.
+
+    The matrix of psi is M = root root'.
+    """
+
+    value: Float[Array, "..."]
+    psi: Quadratic
+    bound: Float[Array, "..."]
+    singular: Bool[Array, "..."]
+    root: Float[Array, "... q r"]
+
+
+class Whitened(NamedTuple):
+    """A design in coordinates where its H is the identity. half' half is the inverse of H."""
+
+    half: Float[Array, "... q q"]
+    pivots: Float[Array, "... q"]
+    objective: "Objective"
+
+    @property
+    def targets(self) -> Float[Array, "... q r"]:
+        """C with C'C = K'H^-1 K. Unless the criterion has a K, that is H^-1 in the user's units."""
+        return matmul(self.half, self.objective.targets.high)
+
+
+class Criterion(ABC):
+    """A concave, increasing function phi of H. Only `name`, `degree` and `score` are needed.
+
+    Scaling H by s scales phi by s^-degree; a degree of 0 stands for a logarithm.
+    """
+
+    name: ClassVar[str]
+    degree: ClassVar[float]
+    # Whether it can be read on weight classes, where a coordinate stands for many.
+    is_symmetric: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        return f'"{self.name}"'
+
+    @abstractmethod
+    def score(self, design: Whitened) -> tuple[Float[Array, "..."], Float[Array, "... q r"]]:
+        """phi, and R with R R' equal to its gradient in the whitened H. JAX may trace this."""
+
+    def on(self, basis: Basis) -> "Objective":
+        with np.errstate(all="ignore"):
+            return Objective.of(self, basis.parameters())
+
+    def combinations(self, basis: Basis) -> Float[np.ndarray, "q r"] | None:
+        """The user's K, if the criterion has one."""
+        return None
+
+    @property
+    def allows_singular(self) -> bool:
+        """Whether K leaves something out, so that the best H may be singular."""
+        return False
+
+    def in_frame(self, objective: "Objective", change: np.ndarray) -> "Objective":
+        """The same objective for the rows z @ change, in which H needs no ridge."""
+        targets = product(change.T, objective.targets)
+        rounding = 2 * self.degree * np.linalg.norm(targets.error) / np.linalg.norm(targets.high)
+        return replace(
+            objective, targets=targets, partial=np.False_, doubt=objective.doubt + rounding
+        )
+
+    def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
+        """The share of the runs that a design of value `best` needs to do as well."""
+        return np.asarray(np.divide(best, value) ** (1 / self.degree))
+
+    def ceiling(self, overlap: Twofold, peak: float) -> float:
+        """A ceiling on phi from Y'K, for any Y whose quadratic Y Y' has this peak."""
+        return np.inf
+
+    def curvature(
+        self, objective: "Objective", change: np.ndarray, m: np.ndarray, t: float
+    ) -> Curvature:
+        """For Newton's method, in the rows z @ change, where H = I and M / bound = diag(m)."""
+        local, origin = self.in_frame(objective, change), np.zeros(len(m))
+        bound = local.read(Moments(origin, np.eye(len(m))), 0.0).bound
+        return Differenced(lambda H: local.read(Moments(origin, H), 0.0).psi.matrix / bound, m, t)
+
+    def exchange_gains(self, ratios: np.ndarray, tangent: Callable[[], np.ndarray]) -> np.ndarray:
+        """How to rank the exchanges in a plan, given the ratios of their determinants.
+
+        `tangent` gives their exact gains for the variance that has this criterion's gradient.
+        """
+        return tangent()
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A criterion in the coordinates of one space.
+
+    When the targets are `partial` (their rank is below q) the best H may be singular. A ridge at
+    rounding level then picks a generalised inverse, and the value and the bound each allow for it.
+    `doubt` is the rounding that setting up may have left in the value, as a share of the bound.
+    """
+
+    criterion: Criterion = field(metadata={"static": True})
+    targets: Twofold
+    partial: np.bool_ = np.False_
+    shift: np.floating = field(default=np.float64(0))
+    doubt: np.floating = field(default=np.float64(0))
+
+    @classmethod
+    def of(cls, criterion: Criterion, targets: Twofold, doubt: float = 0.0) -> "Objective":
+        if not 1e-100 < np.abs(targets.high).max() < 1e100:
+            raise ValueError(
+                "the variances of this criterion lie beyond the range of float64: "
+                "rescale the candidates or K."
+            )
+        # A variance that rounding hides in the total cannot keep H from turning singular.
+        rank = np.linalg.matrix_rank(targets.high, rtol=EPSILON**0.5)
+        return cls(criterion, targets, np.bool_(rank < len(targets.high)), doubt=np.float64(doubt))
+
+    def read(self, moments: Moments, t: Scalar) -> Reading:
+        xp, mean = namespace(moments.mean, t), moments.mean
+        second = diagonal(moments.covariance) + mean**2
+        # The size below which an eigenvalue of H cannot be told from zero.
+        rounding = 4 * mean.shape[-1] * float(np.finfo(second.dtype).eps) * second.max(-1)
+        ridge, matrix = xp.where(self.partial, 4 * rounding, 0), information(moments, t)
+        identity = xp.eye(mean.shape[-1], dtype=matrix.dtype)
+        half, pivots = whiten(matrix + per_matrix(ridge) * identity)
+        value, inner = self.criterion.score(Whitened(half, pivots, self))
+        root = matmul(half.mT, inner)
+        bound, allowance = (inner * inner).sum((-2, -1)), ridge * (root * root).sum((-2, -1))
+        regular = (half * half).sum((-2, -1)) * rounding < 1
+        usable = xp.where(self.partial, allowance < _MOST_ALLOWANCE * bound, regular)
+        # psi(x) = (1 - t) x'Mx + t (x - g)'M(x - g), with the square completed.
+        gradient, t = matmul(root, root.mT), xp.asarray(t)
+        offset = t * (1 - t) * (gradient * outer(mean, mean)).sum((-2, -1))
+        psi = Quadratic(gradient, t[..., None] * mean, offset)
+        return Reading(
+            value - allowance, psi, bound - allowance, ~(usable & (pivots > 0).all(-1)), root
+        )

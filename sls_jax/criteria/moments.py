@@ -1,0 +1,60 @@
+"""Equations (1) and (4) of Bose and Mukerjee: the moments of a design, its H, and the shape of psi.
+
+Everything here is pure. NumPy arguments may carry leading batch axes; JAX arguments use vmap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base.algebra import Array, Scalar, matmul, namespace, outer
+
+
+class Moments(NamedTuple):
+    """g and G - g g'. The centred form keeps H accurate as t nears 1."""
+
+    mean: Float[Array, "... q"]
+    covariance: Float[Array, "... q q"]
+
+    @classmethod
+    def from_sums(cls, sums: Float[Array, "q+1 q+1"]) -> "Moments":
+        """From the sum of p z z' with z = (x, 1), which is what kernels add up."""
+        mean = sums[-1, :-1]
+        return cls(mean, sums[:-1, :-1] - outer(mean, mean))
+
+    @classmethod
+    def of(cls, rows: Float[np.ndarray, "n q"], weights: Float[np.ndarray, "n"]) -> "Moments":
+        mean = weights @ rows
+        centred = rows - mean
+        return cls(mean, (centred.T * weights) @ centred)
+
+    def sums(self) -> Float[np.ndarray, "q+1 q+1"]:
+        """The inverse of `from_sums`, on the host."""
+        extended = np.append(self.mean, 1)
+        return np.pad(self.covariance, (0, 1)) + np.outer(extended, extended)
+
+
+def information(moments: Moments, t: Scalar) -> Float[Array, "... q q"]:
+    """H = G - t g g', the information matrix under second-order least squares."""
+    return moments.covariance + per_matrix(1 - t) * outer(moments.mean, moments.mean)
+
+
+class Quadratic(NamedTuple):
+    """The function (x - centre)' matrix (x - centre) + offset of a design point x."""
+
+    matrix: Float[Array, "... q q"]
+    centre: Float[Array, "... q"]
+    offset: Float[Scalar, "..."]
+
+    def __call__(self, rows: Float[Array, "... n q"]) -> Float[Array, "... n"]:
+        shifted = rows - self.centre[..., None, :]
+        terms = matmul(shifted, self.matrix)
+        offset = namespace(self.offset).asarray(self.offset)[..., None]
+        if namespace(terms) is np:
+            return np.einsum("...i,...i->...", terms, shifted) + offset
+        return (terms * shifted).sum(-1) + offset
+
+
+def per_matrix(scalars: Scalar) -> Array:
+    return namespace(scalars).asarray(scalars)[..., None, None]

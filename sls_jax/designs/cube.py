@@ -1,0 +1,96 @@
+"""Designs with a mass for every point of a cube, which list them only on request."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..base.memory import require_memory
+from ..criteria.moments import Moments
+from ..kernels.interface import from_storage
+from ..kernels.lattice import Lattice
+from ..kernels.masses import Masses
+from .design import SYMMETRY_TOLERANCE, Design, Labels, read_only
+from .symmetric import SymmetricDesign
+
+
+class OnCube(Design):
+    """Its points are those of the lattice, in their order."""
+
+    lattice: Lattice
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        require_memory(16 * self.length * self.q, "listing these points", "Use class_totals.")
+        return read_only(self.lattice.rows(self.lattice.ids))
+
+    @property
+    def length(self) -> int:
+        return self.lattice.size
+
+    def points_at(self, indices: np.ndarray) -> np.ndarray:
+        lattice = self.lattice
+        return lattice.rows(lattice.ids[indices] if lattice.constrained else indices + 1)
+
+
+class CubeDesign(OnCube):
+    def __init__(self, lattice: Lattice, masses: Masses, labels: Labels) -> None:
+        self.q, self.lattice, self.masses, self.labels = lattice.q, lattice, masses, labels
+        self.sums = lattice.mass_sums(masses)
+        self._total = float(self.sums.high[-1, -1])
+        self.moments = Moments.from_sums(self.sums.high / self._total)
+        if masses.shared:  # Taken now, while every process is here to take part.
+            self.class_masses, self.support_size  # noqa: B018
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        lattice = self.lattice
+        require_memory(8 * lattice.extent, "listing these weights", "Use class_totals.")
+        stored = self.masses.whole(lattice.extent).read(0, lattice.extent, np.float64, self._total)
+        return read_only(np.asarray(from_storage(lattice, stored)))
+
+    @cached_property
+    def class_totals(self) -> np.ndarray | None:
+        if self.lattice.levels != 2:
+            return None
+        totals = np.zeros(self.q + 1)
+        for ones, piece in self.lattice.counted(self.masses):
+            totals += np.bincount(ones, piece, self.q + 1)
+        totals = self.masses.add_up(totals)[1:]
+        return read_only(totals / totals.sum())
+
+    @cached_property
+    def support_size(self) -> int:
+        count = sum(np.count_nonzero(block) for block in self.masses.blocks.values())
+        return int(self.masses.add_up(np.array(count)))
+
+    def by_classes(self) -> "EvenCubeDesign":
+        assert self.class_totals is not None
+        return EvenCubeDesign(
+            self.lattice, np.arange(1, self.q + 1), self.class_totals, self.labels
+        )
+
+    def _is_symmetric(self, class_masses: np.ndarray) -> bool:
+        if np.ptp(self.moments.mean) > SYMMETRY_TOLERANCE:
+            return False
+        # Compared by the mass that is out of place, since tiny masses underflow unevenly.
+        expected = np.append(0, class_masses) * self._total
+        misplaced = 0.0
+        for ones, piece in self.lattice.counted(self.masses):
+            misplaced += np.abs(piece - expected[ones])[piece > 0].sum()
+        return bool(self.masses.add_up(np.array(misplaced)) <= SYMMETRY_TOLERANCE * self._total)
+
+
+class EvenCubeDesign(OnCube, SymmetricDesign):
+    """A symmetric `CubeDesign` that has let go of its masses."""
+
+    def __init__(
+        self, lattice: Lattice, classes: np.ndarray, totals: np.ndarray, labels: Labels
+    ) -> None:
+        super().__init__(lattice.q, classes, totals, labels)
+        self.lattice = lattice
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        require_memory(24 * self.length, "listing these weights", "Use class_masses.")
+        assert self.class_masses is not None
+        return read_only(self.class_masses[np.bitwise_count(self.lattice.ids) - 1])

@@ -1,0 +1,168 @@
+"""A design measure, listed point by point. The other forms derive from it."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ..base import checks, labels
+from ..base.twofold import Twofold, listed_sums
+from ..criteria.moments import Moments
+from ..kernels.classes import class_shares, log_class_sizes
+
+# Masses of one class that agree this closely differ by accumulated rounding alone.
+SYMMETRY_TOLERANCE = 1e-9
+
+
+class Labels(NamedTuple):
+    """What a design knows beside its numbers. `home` is the space that it was made on."""
+
+    names: Sequence[str] | None = None
+    settings: np.ndarray | None = None
+    factor_names: Sequence[str] | None = None
+    home: object = None
+
+
+class Design:
+    """Points and the share of the runs that each one gets. The weights are scaled to sum to 1.
+
+    >>> Design([[1, 0], [0, 1], [1, 1]], [1, 1, 2]).class_masses
+    array([0.25, 0.5 ])
+    """
+
+    q: int
+    labels = Labels()
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
+        self._points = read_only(checks.finite_array(points, "points", ndim=2))
+        given = checks.masses(weights, "weights", len(self._points)).astype(np.float64)
+        given = given[labels.pairing(weights, points, "weights", "points")]
+        total = given.sum()
+        # Weights that already sum to 1 keep their last bit, so a saved design loads unchanged.
+        self._weights = read_only(given if abs(total - 1) < 1e-15 else given / total)
+        self.q = self._points.shape[1]
+        if names := labels.column_labels(points):
+            self.labels = Labels(checks.column_names(names, self.q))
+
+    def labelled(self, labels: Labels) -> Self:
+        self.labels = labels
+        return self
+
+    @property
+    def points(self) -> Float[np.ndarray, "n q"]:
+        return self._points
+
+    @property
+    def weights(self) -> Float[np.ndarray, "n"]:
+        return self._weights
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns of `points`."""
+        return checks.column_names(self.labels.names, self.q)
+
+    @property
+    def settings(self) -> np.ndarray | None:
+        """For a regression model, the factor settings of each point."""
+        return self.labels.settings
+
+    @cached_property
+    def class_totals(self) -> Float[np.ndarray, "q"] | None:
+        """The total mass on the points with 1, ..., q ones. None unless all are nonnull 0/1."""
+        points, weights = self.support()
+        ones = points.sum(1).astype(int) if np.isin(points, (0, 1)).all() else None
+        if ones is None or not ones.all():
+            return None
+        return read_only(np.bincount(ones - 1, weights, self.q))
+
+    @cached_property
+    def class_masses(self) -> Float[np.ndarray, "q"] | None:
+        """The paper's pi_1, ..., pi_q: the mass of each point with j ones, if it is symmetric."""
+        if self.class_totals is None:
+            return None
+        masses = self.class_totals * class_shares(self.q)
+        return read_only(masses) if self._is_symmetric(masses) else None
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments.of(self.points, self.weights)
+
+    @cached_property
+    def sums(self) -> Twofold:
+        return listed_sums(*self.support(), Twofold.of)
+
+    @property
+    def length(self) -> int:
+        """How many points `points` would list."""
+        return len(self._weights)
+
+    @property
+    def support_size(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        used = self.weights > 0
+        return self.points[used], self.weights[used]
+
+    def _is_symmetric(self, class_masses: np.ndarray) -> bool:
+        assert self.class_totals is not None
+        classes = np.flatnonzero(self.class_totals) + 1
+        if log_class_sizes(self.q)[classes - 1].max() > math.log(len(self.weights)) + 1:
+            return False
+        points, weights = merge_repeats(*self.support())
+        expected = class_masses[points.sum(1).astype(int) - 1]
+        return bool(np.allclose(weights, expected, rtol=SYMMETRY_TOLERANCE, atol=0))
+
+    def points_at(self, indices: np.ndarray) -> np.ndarray:
+        return self.points[indices]
+
+    def law(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Numbers of ones and their total masses, if this is a design on the binary cube."""
+        totals = self.class_totals if self.settings is None else None
+        return None if totals is None else (np.arange(1, self.q + 1), totals)
+
+    def describe(self) -> str:
+        """Where the mass lies, in a few words."""
+        if (law := self.law()) is None:
+            return f"{self.support_size:,} points"
+        classes, totals = law
+        heavy = sorted(k for k in np.argsort(-totals, kind="stable")[:3] if totals[k] >= 5e-4)
+        parts = [f"{totals[k]:.1%} j={classes[k]}" for k in heavy]
+        rest = 1 - totals[heavy].sum()
+        return ", ".join([*parts, f"{rest:.1%} other"] if rest >= 5e-4 else parts)
+
+    def __repr__(self) -> str:
+        return f"Design(q={self.q}, {self.describe()})"
+
+
+class HasDesign(Protocol):
+    @property
+    def design(self) -> Design: ...
+
+
+DesignLike: TypeAlias = Design | HasDesign
+
+
+def checked_design(design: object, name: str) -> Design:
+    """The design itself, or that of a solution or a plan."""
+    design = getattr(design, "design", design)
+    if not isinstance(design, Design):
+        raise ValueError(
+            f"{name} must be a Design(points, weights), but its type is {type(design).__name__}."
+        )
+    return design
+
+
+def merge_repeats(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, owner = np.unique(points, axis=0, return_inverse=True)
+    return distinct, np.bincount(owner.ravel(), weights)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Certificates and cached moments would go stale if the array changed."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""Estimate the parameters and t from measurements."""

@@ -1,0 +1,281 @@
+"""The second-order least squares estimator of Wang and Leblanc (2008)."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ...base import checks, labels
+from ...base.algebra import one_blas_thread, whiten
+from ...criteria.moments import Moments, information
+from ...spaces.conditioning import Conditioned
+from ...spaces.regression import MeanFunction, checked_settings, checked_theta
+from . import doubts
+from .asymmetry import standardised
+from .minima import Terms, best_minimum, local_minimum
+
+# With fewer spare runs the residuals cannot show a variance, a skewness and a kurtosis.
+_SPARE_RUNS = 3
+# From the simulation in docs/benchmarks.md.
+TRUSTED_RUNS_PER_PARAMETER = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """SLS estimates beside those of ordinary least squares."""
+
+    names: tuple[str, ...]
+    theta: Float[np.ndarray, "q"]
+    covariance: Float[np.ndarray, "q q"]
+    ols_theta: Float[np.ndarray, "q"]
+    ols_covariance: Float[np.ndarray, "q q"]
+    sigma2: float
+    t: float
+    residuals: Float[np.ndarray, "n"]
+    ols_residuals: Float[np.ndarray, "n"]
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def ols_standard_errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.ols_covariance))
+
+    def table(self) -> list[tuple[str, ...]]:
+        columns = (self.theta, self.standard_errors, self.ols_theta, self.ols_standard_errors)
+        rows: list[tuple[str, ...]] = [("parameter", "SLS", "std. error", "OLS", "std. error")]
+        for name, *figures in zip(self.names, *columns, strict=True):
+            # Three digits of the smaller error, and the estimates to the same place.
+            decimals = 2 - int(np.floor(np.log10(min(figures[1::2]))))
+            style = f".{max(decimals, 0)}f" if abs(decimals) < 12 else ".6e"
+            rows.append((name, *(format(figure, style) for figure in figures)))
+        return rows
+
+    def __repr__(self) -> str:
+        width = max(len(cell) for row in self.table() for cell in row) + 2
+        lines = [
+            row[0].ljust(width) + "".join(x.rjust(width) for x in row[1:]) for row in self.table()
+        ]
+        summary = f"{len(self.residuals)} runs, t = {self.t:.3f}, sigma^2 = {self.sigma2:.4g}"
+        return "\n".join([*lines, summary])
+
+
+def fit(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    mean: MeanFunction | None = None,
+    theta: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+) -> Fit:
+    """Minimise the sum of r'V^-1 r over theta and sigma^2, with r = (y - m, y^2 - m^2 - sigma^2).
+
+    The mean m is X @ theta. For a nonlinear one, give `mean(x, theta)`, a first guess `theta`, and
+    the settings x as X. V comes from a first fit by ordinary least squares.
+
+    A series is paired with a frame by its index. Runs whose y is missing are left out. That, and
+    any sign that the fit should not be believed, gives a warning.
+
+    >>> random = np.random.default_rng(0)
+    >>> X = random.integers(0, 2, (400, 2))
+    >>> fit(X, X @ [3.0, 5.0] + random.exponential(size=400) - 1).theta.round().tolist()
+    [3.0, 5.0]
+    """
+    if (mean is None) != (theta is None):
+        raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
+    settings, response, notes = _measured_runs(X, y, linear=mean is None)
+    if mean is None:
+        names = labels.column_labels(X) if names is None else names
+        guess, names = np.zeros(settings.shape[1]), checks.column_names(names, settings.shape[1])
+    else:
+        guess, names = checked_theta(theta, names)
+    if len(response) < len(guess) + _SPARE_RUNS:
+        raise ValueError(
+            f"{len(response)} runs are too few: {len(guess)} parameters and the shape of the "
+            f"errors need at least {len(guess) + _SPARE_RUNS}, and many more to be reliable."
+        )
+    if not (magnitude := np.abs(response).max()) < 1e150 or 0 < magnitude < 1e-130:
+        raise ValueError("the variance of y lies beyond the range of float64: change its units.")
+    if not np.ptp(response):
+        raise ValueError(
+            f"every response is {response[0]:g}, so there is no spread to fit: check the column."
+        )
+    with one_blas_thread():
+        if mean is None:
+            first = _linear_stage(settings, response, names)
+        else:
+            first = _nonlinear_stage(mean, settings, guess, response, names)
+        found, second_doubt = _second_stage(first, response, names)
+    leverages = (first.coordinates.all_rows**2).sum(1) / len(response)
+    spread = None if first.doubt else doubts.uneven_spread(response, first.residuals, leverages)
+    for message in filter(None, (*notes, first.doubt, spread, second_doubt)):
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return found
+
+
+def _measured_runs(X: ArrayLike, y: Any, linear: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The runs that have a response, and a note on those that do not."""
+    order = labels.pairing(y, X, "y", "X")
+    if hasattr(y, "to_numpy") and hasattr(y, "isna"):
+        y = y.astype(object).where(~y.isna(), np.nan)
+    response = checks.numeric_array(
+        np.ma.filled(y.astype(float), np.nan) if np.ma.isMA(y) else y, "y"
+    )
+    if response.ndim == 2 and response.shape[1] == 1:
+        response = response[:, 0]
+    missing = np.isnan(response)
+    if missing.size and missing.all():
+        raise ValueError("no run has a response yet: y is missing throughout.")
+    response = checks.finite_array(np.where(missing, 0, response), "y", ndim=1)[order]
+    settings = checked_settings(X, "X")
+    if linear and settings.ndim == 1:
+        if labels.row_labels(X) is None:
+            checks.finite_array(X, "X", ndim=2)
+        settings = settings[:, None]
+    if len(settings) != len(response):
+        raise ValueError(f"X has {len(settings)} rows and y has {len(response)}: they must match.")
+    missing, notes = missing[order], []
+    if missing.any():
+        rows = np.array(labels.row_labels(X) or range(len(missing)), object)[missing].tolist()
+        notes.append(f"runs with no response are left out: {checks.listing('row', rows)} of X.")
+    return settings[~missing], response[~missing], notes
+
+
+class _FirstStage(NamedTuple):
+    """The OLS estimate, and how the mean and its gradients change with a step away from it."""
+
+    theta: np.ndarray
+    residuals: np.ndarray
+    change: Terms
+    coordinates: Conditioned
+    doubt: str | None
+
+
+def _linear_stage(X: np.ndarray, y: np.ndarray, names: Sequence[str]) -> _FirstStage:
+    coordinates = Conditioned(X, names, "runs")
+    theta, residuals = np.zeros(len(names)), y
+    for _ in range(2):  # The second pass recovers the digits that a large y costs the first.
+        step = np.linalg.lstsq(coordinates.all_rows, residuals)[0]
+        theta += coordinates.change @ step / coordinates.scales
+        residuals = residuals - coordinates.all_rows @ step
+    doubt = doubts.worse_than_constant(y, residuals) or doubts.lack_of_fit(X, residuals, len(names))
+    if doubt:
+        doubt = doubt.replace(
+            doubts.ADVICE, "Check the model: it has no intercept unless X has one."
+        )
+    return _FirstStage(
+        theta,
+        residuals,
+        lambda step: (coordinates.all_rows @ step, coordinates.all_rows),
+        coordinates,
+        doubt,
+    )
+
+
+def _nonlinear_stage(
+    mean: MeanFunction,
+    settings: np.ndarray,
+    guess: np.ndarray,
+    y: np.ndarray,
+    names: Sequence[str],
+) -> _FirstStage:
+    from ...spaces.means import Mean
+
+    model = Mean(mean)
+    limits = model.checked(settings, guess, settings)[1]
+
+    def misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = model.with_limits(settings, theta, limits, settings)
+        return values - y, gradients
+
+    def doubt(theta: np.ndarray) -> str | None:
+        residuals = -misfit(theta)[0]
+        return (
+            doubts.pole(lambda x: model.plain(x, theta)[0], settings, y)
+            or doubts.worse_than_constant(y, residuals)
+            or doubts.lack_of_fit(settings, residuals, len(theta))
+            or doubts.pattern(settings, residuals)
+        )
+
+    theta, cost, settled = best_minimum(misfit, guess, lambda theta: doubt(theta) is not None)
+    if cost == np.inf:
+        raise ValueError("the mean overflows at this guess of theta: give a nearer one.")
+    excess, gradients = misfit(theta)
+    where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, theta, strict=True))
+    try:
+        coordinates = Conditioned(gradients, names, "runs")
+    except ValueError as error:
+        raise ValueError(
+            f"the data do not determine the parameters. At the best fit found ({where}), {error}"
+        ) from None
+    if not settled:
+        raise ValueError(
+            f"the fit did not converge: it was still drifting at {where}. The data may not "
+            "determine every parameter: add settings, simplify the mean, or give a nearer guess."
+        )
+    to_theta = coordinates.change / coordinates.scales[:, None]
+
+    def change(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = misfit(theta + to_theta @ step)
+        return values - excess, gradients @ to_theta
+
+    return _FirstStage(theta, -excess, change, coordinates, doubt(theta))
+
+
+def _second_stage(
+    first: _FirstStage, y: np.ndarray, names: tuple[str, ...]
+) -> tuple[Fit, str | None]:
+    """Subtracting 2 m_OLS r_1 from r_2 leaves r'V^-1 r as it is, but makes V constant and removes
+    the large y^2. What is left depends on the residuals and the step from OLS alone."""
+    ols, residuals, change, coordinates, _ = first
+    runs, q = len(y), len(ols)
+    shape = standardised(residuals, np.abs(y).max())
+    sigma, skewness, kurtosis = residuals.std(), np.mean(shape**3), np.mean(shape**4)
+    t = float(skewness**2 / (kurtosis - 1))
+    spread = np.sqrt((kurtosis - 1) * (1 - t))
+
+    def terms(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved, slopes = change(sigma * unknowns[:-1])
+        moved, old = moved / sigma, residuals / sigma
+        first = old - moved
+        second = (old**2 - moved**2 - unknowns[-1] - skewness * first) / spread
+        upper = np.column_stack([-slopes, np.zeros(runs)])
+        lower = np.column_stack([(skewness - 2 * moved)[:, None] * slopes, -np.ones(runs)]) / spread
+        return np.append(first, second), np.vstack([upper, lower])
+
+    unknowns, _, settled = local_minimum(terms, np.append(np.zeros(q), 1))
+    moved, slopes = change(sigma * unknowns[:-1])
+    to_theta = coordinates.change / coordinates.scales[:, None]
+    scale = residuals @ residuals / (runs - q) / runs
+
+    def covariance(slopes: np.ndarray, t: float) -> np.ndarray:
+        half, pivots = whiten(information(Moments.of(slopes, np.full(runs, 1 / runs)), t))
+        root = np.sqrt((1 - t) * scale) * to_theta @ half.T
+        if not (
+            (pivots > 0).all() and 1e-150 < np.abs(root).max(1).min() <= np.abs(root).max() < 1e150
+        ):
+            raise ValueError(
+                "the standard errors lie beyond the range of float64, or the data do not "
+                "determine every parameter: change the units, or simplify the model."
+            )
+        return np.asarray(root @ root.T)
+
+    # The minimiser of sigma^2 can fall below zero in a very small sample.
+    variance = unknowns[-1] * sigma**2 if unknowns[-1] > 0 else scale * runs
+    found = Fit(
+        names=names,
+        theta=ols + to_theta @ (sigma * unknowns[:-1]),
+        covariance=covariance(slopes, t),
+        ols_theta=ols,
+        ols_covariance=covariance(coordinates.all_rows, 0.0),
+        sigma2=float(variance),
+        t=t,
+        residuals=residuals - moved,
+        ols_residuals=residuals,
+    )
+    return found, None if settled else "the SLS stage did not settle: use the OLS estimates."

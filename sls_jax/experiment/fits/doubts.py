@@ -1,0 +1,132 @@
+"""Signs that a fit should not be believed. Each gives a message, or None.
+
+The thresholds keep false alarms below 1% for skewed errors too; `scripts/bench estimator` counts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+_RARE = 1e-4
+# In standard deviations of a rank correlation under the model.
+_CLEAR_TREND, _CLEAR_PATTERN = 3.3, 4.0
+ADVICE = "Check the model, or give another guess of theta."
+
+
+def uneven_spread(
+    y: np.ndarray, residuals: np.ndarray, leverages: Float[np.ndarray, "n"]
+) -> str | None:
+    """Spearman's test of the size of a residual against the fitted mean, and against its size."""
+    free = leverages < 0.9
+    if free.sum() < 12:
+        return None
+    y, residuals, spare = y[free], residuals[free], 1 - leverages[free]
+    fitted, scaled = y - residuals, residuals / np.sqrt(spare)
+    sizes = np.abs(scaled)
+    noise = np.mean(residuals**2 / spare) * np.mean(1 - spare)
+    for means in (fitted, np.abs(fitted)) if fitted.min() < 0 < fitted.max() else (fitted,):
+        # Means that differ by their own errors alone rise with the spread, if errors are skewed.
+        if means.var() < 4 * noise:
+            continue
+        order = _ranks(np.round(means / np.ptp(means), 9))
+        score = np.sqrt(len(y) - 1) * np.mean(order * _ranks(sizes)) / _inflation(scaled)
+        low, high = (np.sqrt(np.mean(sizes[side] ** 2)) for side in (order < 0, order > 0))
+        if abs(score) > _CLEAR_TREND and max(low, high) > 1.3 * min(low, high):
+            return (
+                f"the spread of the errors is not constant: it is about {low:.2g} where the mean "
+                f"is low and {high:.2g} where it is high. SLS is then biased, and both kinds of "
+                "standard error are wrong. Transform the response, for example by its logarithm."
+            )
+    return None
+
+
+def worse_than_constant(y: np.ndarray, residuals: np.ndarray) -> str | None:
+    from scipy.special import fdtri
+
+    fitted, flat = residuals @ residuals, len(y) * y.var()
+    # A true model trails the constant by less than two squared normal errors.
+    if fitted - flat <= 2 * flat / (len(y) - 1) * fdtri(2, len(y) - 1, 0.995):
+        return None
+    return (
+        f"the fit is worse than a constant: its sum of squares is {fitted:.3g}, against "
+        f"{flat:.3g} about the mean of y. {ADVICE}"
+    )
+
+
+def lack_of_fit(settings: np.ndarray, residuals: np.ndarray, q: int) -> str | None:
+    """Replicates agree with each other far better than with the fit."""
+    from scipy.special import fdtrc
+
+    _, group, counts = np.unique(settings, axis=0, return_inverse=True, return_counts=True)
+    means = np.bincount(group.ravel(), residuals) / counts
+    missed, pure = counts @ means**2, ((residuals - means[group.ravel()]) ** 2).sum()
+    spare, repeats = len(counts) - q, len(residuals) - len(counts)
+    # Long tails make a few pairs look far more alike than they are.
+    if spare < 1 or repeats < max(3, spare / 2) or pure <= 1e-20 * missed:
+        return None
+    ratio = missed / spare / (pure / repeats)
+    if ratio < 4 or fdtrc(spare, repeats, ratio) > _RARE:
+        return None
+    return (
+        "the fit is poor: it misses the means of the replicates by "
+        f"{ratio**0.5:.2g} times what their own scatter explains. {ADVICE}"
+    )
+
+
+def pattern(settings: np.ndarray, residuals: np.ndarray) -> str | None:
+    """The residuals of neighbouring settings are alike, so the curve misses the data's shape."""
+    shuffled = np.random.default_rng(0).permutation(len(residuals))  # Rows may be sorted by y.
+    ranks = _ranks(residuals)[shuffled]
+    for factor in settings.reshape(len(ranks), -1)[shuffled].T:
+        ordered = ranks[np.argsort(factor, kind="stable")]
+        likeness = np.mean(ordered[1:] * ordered[:-1])
+        if likeness > max(0.3, _CLEAR_PATTERN / np.sqrt(len(ranks))):
+            return (
+                f"the fit is poor: the data lie above it and below it in long stretches. {ADVICE}"
+            )
+    return None
+
+
+def pole(
+    mean_at: Callable[[np.ndarray], np.ndarray], settings: np.ndarray, y: np.ndarray
+) -> str | None:
+    """Follow the fitted mean from each setting to the next, closing in on its sharpest bend."""
+    distinct = np.unique(settings, axis=0)
+    if len(distinct) < 2:
+        return None
+    distinct = distinct[np.unique(np.linspace(0, len(distinct) - 1, 200).round().astype(int))]
+    low, high, shares = distinct[:-1], distinct[1:], np.linspace(0, 1, 17)
+    ends = np.abs(np.append(mean_at(distinct), y))
+    limit, rows = 1e6 * ends[np.isfinite(ends)].max(), np.arange(len(low))
+    for _ in range(16):
+        places = low + np.multiply.outer(shares, high - low)
+        with np.errstate(all="ignore"):
+            values = mean_at(places.reshape(-1, *low.shape[1:])).reshape(len(shares), -1)
+            bends = np.nan_to_num(np.abs(np.diff(values, 2, axis=0)))
+        # An observed setting may be a removable singularity, where rounding alone blows up.
+        clear = np.minimum(np.abs(places - distinct[:-1]), np.abs(places - distinct[1:]))
+        inside = clear > 1e-4 * np.abs(distinct[1:] - distinct[:-1])
+        wild = (np.abs(values) > limit) & inside.reshape(*values.shape, -1).any(-1)
+        if wild.any():
+            where = ", ".join(f"{x:.4g}" for x in np.atleast_1d(places[wild][0]))
+            return f"the fitted mean has a pole among the data, near x = {where}. {ADVICE}"
+        sharpest = bends.argmax(0) + 1
+        low = places[np.maximum(sharpest - 2, 0), rows]
+        high = places[np.minimum(sharpest + 2, 16), rows]
+    return None
+
+
+def _inflation(residuals: np.ndarray) -> float:
+    """With skewed errors, a fitted mean that is off moves all its residuals' sizes one way."""
+    sizes, shift = np.sort(np.abs(residuals)), 0.3 * residuals.std()
+    up, down = (np.searchsorted(sizes, np.abs(residuals + x)).mean() for x in (shift, -shift))
+    slope = 12**0.5 * (up - down) / (2 * shift * len(sizes))
+    return max(1.0, float(np.std(_ranks(np.abs(residuals)) - slope * residuals)))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ranks with mean 0 and variance 1. Ties share theirs."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - counts / 2)[place]
+    return np.asarray((ranks - ranks.mean()) / (ranks.std() or 1))

@@ -1,0 +1,1 @@
+"""Exact designs: N runs that someone can carry out."""

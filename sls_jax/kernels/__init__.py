@@ -1,0 +1,1 @@
+"""Work over many points: how they are held, summed, scanned and stepped."""

@@ -1,0 +1,175 @@
+"""The points of a cube, which are numbered and never stored."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..base.algebra import EPSILON
+from ..base.devices import Devices, find_devices, local
+from ..base.memory import require_memory
+from ..base.twofold import Twofold, exact_sum, leading_part, power_above
+from ..criteria.moments import Moments, Quadratic
+from .constraints import Constraints
+from .digits import all_entries, digits_within, entries
+from .interface import Kernel, Report, Scan, Store
+from .masses import IndicatorMasses, Masses
+
+# One scan of this many points takes about twenty minutes on two CPU cores.
+MOST_SCANNED = 2**42
+# Up to this many points, listing them once costs less than compiling the streaming scan.
+_MOST_LISTED = 2**15
+
+
+class Lattice(Store):
+    """Nonnull points with entries from 2 or 3 levels. A point's id is its number; 0 is unused."""
+
+    streams = True
+
+    def __init__(self, q: int, levels: int, constraints: Constraints) -> None:
+        self.q = self.dimension = q
+        self.levels, self.constraints = levels, constraints
+        self.constrained = bool(len(constraints.matrix))
+        # On the host, a piece of the cube is a matrix: high digits down, low digits across.
+        self._low_digits = min((q + 1) // 2, digits_within(levels, 2**8))
+        self._piece = levels ** min(q, digits_within(levels, 2**16))
+
+    @cached_property
+    def extent(self) -> int:
+        return int(self.levels**self.q)
+
+    @cached_property
+    def size(self) -> int:  # type: ignore[override]
+        if not self.constrained:
+            return self.extent - 1
+        return sum(int(np.count_nonzero(allowed)) for _, allowed in self._allowed_pieces())
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        require_memory(
+            16 * self.size, "listing the points of this cube", "Work with the space itself."
+        )
+        return np.concatenate([low + np.flatnonzero(ok) for low, ok in self._allowed_pieces()])
+
+    def rows(self, ids: np.ndarray) -> np.ndarray:
+        return entries(ids, self.levels, self.q)
+
+    def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> Kernel:
+        from .slabs import SlabKernel
+
+        return SlabKernel.for_platform(self.q, self.levels, platform)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        on_levels = np.isin(points, (0, 1, -1)[: self.levels]).all(-1)
+        return on_levels & points.any(-1) & self.constraints.allow(points)
+
+    def uniform(self) -> Masses:
+        return IndicatorMasses({}, passes=self._allowed)
+
+    @cached_property
+    def uniform_moments(self) -> Moments:
+        if self.constrained:
+            return self.mass_moments(self.uniform())
+        mean, square = (0.5, 0.5) if self.levels == 2 else (0.0, 2 / 3)
+        scale = 1 / (1 - float(self.levels) ** -self.q)  # The null point is left out.
+        second = scale * ((square - mean**2) * np.eye(self.q) + mean**2)
+        return Moments(np.full(self.q, scale * mean), second - (scale * mean) ** 2)
+
+    def uniform_sums(self) -> Twofold:
+        if self.constrained:
+            return Twofold.of(self._sums_of(self.matrices(self.uniform())))  # Counts are exact.
+        # With the null point, the entries are independent; it adds to the total alone.
+        single, pair, square, total = (2, 1, 2, 4) if self.levels == 2 else (0, 0, 2, 3)
+        sums = np.pad(pair + (square - pair) * np.eye(self.q), (0, 1), constant_values=single)
+        sums[-1, -1] = total * (1 - float(self.levels) ** -self.q)
+        return Twofold.of(sums)
+
+    def mass_moments(self, masses: Masses) -> Moments:
+        sums = masses.add_up(self._sums_of(self.matrices(masses)))
+        return Moments.from_sums(sums / sums[-1, -1])
+
+    def mass_sums(self, masses: Masses) -> Twofold:
+        """Entries are 0 or +-1, so the sums of the masses' leading bits round nothing."""
+        unit = float(power_above(masses.total())) * 2.0**-51
+
+        def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for high, piece in self.matrices(masses):
+                leading = leading_part(piece, unit)
+                yield high, np.stack([leading, piece - leading])
+
+        sums = masses.add_up(np.broadcast_to(self._sums_of(parts()), (2, self.q + 1, self.q + 1)))
+        additions = 2 * self._piece // len(self._low_entries) + 512 + self.extent // self._piece
+        error = np.full_like(sums[0], additions * EPSILON * self.extent * unit / 2)
+        return Twofold(*exact_sum(*sums), error)
+
+    def _sums_of(self, matrices: Iterator[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """The kernel's sums by another route, on the host. The pieces may have a leading axis."""
+        low, rest = self._low_entries, self.q + 1 - self._low_digits
+        by_column, upper = np.zeros((rest, len(low))), np.zeros((rest, rest))
+        for high, piece in matrices:
+            high = np.column_stack([high, np.ones(len(high))])
+            by_column = by_column + high.T @ piece
+            upper = upper + (high.T * piece.sum(-1)[..., None, :]) @ high
+        cross = by_column @ low
+        return np.block([[(low.T * by_column[..., -1:, :]) @ low, cross.mT], [cross, upper]])
+
+    def matrices(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each piece of the masses as a matrix, after the high entries of its rows."""
+        for first, piece in masses.pieces(self.extent, self._piece):
+            matrix = piece.reshape(-1, len(self._low_entries))
+            yield self._high_entries(first, first + self._piece), matrix
+
+    def counted(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each piece of the masses, after the number of nonzero entries of each of its points."""
+        low = np.count_nonzero(self._low_entries, axis=1)
+        for high, piece in self.matrices(masses):
+            yield (np.count_nonzero(high, axis=1)[:, None] + low).ravel(), piece.ravel()
+
+    def scan(
+        self,
+        quadratic: Quadratic,
+        count: int = 1,
+        devices: Devices | None = None,
+        report: Report = None,
+    ) -> Scan:
+        if self.extent <= 8 * _MOST_LISTED and self.size <= _MOST_LISTED:
+            return super().scan(quadratic, count) if self.size else Scan(np.zeros(0), self.ids)
+        from .streaming import scan_layout, stream_scan
+
+        devices = devices or local(find_devices(None))
+        layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
+        return stream_scan(layout, quadratic, self.constraints, count, devices, report)
+
+    @cached_property
+    def spanning_ids(self) -> np.ndarray:
+        if self.constraints.allow(np.eye(self.q)).all():
+            return self.levels ** np.arange(self.q)
+        return super().spanning_ids
+
+    @cached_property
+    def _low_entries(self) -> np.ndarray:
+        return all_entries(self.levels, self._low_digits)
+
+    def _high_entries(self, low: int, high: int) -> np.ndarray:
+        width = len(self._low_entries)
+        rows = np.arange(low // width, -(-high // width))
+        return entries(rows, self.levels, self.q - self._low_digits)
+
+    def _allowed(self, low: int, high: int) -> np.ndarray:
+        """Which of the ids from `low` up to `high` are points of the space."""
+        split, width = self._low_digits, len(self._low_entries)
+        upper = self._high_entries(low, high)
+        allowed = np.ones((len(upper), width), bool)
+        for loads, ceiling in zip(*self.constraints, strict=True):
+            allowed &= (
+                self._low_entries @ loads[:split] <= (ceiling - upper @ loads[split:])[:, None]
+            )
+        flat = allowed.ravel()[low % width :][: high - low]
+        flat[: int(low == 0)] = False
+        flat[max(0, self.extent - low) :] = False
+        return flat
+
+    def _allowed_pieces(self) -> Iterator[tuple[int, np.ndarray]]:
+        for low in range(0, self.extent, self._piece):
+            yield low, self._allowed(low, low + self._piece)

@@ -1,0 +1,157 @@
+"""The cube kernel: O(1) work for each point, and no matrix of points.
+
+The entries of x fall into three groups, and the masses form an array P[a, b, c]. A quadratic
+couples two groups at a time, so it equals U[a, b] + V[a, c] + W[b, c] for three small tables, and
+the moments follow from the three pairwise margins of P. One value of a is a slab.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import DTypeLike
+
+from ..base.algebra import Array, matmul, namespace, outer
+from ..criteria.moments import Quadratic
+from .digits import all_entries, digits_within, entries
+
+# Points in a slab, and in one step of the loop. A CPU wants each step to stay in its L2 cache.
+# A GPU wants enough work in each step to hide the cost of launching it.
+_CPU_SIZES = (2**14, 2**14)
+_ACCELERATOR_SIZES = (2**18, 2**26)
+_SMALL_SLAB = 2**11
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=[],
+    meta_fields=["q", "levels", "b_digits", "c_digits", "step_points"],
+)
+@dataclass(frozen=True)
+class SlabKernel:
+    q: int
+    levels: int
+    b_digits: int
+    c_digits: int
+    step_points: int
+
+    @classmethod
+    def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
+        slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
+        # A large cube keeps several slabs, since the tables cost as much as a slab does.
+        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 2)
+        return cls(q, levels, digits // 2, digits - digits // 2, step_points)
+
+    @property
+    def a_digits(self) -> int:
+        return self.q - self.b_digits - self.c_digits
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.levels**self.a_digits, self.levels**self.b_digits, self.levels**self.c_digits
+
+    def groups(self, slabs: Array, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+        """The entries that these values of a, and all values of b and c, stand for."""
+        return (
+            entries(slabs, self.levels, self.a_digits, dtype),
+            all_entries(self.levels, self.b_digits).astype(dtype),
+            all_entries(self.levels, self.c_digits).astype(dtype),
+        )
+
+    @property
+    def columns(self) -> tuple[slice, slice, slice]:
+        """Where the groups a, b and c lie in x."""
+        middle = self.c_digits + self.b_digits
+        return slice(middle, self.q), slice(self.c_digits, middle), slice(0, self.c_digits)
+
+    def tables(
+        self, quadratic: Quadratic, slabs: Array
+    ) -> tuple[Float[Array, "a b"], Float[Array, "a c"], Float[Array, "b c"]]:
+        matrix, centre, offset = quadratic
+        ia, ib, ic = self.columns
+        a, b, c = self.groups(slabs, matrix.dtype)
+        a, b, c = a - centre[None, ia], b - centre[None, ib], c - centre[None, ic]
+
+        def own(rows: Array, where: slice) -> Array:
+            return (matmul(rows, matrix[where, where]) * rows).sum(1)
+
+        def cross(left: Array, block: Array, right: Array) -> Array:
+            return matmul(matmul(left, 2 * block), right.T)
+
+        # As a sum of outer products the largest table fuses, and under vmap that is much faster.
+        by_c = matmul(2 * matrix[ib, ic], c.T)
+        terms = (outer(b[:, k], by_c[k]) for k in range(self.b_digits))
+        return (
+            cross(a, matrix[ia, ib], b) + own(a, ia)[:, None] + own(b, ib)[None, :] + offset,
+            cross(a, matrix[ia, ic], c) + own(c, ic)[None, :],
+            sum(terms, namespace(matrix).zeros(self.shape[1:], matrix.dtype)),
+        )
+
+    def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
+        return combine(*self.tables(quadratic, jnp.arange(self.shape[0])))
+
+    def sums(self, masses: Float[Array, "a b c"]) -> Float[Array, "q+1 q+1"]:
+        return self._assemble(*_margins(masses), jnp.arange(len(masses)))
+
+    def rescale(self, masses: Array, factor: Quadratic, first: Array | int) -> tuple[Array, Array]:
+        count, rows, columns = masses.shape
+        slabs = jnp.arange(count) + jnp.asarray(first).astype(int)
+        u, v, w = (table.astype(masses.dtype) for table in self.tables(factor, slabs))
+        most = max(1, min(count, self.step_points // (rows * columns)))
+        width = next(k for k in range(most, 0, -1) if count % k == 0)
+
+        def step(number: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            masses, ab, ac, bc = carry
+            take = partial(
+                jax.lax.dynamic_slice_in_dim, start_index=number * width, slice_size=width
+            )
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number * width, axis=0)
+            # Rounding can push a zero of psi below zero, and a mass must not follow it.
+            masses = put(masses, take(masses) * jnp.abs(combine(take(u), take(v), w)))
+            # Reading the slab back, and not reusing the product, stops XLA copying all of P.
+            new_ab, new_ac, new_bc = _margins(take(masses))
+            return masses, put(ab, new_ab), put(ac, new_ac), bc + new_bc
+
+        carry: tuple[Array, ...] = (masses, *(jnp.zeros_like(table) for table in (u, v, w)))
+        carry = (
+            step(0, carry) if width == count else jax.lax.fori_loop(0, count // width, step, carry)
+        )
+        ab, ac, bc = (margin.astype(factor.matrix.dtype) for margin in carry[1:])
+        return carry[0], self._assemble(ab, ac, bc, slabs)
+
+    def _assemble(self, ab: Array, ac: Array, bc: Array, slabs: Array) -> Array:
+        a, b, c = self.groups(slabs, ab.dtype)
+        a = jnp.concatenate([a, jnp.ones((len(a), 1), a.dtype)], axis=1)
+        ab_sum, ac_sum = matmul(a.T, ab), matmul(a.T, ac)
+        cross_ab, cross_ac = matmul(ab_sum, b), matmul(ac_sum, c)
+        cross_bc = matmul(matmul(b.T, bc), c)
+
+        def own(rows: Array, weights: Array) -> Array:
+            return matmul(rows.T * weights[None, :], rows)
+
+        return jnp.block(
+            [
+                [own(c, ac_sum[-1]), cross_bc.T, cross_ac.T],
+                [cross_bc, own(b, ab_sum[-1]), cross_ab.T],
+                [cross_ac, cross_ab, own(a, matmul(ab, jnp.ones(len(b), ab.dtype)))],
+            ]
+        )
+
+
+def combine(u: Array, v: Array, w: Array) -> Array:
+    return u[:, :, None] + v[:, None, :] + w[None]
+
+
+def _margins(block: Float[Array, "a b c"]) -> tuple[Array, Array, Array]:
+    count, rows, columns = block.shape
+    if count == 1 and rows * columns <= _SMALL_SLAB:
+        return block.sum(2), block.sum(1), block[0]
+    # Products with ones, because on a large slab XLA's own sums are many times slower on CPU.
+    ones = partial(np.ones, dtype=block.dtype)
+    ab = matmul(block.reshape(-1, columns), ones(columns)).reshape(count, rows)
+    if count == 1:
+        return ab, matmul(ones(rows), block[0])[None], block[0]
+    return ab, block.sum(1), matmul(ones(count), block.reshape(count, -1)).reshape(rows, columns)

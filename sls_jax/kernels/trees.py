@@ -1,0 +1,7 @@
+"""Teach JAX to carry an objective, which is defined where JAX may not be imported."""
+
+import jax
+
+from ..criteria.interface import Objective
+
+jax.tree_util.register_dataclass(Objective)

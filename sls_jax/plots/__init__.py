@@ -1,0 +1,9 @@
+"""Pictures of designs. Each function draws on `ax`, or on a new figure, and returns the figure.
+
+They need the plot extra, which installs matplotlib.
+"""
+
+from .curves import efficiency, masses, psi
+from .sheets import run_sheet
+
+__all__ = ["efficiency", "masses", "psi", "run_sheet"]

@@ -1,0 +1,151 @@
+"""psi over a space, and masses and efficiencies across t."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..assessment import efficiency as comparing
+from ..base import checks
+from ..base.algebra import one_blas_thread
+from ..certificates.values import simplest_space
+from ..criteria.named import CriterionLike, checked_criterion
+from ..designs.design import Design, DesignLike, checked_design
+from ..designs.measures import thresholds
+from ..solvers.solutions import Solution
+from ..spaces.candidates import Candidates
+from ..spaces.classes import WeightClasses
+from ..spaces.interface import Space, checked_space, design_moments, objective_of, require_scannable
+from .canvas import ACCENT, FAINT, INK, axes_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+_MOST_POINTS, _MOST_CURVES = 20_000, 10
+
+
+def psi(
+    space: Space,
+    design: DesignLike,
+    t: float,
+    criterion: CriterionLike = "D",
+    *,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """psi over the space against its bound. An optimal design touches it, and never crosses."""
+    design = checked_space(space).admit(checked_design(design, "design"))
+    criterion = checked_criterion(criterion)
+    space = simplest_space(space, criterion, design)
+    require_scannable(space)
+    with one_blas_thread():
+        reading = objective_of(space, criterion).read(
+            design_moments(space, design), checks.t_value(t)
+        )
+        if reading.singular:
+            raise ValueError("the design is singular, so it has no psi to plot.")
+        complete = space.store.extent <= _MOST_POINTS
+        ids = (
+            space.store.ids
+            if complete
+            else np.sort(space.store.scan(reading.psi, _MOST_POINTS // 10).ids)
+        )
+        x, label = _positions(space, ids)
+        values = reading.psi(space.store.rows(ids))
+    axes = axes_of(ax)
+    touching = values >= reading.bound * (1 - 1e-7)
+    axes.plot(x[~touching], values[~touching], ".", color=INK, label="below the bound")
+    axes.plot(x[touching], values[touching], "o", color=ACCENT, label="at or above it")
+    axes.axhline(reading.bound, color=FAINT, linestyle="--", zorder=0, label="bound")
+    part = "" if complete else " (the highest points)"
+    axes.set(
+        xlabel=label,
+        ylabel=r"$\psi$",
+        title=f"{criterion.name}-criterion, t = {t:g}{part}",
+    )
+    if label != "setting":
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend()
+    return axes.figure
+
+
+def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":
+    """Where the mass of a sweep lies across t, with the paper's thresholds where they apply."""
+    if (
+        not isinstance(solutions, Sequence)
+        or not solutions
+        or not all(isinstance(x, Solution) for x in solutions)
+    ):
+        raise ValueError("solutions must be the result of a sweep.")
+    ordered = sorted(solutions, key=lambda solution: solution.t)
+    ts, shares = [each.t for each in ordered], [_shares(each.design) for each in ordered]
+    peaks: dict[str, float] = {}
+    for share in shares:
+        peaks |= {name: max(mass, peaks.get(name, 0)) for name, mass in share.items()}
+    shown = set(sorted(peaks, key=lambda name: -peaks[name])[:_MOST_CURVES])
+    axes, first = axes_of(ax), ordered[0]
+    names = sorted((name for name in shown if peaks[name] > 1e-3), key=lambda n: (len(n), n))
+    for name, style in zip(names, cycle(("-", "--", "-.", ":"))):  # Curves often coincide.
+        curve = [share.get(name, 0) for share in shares]
+        axes.plot(ts, curve, linestyle=style, marker="." if len(ts) < 40 else "", label=name)
+    symmetric = all(each.design.class_masses is not None for each in (first, ordered[-1]))
+    for name, value in thresholds(first.design.q, first.criterion).items() if symmetric else ():
+        axes.axvline(value, color=FAINT, linewidth=0.8)
+        axes.annotate(
+            f"$t_{name[1]}$", (value, 1), (3, -13), axes.get_xaxis_transform(), "offset points"
+        )
+    axes.set(xlabel="t", ylabel="total mass", ylim=(-0.03, 1.1))
+    axes.set_title(f"{first.criterion}-optimal designs, q = {first.design.q}")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return axes.figure
+
+
+def efficiency(
+    design: DesignLike,
+    reference: DesignLike | Space,
+    t: ArrayLike,
+    criterion: CriterionLike = "D",
+    *,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """The efficiency of a design or a plan across a grid of t. `reference` may be a space."""
+    ts = np.sort(checks.t_grid(t))
+    ratios = np.asarray(comparing.efficiency(design, reference, ts, criterion))
+    axes = axes_of(ax)
+    axes.plot(ts, ratios, color=INK, marker="." if len(ts) < 40 else "")
+    axes.axhline(1, color=FAINT, linestyle="--", linewidth=1)
+    axes.set(
+        xlabel="t",
+        ylabel=f"{checked_criterion(criterion).name}-efficiency",
+        title="Efficiency across t",
+    )
+    axes.set_ylim(min(0.95, ratios.min()) - 0.02, max(1, ratios.max()) + 0.01)
+    return axes.figure
+
+
+def _positions(space: Space, ids: np.ndarray) -> tuple[np.ndarray, str]:
+    if isinstance(space, WeightClasses):
+        return ids + 1, "number of ones"
+    if not isinstance(space, Candidates):
+        return np.count_nonzero(space.store.rows(ids), axis=1), "number of objects in the run"
+    settings = None if space.settings is None else space.settings[ids]
+    return (
+        (settings, "setting")
+        if settings is not None and settings.ndim == 1
+        else (ids + 1, "candidate")
+    )
+
+
+def _shares(design: Design) -> dict[str, float]:
+    if law := design.law():
+        return {f"j = {j}": mass for j, mass in zip(*law, strict=True)}
+    heavy = np.argsort(-design.weights)[: 10 * _MOST_CURVES]
+    places = design.points_at(heavy) if design.settings is None else design.settings[heavy]
+    shares: dict[str, float] = {}
+    for place, mass in zip(places, design.weights[heavy], strict=True):
+        name = "x = " + ", ".join(f"{x:.4g}" for x in np.atleast_1d(place))
+        shares[name] = shares.get(name, 0) + mass
+    return shares

@@ -1,0 +1,1 @@
+"""The optimum on the plain binary cube, from its formula."""

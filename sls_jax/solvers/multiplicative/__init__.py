@@ -1,0 +1,1 @@
+"""The paper's iteration, on a mass for every point."""

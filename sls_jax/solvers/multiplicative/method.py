@@ -1,0 +1,140 @@
+"""The multiplicative method for many values of t at once: it deals the runs out to batches."""
+
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ...base.devices import core_count
+from ...certificates.interface import Verdict
+from ...criteria.moments import Moments
+from ...designs.design import Design
+from ...kernels.masses import Masses
+from ..dense import dense_results
+from ..method import Method, Pause, Saved
+from ..problem import Problem
+from .batches import Batch, MeshBatch, ThreadedBatch, first_state
+from .iteration import State
+from .placement import place
+
+# Points that one compiled call may visit: about a tenth of a second, so Ctrl-C stays quick.
+_CHUNK = {"cpu": 2**25, "other": 2**32}
+# What the small algebra of one step costs, in points.
+_OVERHEAD = {"cpu": 2**10, "other": 2**20}
+
+
+class Multiplicative(Method):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        dtype, platform = problem.options.precision, problem.devices[0].platform
+        self.epsilon, self.patience = float(np.finfo(dtype).eps), 32 if dtype == np.float32 else 256
+        self._placement = placement = place(problem)
+        problem.require_regular_start()
+        self._platform = "cpu" if platform == "cpu" else "other"
+        self._kernel = problem.store.kernel(platform, dtype)
+        if jax.process_count() == 1:
+            self._kernel = jax.device_put(
+                self._kernel, NamedSharding(placement.mesh, PartitionSpec())
+            )
+        self._pool, self._part_pool = map(ThreadPoolExecutor, (placement.workers, core_count()))
+        self._batches = [
+            self._new_batch(placement.runs_per_device) for _ in range(placement.workers)
+        ]
+        self.capacity = sum(batch.width for batch in self._batches)
+
+    def start(self, run: int) -> Pause:
+        problem = self.problem
+        state = first_state(problem, problem.ts[run])
+        self._emptiest().take_in(run, state, problem.start_masses, problem.start_total)
+        return Pause(run, 0, problem.start_moments)
+
+    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+        batch = self._batch_of(run)
+        states, row = batch.states, batch.rows[run]
+        states.witness[row] = self.problem.store.rows(verdict.worst.ids)[0]
+        states.scanned_at[row], states.until[row] = earliest, until
+
+    def advance(self) -> list[Pause]:
+        self._split_thin_batches()
+        busy = [batch for batch in self._batches if batch.rows]
+        if self._placement.workers == 1:
+            # In a fixed order, as other processes expect; and off this thread, which hears Ctrl-C.
+            done = [(batch, self._pool.submit(self._work, batch).result()) for batch in busy]
+            return [pause for batch, outcome in done for pause in _pauses(batch, *outcome)]
+        for batch in busy:
+            batch.work = batch.work or self._pool.submit(self._work, batch)
+        wait([batch.work for batch in busy if batch.work], return_when=FIRST_COMPLETED)
+        return [
+            pause
+            for batch in busy
+            if batch.work and batch.work.done()
+            for pause in _pauses(batch, *batch.work.result())
+        ]
+
+    def results(self, pause: Pause) -> Iterator[Design]:
+        batch, t = self._batch_of(pause.run), self.problem.ts[pause.run]
+        masses = batch.masses(batch.rows[pause.run])
+        return dense_results(self.problem, masses, t, self._placement.keeps_masses)
+
+    def release(self, run: int) -> None:
+        batch = self._batch_of(run)
+        batch.states.until[batch.rows.pop(run)] = 0
+
+    def save(self, run: int) -> Saved:
+        batch = self._batch_of(run)
+        state = batch.state_of(run)._asdict()
+        return state | batch.masses(batch.rows[run]).entries(self.problem.store.extent)
+
+    def restore(self, run: int, saved: Saved) -> None:
+        state = State._make(saved[name] for name in State._fields)
+        self._emptiest().take_in(run, state, Masses.from_entries(saved), 1.0)
+
+    def close(self) -> None:
+        for pool in (self._pool, self._part_pool):
+            pool.shutdown(wait=False, cancel_futures=True)
+        self._batches.clear()
+
+    def _batch_of(self, run: int) -> Batch:
+        return next(batch for batch in self._batches if run in batch.rows)
+
+    def _emptiest(self) -> Batch:
+        """So that a short grid uses every core. A batch that is at work has no row to give."""
+        return min(self._batches, key=lambda x: (x.work is not None, len(x.rows) / x.width))
+
+    def _work(self, batch: Batch) -> tuple[State, np.ndarray]:
+        placement, platform = self._placement, self._platform
+        cost = batch.width // placement.mesh.shape["t"] * placement.step_cost + _OVERHEAD[platform]
+        with jax.enable_x64(True):
+            return batch.advance(max(1, _CHUNK[platform] // cost))
+
+    def _split_thin_batches(self) -> None:
+        """Move the last runs of a wide batch to narrow ones, so that empty rows cost nothing."""
+        groups = self._placement.mesh.shape["t"]
+        for batch in list(self._batches):
+            thin = 0 < len(batch.rows) <= self._placement.few_runs * groups < batch.width
+            if thin and batch.width > groups and batch.work is None:
+                self._batches.remove(batch)
+                for number, (run, row) in enumerate(batch.rows.items()):
+                    if number % groups == 0:
+                        self._batches.append(self._new_batch(1))
+                    masses = batch.masses(row).whole(self.problem.store.extent)
+                    self._batches[-1].take_in(run, batch.state_of(run), masses, 1.0)
+
+    def _new_batch(self, runs_per_device: int) -> Batch:
+        problem, placement = self.problem, self._placement
+        if placement.part_slabs:
+            return ThreadedBatch(problem, self._kernel, placement.part_slabs, self._part_pool)
+        return MeshBatch(problem, self._kernel, placement.mesh, runs_per_device)
+
+
+def _pauses(batch: Batch, states: State, moving: np.ndarray) -> list[Pause]:
+    batch.states, batch.work = states, None
+    with np.errstate(all="ignore"):  # The driver deals with a run that has broken down.
+        return [
+            Pause(run, int(states.iterations[row]), Moments.from_sums(sums / sums[-1, -1]))
+            for run, row in batch.rows.items()
+            if not moving[row]
+            for sums in [states.sums[row]]
+        ]

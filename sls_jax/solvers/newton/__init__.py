@@ -1,0 +1,1 @@
+"""Newton's method on a working set of points."""

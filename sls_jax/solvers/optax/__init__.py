@@ -1,0 +1,1 @@
+"""Maximise phi by autodiff alone."""

@@ -1,0 +1,136 @@
+"""What a solver returns, and how it prints."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from ..criteria.moments import information
+from ..designs.design import Design
+from ..spaces.interface import Origin
+
+STATUS_MESSAGES = {
+    "converged": "The certificate holds over the whole space.",
+    "max_iter": (
+        "The run stopped at max_iter. The multiplicative method crawls near a threshold of t: "
+        'raise max_iter, loosen tol, or use method="auto".'
+    ),
+    "stalled": (
+        "The gap stopped falling. The tolerance is beyond this method at this precision, or the "
+        'start gives no mass to a point that needs it: loosen tol, or use method="auto" in float64.'
+    ),
+    "rounding": (
+        "The design meets the tolerance as float64 sees it, but not once the rounding errors are "
+        "allowed for, as they are in the gap. Loosen tol; or centre and rescale the factors, or "
+        'use a t further from 1, or method="auto".'
+    ),
+    "singular": (
+        'H became singular to working precision, so an earlier design is kept: use method="auto" '
+        "in float64, or a t further from 1."
+    ),
+}
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A run stopped before its certificate met the tolerance."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A design for one t, with its certificate.
+
+    The optimum is at most `gap` above `value`, and the design's efficiency is at least
+    `efficiency_bound`. Both hold whether or not the run converged.
+    """
+
+    t: float
+    criterion: str
+    method: str
+    value: float
+    gap: float
+    efficiency_bound: float
+    status: str
+    iterations: int
+    design: Design
+    origin: Origin = field(default=Origin())
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return STATUS_MESSAGES[self.status]
+
+    @property
+    def information(self) -> Float[np.ndarray, "q q"]:
+        """H of the design, for the user's own parameters."""
+        return np.asarray(information(self.design.moments, self.t))
+
+    def __repr__(self) -> str:
+        return repr(Sweep([self]))
+
+    def _repr_html_(self) -> str:
+        return Sweep([self])._repr_html_()
+
+
+class Sweep(list[Solution]):
+    """A list of solutions that prints as a table."""
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def _repr_html_(self) -> str:
+        head, *body = self._rows()
+        lines = [_html_row(head, "th"), *(_html_row(row, "td") for row in body)]
+        return f"<table>{''.join(lines)}</table>"
+
+    def _rows(self) -> list[Sequence[str]]:
+        if len(self) <= 40:
+            return [HEADINGS, *map(summary_row, self)]
+        ends = [*map(summary_row, self[:5]), ["..."] * len(HEADINGS), *map(summary_row, self[-5:])]
+        return [HEADINGS, *ends]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a sweep. `solutions` holds the values of t that had finished."""
+
+    def __init__(self, solutions: Sweep) -> None:
+        super().__init__(f"interrupted with {len(solutions)} values of t finished")
+        self.solutions = solutions
+
+
+HEADINGS = ("t", "value", "gap", "iter", "status", "mass")
+
+
+def summary_row(solution: Solution) -> tuple[str, ...]:
+    return (
+        show_t(solution.t),
+        f"{solution.value:.9g}",
+        f"{solution.gap:.1e}",
+        str(solution.iterations),
+        solution.status,
+        solution.design.describe(),
+    )
+
+
+def show_t(t: float) -> str:
+    short = f"{t:.12g}"
+    return repr(t) if short == "1" else short
+
+
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def failure_message(solutions: Sequence[Solution]) -> str | None:
+    failed = [solution for solution in solutions if not solution.converged]
+    if not failed:
+        return None
+    first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
+    return f"t = {show_t(first.t)}{more} did not converge (gap {first.gap:.1e}). {first.message}"

@@ -1,0 +1,157 @@
+"""What every space provides, and the functions that serve them all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..base import checks, labels
+from ..base.algebra import EPSILON
+from ..base.memory import require_memory
+from ..base.twofold import Twofold
+from ..criteria.basis import Basis
+from ..criteria.interface import Criterion, Objective
+from ..criteria.moments import Moments
+from ..designs.cube import CubeDesign
+from ..designs.design import Design, Labels
+from ..kernels.classes import ClassRows
+from ..kernels.digits import digits_within
+from ..kernels.interface import Store
+from ..kernels.lattice import MOST_SCANNED, Lattice
+from ..kernels.masses import Masses
+
+# A space as plain data, for a file.
+Record: TypeAlias = dict[str, Any]
+
+
+class Space(ABC):
+    """A finite set of design points for q parameters.
+
+    Its `basis` turns points into well-conditioned rows, and its `store` holds and scans those.
+    """
+
+    basis: Basis
+    store: Store
+    # For a regression, the settings of each point and the names of their factors.
+    settings: np.ndarray | None = None
+    factor_names: Sequence[str] | None = None
+    # Whether this is the paper's space, on which the number of ones tells all.
+    is_symmetric = False
+
+    @property
+    def q(self) -> int:
+        return self.basis.q
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return self.store.size
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return checks.column_names(self.basis.names, self.q)
+
+    @property
+    def points(self) -> Float[np.ndarray, "size q"]:
+        """Every point, in the order that masses follow."""
+        require_memory(16 * self.size * self.q, f"listing {self}", "Work with the space itself.")
+        return self.points_at(self.store.ids)
+
+    @abstractmethod
+    def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]: ...
+
+    @abstractmethod
+    def admit(self, design: Design) -> Design:
+        """The design as this space sees it, or an error if it leaves the space."""
+
+    @abstractmethod
+    def record(self, most: int) -> Record:
+        """The space for a file, without its points if they have over `most` entries."""
+
+    @abstractmethod
+    def identity(self) -> list[object]:
+        """Text, numbers and arrays that tell this space from every other."""
+
+    def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
+        settings = None if self.settings is None else self.settings[ids]
+        return Design(self.points_at(ids), weights).labelled(labels_of(self, settings))
+
+    def sums(self, design: Design) -> tuple[Twofold, np.ndarray]:
+        """An admitted design's sums in working coordinates, and how far its rows may be off."""
+        return design.sums, np.zeros(self.q)
+
+
+class Origin(NamedTuple):
+    """The problem that a result belongs to, as far as it is known.
+
+    `is_lost` if it had a space that its file does not hold.
+    """
+
+    space: Space | None = None
+    criterion: Criterion | None = None
+    is_lost: bool = False
+
+
+def checked_space(space: object) -> Space:
+    if not isinstance(space, Space):
+        raise ValueError(
+            f"space must come from binary, ternary, weight_classes, candidates or regression, "
+            f"but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
+        )
+    return space
+
+
+def columns_by_name(design: Design, space: Space) -> list[int]:
+    """Where each of the space's columns lies among a design's."""
+    if design.q != space.q:
+        raise ValueError(
+            f"the points of the design have {design.q} entries, and they need {space.q}."
+        )
+    return labels.matching(
+        design.labels.names, space.basis.names, space.q, "the design", str(space)
+    )
+
+
+def objective_of(space: Space, criterion: Criterion) -> Objective:
+    if isinstance(space.store, ClassRows) and not criterion.is_symmetric:
+        raise ValueError(f"{criterion!r} breaks the symmetry of {space}: use binary({space.q}).")
+    return criterion.on(space.basis)
+
+
+def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
+    return Labels(space.basis.names, settings, space.factor_names, space)
+
+
+def design_moments(space: Space, design: Design) -> Moments:
+    """The moments of an admitted design in working coordinates."""
+    sums = space.sums(design)[0].high
+    return Moments.from_sums(sums / sums[-1, -1])
+
+
+def spread_design(space: Space, masses: Masses) -> Design:
+    """The design with a mass for every point."""
+    store = space.store
+    if isinstance(store, Lattice) and (masses.blocks or masses.shared):
+        return CubeDesign(store, masses, labels_of(space))
+    weights = masses.whole(store.extent).read(0, store.extent, np.float64)
+    if isinstance(store, Lattice):
+        return CubeDesign(store, Masses.of(weights), labels_of(space))
+    return space.design(store.ids, weights / weights.sum())
+
+
+def has_intercept(space: Space) -> bool:
+    if space.store.streams or space.is_symmetric:
+        return False
+    mean, covariance = space.store.uniform_moments
+    return bool(mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean) > 1 - 1e3 * EPSILON)
+
+
+def require_scannable(space: Space) -> None:
+    store = space.store
+    if isinstance(store, Lattice) and space.q > (most := digits_within(store.levels, MOST_SCANNED)):
+        raise ValueError(
+            f"{space} has too many points to visit: the limit is q = {most}. Beyond it, "
+            'binary(q) without constraints has method="closed-form" and weight_classes(q).'
+        )

@@ -1,0 +1,32 @@
+"""Results of the paper that no solver needs."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base import checks
+from ..designs.design import Design
+from ..designs.measures import half_of
+from ..designs.symmetric import SymmetricDesign
+from ..solvers.closed_form.laws import optimal_law
+
+
+def theorem_1(t: float, criterion: str = "D") -> Design:
+    """The D- or A-optimal design for q = 2."""
+    checks.one_of(criterion, "criterion", ("D", "A"))
+    ones, totals = optimal_law(2, np.array([checks.t_value(t)]), criterion)
+    return SymmetricDesign(2, ones[0], totals[0])
+
+
+def inverse_information(measure: str, q: int, t: float) -> Float[np.ndarray, "q q"]:
+    """Lemma A.1: H^-1 for the measure "p_ev1", "p_ev2" or "p_odd"."""
+    checks.one_of(measure, "measure", ("p_ev1", "p_ev2", "p_odd"))
+    m, slack = half_of(q, measure, odd=measure == "p_odd"), 1 - checks.t_value(t)
+    if measure == "p_ev2":
+        across, along = 2 * (2 * m - 1) / m, 2 / (m * slack)
+    elif measure == "p_ev1":
+        across = 2 * (2 * m + 1) / (m + 1)
+        along = across * (2 * m + 1) / (1 + 4 * m * (m + 1) * slack)
+    else:
+        across = 2 * (2 * m + 1) / (m + 1)
+        along = across / (2 * (m + 1) * slack)
+    return across * np.eye(q) + (along - across) / q

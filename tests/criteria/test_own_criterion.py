@@ -1,0 +1,94 @@
+"""A criterion defined outside the package works everywhere, with no edit inside."""
+
+import itertools
+
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import sls_jax as sls
+from sls_jax.base.algebra import matmul
+from sls_jax.criteria.interface import Criterion
+from sls_jax.criteria.named import NAMED
+
+
+class Squares(Criterion):
+    """phi = -tr H^-2."""
+
+    name, degree = "squares", 2
+
+    def score(self, design):
+        spread = matmul(design.targets, design.targets.mT)
+        return -(spread**2).sum((-2, -1)), 2**0.5 * spread
+
+
+SQUARES, T = Squares(), 0.6
+LISTED = np.random.default_rng(0).normal(1, 1, (8, 3)) * [1, 3, 0.5]
+CUBE = reference.cube(3)
+SPACES = {
+    "candidates": (sls.candidates(LISTED), LISTED),
+    "cube": (sls.binary(3), CUBE),
+    "limited": (sls.binary(3, ([1, 2, 3], 4)), CUBE[CUBE @ [1, 2, 3] <= 4]),
+}
+
+
+def value(X, p):
+    sizes = np.linalg.eigvalsh(reference.information(X, p / p.sum(), T))
+    return -(sizes**-2.0).sum() if sizes.min() > 1e-9 else -np.inf
+
+
+def optimum(X):
+    """By a general optimiser, from the eigenvalues of H alone."""
+    found = minimize(lambda z: np.log(-value(X, z * z)), np.ones(len(X)), jac="3-point", tol=1e-12)
+    return -np.exp(found.fun)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [*itertools.product(SPACES, ["auto"]), ("candidates", "multiplicative"), ("cube", "optax")],
+)
+def test_it_is_solved(kind, method):
+    space, X = SPACES[kind]
+    found = sls.solve(space, T, SQUARES, method=method)
+    assert found.converged
+    assert method != "auto" or found.iterations < 5
+    assert_allclose(
+        [found.value, value(found.design.points, found.design.weights)], optimum(X), 1e-9
+    )
+
+
+@pytest.mark.parametrize("kind", SPACES)
+def test_it_is_certified(kind):
+    (space, X), p = SPACES[kind], reference.masses(SPACES[kind][0].size)
+    found, best = sls.certify(space, p, T, SQUARES), optimum(X)
+    steps = 1e-6 * (np.eye(len(X)) - p)
+    slopes = [(value(X, p + step) - value(X, p - step)) / 2e-6 for step in steps]
+    assert_allclose([found.value, found.gap], [value(X, p), max(slopes)], 1e-6)
+    share = sls.efficiency(sls.Design(X, p), space, T, SQUARES)
+    assert found.efficiency_bound < share == pytest.approx((best / found.value) ** 0.5)
+
+
+@pytest.mark.parametrize("kind", SPACES)
+def test_it_is_planned(kind, tmp_path):
+    space, X = SPACES[kind]
+    plans = itertools.combinations_with_replacement(X, 5)
+    best = max(value(np.array(runs), np.ones(5)) for runs in plans)
+    found = sls.plan(space, 5, T, SQUARES)
+    assert_allclose([found.value, value(found.points, np.ones(5))], best)
+    sls.save(tmp_path / "d.csv", sls.solve(space, T, SQUARES))
+    assert sls.load(tmp_path / "d.csv")[0].criterion == "squares"
+
+
+def test_its_gradient_is_checked():
+    assert sls.check_gradients(SPACES["candidates"][0], T, SQUARES).passed
+
+
+def test_the_general_curvature_agrees_with_the_formula():
+    objective, u = NAMED["A"].on(sls.binary(3).basis), LISTED
+    change, m = np.diag([1.0, 2, 3]), np.array([1, 4, 9]) / 14
+    general = Criterion.curvature(objective.criterion, objective, change, m, T)
+    formula = objective.criterion.curvature(objective, change, m, T)
+    assert_allclose(general.between(u, u), formula.between(u, u), rtol=1e-7)
+    assert_allclose(formula.features(u).T @ formula.features(u), formula.between(u, u))

@@ -1,0 +1,157 @@
+import errno
+import json
+import os
+import signal
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from processes import start, wait_until
+
+import sls_jax as sls
+from sls_jax.solvers import checkpoint
+
+TS = [0.7, 0.1, 0.4]
+
+
+def header(path):
+    with np.load(path) as archive:
+        return json.loads(archive["header"].tobytes())
+
+
+def sweep(path, **options):
+    return sls.sweep(
+        sls.binary(5), TS, **{"method": "multiplicative", "checkpoint": path} | options
+    )
+
+
+@pytest.mark.parametrize("method", ["multiplicative", "newton", "optax"])
+def test_resuming_from_any_save_gives_the_same_results(method, tmp_path, monkeypatch):
+    options = {"method": method, "start": reference.masses(31) ** 4, "tol": 1e-9}
+    saves, save = [], checkpoint.Checkpoint.save
+
+    def keep(self, finished, running):
+        save(self, finished, running)
+        saves.append(self._path.read_bytes())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
+        patch.setattr(checkpoint.Checkpoint, "save", keep)
+        expected = sweep(tmp_path / "whole", **options)
+    assert len(saves) > 3
+    for content in saves:
+        (tmp_path / "cut").write_bytes(content)
+        for ours, theirs in zip(sweep(tmp_path / "cut", **options), expected, strict=True):
+            assert (ours.value, ours.gap, ours.iterations) == (
+                theirs.value,
+                theirs.gap,
+                theirs.iterations,
+            )
+            assert np.array_equal(ours.design.weights, theirs.design.weights)
+
+
+def test_finished_values_of_t_are_not_solved_again(tmp_path, monkeypatch):
+    sweep(tmp_path / "saved")
+    monkeypatch.delattr(sls.solvers.driver.Driver, "_begin")
+    assert [found.t for found in sweep(tmp_path / "saved")] == TS
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_the_command_survives_a_signal(stop, tmp_path):
+    path, line = tmp_path / "saved", "solve --q 11 --method multiplicative --json --max-iter 40000"
+    line += f" --t 0,0.1,{11 / 12} --checkpoint {path}"
+    process = start(line)
+    wait_until(
+        lambda: path.exists() and header(path)["finished"] and header(path)["running"], process
+    )
+    process.send_signal(stop)
+    sent = time.monotonic()
+    out, err = process.communicate()
+    if stop == signal.SIGINT:
+        assert time.monotonic() - sent < 5
+        assert process.returncode == 130
+        assert json.loads(out)["results"][0]["converged"]
+        assert "Traceback" not in err
+    resumed = json.loads(start(line).communicate()[0])["results"]
+    with pytest.warns(sls.ConvergenceWarning):
+        expected = sls.sweep(
+            sls.binary(11), [0, 0.1, 11 / 12], method="multiplicative", max_iter=40_000
+        )
+    assert [(r["value"], r["iterations"]) for r in resumed] == [
+        (e.value, e.iterations) for e in expected
+    ]
+    assert [each.name for each in tmp_path.iterdir()] == ["saved"]
+
+
+def test_damage_is_refused_and_left_untouched(tmp_path):
+    path = tmp_path / "saved"
+    expected = sweep(path)
+    good = path.read_bytes()
+    flipped = (good[:k] + bytes([good[k] ^ 0x10]) + good[k + 1 :] for k in range(0, len(good), 23))
+    for content in (b"", b"my notes", good[:-30], good[: len(good) // 2], *flipped):
+        path.write_bytes(content)
+        try:
+            found = sweep(path)  # Some bytes of a zip file, such as its dates, carry nothing.
+        except ValueError as error:
+            message = str(error)
+        else:
+            message = "damaged" if content[:2] == b"PK" and len(content) == len(good) else "read"
+            for ours, theirs in zip(found, expected, strict=True):
+                assert np.array_equal(ours.design.weights, theirs.design.weights)
+        assert "damaged" in message
+        assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"criterion": "A"}, "criterion"),
+        ({"tol": 1e-6}, "tolerance"),
+        ({"method": "auto"}, "method"),
+        ({"start": np.arange(1, 32)}, "start"),
+    ],
+)
+def test_another_problems_checkpoint_is_refused(change, named, tmp_path):
+    sweep(tmp_path / "saved")
+    before = (tmp_path / "saved").read_bytes()
+    with pytest.raises(ValueError, match=f"another problem.*{named}"):
+        sweep(tmp_path / "saved", **change)
+    assert (tmp_path / "saved").read_bytes() == before
+
+
+def test_a_newer_format_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "FORMAT_VERSION", 3)
+        sweep(tmp_path / "saved")
+    with pytest.raises(ValueError, match="format version 3"):
+        sweep(tmp_path / "saved")
+
+
+def test_a_full_disk_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
+    path, calls, fsync = tmp_path / "saved", [], os.fsync
+
+    def fill_up(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 1:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fill_up)
+        with pytest.raises(OSError, match=r"No space left.*unchanged"):
+            sweep(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert zipfile.ZipFile(path).testzip() is None
+    assert all(found.converged for found in sweep(path))
+
+
+def test_a_version_1_checkpoint_still_resumes(tmp_path):
+    path = tmp_path / "saved"
+    path.write_bytes((Path(__file__).parent.parent / "stored" / "checkpoint-1.npz").read_bytes())
+    assert header(path)["finished"]
+    assert header(path)["running"]
+    for found in sweep(path):
+        reference.assert_certified(reference.cube(5), found, "D")

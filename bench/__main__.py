@@ -5,7 +5,7 @@ import sys
 import warnings
 from importlib.metadata import version
 
-NAMES = ("kernel", "scan", "peers", "commands", "estimator", "nist", "trust")
+NAMES = ("kernel", "accelerated", "scan", "peers", "commands", "estimator", "nist", "trust")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES

@@ -3,6 +3,7 @@
 Each tree has a process of its own, and the two take turns, so a noisy machine slows both.
 """
 
+import inspect
 import io
 import os
 import re
@@ -37,6 +38,13 @@ def jobs() -> dict[str, Callable[[], Any]]:
     def newton(name: str, criterion: str) -> Any:
         return sls.solve(space_of(given(name)), 0.7, criterion)
 
+    def steps(q: int, count: int) -> Any:
+        """At a threshold, where no run ends early."""
+        return papers(sls.binary(q), (q + 1) / (q + 2), "A", max_iter=count, tol=1e-14)
+
+    can_accelerate = "accelerate" in inspect.signature(sls.sweep).parameters
+    fastest = partial(papers, accelerate=True) if can_accelerate else papers
+    uneven = cache(lambda q: np.random.default_rng(0).random(2**q - 1) + 0.5)
     listed = ("loads 12", "loads 16", "loads 20", "grid 41", "normal 100000")
     return {
         **{f"Newton, {name}, {c}": partial(newton, name, c) for name in listed for c in "DA"},
@@ -47,6 +55,19 @@ def jobs() -> dict[str, Callable[[], Any]]:
         "closed form, 10,000 t": lambda: sls.sweep(sls.binary(1000), np.linspace(0, 0.9999, 10**4)),
         "paper's update, q = 16, 10 t": lambda: papers(sls.binary(16), ten),
         "paper's update, q = 10, 1,000 t": lambda: papers(sls.binary(10), thousand),
+        "paper's update, q = 20, 10 t, or accelerated": lambda: fastest(sls.binary(20), ten),
+        "paper's update, q = 24, 10 t, or accelerated": lambda: fastest(sls.binary(24), ten),
+        "paper's update, q = 10, 1,000 t, or accelerated": lambda: fastest(
+            sls.binary(10), thousand
+        ),
+        "the same from an uneven start": lambda: fastest(
+            sls.binary(10), thousand, start=uneven(10)
+        ),
+        **{f"steps of one t, q = {q}": partial(steps, q, 2**30 >> q) for q in (16, 18, 20, 24)},
+        "start and finish, q = 24": lambda: papers(sls.binary(24), 0.5, max_iter=0),
+        "start and finish, q = 24, uneven": lambda: papers(
+            sls.binary(24), 0.5, max_iter=0, start=uneven(24)
+        ),
         "certify, q = 30": lambda: sls.certify(sls.binary(30), scattered, 0.5),
         "plan, q = 20": lambda: sls.plan(sls.binary(20), 60, 0.5),
         "fit, 70 runs": lambda: [sls.fit(X, y) for _ in range(20)],
@@ -76,9 +97,11 @@ def timings(trees: list[str]) -> Iterator[list[Any]]:
 
     for name in filter(re.compile(os.environ.get("JOBS", "")).search, jobs()):
         rounds = [[time(worker, name) for worker in workers]]  # The first is not warm.
-        while len(rounds) < 2 or (np.sum(rounds[1:]) < 4 and len(rounds) < 40):
+        while (len(rounds) < 2 and np.max(rounds) < 60) or (
+            np.sum(rounds[1:] or rounds) < 4 and len(rounds) < 40
+        ):
             rounds.append([time(worker, name) for worker in workers])
-        theirs, ours = np.min(rounds[1:], axis=0).tolist()
+        theirs, ours = np.min(rounds, axis=0).tolist()
         yield [name, theirs, ours, theirs / ours]
     for worker in workers:
         worker.communicate()

@@ -107,6 +107,9 @@ def problem(seed, kind, criterion):
         space, X = _space(random, kind)
         if Problem(space, X, 0, "D").condition < 1e12:
             break
+    if callable(space):
+        space = space()
+        X = space.points  # Autodiff may round a gradient another way.
     t, q = random.choice([0, 0.5, 0.9, 0.999, random.random(), random.random()]), X.shape[1]
     if criterion == "c":  # A prediction, a contrast, a parameter, or anything.
         row, other = random.choice(X, 2, replace=False)
@@ -116,7 +119,7 @@ def problem(seed, kind, criterion):
     elif criterion == "K":
         options = [np.eye(q)[:, random.permutation(q)[: max(1, q - 1)]], random.normal(size=(q, q))]
         criterion = options[random.integers(2)]
-    return Problem(space() if callable(space) else space, X, float(t), criterion)
+    return Problem(space, X, float(t), criterion)
 
 
 def _factor(random, count, narrowest):
@@ -144,8 +147,9 @@ def _space(random, kind):
     elif kind == "regression":
         grid = np.abs(_factor(random, 31, 4))
         guess = [10 ** random.uniform(-3, 3), np.ptp(grid) * 10 ** random.uniform(-1, 3), 1]
-        space = sls.regression(_emax, guess, grid)
-        return space, space.points
+        rise = grid / (guess[1] + grid)
+        X = np.column_stack([rise, -guess[0] * rise / (guess[1] + grid), grid**0])
+        return lambda: sls.regression(_emax, guess, grid), X
     elif kind == "limited":
         q, loads = q + 1, random.uniform(1, 3, q + 1) * 10 ** random.uniform(-6, 6)
         limit, X = max(loads.max(), random.uniform(0.3, 0.7) * loads.sum()), reference.cube(q)

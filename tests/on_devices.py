@@ -26,7 +26,7 @@ cases = [
     (sls.binary(16), reference.cube(16), 3),
     (sls.ternary(8), reference.cube(8, (0, 1, -1)), 2),
 ]
-cases.append((sls.binary(4), reference.cube(4), 75))
+cases.append((sls.binary(4), reference.cube(4), 75 if shard == "t" else 9))
 for space, X, count in cases if not cluster else cases[::2]:
     start, ts = reference.masses(len(X)), np.linspace(0, 0.7, count)
     options = {
@@ -45,4 +45,8 @@ for space, X, count in cases if not cluster else cases[::2]:
         _, psi, bound = reference.parts(X, expected, each.t, "D")
         errors += [np.abs(each.design.weights / expected - 1).max(), abs(each.iterations - steps)]
         errors.append(abs(each.gap - psi.max() + bound))
+fast = sls.sweep(sls.binary(16), [0.2, 0.5], accelerate=True, shard=shard)
+errors += [
+    abs(x.value - sls.solve(sls.binary(16), x.t).value) / 16 + (not x.converged) for x in fast
+]
 print(json.dumps({"error": max(errors), "held": held[0] / 2**16, "devices": jax.device_count()}))

@@ -11,7 +11,7 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.devices import scan_devices
 from ..certificates.choice import certifier_for
-from ..certificates.frames import frame_of
+from ..certificates.frames import frames_of
 from ..certificates.interface import Verdict
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
@@ -73,7 +73,7 @@ def certify(
                 space, placed(space.store, checks.masses(design, "design", space.size))
             )
         require_scannable(certifier.space_for(design))
-        verdict = certifier.certify(design, t, report)
+        (verdict,) = certifier.certify([design], np.array([t]), report)
         if criterion.allows_singular and _needs_second_opinion(space, design, verdict):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 best = solve(space, t, criterion, tol=1e-12, device=device)
@@ -86,7 +86,5 @@ def _needs_second_opinion(space: Space, design: Design, own: Verdict) -> bool:
     """An H that is singular, or nearly so, says little about the best generalised inverse."""
     if own.singular or own.gap <= 1e-10 * own.bound:
         return False
-    frame = frame_of(*space.sums(design), 0.0)
-    return (
-        own.gap < 1e-6 * own.bound or frame is None or float(np.linalg.norm(frame.triangle)) > 1e3
-    )
+    frames = frames_of(*space.sums([design]), np.zeros(1))
+    return bool(own.gap < 1e-6 * own.bound or np.linalg.norm(frames.triangle) > 1e3)

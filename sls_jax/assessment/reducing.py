@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.algebra import one_blas_thread
-from ..certificates.interface import Verdict
-from ..certificates.values import view_of
+from ..certificates.values import Views
 from ..designs.reduction import MAX_GENERAL_Q, reduce_support
 from ..designs.symmetric import SymmetricDesign
 from ..solvers.problem import Problem
@@ -17,7 +16,7 @@ _MOST_RESCANNED = 15
 
 
 def reduced_solution(problem: Problem, solution: Solution) -> Solution:
-    design, t = reduce_support(solution.design), solution.t
+    design, ts = reduce_support(solution.design), np.array([solution.t])
     if design.q > MAX_GENERAL_Q:  # A block design has the very same moments.
         return replace(solution, design=design)
     ceiling = np.nextafter(solution.value + solution.gap, np.inf)
@@ -25,18 +24,16 @@ def reduced_solution(problem: Problem, solution: Solution) -> Solution:
     scans = not isinstance(solution.design, SymmetricDesign) or design.q <= _MOST_RESCANNED
     with one_blas_thread():
         if scans:
-            verdict = problem.certifier.certify(design, t)
+            (verdict,) = problem.certifier.certify([design], ts)
         else:
             space = problem.certifier.space_for(design)
-            view = view_of(
-                space, problem.criterion, objective_of(space, problem.criterion), design, t
-            )
-            verdict = view.appraise(t)[0] if view else Verdict.of_singular()
+            views = Views.of(space, objective_of(space, problem.criterion), [design], ts)
+            (verdict,), _, _ = views.appraise(ts)
     if verdict.singular:
         raise ValueError("the reduced design is singular: leave out --reduce.")
     if not scans or problem.criterion.allows_singular:
         verdict = verdict.under(ceiling)
-    lost = solution.converged and not problem.tolerance.is_met(verdict.gap, verdict.bound)
+    lost = solution.converged and not problem.tolerance.holds(verdict)
     return replace(
         solution,
         design=design,

@@ -17,6 +17,7 @@ from ..certificates.interface import too_close_to_one
 from ..criteria.interface import Objective
 from ..criteria.moments import Moments, Quadratic, information
 from ..criteria.named import CriterionLike, checked_criterion
+from ..kernels.factors import Plain
 from ..kernels.interface import Kernel, to_storage
 from ..spaces.interface import Space, checked_space, objective_of, require_scannable
 from .objective import read_masses
@@ -186,7 +187,7 @@ def _check_case(
 @jax.jit
 def _weighted_sums(kernel: Kernel, masses: Array, factor: Quadratic) -> Array:
     """The multiplicative method's own step. The last sum is the mean of the factor."""
-    return kernel.rescale(masses.reshape(kernel.shape), factor, 0)[1]
+    return kernel.rescale(masses.reshape(kernel.shape), Plain(factor), 0)[1]
 
 
 @jax.jit

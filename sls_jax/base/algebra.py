@@ -4,7 +4,6 @@ Importing JAX takes longer than solving a small problem, so the modules on the p
 form and of Newton's method import it only where they compile something.
 """
 
-import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from threadpoolctl import ThreadpoolController
 
 # The same formulas serve the host and the device.
@@ -51,14 +51,23 @@ def diagonal(matrix: Array) -> Array:
     return namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1)
 
 
-def log_product(values: np.ndarray) -> float:
+def padded(arrays: list[np.ndarray], filler: int) -> np.ndarray:
+    """The arrays stacked, with the shorter ones filled out."""
+    shape = (len(arrays), max(map(len, arrays)), *arrays[0].shape[1:])
+    stack = np.full(shape, filler, arrays[0].dtype)
+    for target, array in zip(stack, arrays, strict=True):
+        target[: len(array)] = array
+    return stack
+
+
+def log_product(values: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "..."]:
     """The logarithm of the size of a product, rounded once and with no overflow."""
-    fraction, power = 1.0, 0
-    for value in values.tolist():
-        part, exponent = math.frexp(abs(value))
-        fraction, carry = math.frexp(fraction * part)
-        power += exponent + carry
-    return math.log(2 * fraction) + (power - 1) * math.log(2)
+    fractions, powers = np.frexp(np.abs(values))
+    fraction, power = np.ones(values.shape[:-1]), powers.sum(-1)
+    for first in range(0, values.shape[-1], 512):
+        fraction, carry = np.frexp(fraction * fractions[..., first : first + 512].prod(-1))
+        power = power + carry
+    return np.log(2 * fraction) + (power - 1) * np.log(2)
 
 
 def whiten(matrix: Array) -> tuple[Array, Array]:
@@ -72,7 +81,10 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     try:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        return np.zeros_like(matrix), np.zeros(matrix.shape[:-1])
+        if matrix.ndim == 2:
+            return np.zeros_like(matrix), np.zeros(len(matrix))
+        halves, pivots = zip(*map(whiten, matrix), strict=True)  # One may not spoil its batch.
+        return np.stack(halves), np.stack(pivots)
     return np.linalg.inv(factor), diagonal(factor) ** 2
 
 

@@ -38,11 +38,15 @@ class Twofold(NamedTuple):
         low = [float(value - Fraction(part)) for value, part in zip(values, high, strict=True)]
         return cls(high, np.array(low), EPSILON**2 * np.abs(high))
 
+    @classmethod
+    def stack(cls, items: "list[Twofold]") -> "Twofold":
+        return cls(*map(np.stack, zip(*items, strict=True)))
+
     @property
     def T(self) -> "Twofold":
-        return Twofold(*(part.T for part in self))
+        return Twofold(*(part.mT for part in self))
 
-    def at(self, where: np.ndarray | tuple[slice, ...]) -> "Twofold":
+    def at(self, where: np.ndarray | int | tuple[slice, ...]) -> "Twofold":
         return Twofold(*(part[where] for part in self))
 
     def plus(self, other: "Twofold") -> "Twofold":
@@ -79,14 +83,14 @@ def power_above(values: np.ndarray) -> np.ndarray:
 
 
 def product(left: np.ndarray | Twofold, right: np.ndarray | Twofold) -> Twofold:
-    """left @ right. Each slice adds about 22 bits to the 53 of float64."""
+    """left @ right, or a batch of them. Each slice adds about 22 bits to the 53 of float64."""
     left, right = Twofold.of(left), Twofold.of(right)
-    terms = left.high.shape[1]
+    terms = left.high.shape[-1]
     depth = 2 if terms <= 32 else 3  # A long sum leaves fewer bits for each slice.
     bits = (53 - (depth * terms).bit_length()) // 2
     left_size, right_size = np.abs(left.high), np.abs(right.high)
-    row_tops = power_above(left_size.max(1, keepdims=True))
-    column_tops = power_above(right_size.max(0, keepdims=True))
+    row_tops = power_above(left_size.max(-1, keepdims=True))
+    column_tops = power_above(right_size.max(-2, keepdims=True))
     lefts, left_rests = _slices(left, row_tops, bits, depth)
     rights, right_rests = _slices(right, column_tops, bits, depth)
 
@@ -95,7 +99,9 @@ def product(left: np.ndarray | Twofold, right: np.ndarray | Twofold) -> Twofold:
     for level in range(depth):
         low += lefts[level] @ right_rests[-1 - level]
     for level in range(1, depth):
-        high, lost = exact_sum(high, np.hstack(lefts[: level + 1]) @ np.vstack(rights[level::-1]))
+        high, lost = exact_sum(
+            high, np.concatenate(lefts[: level + 1], -1) @ np.concatenate(rights[level::-1], -2)
+        )
         low += lost
     tail = (depth + 1) * terms * max(2.0 ** (-bits * depth), EPSILON)
     error = (terms + 2 * depth) * EPSILON * tail * (row_tops * column_tops)
@@ -104,22 +110,21 @@ def product(left: np.ndarray | Twofold, right: np.ndarray | Twofold) -> Twofold:
 
 
 def listed_sums(
-    points: np.ndarray, weights: np.ndarray, rows_of: Callable[[np.ndarray], Twofold]
+    points: Float[np.ndarray, "... n q"],
+    weights: Float[np.ndarray, "... n"],
+    rows_of: Callable[[np.ndarray], Twofold],
 ) -> Twofold:
     """The sums of p z z' with z = (row, 1), from blocks that fit in the cache."""
-    blocks = (slice(first, first + 1024) for first in range(0, len(points), 1024))
-    return reduce(Twofold.plus, (_weighted_sums(rows_of(points[k]), weights[k]) for k in blocks))
 
-
-def _weighted_sums(rows: Twofold, weights: np.ndarray) -> Twofold:
-    """The sum of p z z' with z = (row, 1)."""
-    extended = Twofold(
-        *(
-            np.column_stack([part, np.full(len(part), one)])
-            for part, one in zip(rows, (1, 0, 0), strict=True)
+    def block_sums(block: slice) -> Twofold:
+        rows, ones = rows_of(points[..., block, :]), np.ones_like(weights[..., block, None])
+        extended = Twofold(
+            *(np.concatenate(pair, -1) for pair in zip(rows, Twofold.of(ones), strict=True))
         )
-    )
-    return product(extended.times(weights[:, None]).T, extended)
+        return product(extended.times(weights[..., block, None]).T, extended)
+
+    blocks = (slice(first, first + 1024) for first in range(0, weights.shape[-1], 1024))
+    return reduce(Twofold.plus, map(block_sums, blocks))
 
 
 def rounded_product(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

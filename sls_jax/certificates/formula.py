@@ -4,13 +4,14 @@ H is diagonal in the coordinates of the classes, and every sum has positive term
 is right to a few units in its last place, and needs no frame.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.algebra import EPSILON, diagonal
+from ..base.algebra import EPSILON, diagonal, padded
 from ..criteria.interface import Objective
-from ..criteria.moments import Quadratic
+from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
 from ..designs.symmetric import SymmetricDesign
 from ..kernels.classes import ClassRows
@@ -39,20 +40,44 @@ class FormulaCertifier(ScanCertifier):
     def space_for(self, design: Design) -> Space:
         return simplest_space(self._space, self._criterion, design)
 
-    def certify(self, design: Design, t: float, report: Report = None) -> Verdict:
-        space = self.space_for(design)
-        if not (isinstance(space, WeightClasses) and isinstance(design, SymmetricDesign)):
+    def certify(
+        self, designs: Sequence[Design], ts: np.ndarray, report: Report = None
+    ) -> list[Verdict]:
+        space = self.space_for(designs[0])
+        even = [design for design in designs if isinstance(design, SymmetricDesign)]
+        if not isinstance(space, WeightClasses) or len(even) < len(designs):
             scan = ScanCertifier(space, self._criterion, self._devices, self._strict)
-            return scan.certify(design, t, report)
-        law = (design.classes[None], design.totals[None])
-        objective = self._criterion.on(space.basis)
-        found = class_verdicts(space.store, objective, *law, np.array([t]))
-        value, bound, gap, efficiency, ones, singular = (field[0].item() for field in found)
-        if singular:  # Only the point with every object in it can be, and any other would help.
-            return Verdict.of_singular(Scan(np.ones(1), np.array([(space.q - 1) // 2])))
-        return Verdict(
-            value, bound, gap, efficiency, Scan(np.array([bound + gap]), np.array([ones - 1]))
+            return scan.certify(designs, ts, report)
+        ones, totals = padded([x.classes for x in even], 1), padded([x.totals for x in even], 0)
+        found = class_verdicts(space.store, self._criterion.on(space.basis), ones, totals, ts)
+        return _one_by_one(found, found.worst - 1)
+
+
+class EvenCertifier(FormulaCertifier):
+    """For a solver whose masses on the cube stay symmetric, so that no step needs a scan."""
+
+    def estimate(
+        self, moments: Moments, ts: np.ndarray, count: int, report: Report
+    ) -> list[Verdict]:
+        classes, q = WeightClasses(self._space.q), self._space.q
+        along = moments.covariance.sum((1, 2)) / q
+        across = (diagonal(moments.covariance).sum(1) - along) / max(q - 1, 1)
+        kept = slice(classes.basis.dimension)
+        mean = np.stack([moments.mean.sum(1) / np.sqrt(q), 0 * ts], 1)[:, kept]
+        covariance = np.stack([along, across], 1)[:, kept, None] * np.eye(classes.basis.dimension)
+        found = _verdicts(
+            classes.store, self._criterion.on(classes.basis), Moments(mean, covariance), ts, 0.0
         )
+        return _one_by_one(found, 2**found.worst - 1)
+
+
+def _one_by_one(found: Verdicts, ids: np.ndarray) -> list[Verdict]:
+    scans = map(Scan, (found.bound + found.gap)[:, None], ids[:, None])
+    columns = zip(*(x.tolist() for x in (found.singular, *found[:4])), scans, strict=True)
+    return [
+        Verdict.of_singular(worst) if singular else Verdict._make([*row, worst, 0.0])
+        for singular, *row, worst in columns
+    ]
 
 
 def class_verdicts(
@@ -63,18 +88,26 @@ def class_verdicts(
     ts: np.ndarray,
 ) -> Verdicts:
     """`ones` and `totals` have a row for each t."""
-    value, psi, bound, singular, _ = objective.read(classes.law_moments(ones, totals), ts)
-    places = _possible_peaks(classes.size, psi)
-    heights = np.asarray(psi(classes.rows(places - 1)))
     # Sums are pairwise, so their rounding grows as the logarithm of their length.
     share = (16 + 2 * min(ones.shape[-1], 8 + np.log2(ones.shape[-1]))) * EPSILON
+    return _verdicts(classes, objective, classes.law_moments(ones, totals), ts, share)
+
+
+@np.errstate(invalid="ignore")  # A singular H has no bound.
+def _verdicts(
+    classes: ClassRows, objective: Objective, moments: Moments, ts: np.ndarray, share: float
+) -> Verdicts:
+    value, psi, bound, singular, _ = objective.read(moments, ts)
+    places = _possible_peaks(classes.size, psi)
+    heights = np.asarray(psi(classes.rows(places - 1)))
     # Subtracting the centre is the one step that cancels.
     slip = share * np.sqrt(psi.matrix[:, 0, 0]) * psi.centre[:, 0] / 4
     peak = (1 + share) * (np.sqrt(heights.max(-1)) + slip) ** 2
-    with np.errstate(invalid="ignore"):  # A singular H has no bound.
-        gap, efficiency = gap_and_efficiency(peak, (1 - share) * bound)
-    gap += share * bound + 2 * EPSILON * np.abs(value)
+    gap, efficiency = gap_and_efficiency(peak, (1 - share) * np.asarray(bound))
+    gap += share * bound + (2 * EPSILON if share else 0) * np.abs(value)
     worst = np.take_along_axis(places, heights.argmax(-1)[:, None], -1)[:, 0]
+    # Only the point with every object in it is singular alone, and half as many would help most.
+    worst = np.where(singular, (classes.size + 1) // 2, worst)
     return Verdicts._make([value, bound, gap, efficiency, worst, singular])
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..base.algebra import EPSILON
+from ..base.algebra import EPSILON, diagonal, whiten
 from ..base.twofold import Twofold, product
 from ..criteria.moments import Moments, information
 
@@ -17,14 +17,16 @@ from ..criteria.moments import Moments, information
 _MOST_DOUBT = 1e-6
 
 
-class Frame(NamedTuple):
-    """A design's moments for the rows z @ triangle. `doubt` bounds the error that H inherits."""
+class Frames(NamedTuple):
+    """Each design's moments for the rows z @ triangle, and its mean for the rows z themselves.
 
-    triangle: Float[np.ndarray, "q q"]
+    `doubt` bounds the error that H inherits. It is infinite for a singular design.
+    """
+
+    triangle: Float[np.ndarray, "n q q"]
     moments: Moments
-    doubt: float
-    # The design's mean for the rows z themselves.
-    mean: Float[np.ndarray, "q"]
+    doubt: Float[np.ndarray, "n"]
+    mean: Float[np.ndarray, "n q"]
 
 
 def rounding_share(size: int) -> float:
@@ -32,29 +34,33 @@ def rounding_share(size: int) -> float:
     return (9 + 2.5 * size) * EPSILON
 
 
-def frame_of(sums: Twofold, row_error: np.ndarray, t: float) -> Frame | None:
-    """None if H is singular, even to twofold precision."""
-    total, q = sums.high[-1, -1], len(sums.high) - 1
-    moments = Moments.from_sums(sums.high / total)
-    mean, identity = moments.mean, np.eye(q)
-    triangle, matrix = identity, information(moments, t)
-    sizes = np.diag(moments.covariance) + mean**2
+def frames_of(
+    sums: Twofold, row_errors: Float[np.ndarray, "n q"], ts: Float[np.ndarray, "n"]
+) -> Frames:
+    totals, q = sums.high[:, -1:, -1:], row_errors.shape[1]
+    moments, identity = Moments.from_sums(sums.high / totals), np.eye(q)
+    mean, matrix = np.asarray(moments.mean), information(moments, ts)
+    sizes = diagonal(moments.covariance) + mean**2
+    triangle, change = identity, np.tile(np.eye(q + 1), (len(ts), 1, 1))
+    settled = lost = np.zeros(len(ts), bool)
     for _ in range(4):  # Each round gains about 14 orders of magnitude.
-        try:
-            ridge = np.diag(q * rounding_share(q) * sizes + EPSILON**2)
-            triangle = triangle @ np.triu(np.linalg.inv(np.linalg.cholesky(matrix + ridge)).T)
-        except np.linalg.LinAlgError:
-            return None
-        origin, change = mean @ triangle, np.eye(q + 1)
-        change[:-1, :-1], change[-1, :-1] = triangle, -origin
-        moved = product(change.T, product(sums, change))
-        centred = Moments.from_sums(moved.high / total)
+        ridge = (q * rounding_share(q) * sizes + EPSILON**2)[..., None] * identity
+        half, pivots = whiten(matrix + ridge)
+        lost = lost | ~(pivots > 0).all(-1)
+        triangle = triangle @ np.where((settled | lost)[:, None, None], identity, np.triu(half.mT))
+        origin = (mean[:, None] @ triangle)[:, 0]
+        change[:, :-1, :-1], change[:, -1, :-1] = triangle, -origin
+        moved = product(change.mT, product(sums, change))
+        centred = Moments.from_sums(moved.high / totals)
         moments = Moments(centred.mean + origin, centred.covariance)
-        matrix, doubt = information(moments, t), 2 * np.linalg.norm(moved.error) / total
-        doubt += 3 * np.linalg.norm(row_error @ np.abs(triangle))
-        if not doubt < _MOST_DOUBT:
-            return None
-        if np.abs(matrix - identity).sum(1).max() < 0.1:
-            return Frame(triangle, moments, float(doubt), np.asarray(mean))
-        sizes = np.abs(np.diag(matrix))
-    return None
+        doubt = 2 * np.linalg.matrix_norm(moved.error / totals)
+        doubt += 3 * np.linalg.matrix_norm(row_errors[:, None] @ np.abs(triangle))
+        matrix = information(moments, ts)
+        sizes, lost = np.abs(diagonal(matrix)), lost | ~(doubt < _MOST_DOUBT)
+        settled = (np.abs(matrix - identity).sum(-1).max(-1) < 0.1) & ~lost
+        if (settled | lost).all():
+            break
+    # A stand-in keeps a singular design from spoiling the arithmetic of the others.
+    covariance = np.where(settled[:, None, None], moments.covariance, identity)
+    moments = Moments(np.where(settled[:, None], moments.mean, 0), covariance)
+    return Frames(triangle, moments, np.where(settled, doubt, np.inf), mean)

@@ -1,5 +1,6 @@
 """What a certificate provides: by Lemmas 3 and 4, a ceiling on the optimum over the whole space."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -49,11 +50,15 @@ class Certifier(Protocol):
     def space_for(self, design: Design) -> Space:
         """The space whose ids name the worst points of this design."""
 
-    def estimate(self, moments: Moments, t: float, count: int, report: Report) -> Verdict:
-        """A verdict in plain float64, to steer a solver, with up to `count` of the worst points."""
+    def estimate(
+        self, moments: Moments, ts: np.ndarray, count: int, report: Report
+    ) -> list[Verdict]:
+        """Verdicts in plain float64, to steer a batch, each with up to `count` worst points."""
 
-    def certify(self, design: Design, t: float, report: Report = None) -> Verdict:
-        """A verdict that holds in exact arithmetic, for an admitted design as it is listed."""
+    def certify(
+        self, designs: Sequence[Design], ts: np.ndarray, report: Report = None
+    ) -> list[Verdict]:
+        """Verdicts that hold in exact arithmetic, for admitted designs of one form, as listed."""
 
     def ceiling(self, moments: Moments, t: float, report: Report) -> float:
         """A true ceiling from a solver's moments, for designs too singular to give their own."""

@@ -1,5 +1,6 @@
 """The value of a design in exact arithmetic, which needs no look at the rest of the space."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..spaces.candidates import Candidates
 from ..spaces.classes import WeightClasses
 from ..spaces.cube import binary
 from ..spaces.interface import Space, objective_of
-from .frames import Frame, frame_of, rounding_share
+from .frames import Frames, frames_of, rounding_share
 from .interface import NO_POINTS, Verdict
 from .spans import span_holding
 
@@ -21,20 +22,34 @@ from .spans import span_holding
 _NEARLY_SINGULAR = 1e-11
 
 
-class View(NamedTuple):
-    """A design and an objective in the design's frame. `is_whole` unless that covers a span."""
+class Views(NamedTuple):
+    """Designs and an objective in the designs' own frames."""
 
-    frame: Frame
+    frames: Frames
     objective: Objective
-    is_whole: bool
 
-    def appraise(self, t: float) -> tuple[Verdict, Reading, float]:
-        """A verdict with no ceiling yet, its reading, and the relative error of that."""
-        reading = self.objective.read(self.frame.moments, t)
-        share = self.frame.doubt + self.objective.doubt + rounding_share(max(reading.root.shape))
-        value, bound = float(reading.value), float(reading.bound)
-        doubt = float(share * bound + 2 * EPSILON * abs(value))
-        return Verdict(value, bound, np.inf, 0.0, NO_POINTS, doubt), reading, float(share)
+    @classmethod
+    def of(
+        cls, space: Space, objective: Objective, designs: Sequence[Design], ts: np.ndarray
+    ) -> "Views":
+        frames = frames_of(*space.sums(designs), ts)
+        return cls(frames, objective.criterion.in_frame(objective, frames.triangle))
+
+    def appraise(self, ts: np.ndarray) -> tuple[list[Verdict], Reading, np.ndarray]:
+        """Verdicts with no ceiling yet, their reading, and the relative errors of that."""
+        reading = self.objective.read(self.frames.moments, ts)
+        shares = (
+            self.frames.doubt + self.objective.doubt + rounding_share(max(reading.root.shape[1:]))
+        )
+        doubts = shares * reading.bound + 2 * EPSILON * np.abs(reading.value)
+        columns = zip(reading.value.tolist(), reading.bound.tolist(), doubts.tolist(), strict=True)
+        verdicts = [
+            Verdict(value, bound, np.inf, 0.0, NO_POINTS, doubt)
+            if doubt < np.inf
+            else Verdict.of_singular()
+            for value, bound, doubt in columns
+        ]
+        return verdicts, reading, np.where(doubts < np.inf, shares, EPSILON)
 
 
 def values_of(space: Space, criterion: Criterion, design: Design, ts: np.ndarray) -> np.ndarray:
@@ -48,9 +63,13 @@ def values_of(space: Space, criterion: Criterion, design: Design, ts: np.ndarray
     groups, step = np.frexp(1 - ts)[1] // 4, max(1, 2**20 // space.q**2)
     for group in np.unique(groups):
         members = np.flatnonzero(groups == group)
-        if view := view_of(space, criterion, objective, design, ts[members[0]]):
-            for part in np.array_split(members, -(-len(members) // step)):
-                values[part] = view.objective.read(view.frame.moments, ts[part]).value
+        views = Views.of(space, objective, [design], ts[members[:1]])
+        views = (
+            within_span(space, criterion, design, ts[members[0]], views.frames.doubt[0]) or views
+        )
+        for part in np.array_split(members, -(-len(members) // step)):
+            if views.frames.doubt[0] < np.inf:
+                values[part] = views.objective.read(views.frames.moments, ts[part]).value
     return values
 
 
@@ -66,34 +85,31 @@ def simplest_space(space: Space, criterion: Criterion, design: Design) -> Space:
     return space
 
 
-def view_of(
-    space: Space,
-    criterion: Criterion,
-    objective: Objective,
-    design: Design,
-    t: float,
-    strict: bool = False,
-) -> View | None:
-    """None for a singular design, unless it estimates the criterion's K.
+def within_span(
+    space: Space, criterion: Criterion, design: Design, t: float, doubt: float, strict: bool = False
+) -> Views | None:
+    """The view within its own span of a design that is singular, or nearly so, and estimates K.
 
-    Unless `strict`, K may miss the design's span by rounding, as (1, 0.3, 0.09) misses the point
-    (1, 0.3, 0.3^2).
+    Unless `strict`, K may miss that span by rounding, as (1, 0.3, 0.09) misses (1, 0.3, 0.3^2).
     """
-    frame = frame_of(*space.sums(design), t)
-    targets = criterion.combinations(space.basis) if criterion.allows_singular else None
-    if targets is not None and (frame is None or frame.doubt > _NEARLY_SINGULAR):
-        points, weights = design.support()
-        kept = weights > EPSILON / len(weights)  # Leaving mass out can only lower the value.
-        span = span_holding(points[kept], targets)
-        if span and (
-            span.is_exact or (not strict and _nearly_holds(space, objective, points[kept]))
-        ):
-            shorter = Design(points[kept][:, span.columns], weights[kept])
-            inner = Candidates(shorter.points, None)
-            within = replace(objective, targets=inner.basis.rows(targets[span.columns].T).T)
-            if own := frame_of(*inner.sums(shorter), t):
-                return View(own, within.criterion.in_frame(within, own.triangle), False)
-    return frame and View(frame, objective.criterion.in_frame(objective, frame.triangle), True)
+    if doubt <= _NEARLY_SINGULAR or not criterion.allows_singular:
+        return None
+    objective, targets = (
+        objective_of(space, criterion),
+        np.asarray(criterion.combinations(space.basis)),
+    )
+    points, weights = design.support()
+    kept = weights > EPSILON / len(weights)  # Leaving mass out can only lower the value.
+    span = span_holding(points[kept], targets)
+    if not span or not (
+        span.is_exact or (not strict and _nearly_holds(space, objective, points[kept]))
+    ):
+        return None
+    shorter = Design(points[kept][:, span.columns], weights[kept])
+    inner = Candidates(shorter.points, None)
+    objective = replace(objective, targets=inner.basis.rows(targets[span.columns].T).T)
+    views = Views.of(inner, objective, [shorter], np.array([t]))
+    return views if views.frames.doubt[0] < np.inf else None
 
 
 def _nearly_holds(space: Space, objective: Objective, points: np.ndarray) -> bool:

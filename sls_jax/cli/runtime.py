@@ -44,6 +44,9 @@ def join_processes(
     if not by_hand and not slurm:
         return True
     import jax
+    import numpy as np
+
+    from ..base.devices import from_every_process
 
     if by_hand:
         if coordinator is None or count is None or number is None:
@@ -68,6 +71,9 @@ def join_processes(
     # The collectives print to standard output, which must hold nothing but the results.
     sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
     os.dup2(2, 1)
+    # Gloo gives the first collective 30 s, and then the late process waits for ever. Just after
+    # joining, all are in step; later, one may be held up by its imports or its files.
+    from_every_process(np.zeros(1))
     return jax.process_index() == 0
 
 

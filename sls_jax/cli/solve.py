@@ -27,6 +27,13 @@ def solve(
         str,
         option("--method", "auto, closed-form, newton, multiplicative or optax.", "NAME", _METHOD),
     ] = "auto",
+    accelerate: Annotated[
+        bool, option("--accelerate", "The multiplicative method in far fewer steps.", None, _METHOD)
+    ] = False,
+    time_limit: Annotated[
+        float | None,
+        option("--time-limit", "Stop after this long, with the best so far.", "SECONDS", _METHOD),
+    ] = None,
     tol: shared.Tolerance = 1e-10,
     delta: Annotated[
         float | None, option("--delta", "Stop at this absolute gap, as the paper does.", "X")
@@ -88,7 +95,21 @@ def solve(
     if plot is not None and len(spaces) > 1:
         raise ValueError("--plot draws one space: give one value of --q.")
     several = checkpoint is not None and len(spaces) > 1
-    options = Options(method, tol, delta, max_iter, masses, optimizer, dtype, device, shard)
+    options = Options(
+        method,
+        tol,
+        delta,
+        max_iter,
+        masses,
+        optimizer,
+        dtype,
+        device,
+        shard,
+        None,
+        None,
+        accelerate,
+        time_limit,
+    )
     paths = [f"{checkpoint}.q{each.q}" if several else checkpoint for each in spaces]
     jobs = [
         Job(x, ts, chosen, replace(options, checkpoint=path))

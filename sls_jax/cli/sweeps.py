@@ -117,6 +117,7 @@ def _share_masses(solutions: list[Solution], wanted_whole: bool) -> None:
 def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
     problem = job.problem
     title = f"{problem.criterion.name}-optimal designs on {problem.space}, {problem.method} method"
+    title += ", accelerated" if problem.options.accelerate else ""
     print_table(title, HEADINGS, map(summary_row, solutions))
     if any("j=" in summary_row(solution)[-1] for solution in solutions[:1]):
         print("gap: the optimum is at most this far above the value.  j: the number of ones.")

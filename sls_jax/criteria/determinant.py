@@ -30,8 +30,8 @@ class Determinant(Criterion):
 
     def in_frame(self, objective: Objective, change: np.ndarray) -> Objective:
         """`change` is triangular."""
-        gain = 2 * log_product(np.diag(change))
-        rounding = 2 * EPSILON * (abs(objective.shift) + abs(gain)) / len(change)
+        gain = 2 * log_product(np.asarray(diagonal(change)))
+        rounding = 2 * EPSILON * (np.abs(objective.shift) + abs(gain)) / change.shape[-1]
         return replace(objective, shift=objective.shift - gain, doubt=objective.doubt + rounding)
 
     def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:

@@ -76,9 +76,14 @@ class Criterion(ABC):
         return False
 
     def in_frame(self, objective: "Objective", change: np.ndarray) -> "Objective":
-        """The same objective for the rows z @ change, in which H needs no ridge."""
-        targets = product(change.T, objective.targets)
-        rounding = 2 * self.degree * np.linalg.norm(targets.error) / np.linalg.norm(targets.high)
+        """The same objective for the rows z @ change, or a batch, in which H needs no ridge."""
+        targets = product(change.mT, objective.targets)
+        rounding = (
+            2
+            * self.degree
+            * np.linalg.matrix_norm(targets.error)
+            / np.linalg.matrix_norm(targets.high)
+        )
         return replace(
             objective, targets=targets, partial=np.False_, doubt=objective.doubt + rounding
         )
@@ -119,8 +124,8 @@ class Objective:
     criterion: Criterion = field(metadata={"static": True})
     targets: Twofold
     partial: np.bool_ = np.False_
-    shift: np.floating = field(default=np.float64(0))
-    doubt: np.floating = field(default=np.float64(0))
+    shift: Scalar = field(default=np.float64(0))
+    doubt: Scalar = field(default=np.float64(0))
 
     @classmethod
     def of(cls, criterion: Criterion, targets: Twofold, doubt: float = 0.0) -> "Objective":

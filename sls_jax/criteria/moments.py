@@ -18,16 +18,18 @@ class Moments(NamedTuple):
     covariance: Float[Array, "... q q"]
 
     @classmethod
-    def from_sums(cls, sums: Float[Array, "q+1 q+1"]) -> "Moments":
+    def from_sums(cls, sums: Float[Array, "... q+1 q+1"]) -> "Moments":
         """From the sum of p z z' with z = (x, 1), which is what kernels add up."""
-        mean = sums[-1, :-1]
-        return cls(mean, sums[:-1, :-1] - outer(mean, mean))
+        mean = sums[..., -1, :-1]
+        return cls(mean, sums[..., :-1, :-1] - outer(mean, mean))
 
     @classmethod
-    def of(cls, rows: Float[np.ndarray, "n q"], weights: Float[np.ndarray, "n"]) -> "Moments":
-        mean = weights @ rows
+    def of(
+        cls, rows: Float[np.ndarray, "... n q"], weights: Float[np.ndarray, "... n"]
+    ) -> "Moments":
+        mean = weights[..., None, :] @ rows
         centred = rows - mean
-        return cls(mean, (centred.T * weights) @ centred)
+        return cls(mean[..., 0, :], (centred.mT * weights[..., None, :]) @ centred)
 
     def sums(self) -> Float[np.ndarray, "q+1 q+1"]:
         """The inverse of `from_sums`, on the host."""
@@ -46,6 +48,10 @@ class Quadratic(NamedTuple):
     matrix: Float[Array, "... q q"]
     centre: Float[Array, "... q"]
     offset: Float[Scalar, "..."]
+
+    def at(self, place: int | slice | np.ndarray) -> "Quadratic":
+        """One of a batch, or a part of it."""
+        return Quadratic(self.matrix[place], self.centre[place], np.asarray(self.offset)[place])
 
     def __call__(self, rows: Float[Array, "... n q"]) -> Float[Array, "... n"]:
         shifted = rows - self.centre[..., None, :]

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.memory import require_memory
+from ..base.twofold import Twofold
 from ..criteria.moments import Moments
 from ..kernels.interface import from_storage
 from ..kernels.lattice import Lattice
@@ -33,9 +34,12 @@ class OnCube(Design):
 
 
 class CubeDesign(OnCube):
-    def __init__(self, lattice: Lattice, masses: Masses, labels: Labels) -> None:
+    def __init__(
+        self, lattice: Lattice, masses: Masses, labels: Labels, sums: Twofold | None
+    ) -> None:
+        """`sums` are those of the masses, if a device has them already."""
         self.q, self.lattice, self.masses, self.labels = lattice.q, lattice, masses, labels
-        self.sums = lattice.mass_sums(masses)
+        self.sums = sums or lattice.mass_sums(masses)
         self._total = float(self.sums.high[-1, -1])
         self.moments = Moments.from_sums(self.sums.high / self._total)
         if masses.shared:  # Taken now, while every process is here to take part.
@@ -52,22 +56,13 @@ class CubeDesign(OnCube):
     def class_totals(self) -> np.ndarray | None:
         if self.lattice.levels != 2:
             return None
-        totals = np.zeros(self.q + 1)
-        for ones, piece in self.lattice.counted(self.masses):
-            totals += np.bincount(ones, piece, self.q + 1)
-        totals = self.masses.add_up(totals)[1:]
+        totals = self.lattice.class_totals(self.masses)[1:]
         return read_only(totals / totals.sum())
 
     @cached_property
     def support_size(self) -> int:
         count = sum(np.count_nonzero(block) for block in self.masses.blocks.values())
         return int(self.masses.add_up(np.array(count)))
-
-    def by_classes(self) -> "EvenCubeDesign":
-        assert self.class_totals is not None
-        return EvenCubeDesign(
-            self.lattice, np.arange(1, self.q + 1), self.class_totals, self.labels
-        )
 
     def _is_symmetric(self, class_masses: np.ndarray) -> bool:
         if np.ptp(self.moments.mean) > SYMMETRY_TOLERANCE:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..assessment.certify import Certificate
 from ..base import checks
+from ..designs.cube import OnCube
 from ..designs.design import Design, Labels, read_only
 from ..designs.symmetric import SymmetricDesign
 from ..experiment.fits.api import Fit
@@ -172,5 +173,5 @@ def _names(record: Record, q: int) -> Sequence[str] | None:
 def _is_even(design: Design) -> bool:
     """Whether to write class totals. Masses that are only nearly even are listed if they can be."""
     if isinstance(design, SymmetricDesign):
-        return True
+        return not isinstance(design, OnCube) or design.length > ALWAYS_LISTED
     return design.length * design.q > MAX_ENTRIES and design.class_masses is not None

@@ -27,6 +27,18 @@ _ROWS_IN_CACHE = 2048
 Report: TypeAlias = Callable[[float], None] | None
 
 
+class Factor(Protocol):
+    """A pytree that multiplies each mass by a function of quadratic(x) + slope'x."""
+
+    @property
+    def quadratic(self) -> Quadratic: ...
+
+    @property
+    def slope(self) -> Array | None: ...
+
+    def apply(self, masses: Array, values: Array) -> Array: ...
+
+
 class Kernel(Protocol):
     """A pytree that works on masses of the shape `shape`.
 
@@ -41,7 +53,7 @@ class Kernel(Protocol):
 
     def evaluate(self, quadratic: Quadratic) -> Array: ...
 
-    def rescale(self, masses: Array, factor: Quadratic, first: Array | int) -> tuple[Array, Array]:
+    def rescale(self, masses: Array, factor: Factor, first: Array | int) -> tuple[Array, Array]:
         """The masses times the factor at each point, and their sums."""
 
 
@@ -142,6 +154,23 @@ class Store(ABC):
                 rest = rest - np.outer(rest @ direction, direction)
                 lengths = (rest**2).sum(1)
         return np.array(chosen, dtype=np.int64)
+
+
+def scan_each(
+    store: Store, quadratics: Quadratic, count: int, devices: Devices | None, report: Report
+) -> list[Scan]:
+    """`scan` for a batch. A small store takes many quadratics in one pass over its rows."""
+    total, step = len(quadratics.centre), 8 * _ROWS_IN_CACHE // store.extent
+    if count > 1 or min(total, step) < 2:
+        return [store.scan(quadratics.at(k), count, devices, report) for k in range(total)]
+    scans: list[Scan] = []
+    columns = np.ascontiguousarray(store.all_rows.T)  # So that NumPy's inner loops are long.
+    for first in range(0, total, step):
+        matrix, centre, offset = quadratics.at(slice(first, first + step))
+        shifted = columns - centre[..., None]
+        values = np.einsum("tin,tin->tn", matrix @ shifted, shifted)
+        scans += map(Scan, (values.max(1) + offset)[:, None], store.ids[values.argmax(1), None])
+    return scans
 
 
 def placed(store: Store, p: np.ndarray) -> Masses:

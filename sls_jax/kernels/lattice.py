@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import DTypeLike
 
 from ..base.algebra import EPSILON
@@ -20,6 +21,11 @@ from .masses import IndicatorMasses, Masses
 MOST_SCANNED = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MOST_LISTED = 2**15
+
+
+def exact_unit(total: float) -> float:
+    """Multiples of this add up without rounding, to twice this total."""
+    return float(power_above(np.array(total))) * 2.0**-51
 
 
 class Lattice(Store):
@@ -91,15 +97,19 @@ class Lattice(Store):
 
     def mass_sums(self, masses: Masses) -> Twofold:
         """Entries are 0 or +-1, so the sums of the masses' leading bits round nothing."""
-        unit = float(power_above(masses.total())) * 2.0**-51
+        unit = exact_unit(float(masses.total()))
 
         def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             for high, piece in self.matrices(masses):
                 leading = leading_part(piece, unit)
                 yield high, np.stack([leading, piece - leading])
 
-        sums = masses.add_up(np.broadcast_to(self._sums_of(parts()), (2, self.q + 1, self.q + 1)))
-        additions = 2 * self._piece // len(self._low_entries) + 512 + self.extent // self._piece
+        sums = np.broadcast_to(self._sums_of(parts()), (2, self.q + 1, self.q + 1))
+        return self.joined_sums(masses.add_up(sums), unit)
+
+    def joined_sums(self, sums: Float[np.ndarray, "2 q+1 q+1"], unit: float) -> Twofold:
+        """From the exact sums of the multiples of `unit`, and the rounded sums of the rest."""
+        additions = min(self.extent, 2**14) + self.extent // 2**13  # The longest chain of them.
         error = np.full_like(sums[0], additions * EPSILON * self.extent * unit / 2)
         return Twofold(*exact_sum(*sums), error)
 
@@ -119,6 +129,11 @@ class Lattice(Store):
         for first, piece in masses.pieces(self.extent, self._piece):
             matrix = piece.reshape(-1, len(self._low_entries))
             yield self._high_entries(first, first + self._piece), matrix
+
+    def class_totals(self, masses: Masses) -> Float[np.ndarray, "q+1"]:
+        """The mass on the points with 0, ..., q entries that are not zero."""
+        parts = (np.bincount(ones, piece, self.q + 1) for ones, piece in self.counted(masses))
+        return masses.add_up(sum(parts, np.zeros(self.q + 1)))
 
     def counted(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each piece of the masses, after the number of nonzero entries of each of its points."""

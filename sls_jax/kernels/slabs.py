@@ -5,6 +5,7 @@ couples two groups at a time, so it equals U[a, b] + V[a, c] + W[b, c] for three
 the moments follow from the three pairwise margins of P. One value of a is a slab.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,10 +18,12 @@ from numpy.typing import DTypeLike
 from ..base.algebra import Array, matmul, namespace, outer
 from ..criteria.moments import Quadratic
 from .digits import all_entries, digits_within, entries
+from .interface import Factor
 
-# Points in a slab, and in one step of the loop. A CPU wants each step to stay in its L2 cache.
+# Points in a slab, and in one step of the loop. A step that takes all its masses needs no loop, and
+# XLA then vectorises it and uses every core; a CPU wants it to stay in the last cache.
 # A GPU wants enough work in each step to hide the cost of launching it.
-_CPU_SIZES = (2**14, 2**14)
+_CPU_SIZES = (2**13, 2**20)
 _ACCELERATOR_SIZES = (2**18, 2**26)
 _SMALL_SLAB = 2**11
 
@@ -42,7 +45,7 @@ class SlabKernel:
     def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
         slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
         # A large cube keeps several slabs, since the tables cost as much as a slab does.
-        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 2)
+        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 3)
         return cls(q, levels, digits // 2, digits - digits // 2, step_points)
 
     @property
@@ -68,7 +71,7 @@ class SlabKernel:
         return slice(middle, self.q), slice(self.c_digits, middle), slice(0, self.c_digits)
 
     def tables(
-        self, quadratic: Quadratic, slabs: Array
+        self, quadratic: Quadratic, slabs: Array, slope: Array | None = None
     ) -> tuple[Float[Array, "a b"], Float[Array, "a c"], Float[Array, "b c"]]:
         matrix, centre, offset = quadratic
         ia, ib, ic = self.columns
@@ -76,7 +79,8 @@ class SlabKernel:
         a, b, c = a - centre[None, ia], b - centre[None, ib], c - centre[None, ic]
 
         def own(rows: Array, where: slice) -> Array:
-            return (matmul(rows, matrix[where, where]) * rows).sum(1)
+            terms = matmul(rows, matrix[where, where])
+            return ((terms if slope is None else terms + slope[None, where]) * rows).sum(1)
 
         def cross(left: Array, block: Array, right: Array) -> Array:
             return matmul(matmul(left, 2 * block), right.T)
@@ -93,15 +97,24 @@ class SlabKernel:
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
         return combine(*self.tables(quadratic, jnp.arange(self.shape[0])))
 
-    def sums(self, masses: Float[Array, "a b c"]) -> Float[Array, "q+1 q+1"]:
-        return self._assemble(*_margins(masses), jnp.arange(len(masses)))
+    def step_width(self, count: int) -> int:
+        """How many of `count` slabs one step of a loop takes."""
+        most = max(1, min(count, self.step_points // math.prod(self.shape[1:])))
+        return next(k for k in range(most, 0, -1) if count % k == 0)
 
-    def rescale(self, masses: Array, factor: Quadratic, first: Array | int) -> tuple[Array, Array]:
-        count, rows, columns = masses.shape
+    def sums(
+        self, masses: Float[Array, "a b c"], first: Array | int = 0
+    ) -> Float[Array, "q+1 q+1"]:
+        return self._assemble(*_margins(masses), jnp.arange(len(masses)) + first)
+
+    def rescale(self, masses: Array, factor: Factor, first: Array | int) -> tuple[Array, Array]:
+        count = len(masses)
         slabs = jnp.arange(count) + jnp.asarray(first).astype(int)
-        u, v, w = (table.astype(masses.dtype) for table in self.tables(factor, slabs))
-        most = max(1, min(count, self.step_points // (rows * columns)))
-        width = next(k for k in range(most, 0, -1) if count % k == 0)
+        u, v, w = (
+            table.astype(masses.dtype)
+            for table in self.tables(factor.quadratic, slabs, factor.slope)
+        )
+        width = self.step_width(count)
 
         def step(number: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             masses, ab, ac, bc = carry
@@ -109,8 +122,7 @@ class SlabKernel:
                 jax.lax.dynamic_slice_in_dim, start_index=number * width, slice_size=width
             )
             put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=number * width, axis=0)
-            # Rounding can push a zero of psi below zero, and a mass must not follow it.
-            masses = put(masses, take(masses) * jnp.abs(combine(take(u), take(v), w)))
+            masses = put(masses, factor.apply(take(masses), combine(take(u), take(v), w)))
             # Reading the slab back, and not reusing the product, stops XLA copying all of P.
             new_ab, new_ac, new_bc = _margins(take(masses))
             return masses, put(ab, new_ab), put(ac, new_ac), bc + new_bc
@@ -119,7 +131,7 @@ class SlabKernel:
         carry = (
             step(0, carry) if width == count else jax.lax.fori_loop(0, count // width, step, carry)
         )
-        ab, ac, bc = (margin.astype(factor.matrix.dtype) for margin in carry[1:])
+        ab, ac, bc = (margin.astype(factor.quadratic.matrix.dtype) for margin in carry[1:])
         return carry[0], self._assemble(ab, ac, bc, slabs)
 
     def _assemble(self, ab: Array, ac: Array, bc: Array, slabs: Array) -> Array:

@@ -1,5 +1,6 @@
 """Points that are stored as the rows of a matrix."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ..base.algebra import Array, matmul, namespace
 from ..criteria.moments import Quadratic
-from .interface import Store
+from .interface import Factor, Store
 
 
 class StoredKernel(NamedTuple):
@@ -28,10 +29,13 @@ class StoredKernel(NamedTuple):
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "n"]:
         return quadratic(self.rows)
 
-    def rescale(self, masses: Array, factor: Quadratic, first: Array | int) -> tuple[Array, Array]:
-        narrowed = Quadratic(*(namespace(masses).asarray(part, masses.dtype) for part in factor))
-        masses = masses * namespace(masses).abs(self.evaluate(narrowed))
-        return masses, self.sums(masses).astype(factor.matrix.dtype)
+    def rescale(self, masses: Array, factor: Factor, first: Array | int) -> tuple[Array, Array]:
+        narrow = partial(namespace(masses).asarray, dtype=masses.dtype)
+        values = self.evaluate(Quadratic(*map(narrow, factor.quadratic)))
+        if factor.slope is not None:
+            values += matmul(self.rows, narrow(factor.slope))
+        masses = factor.apply(masses, values)
+        return masses, self.sums(masses).astype(factor.quadratic.matrix.dtype)
 
 
 class StoredRows(Store):

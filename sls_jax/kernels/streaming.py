@@ -31,7 +31,7 @@ def slab_maxima(
 ) -> Array:
     """The largest value at an allowed point of each slab."""
     u, v, w = layout.tables(quadratic, slabs)
-    room, load = _loads(layout, constraints, slabs)
+    room, load = loads_of(layout, constraints, slabs)
 
     def at(b: int) -> Array:
         tests = [load[k, b][None, :] <= room[k][:, None] for k in range(len(room))]
@@ -46,7 +46,7 @@ def slab_maxima(
     return jnp.where(slabs < layout.shape[0], (best + v).max(1), -jnp.inf)
 
 
-def _loads(layout: SlabKernel, constraints: Constraints, slabs: Array) -> tuple[Array, Array]:
+def loads_of(layout: SlabKernel, constraints: Constraints, slabs: Array) -> tuple[Array, Array]:
     """For each constraint: the room that each slab leaves, and the load of each (b, c)."""
     groups = zip(layout.columns, layout.groups(slabs, np.float64), strict=True)
     a, b, c = (matmul(constraints.matrix[:, where], group.T) for where, group in groups)
@@ -58,7 +58,7 @@ def _best_points(
 ) -> Scan:
     """Where in each slab its maximum lies. On the device, that search would triple the time."""
     values = np.asarray(combine(*layout.tables(quadratic, slabs)))
-    for room, load in zip(*_loads(layout, constraints, slabs), strict=True):
+    for room, load in zip(*loads_of(layout, constraints, slabs), strict=True):
         values[load > room[:, None, None]] = -np.inf
     values[slabs == 0, 0, 0] = -np.inf
     values = values.reshape(len(slabs), layout.shape[1] * layout.shape[2])

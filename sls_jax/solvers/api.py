@@ -38,6 +38,8 @@ def solve(
     shard: str = "auto",
     checkpoint: PathLike | None = None,
     progress: checks.Progress | None = None,
+    accelerate: bool = False,
+    time_limit: float | None = None,
 ) -> Solution:
     """The optimal design for one t, with its certificate. The options are those of `sweep`.
 
@@ -46,7 +48,19 @@ def solve(
     [0.0, 1.0, 0.0]
     """
     options = Options(
-        method, tol, delta, max_iter, start, optimizer, dtype, device, shard, checkpoint, progress
+        method,
+        tol,
+        delta,
+        max_iter,
+        start,
+        optimizer,
+        dtype,
+        device,
+        shard,
+        checkpoint,
+        progress,
+        accelerate,
+        time_limit,
     )
     return _run(Job(space, checks.t_value(t), criterion, options), progress)[0]
 
@@ -67,6 +81,8 @@ def sweep(
     shard: str = "auto",
     checkpoint: PathLike | None = None,
     progress: checks.Progress | None = None,
+    accelerate: bool = False,
+    time_limit: float | None = None,
 ) -> Sweep:
     """A list with one `Solution` for each t, in the order of `ts`.
 
@@ -84,13 +100,27 @@ def sweep(
         shard: What the multiplicative method spreads over devices: "t", "cube" or "auto".
         checkpoint: A file to save to, and to resume from if it exists.
         progress: A function (done, total, detail), called as the work goes on.
+        accelerate: The multiplicative method with a step length of its own choosing.
+        time_limit: Seconds, after which the best designs so far are certified and returned.
 
     >>> from sls_jax import binary
     >>> [round(found.value, 4) for found in sweep(binary(4), [0.0, 0.9], "A")]
     [-10.0, -14.4]
     """
     options = Options(
-        method, tol, delta, max_iter, start, optimizer, dtype, device, shard, checkpoint, progress
+        method,
+        tol,
+        delta,
+        max_iter,
+        start,
+        optimizer,
+        dtype,
+        device,
+        shard,
+        checkpoint,
+        progress,
+        accelerate,
+        time_limit,
     )
     return _run(Job(space, ts, criterion, options), progress)
 

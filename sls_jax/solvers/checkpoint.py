@@ -65,9 +65,8 @@ class Checkpoint:
 
     def _judged_again(self, saved: Solution) -> Solution | None:
         """Version 1 did not allow for rounding. A result that no longer holds is solved again."""
-        found = self._problem.certifier.certify(saved.design, saved.t)
-        holds = not found.singular and self._problem.tolerance.is_met(found.gap, found.bound)
-        if found.singular or (saved.converged and not holds):
+        (found,) = self._problem.certifier.certify([saved.design], np.array([saved.t]))
+        if found.singular or (saved.converged and not self._problem.tolerance.holds(found)):
             return None
         return replace(
             saved, value=found.value, gap=found.gap, efficiency_bound=found.efficiency_bound
@@ -186,6 +185,8 @@ def _identify(problem: Problem, method: list[object]) -> dict[str, str]:
         "dtype": [problem.options.precision.name],
         "optimizer": method,
     }
+    if problem.options.accelerate:  # It is told as a method, so that older files still match.
+        parts["method"].append("accelerated")
     return {name: _digest(items) for name, items in parts.items()}
 
 

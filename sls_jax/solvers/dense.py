@@ -4,27 +4,43 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..designs.cube import CubeDesign
+from ..base.twofold import Twofold
+from ..designs.cube import CubeDesign, EvenCubeDesign
 from ..designs.design import Design
+from ..kernels.classes import ClassRows
+from ..kernels.lattice import Lattice
 from ..kernels.masses import Masses
-from ..spaces.interface import spread_design
+from ..spaces.interface import labels_of, spread_design
 from .problem import Problem
 
 # Up to this many points, a file lists a design's masses even if it is symmetric.
 ALWAYS_LISTED = 4096
 
 
+def start_design(problem: Problem) -> Design:
+    if problem.is_symmetric:
+        totals = ClassRows(problem.space.q).uniform().blocks[0]
+        return even_design(problem, totals / totals.sum())
+    return spread_design(problem.space, problem.start_masses)
+
+
+def even_design(problem: Problem, totals: np.ndarray) -> Design:
+    """The design with these totals on the points with 1, ..., q ones."""
+    store, ones = problem.store, np.arange(1, len(totals) + 1)
+    if isinstance(store, Lattice):
+        return EvenCubeDesign(store, ones, totals, labels_of(problem.space))
+    return problem.space.design(ones - 1, totals)
+
+
 def dense_results(
-    problem: Problem, masses: Masses, t: float, keeps: bool = True
+    problem: Problem, masses: Masses, t: float, sums: Twofold | None = None
 ) -> Iterator[Design]:
     """A large symmetric design is saved as its class totals, so it is certified in that form."""
     space = problem.space
-    design = spread_design(space, masses)
-    if isinstance(design, CubeDesign) and (
-        not keeps or (space.size > ALWAYS_LISTED and design.class_masses is not None)
-    ):
-        design = design.by_classes()
-    yield design
+    design = spread_design(space, masses, sums)
+    is_large = isinstance(design, CubeDesign) and space.size > ALWAYS_LISTED
+    is_even = is_large and design.class_masses is not None
+    yield even_design(problem, np.asarray(design.class_totals)) if is_even else design
     if problem.criterion.allows_singular:
         # Traces of the start keep the design from being singular in all but its last bits.
         bound = problem.objective.read(problem.start_moments, t).bound

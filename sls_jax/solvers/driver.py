@@ -1,19 +1,21 @@
 """The one loop that runs every iterative method, and decides when a run has ended and why."""
 
+import time
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from ..base.algebra import Array
 from ..base.checks import Progress
-from ..base.devices import process_count
+from ..base.devices import from_every_process, process_count
 from ..certificates.interface import Verdict, too_close_to_one
-from ..criteria.moments import information
+from ..criteria.moments import Moments, information
 from ..designs.design import Design
-from ..spaces.interface import spread_design
 from .checkpoint import Checkpoint
-from .method import Method, Pause, Saved
+from .method import MOST_AHEAD, Method, Pause, Saved
+from .results import best_results
 from .solutions import Interrupted, Solution, Sweep, show_t
 
 # In units of the rounding error: a gap that may be noise, and a change in H that is none.
@@ -40,57 +42,141 @@ class Driver:
         self.stored = checkpoint.running if checkpoint else {}
         self.running: dict[int, _Watch] = {}
         self.detail = ""
-        # In rising order of t, so that a method can start each run from its neighbour.
-        order = np.argsort(self.problem.ts, kind="stable").tolist()
-        self.waiting = deque(run for run in order if run not in self.finished)
+        self.waiting = deque(x for x in self.problem.order.tolist() if x not in self.finished)
 
     def run(self) -> Sweep:
         try:
             self._report()
             while self.waiting or self.running:
-                while self.waiting and len(self.running) < self.method.capacity:
-                    self._begin(self.waiting.popleft())
+                self._fill()
                 if self.checkpoint and self.checkpoint.is_due(len(self.finished)):
                     self.checkpoint.save(self.finished, self._snapshots())
-                for pause in self.method.advance() if self.running else ():
-                    self._judge(pause)
-                self._report()
+                if self._is_late():
+                    return self._cut_short()
+                self._judge(self.method.advance() if self.running else [])
             if self.checkpoint:
                 self.checkpoint.save_finished(self.finished)
         except KeyboardInterrupt:
             if self.checkpoint and process_count() == 1:  # The others may be gone already.
-                self.checkpoint.save_finished(self.finished)
+                self.checkpoint.save_finished(self._lasting())
             raise Interrupted(self._solutions()) from None
         finally:
             self.method.close()
         return self._solutions()
 
-    def _begin(self, run: int) -> None:
-        saved = self.stored.pop(run, None)
-        if saved is None:
-            self.running[run] = _Watch()
-            self._judge(self.method.start(run))
-        else:
-            check, gap, matrix = (saved.pop(name) for name in _WATCHED)
-            self.running[run] = _Watch(int(check), float(gap), matrix)
-            self.method.restore(run, saved)
+    def _fill(self) -> None:
+        """Give the method as many runs as it takes."""
+        while self.waiting and len(self.running) < self.method.capacity:
+            if not self.stored and self._follow():
+                if self._is_late():
+                    return
+                continue
+            pauses = []
+            while self.waiting and len(self.running) < self.method.capacity:
+                run = self.waiting.popleft()
+                if (saved := self.stored.pop(run, None)) is None:
+                    self.running[run] = _Watch()
+                    pauses.append(self.method.start(run))
+                else:
+                    check, gap, matrix = (saved.pop(name) for name in _WATCHED)
+                    self.running[run] = _Watch(int(check), float(gap), matrix)
+                    self.method.restore(run, saved)
+            self._judge(pauses)
+            if self._is_late():
+                return
 
-    def _judge(self, pause: Pause) -> None:
-        watch, t = self.running[pause.run], float(self.problem.ts[pause.run])
-        verdict = self.certifier.estimate(
-            pause.moments, t, self.method.scan_size, self._report_scan
+    def _follow(self) -> bool:
+        """Certify in one pass what the method offers for the next runs, and say if any held."""
+        ahead = list(islice(self.waiting, MOST_AHEAD))
+        if not (offers := self.method.follow(ahead)):
+            return False
+        verdicts = self.certifier.certify(
+            [x for x, _ in offers.values()], self.problem.ts[list(offers)]
         )
-        self.detail = f"t = {show_t(t)}: step {pause.iterations:,}, gap {verdict.gap:.1e}"
-        status = self._reason_to_stop(watch, pause, verdict, t)
-        if status is not None and self._finish(pause, verdict, status, t):
+        for (run, (design, steps)), verdict in zip(offers.items(), verdicts, strict=True):
+            if self._holds(verdict):
+                self._record(run, design, verdict, "converged", steps)
+        left = [run for run in (self.waiting.popleft() for _ in ahead) if run not in self.finished]
+        self.waiting.extendleft(reversed(left))
+        self._report()
+        return len(left) < len(ahead)
+
+    def _judge(self, pauses: list[Pause], is_late: bool = False) -> None:
+        """Finish each run that should stop, unless its design misses a tolerance that it met."""
+        problem, method, ending = self.problem, self.method, []
+        for pause, verdict in zip(pauses, self._estimates(pauses), strict=True):
+            t = float(problem.ts[pause.run])
+            self.detail = f"t = {show_t(t)}: step {pause.iterations:,}, gap {verdict.gap:.1e}"
+            status = self._reason_to_stop(self.running[pause.run], pause, verdict, t)
+            if status := "time_limit" if is_late and status in (None, "converged") else status:
+                ending.append((pause, verdict, status))
+            else:
+                self._resume(pause, verdict, pause.iterations)
+        results = best_results(
+            method, [(x, verdict) for x, verdict, _ in ending], self._report_scan
+        )
+        for (pause, verdict, status), (design, final, is_own) in zip(ending, results, strict=True):
+            if self._holds(final):
+                status = "converged"
+            elif not is_own:
+                status = "singular"
+            elif status == "converged":
+                # It missed by its rounding, so it is not worth judging again at the next step.
+                self._resume(pause, verdict, pause.iterations + pause.iterations // 64)
+                continue
+            elif status == "stalled" and self._holds(verdict):
+                status = "rounding"
+            self._record(pause.run, design, final, status, min(pause.iterations, problem.max_iter))
             del self.running[pause.run]
-            self.method.release(pause.run)
+            method.release(pause.run)
             self._report()
-        else:
-            # A design that missed by its rounding is not worth judging again at the next step.
-            earliest = pause.iterations + (0 if status is None else pause.iterations // 64)
-            until = min(watch.next_check, self.problem.max_iter)
-            self.method.resume(pause.run, verdict, earliest, until)
+        self._report()
+
+    def _estimates(self, pauses: list[Pause]) -> list[Verdict]:
+        if not pauses:
+            return []
+        moments = Moments(*map(np.stack, zip(*(pause.moments for pause in pauses), strict=True)))
+        ts = self.problem.ts[[pause.run for pause in pauses]]
+        return self.certifier.estimate(moments, ts, self.method.scan_size, self._report_scan)
+
+    def _resume(self, pause: Pause, verdict: Verdict, earliest: int) -> None:
+        until = min(self.running[pause.run].next_check, self.problem.max_iter)
+        self.method.resume(pause.run, verdict, earliest, until)
+
+    def _record(self, run: int, design: Design, verdict: Verdict, status: str, steps: int) -> None:
+        problem, figures = self.problem, (verdict.value, verdict.gap, verdict.efficiency_bound)
+        about = float(problem.ts[run]), problem.criterion.name, problem.method
+        self.finished[run] = Solution(*about, *figures, status, steps, design, problem.origin)
+
+    def _is_late(self) -> bool:
+        """Every process gets the same answer."""
+        deadline = self.problem.deadline
+        return deadline < np.inf and bool(
+            from_every_process(np.array(time.monotonic() > deadline)).any()
+        )
+
+    def _cut_short(self) -> Sweep:
+        """A checkpoint keeps these runs as unfinished, so the same call can go on with them."""
+        if self.checkpoint:
+            self.checkpoint.save(self.finished, self._snapshots())
+        self._judge(self.method.halt() if self.running else [], is_late=True)
+        design = self.method.fallback() if self.waiting else None
+        while design and (
+            runs := [self.waiting.popleft() for _ in range(min(256, len(self.waiting)))]
+        ):
+            verdicts = self.certifier.certify(
+                [design] * len(runs), self.problem.ts[runs], self._report_scan
+            )
+            for run, verdict in zip(runs, verdicts, strict=True):
+                if verdict.singular:
+                    raise too_close_to_one(float(self.problem.ts[run]))
+                self._record(
+                    run, design, verdict, "converged" if self._holds(verdict) else "time_limit", 0
+                )
+        return self._solutions()
+
+    def _lasting(self) -> dict[int, Solution]:
+        return {run: each for run, each in self.finished.items() if each.status != "time_limit"}
 
     def _reason_to_stop(
         self, watch: _Watch, pause: Pause, verdict: Verdict, t: float
@@ -107,7 +193,9 @@ class Driver:
             matrix, epsilon = information(pause.moments, t), self.method.epsilon
             if watch.matrix is not None and verdict.gap >= 0.9 * watch.gap:
                 change = np.abs(matrix - watch.matrix).max() / np.abs(matrix).max()
-                stalled |= change <= _NO_CHANGE * epsilon
+                stalled |= (
+                    change <= _NO_CHANGE * epsilon + self.method.drift * verdict.gap / verdict.bound
+                )
                 stalled |= verdict.gap <= _NOISY_GAP * rounding
             watch.gap, watch.matrix = min(watch.gap, verdict.gap), matrix
             watch.next_check = pause.iterations + max(self.method.patience, pause.iterations // 2)
@@ -117,45 +205,8 @@ class Driver:
             return "stalled"
         return "converged" if self._holds(verdict) else None
 
-    def _finish(self, pause: Pause, verdict: Verdict, status: str, t: float) -> bool:
-        """Record the result, unless the design itself misses a tolerance that the loop met."""
-        problem = self.problem
-        best = None if verdict.singular else self._best_result(pause, t)
-        if best is None:
-            design = spread_design(problem.space, problem.start_masses)
-            best, status = (design, self.certifier.certify(design, t)), "singular"
-        design, final = best
-        if final.singular:
-            raise too_close_to_one(t)
-        if self._holds(final):
-            status = "converged"
-        elif status == "converged":
-            return False
-        elif status == "stalled" and self._holds(verdict):
-            status = "rounding"
-        figures = final.value, final.gap, final.efficiency_bound, status, pause.iterations
-        self.finished[pause.run] = Solution(
-            t, problem.criterion.name, problem.method, *figures, design, problem.origin
-        )
-        return True
-
-    def _best_result(self, pause: Pause, t: float) -> tuple[Design, Verdict] | None:
-        """The first of the method's designs that meets the tolerance, or else the nearest."""
-        tried, ceiling = [], None
-        for design in self.method.results(pause):
-            final = self.certifier.certify(design, t, self._report_scan)
-            if self.problem.criterion.allows_singular and not self._holds(final):
-                ceiling = ceiling or self.certifier.ceiling(pause.moments, t, self._report_scan)
-                final = final.under(ceiling)
-            if self._holds(final):
-                return design, final
-            tried += [] if final.singular else [(design, final)]
-        return min(tried, key=lambda result: result[1].gap, default=None)
-
     def _holds(self, verdict: Verdict) -> bool:
-        return not verdict.singular and bool(
-            self.problem.tolerance.is_met(verdict.gap, verdict.bound)
-        )
+        return self.problem.tolerance.holds(verdict)
 
     def _report_scan(self, share: float) -> None:
         self._report(f", scanning {share:.0%}" if share < 1 else "")

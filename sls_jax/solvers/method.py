@@ -1,7 +1,7 @@
 """What a method provides. A run is the work on one t, and is known by its place in the grid."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,9 +10,12 @@ from ..base.algebra import EPSILON
 from ..certificates.interface import Verdict
 from ..criteria.moments import Moments
 from ..designs.design import Design
+from .dense import start_design
 from .problem import Problem
 
 Saved: TypeAlias = dict[str, np.ndarray]
+# The most runs that `follow` is asked about.
+MOST_AHEAD = 1024
 
 
 class Pause(NamedTuple):
@@ -34,6 +37,8 @@ class Method(ABC):
     # The fewest steps between two checks for progress.
     patience = 1
     epsilon = EPSILON
+    # A change in H below this share of the gap is the method's own jitter, and no progress.
+    drift = 0.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -59,6 +64,18 @@ class Method(ABC):
 
     @abstractmethod
     def restore(self, run: int, saved: Saved) -> None: ...
+
+    @abstractmethod
+    def halt(self) -> list[Pause]:
+        """Pause every run as soon as can be, since the time is up."""
+
+    def follow(self, runs: Sequence[int]) -> dict[int, tuple[Design, int]]:
+        """Designs for any of these runs that need no steering, with the steps that each took."""
+        return {}
+
+    def fallback(self) -> Design:
+        """The best guess for a run that there was no time to start."""
+        return start_design(self.problem)
 
     def identity(self) -> list[object]:
         """Whatever of the method's own decides the results, for a checkpoint to compare."""

@@ -10,6 +10,7 @@ from ..base import checks
 from ..base.algebra import EPSILON, Array, Scalar
 from ..base.atomic import PathLike
 from ..base.devices import scan_devices
+from ..certificates.interface import Verdict
 
 
 class Offer(NamedTuple):
@@ -22,7 +23,9 @@ class Offer(NamedTuple):
 
 
 METHODS = {
-    "multiplicative": Offer("Multiplicative", 100_000, ("dtype", "shard"), uses_jax=True),
+    "multiplicative": Offer(
+        "Multiplicative", 100_000, ("dtype", "shard", "accelerate"), uses_jax=True
+    ),
     "newton": Offer("Newton", 200),
     "optax": Offer("Optax", 5_000, ("optimizer",), uses_jax=True),
     "closed-form": Offer("ClosedForm", 0),
@@ -42,9 +45,10 @@ class Tolerance(NamedTuple):
         """The relative gap to aim at."""
         return float(self.limit(bound) / bound)
 
-    def is_met(self, gap: np.ndarray | float, bound: np.ndarray | float) -> np.ndarray:
+    def holds(self, verdict: Verdict) -> bool:
         """A gap that rounds to zero proves nothing finer than the rounding."""
-        return np.maximum(gap, EPSILON * bound) <= self.limit(bound)
+        gap, bound = verdict.gap, verdict.bound
+        return not verdict.singular and bool(max(gap, EPSILON * bound) <= self.limit(bound))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,8 @@ class Options:
     shard: str = "auto"
     checkpoint: PathLike | None = None
     progress: checks.Progress | None = None
+    accelerate: bool = False
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         checks.one_of(self.method, "method", ("auto", *METHODS))
@@ -69,6 +75,12 @@ class Options:
         checks.positive_number(self.tol, "tol")
         if self.delta is not None:
             checks.positive_number(self.delta, "delta")
+        if self.time_limit is not None:
+            checks.positive_number(self.time_limit, "time_limit")
+        if not isinstance(self.accelerate, bool | np.bool_):
+            raise ValueError(f"accelerate must be True or False, not {self.accelerate!r}.")
+        if self.accelerate and self.method == "auto":
+            object.__setattr__(self, "method", "multiplicative")
         if self.max_iter is not None:
             checks.whole_number(self.max_iter, "max_iter", 0, 2**62)
         if self.progress is not None and not callable(self.progress):
@@ -80,6 +92,7 @@ class Options:
             ("optimizer", "optimizer", self.optimizer is not None),
             ("dtype", 'dtype="float32"', self.precision == np.float32),
             ("shard", "shard", self.shard != "auto"),
+            ("accelerate", "accelerate", self.accelerate),
         ):
             if is_set and option not in own:
                 owner = next(name for name, offer in METHODS.items() if option in offer.options)

@@ -1,7 +1,9 @@
 """A problem that has passed every check."""
 
+import time
 from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks
@@ -24,8 +26,13 @@ class Problem:
         self, space: Space, ts: ArrayLike, criterion: CriterionLike, options: Options
     ) -> None:
         space, self.ts = checked_space(space), checks.t_grid(ts)
+        # Runs go in rising order of t, so that a method can start each from its neighbour.
+        self.order = np.argsort(self.ts, kind="stable")
         self.criterion, self.options = checked_criterion(criterion), options
-        self.tolerance = options.tolerance
+        self.tolerance, self.deadline = (
+            options.tolerance,
+            time.monotonic() + (options.time_limit or np.inf),
+        )
         self.method = _chosen_method(space, self.criterion, options.method)
         self.max_iter = (
             METHODS[self.method].max_iter if options.max_iter is None else options.max_iter
@@ -59,7 +66,9 @@ class Problem:
         # A method that spreads over the devices of all processes has them share its scans too.
         spreads = "shard" in METHODS[self.method].options
         devices = self.devices if spreads else scan_devices(self.options.device)
-        return certifier_for(self.space, self.criterion, devices, strict=True)
+        return certifier_for(
+            self.space, self.criterion, devices, True, spreads and self.is_symmetric
+        )
 
     @cached_property
     def devices(self) -> Devices:

@@ -15,8 +15,9 @@ STATUS_MESSAGES = {
     "converged": "The certificate holds over the whole space.",
     "max_iter": (
         "The run stopped at max_iter. The multiplicative method crawls near a threshold of t: "
-        'raise max_iter, loosen tol, or use method="auto".'
+        'raise max_iter, loosen tol, or use accelerate=True or method="auto".'
     ),
+    "time_limit": "The time ran out, so this is the best design so far. Allow more time.",
     "stalled": (
         "The gap stopped falling. The tolerance is beyond this method at this precision, or the "
         'start gives no mass to a point that needs it: loosen tol, or use method="auto" in float64.'

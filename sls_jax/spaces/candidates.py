@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
-from ..base.algebra import one_blas_thread
+from ..base.algebra import one_blas_thread, padded
 from ..base.memory import require_memory
 from ..base.twofold import Twofold, listed_sums
 from ..designs.design import Design, read_only
@@ -44,11 +44,19 @@ class Candidates(Space):
     def identity(self) -> list[object]:
         return ["candidates", self.q, self._points]
 
-    def sums(self, design: Design) -> tuple[Twofold, np.ndarray]:
-        (points, weights), rows = design.support(), self.basis.rows
-        slip = rows(np.abs(points).max(0, keepdims=True)).error[0]
-        # An error in a row matters far less than the same error in the sums, so it is kept apart.
-        return listed_sums(points, weights, lambda x: rows(x)._replace(error=0 * x)), slip
+    def sums(self, designs: Sequence[Design]) -> tuple[Twofold, np.ndarray]:
+        points, weights = (
+            padded(list(x), 0) for x in zip(*(x.support() for x in designs), strict=True)
+        )
+        slips = []
+
+        def rows(block: np.ndarray) -> Twofold:
+            # An error in a row matters far less than one in the sums, so it is kept apart.
+            found = self.basis.rows(block)
+            slips.append(found.error.max(1))
+            return found._replace(error=0 * block)
+
+        return listed_sums(points, weights, rows), np.max(slips, axis=0)
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         """The id of each point."""

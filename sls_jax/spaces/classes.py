@@ -71,12 +71,10 @@ class WeightClasses(Space):
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
         return SymmetricDesign(self.q, ids + 1, weights / weights.sum(), Labels(self.basis.names))
 
-    def sums(self, design: Design) -> tuple[Twofold, np.ndarray]:
-        law = design.law()
-        assert law is not None
-        return Twofold.of(self.store.law_moments(*law).sums()), EPSILON * np.sqrt(
-            self.basis.multiplicity
-        )
+    def sums(self, designs: Sequence[Design]) -> tuple[Twofold, np.ndarray]:
+        laws = [law for design in designs if (law := design.law())]
+        sums = np.stack([self.store.law_moments(*law).sums() for law in laws])
+        return Twofold.of(sums), np.tile(EPSILON * np.sqrt(self.basis.multiplicity), (len(laws), 1))
 
 
 def weight_classes(q: int) -> WeightClasses:

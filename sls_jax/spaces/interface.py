@@ -78,9 +78,9 @@ class Space(ABC):
         settings = None if self.settings is None else self.settings[ids]
         return Design(self.points_at(ids), weights).labelled(labels_of(self, settings))
 
-    def sums(self, design: Design) -> tuple[Twofold, np.ndarray]:
-        """An admitted design's sums in working coordinates, and how far its rows may be off."""
-        return design.sums, np.zeros(self.q)
+    def sums(self, designs: Sequence[Design]) -> tuple[Twofold, Float[np.ndarray, "n q"]]:
+        """Admitted designs' sums in working coordinates, and how far their rows may be off."""
+        return Twofold.stack([design.sums for design in designs]), np.zeros((len(designs), self.q))
 
 
 class Origin(NamedTuple):
@@ -126,18 +126,18 @@ def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
 
 def design_moments(space: Space, design: Design) -> Moments:
     """The moments of an admitted design in working coordinates."""
-    sums = space.sums(design)[0].high
+    sums = space.sums([design])[0].high[0]
     return Moments.from_sums(sums / sums[-1, -1])
 
 
-def spread_design(space: Space, masses: Masses) -> Design:
+def spread_design(space: Space, masses: Masses, sums: Twofold | None = None) -> Design:
     """The design with a mass for every point."""
     store = space.store
     if isinstance(store, Lattice) and (masses.blocks or masses.shared):
-        return CubeDesign(store, masses, labels_of(space))
+        return CubeDesign(store, masses, labels_of(space), sums)
     weights = masses.whole(store.extent).read(0, store.extent, np.float64)
     if isinstance(store, Lattice):
-        return CubeDesign(store, Masses.of(weights), labels_of(space))
+        return CubeDesign(store, Masses.of(weights), labels_of(space), None)
     return space.design(store.ids, weights / weights.sum())
 
 

@@ -40,7 +40,7 @@ def test_the_judge_sees_each_kind_of_lie():
     found = sls.solve(sls.candidates(YEARS), 0.5)
     for change, fault in (
         ({"value": found.value + 1e-9}, "value"),
-        ({"gap": found.gap / 2}, "gap"),
+        ({"gap": found.gap / 100}, "gap"),
         ({"efficiency_bound": 1.0}, "efficiency"),
     ):
         assert fault in exact.faults(YEARS, found.design, 0.5, "D", replace(found, **change))

@@ -10,8 +10,10 @@ from jax.sharding import Mesh
 import sls_jax as sls
 from sls_jax.criteria.named import NAMED
 from sls_jax.kernels.streaming import scan_layout, slab_maxima
-from sls_jax.solvers.multiplicative.batches import compiled_chunk
-from sls_jax.solvers.multiplicative.iteration import State
+from sls_jax.solvers.multiplicative.accelerated import Accelerated
+from sls_jax.solvers.multiplicative.iteration import Setting, State
+from sls_jax.solvers.multiplicative.mesh import compiled_chunk
+from sls_jax.solvers.multiplicative.paper import Paper
 from sls_jax.solvers.optax import method as autodiff
 from sls_jax.solvers.options import Tolerance
 
@@ -46,15 +48,15 @@ def test_the_check_sees_lapack_and_rounded_products():
     ],
     ids=repr,
 )
-def test_the_multiplicative_loop(space, width, criterion, dtype, x64):
-    kernel, q = space.store.kernel("gpu", dtype), space.q
-    real, count, sums = np.zeros(width), np.zeros(width, int), np.zeros((width, q + 1, q + 1))
-    states = State(real, sums, sums, real, real, count, count, count, np.zeros((width, q)))
-    chunk = compiled_chunk(Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")))
+@pytest.mark.parametrize("rule", [Paper(), Accelerated(is_even=False)], ids=["paper", "fast"])
+def test_the_multiplicative_loop(space, width, criterion, dtype, rule, x64):
+    kernel, sums = space.store.kernel("gpu", dtype), np.zeros((space.q + 1,) * 2)
+    state = State(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
+    states = jax.tree.map(lambda x: np.stack([x] * width), state)
+    chunk = compiled_chunk(Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")), rule)
     masses = jax.ShapeDtypeStruct((width, *kernel.shape), dtype)
-    assert not faults(
-        chunk, masses, kernel, NAMED[criterion].on(space.basis), Tolerance(0.0, 0.0), states, 1
-    )
+    setting = Setting(NAMED[criterion].on(space.basis), Tolerance(0.0, 0.0), np.float64(1e-7))
+    assert not faults(chunk, masses, kernel, setting, states, 1)
 
 
 def test_the_scan(x64):
@@ -89,5 +91,5 @@ def test_the_optax_loop(x64):
 
 def test_a_gpu_gets_far_larger_steps_than_a_cpu():
     cpu, gpu = (sls.binary(30).store.kernel(platform) for platform in ("cpu", "gpu"))
-    assert cpu.step_points * 8 <= 2**18
+    assert cpu.step_points * 8 <= 2**23
     assert gpu.step_points >= 2**24

@@ -13,6 +13,7 @@ from processes import start, wait_until
 
 import sls_jax as sls
 from sls_jax.solvers import checkpoint
+from sls_jax.solvers.multiplicative import method as multiplicative
 
 TS = [0.7, 0.1, 0.4]
 
@@ -28,9 +29,12 @@ def sweep(path, **options):
     )
 
 
-@pytest.mark.parametrize("method", ["multiplicative", "newton", "optax"])
+@pytest.mark.parametrize("method", ["multiplicative", "accelerated", "newton", "optax"])
 def test_resuming_from_any_save_gives_the_same_results(method, tmp_path, monkeypatch):
     options = {"method": method, "start": reference.masses(31) ** 4, "tol": 1e-9}
+    if method == "accelerated":
+        options |= {"method": "auto", "accelerate": True, "max_iter": 1000}
+        monkeypatch.setitem(multiplicative._CHUNK, "cpu", 2**13)  # So that it saves in mid-flight.
     saves, save = [], checkpoint.Checkpoint.save
 
     def keep(self, finished, running):
@@ -55,7 +59,7 @@ def test_resuming_from_any_save_gives_the_same_results(method, tmp_path, monkeyp
 
 def test_finished_values_of_t_are_not_solved_again(tmp_path, monkeypatch):
     sweep(tmp_path / "saved")
-    monkeypatch.delattr(sls.solvers.driver.Driver, "_begin")
+    monkeypatch.delattr(sls.solvers.driver.Driver, "_fill")
     assert [found.t for found in sweep(tmp_path / "saved")] == TS
 
 
@@ -109,6 +113,7 @@ def test_damage_is_refused_and_left_untouched(tmp_path):
     ("change", "named"),
     [
         ({"criterion": "A"}, "criterion"),
+        ({"accelerate": True}, "method"),
         ({"tol": 1e-6}, "tolerance"),
         ({"method": "auto"}, "method"),
         ({"start": np.arange(1, 32)}, "start"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
-from processes import start
+from processes import python, start
 
 import sls_jax as sls
 
@@ -75,3 +75,16 @@ def test_only_the_first_process_prints_and_writes(tmp_path):
     assert_allclose(values, [each.value for each in sls.sweep(sls.binary(6), [0, 0.4, 0.8])])
     assert second == ""
     assert [path.name for path in tmp_path.iterdir()] == ["0.json"]
+
+
+def test_the_first_collective_comes_straight_after_joining():
+    """A process that reaches it 30 s late makes its peer fail, and then waits for ever."""
+    code = """
+import jax
+from sls_jax.base import devices
+from sls_jax.cli.runtime import join_processes
+jax.distributed.initialize = lambda *_, **__: print("joined", flush=True)
+devices.from_every_process = lambda _: print("met", flush=True)
+join_processes(False, "127.0.0.1:1", 2, 0)
+"""
+    assert python(code).split() == ["joined", "met"]

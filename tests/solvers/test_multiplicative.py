@@ -52,12 +52,12 @@ def test_every_size_of_step_gives_the_same_iterates(monkeypatch, step_points):
 
 def test_the_gpus_own_sizes_on_a_cube_large_enough_to_use_them(monkeypatch):
     monkeypatch.setattr(slabs, "_CPU_SIZES", slabs._ACCELERATOR_SIZES)
-    assert sls.binary(20).store.kernel("cpu").shape == (4, 512, 512)
+    assert sls.binary(20).store.kernel("cpu").shape == (8, 256, 512)
     assert_iterates_match(sls.binary(20), reference.cube(20), "D", steps=2, ts=[0.4])
 
 
 def test_a_cube_shared_between_threads(monkeypatch):
-    monkeypatch.setattr(placement, "THREADED_FROM", 2**13)
+    monkeypatch.setattr(placement, "LARGEST_PART", 2**11)
     assert_iterates_match(sls.binary(13), reference.cube(13), "D", ts=[0.65])
     reference.assert_certified(reference.cube(13), sweep(sls.binary(13), [0.3])[0], "D")
 
@@ -75,7 +75,7 @@ def test_each_t_stops_at_the_papers_step(count):
 
 
 def test_the_last_runs_of_a_wide_batch_move_to_narrow_ones(monkeypatch):
-    from sls_jax.solvers.multiplicative.batches import MeshBatch
+    from sls_jax.solvers.multiplicative.mesh import MeshBatch
 
     advance, work = MeshBatch.advance, []
 
@@ -141,10 +141,8 @@ def test_float32_is_certified_in_float64():
     assert_allclose(found.gap, reference.certificate(X, found.design, 0.5, "D")[1], atol=1e-12)
 
 
-def test_large_symmetric_results_keep_class_totals_alone(monkeypatch):
-    (whole,) = sweep(sls.binary(5), [0.9])
-    monkeypatch.setattr(placement, "_MOST_KEPT_BYTES", 0)
-    (brief,) = sweep(sls.binary(5), [0.9])
+def test_symmetric_results_keep_class_totals_alone():
+    (whole,), (brief,) = (sweep(sls.binary(5), [0.9], start=start) for start in (np.ones(31), None))
     assert not hasattr(brief.design, "masses")
     assert_allclose(brief.design.weights, whole.design.weights, rtol=1e-11)
     reference.assert_certified(reference.cube(5), brief, "D")

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from sls_jax.solvers.newton import method as newton
 
 
 def limited(q):
@@ -112,3 +113,23 @@ def test_c_optimal_designs_agree_with_elfvings_linear_program(seed, q, inside):
     assert found.converged
     assert_allclose(-found.value, least, rtol=1e-9)
     assert_allclose(c @ np.linalg.pinv(found.information, rtol=1e-15) @ c, least, rtol=1e-6)
+
+
+@pytest.mark.parametrize("criterion", ["D", "A", "I"])
+def test_a_path_whose_support_moves(criterion, monkeypatch):
+    x, ts = np.linspace(0, 150, 301), np.linspace(0.99, 0, 200)
+    X = np.column_stack([x / (25 + x), -x / (25 + x) ** 2])
+    with monkeypatch.context() as patch:
+        patch.setattr(newton, "optimise", None)  # The path alone must do.
+        found = sls.sweep(sls.candidates(X), ts, criterion)
+    assert len({each.design.points.tobytes() for each in found}) > 1
+    for each in found:
+        reference.assert_certified(X, each, criterion)
+
+
+def test_what_the_path_gets_wrong_is_solved_again(monkeypatch):
+    X = np.linspace(-1, 1, 21)[:, None] ** [1, 2]
+    wrong = (np.array([0, 15]), np.ones(2))
+    monkeypatch.setattr(newton, "follow_path", lambda _, runs: ((run, wrong, 1) for run in runs))
+    for each in sls.sweep(sls.candidates(X), [0.2, 0.9]):
+        reference.assert_certified(X, each, "D")

@@ -31,7 +31,7 @@ class ClosedForm:
         if found.singular.any():
             raise too_close_to_one(float(ts[found.singular][0]))
         statuses = np.where(
-            problem.tolerance.is_met(found.gap, found.bound), "converged", "stalled"
+            found.gap <= problem.tolerance.limit(found.bound), "converged", "stalled"
         )
         columns = (
             x.tolist() for x in (ts, found.value, found.gap, found.efficiency_bound, statuses)

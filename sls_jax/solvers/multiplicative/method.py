@@ -11,13 +11,16 @@ from ...base.devices import core_count
 from ...certificates.interface import Verdict
 from ...criteria.moments import Moments
 from ...designs.design import Design
-from ...kernels.masses import Masses
-from ..dense import dense_results
+from ..dense import dense_results, even_design
 from ..method import Method, Pause, Saved
 from ..problem import Problem
-from .batches import Batch, MeshBatch, ThreadedBatch, first_state
-from .iteration import State
+from .accelerated import Accelerated
+from .batch import Batch
+from .iteration import Rule, State
+from .mesh import MeshBatch
+from .paper import Paper
 from .placement import place
+from .threads import ThreadedBatch
 
 # Points that one compiled call may visit: about a tenth of a second, so Ctrl-C stays quick.
 _CHUNK = {"cpu": 2**25, "other": 2**32}
@@ -30,6 +33,9 @@ class Multiplicative(Method):
         super().__init__(problem)
         dtype, platform = problem.options.precision, problem.devices[0].platform
         self.epsilon, self.patience = float(np.finfo(dtype).eps), 32 if dtype == np.float32 else 256
+        is_even = problem.is_symmetric and problem.store.streams
+        self._rule: Rule = Accelerated(is_even) if problem.options.accelerate else Paper()
+        self.drift = 1e-6 if problem.options.accelerate else 0.0
         self._placement = placement = place(problem)
         problem.require_regular_start()
         self._platform = "cpu" if platform == "cpu" else "other"
@@ -45,10 +51,8 @@ class Multiplicative(Method):
         self.capacity = sum(batch.width for batch in self._batches)
 
     def start(self, run: int) -> Pause:
-        problem = self.problem
-        state = first_state(problem, problem.ts[run])
-        self._emptiest().take_in(run, state, problem.start_masses, problem.start_total)
-        return Pause(run, 0, problem.start_moments)
+        self._emptiest().start(run)
+        return Pause(run, 0, self.problem.start_moments)
 
     def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
         batch = self._batch_of(run)
@@ -73,23 +77,33 @@ class Multiplicative(Method):
             for pause in _pauses(batch, *batch.work.result())
         ]
 
+    def halt(self) -> list[Pause]:
+        pauses = []
+        for batch in (batch for batch in self._batches if batch.rows):
+            if batch.work is not None:
+                batch.states = batch.work.result()[0]
+            batch.states.until[:] = 0
+            moving = np.ones(1, bool)
+            while moving.any():  # A step that lowered phi is still to be undone.
+                batch.states, moving = batch.advance(1)
+            pauses += _pauses(batch, batch.states, moving)
+        return pauses
+
     def results(self, pause: Pause) -> Iterator[Design]:
-        batch, t = self._batch_of(pause.run), self.problem.ts[pause.run]
-        masses = batch.masses(batch.rows[pause.run])
-        return dense_results(self.problem, masses, t, self._placement.keeps_masses)
+        problem, run, batch = self.problem, pause.run, self._batch_of(pause.run)
+        if problem.is_symmetric and problem.store.streams:
+            return iter([even_design(problem, batch.class_totals(run))])
+        return dense_results(problem, batch.masses(run), problem.ts[run], batch.exact_sums(run))
 
     def release(self, run: int) -> None:
         batch = self._batch_of(run)
         batch.states.until[batch.rows.pop(run)] = 0
 
     def save(self, run: int) -> Saved:
-        batch = self._batch_of(run)
-        state = batch.state_of(run)._asdict()
-        return state | batch.masses(batch.rows[run]).entries(self.problem.store.extent)
+        return self._batch_of(run).save(run)
 
     def restore(self, run: int, saved: Saved) -> None:
-        state = State._make(saved[name] for name in State._fields)
-        self._emptiest().take_in(run, state, Masses.from_entries(saved), 1.0)
+        self._emptiest().restore(run, saved)
 
     def close(self) -> None:
         for pool in (self._pool, self._part_pool):
@@ -116,17 +130,18 @@ class Multiplicative(Method):
             thin = 0 < len(batch.rows) <= self._placement.few_runs * groups < batch.width
             if thin and batch.width > groups and batch.work is None:
                 self._batches.remove(batch)
-                for number, (run, row) in enumerate(batch.rows.items()):
+                for number, run in enumerate(batch.rows):
                     if number % groups == 0:
                         self._batches.append(self._new_batch(1))
-                    masses = batch.masses(row).whole(self.problem.store.extent)
-                    self._batches[-1].take_in(run, batch.state_of(run), masses, 1.0)
+                    self._batches[-1].restore(run, batch.save(run))
 
     def _new_batch(self, runs_per_device: int) -> Batch:
         problem, placement = self.problem, self._placement
         if placement.part_slabs:
-            return ThreadedBatch(problem, self._kernel, placement.part_slabs, self._part_pool)
-        return MeshBatch(problem, self._kernel, placement.mesh, runs_per_device)
+            return ThreadedBatch(
+                problem, self._kernel, self._rule, placement.part_slabs, self._part_pool
+            )
+        return MeshBatch(problem, self._kernel, self._rule, placement.mesh, runs_per_device)
 
 
 def _pauses(batch: Batch, states: State, moving: np.ndarray) -> list[Pause]:

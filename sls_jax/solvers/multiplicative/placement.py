@@ -11,13 +11,8 @@ from ...base.devices import core_count, free_bytes, from_every_process, local
 from ...kernels.interface import Store
 from ..problem import Problem
 
-# From this size on, a step outlasts by far the cost of handing its parts to threads.
-THREADED_FROM = 2**22
-_LARGEST_PART = 2**22
-# Beyond this, one step on one core would keep Ctrl-C waiting.
-_LARGEST_FOR_ONE_CORE = 2**26
-# Above this, the finished designs of a symmetric problem keep their class totals alone.
-_MOST_KEPT_BYTES = 2**28
+# A cube with more points is cut into parts of this size for the threads of a CPU.
+LARGEST_PART = 2**20
 
 
 class Placement(NamedTuple):
@@ -30,7 +25,6 @@ class Placement(NamedTuple):
     part_slabs: int
     # The work of one step of one run on one device, in points of a cube.
     step_cost: int
-    keeps_masses: bool
 
 
 def place(problem: Problem) -> Placement:
@@ -45,16 +39,12 @@ def place(problem: Problem) -> Placement:
     widest = min(64, (2**16 if on_cpu else 2**24) // (cost - 1 or 1))
     few = widest // 4 if on_cpu else 1
     alone = on_cpu and len(devices) == 1
-    # A core for each t needs no waiting between steps, so it wins if the cores stay busy.
-    cores = core_count()
-    by_t = (runs % cores == 0 or runs >= 2 * cores) and 4 * cores * run_bytes < host_room
-    large = space.store.extent >= (_LARGEST_FOR_ONE_CORE * 2 if by_t else THREADED_FROM)
-    threaded = alone and is_cube and large
-    workers = min(cores, runs) if alone and not threaded else 1
+    threaded = alone and is_cube and space.store.extent > LARGEST_PART
+    workers = min(core_count(), runs) if alone and not threaded else 1
     wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
     width = widest if wide else 1
 
-    keeps = not (is_cube and problem.is_symmetric) or runs * run_bytes <= _MOST_KEPT_BYTES
+    keeps = not (is_cube and problem.is_symmetric)  # A symmetric design is its class totals.
     shard_bytes = run_bytes // mesh.shape["cube"] * width
     kept = runs * run_bytes // jax.process_count() if keeps else 0
     job, cure = f"the multiplicative method on {space}, for {runs:,} t,", _cure(problem)
@@ -66,9 +56,7 @@ def place(problem: Problem) -> Placement:
         memory.require_memory(shard_bytes * 9 // 8, f"on each device, {job}", cure, device_room)
         needed = kept + shard_bytes * len(local(devices))
     memory.require_memory(needed * 17 // 16, job, cure, host_room)
-    return Placement(
-        mesh, workers, width, few, _part_slabs(space.store) if threaded else 0, cost, keeps
-    )
+    return Placement(mesh, workers, width, few, _part_slabs(space.store) if threaded else 0, cost)
 
 
 def _room(problem: Problem) -> tuple[int, int]:
@@ -84,14 +72,14 @@ def _splits_cube(problem: Problem, run_bytes: int, device_room: int) -> bool:
         return problem.options.shard == "cube"
     if not problem.store.streams:
         return False
-    idle = len(problem.ts) < len(problem.devices) and problem.store.extent >= THREADED_FROM
+    idle = len(problem.ts) < len(problem.devices) and problem.store.extent >= 4 * LARGEST_PART
     return idle or 2 * run_bytes > device_room
 
 
 def _part_slabs(store: Store) -> int:
     """The most slabs that divide the cube evenly, and leave a part for each core."""
     slabs = store.kernel("cpu").shape[0]
-    most = min(_LARGEST_PART, store.extent // core_count()) * slabs // store.extent
+    most = min(LARGEST_PART, store.extent // core_count()) * slabs // store.extent
     return next(count for count in range(max(most, 1), 0, -1) if slabs % count == 0)
 
 

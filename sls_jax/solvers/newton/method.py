@@ -1,6 +1,6 @@
 """The working-set method: scan the space, add the worst points, solve on the set, and repeat."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from ...base.memory import require_memory
 from ...certificates.interface import Verdict
 from ...criteria.moments import Moments
 from ...designs.design import Design
-from ..method import Method, Pause, Saved
+from ..method import MOST_AHEAD, Method, Pause, Saved
 from ..problem import Problem
 from .interior import Iterate, Subproblem, optimise
+from .path import can_follow, follow_path
 
 _ROUNDS_WITHOUT_GAIN = 5
 # Tuned on bench/peers.py. A point leaves when its slack exceeds this times the root of the gap.
@@ -38,6 +39,8 @@ class Newton(Method):
         self._entering = self._dropped = self._ids
         self._t = self._gap = self._least_gap = 0.0
         self._run = self._iterations = self._idle = 0
+        self._followed = set[int]()
+        self._places = np.argsort(problem.order)
 
     def start(self, run: int) -> Pause:
         self._run, t = run, float(self.problem.ts[run])
@@ -79,6 +82,30 @@ class Newton(Method):
             yield self._design(lean[0], lean[1].weights)
         yield self._design(self._ids, self._weights)
 
+    def halt(self) -> list[Pause]:
+        return [self._pause()]
+
+    def fallback(self) -> Design:
+        if not self._ids.size:
+            self._ids, self._weights = self._first_set()
+        return self._design(self._ids, self._weights)
+
+    def follow(self, runs: Sequence[int]) -> dict[int, tuple[Design, int]]:
+        """Each stretch of the grid has one try, whole, so a resumed sweep gets the same designs."""
+        problem, stretch = self.problem, self._places[runs[0]] // MOST_AHEAD
+        if stretch in self._followed or not can_follow(problem):
+            return {}
+        self._followed.add(stretch)
+        wanted, found = (
+            set(runs),
+            follow_path(problem, problem.order[stretch * MOST_AHEAD :][:MOST_AHEAD].tolist()),
+        )
+        return {
+            run: (problem.space.design(*support), scans)
+            for run, support, scans in found
+            if run in wanted
+        }
+
     def save(self, run: int) -> Saved:
         return {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
 
@@ -106,8 +133,8 @@ class Newton(Method):
         problem, store = self.problem, self.problem.store
         if problem.start is None:
             chosen = problem.certifier.estimate(
-                self._rough_moments(), 0.0, self.scan_size, None
-            ).worst.ids
+                self._rough_moments(), np.zeros(1), self.scan_size, None
+            )[0].worst.ids
             weights = np.full(len(chosen), 1 / len(chosen))
         else:
             heaviest = np.argsort(problem.start)[::-1][: 4 * self.scan_size]
@@ -122,7 +149,8 @@ class Newton(Method):
     def _rough_moments(self) -> Moments:
         store = self.problem.store
         rows = store.rows(store.spanning_ids)
-        return store.moments(rows, np.full(len(rows), 1 / len(rows)))
+        mean, covariance = store.moments(rows, np.full(len(rows), 1 / len(rows)))
+        return Moments(mean[None], covariance[None])
 
     def _solve(self, kept: np.ndarray) -> tuple[np.ndarray, Iterate] | None:
         """The best masses on the kept and the entering points, or None if they are singular."""

@@ -150,9 +150,10 @@ class Optax(Method):
         lost = not np.isfinite(self._state.roots).all()
         if self._iterations < self._until and not lost:
             return []
-        return [
-            Pause(self._run, self._iterations, problem.store.mass_moments(self._masses()), lost)
-        ]
+        return [self.halt()[0]._replace(stuck=lost)]
+
+    def halt(self) -> list[Pause]:
+        return [Pause(self._run, self._iterations, self.problem.store.mass_moments(self._masses()))]
 
     def results(self, pause: Pause) -> Iterator[Design]:
         return dense_results(self.problem, self._masses(), float(self._t))

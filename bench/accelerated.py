@@ -1,0 +1,78 @@
+"""`accelerate=True` beside the paper's update: passes on hard problems, and the main job."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import sls_jax as sls
+
+from .kernel import uneven_start
+from .measuring import best_of, in_fresh_process, peak_gib, table
+
+MOST = 100_000
+
+
+def loaded(q: int) -> Any:
+    return sls.binary(q, (np.arange(1, q + 1), 0.2 * q * (q + 1)))
+
+
+def problems() -> dict[str, tuple[Any, float, Any]]:
+    """A space, t and a start."""
+    grid, normal = np.linspace(-1, 1, 101)[:, None], np.random.default_rng(0).normal(1, 1, (500, 5))
+    return {
+        "q = 2": (sls.binary(2), 0.5, None),
+        "q = 15": (sls.binary(15), 0.5, None),
+        "q = 8, t = 0.97": (sls.binary(8), 0.97, None),
+        "q = 8 at t1": (sls.binary(8), 0.9, None),
+        "q = 9 at t0": (sls.binary(9), 0.9, None),
+        "q = 15, random start": (sls.binary(15), 0.8, uneven_start(15)),
+        "q = 8, t = 0.97, random start": (sls.binary(8), 0.97, uneven_start(8)),
+        "q = 8, start over 14 orders": (sls.binary(8), 0.3, uneven_start(8) ** 30),
+        "loads 8": (loaded(8), 0.5, None),
+        "loads 12": (loaded(12), 0.7, None),
+        "ternary 5, random start": (sls.ternary(5), 0.5, uneven_start(8)[:242]),
+        "1,000 classes": (sls.weight_classes(1000), 0.5, None),
+        "cubic on 101 points": (sls.candidates(grid ** np.arange(4)), 0.0, None),
+        "(x, x^2) on 11 points": (sls.candidates(grid[::10] ** [1, 2]), 0.9, None),
+        "normal 500 x 5": (sls.candidates(normal), 0.5, None),
+        "3 points, 3 parameters": (sls.candidates(grid[::50] ** np.arange(3)), 0.0, [1, 2, 9]),
+    }
+
+
+def passes() -> Iterator[list[Any]]:
+    for name, (space, t, start) in problems().items():
+        options = {"method": "multiplicative", "start": start, "max_iter": MOST}
+        found = [
+            sls.solve(space, t, c, accelerate=x, **options) for c in "DA" for x in (False, True)
+        ]
+        yield [name, *(f"{x.iterations:,}{'' if x.converged else '+'}" for x in found)]
+
+
+def main_job(q: int, count: int) -> list[Any]:
+    def run(accelerate: bool) -> None:
+        ts = np.linspace(0, 0.9, count)
+        found = sls.sweep(sls.binary(q), ts, method="multiplicative", accelerate=accelerate)
+        assert all(each.converged for each in found)
+
+    run(True)
+    fast, plain = best_of(5, lambda: run(True)), best_of(1 if q > 20 else 2, lambda: run(False))
+    return [q, count, plain, fast, plain / fast]
+
+
+def at_28() -> list[float]:
+    took = best_of(1, lambda: sls.solve(sls.binary(28), 0.5, accelerate=True))
+    return [took, peak_gib()]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", sls.ConvergenceWarning)
+    table(
+        "Passes", ("problem", "D, paper", "D, accelerated", "A, paper", "A, accelerated"), passes()
+    )
+    rows = (main_job(*case) for case in ((10, 1000), (16, 10), (20, 10), (24, 10)))
+    table(
+        "D for t from 0 to 0.9", ("q", "values of t", "paper, s", "accelerated, s", "ratio"), rows
+    )
+    table("q = 28, one t", ("first call, s", "peak, GiB"), [in_fresh_process(at_28)])

@@ -1,0 +1,43 @@
+"""What a step multiplies the masses by: a function of a quadratic at each point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from ..base.algebra import Array
+from ..criteria.moments import Quadratic
+
+# No mass falls below this, so one that is needed can come back. It is normal in float32 too.
+_FLOOR = 1e-36
+# An exponent beyond this counts as this, which keeps a factor within 3e13 either way.
+_REACH = 24.0
+
+
+class Plain(NamedTuple):
+    """The quadratic itself."""
+
+    quadratic: Quadratic
+    slope: None = None
+
+    def apply(self, masses: Array, values: Array) -> Array:
+        # Rounding can push a zero of psi below zero, and a mass must not follow it.
+        return masses * jnp.abs(values)
+
+
+class Steep(NamedTuple):
+    """`scale` times nearly the exponential of the quadratic plus slope'x, unless `is_plain`."""
+
+    quadratic: Quadratic
+    slope: Float[Array, "q"]
+    scale: Float[Array, ""]
+    is_plain: Bool[Array, ""]
+
+    def apply(self, masses: Array, values: Array) -> Array:
+        # This costs a fifth of exp. Like exp, it is undone exactly by the opposite exponent.
+        exponents = jnp.clip(values, -_REACH, _REACH)
+        factors = jnp.where(
+            self.is_plain, jnp.abs(values), ((32 + exponents) / (32 - exponents)) ** 16
+        )
+        moved = masses * (factors * self.scale.astype(masses.dtype))
+        return jnp.where(moved > _FLOOR, moved, jnp.where(masses > 0, _FLOOR, masses))

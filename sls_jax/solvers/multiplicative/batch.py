@@ -1,0 +1,120 @@
+"""Runs that step together: what every way of holding their masses has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ...base.algebra import Array
+from ...base.devices import from_every_process
+from ...base.twofold import Twofold
+from ...kernels.interface import Kernel
+from ...kernels.lattice import Lattice, exact_unit
+from ...kernels.masses import Masses
+from ...kernels.summaries import class_totals, filled, split_sums
+from ..method import Saved
+from ..problem import Problem
+from .iteration import Rule, Setting, State
+
+# Below this many points, the host fills and sums the masses sooner than a program compiles.
+_LEAST_ON_DEVICE = 2**16
+
+
+class Batch(ABC):
+    """Each run has a row of `states`, and of the masses."""
+
+    def __init__(self, problem: Problem, kernel: Kernel, rule: Rule, width: int) -> None:
+        self._problem, self._kernel, self._rule, self.width = problem, kernel, rule, width
+        noise = np.float64(np.finfo(problem.options.precision).eps)
+        self._setting = Setting(problem.objective, problem.tolerance, noise)
+        sums, count = problem.start_moments.sums(), np.int64(0)
+        self._first = State._make(
+            [0.0, sums, count, count, count, 0 * sums[0, 1:], rule.first_memory(sums)]
+        )
+        self.states: State = jax.tree.map(
+            lambda x: np.repeat(np.asarray(x)[None], width, 0), self._first
+        )
+        self.rows: dict[int, int] = {}
+        # The steps in progress on another thread, if any.
+        self.work: Future[tuple[State, np.ndarray]] | None = None
+
+    def start(self, run: int) -> None:
+        problem = self._problem
+        row = self._assign(run, self._first._replace(t=problem.ts[run]))
+        if problem.start is None and self._is_large():
+            mass, dtype = 1 / problem.start_total, problem.options.precision
+            self._fill(
+                row, partial(filled, self._kernel, self._lattice.constraints, mass, dtype=dtype)
+            )
+        else:
+            self._load(row, problem.start_masses, problem.start_total)
+
+    def restore(self, run: int, saved: Saved) -> None:
+        memory = {name: saved.get(name, first) for name, first in self._first.memory.items()}
+        state = State._make([*(saved[name] for name in State._fields[:-1]), memory])
+        self._load(self._assign(run, state), Masses.from_entries(saved), 1.0)
+
+    def save(self, run: int) -> Saved:
+        states = self.states if self.work is None else self.work.result()[0]
+        fields = jax.tree.map(lambda column: np.array(column[self.rows[run]]), states)._asdict()
+        return fields.pop("memory") | fields | self.masses(run).entries(self._problem.store.extent)
+
+    def class_totals(self, run: int) -> Float[np.ndarray, "q"]:
+        """The shares of the mass on the points with 1, ..., q ones."""
+        if self._is_large():
+            totals = self._added(run, partial(class_totals, self._kernel), (self._lattice.q + 1,))
+        else:
+            totals = self._lattice.class_totals(self.masses(run))
+        return totals[1:] / totals[1:].sum()
+
+    def exact_sums(self, run: int) -> Twofold | None:
+        """None where the host is quicker."""
+        if not self._is_large():
+            return None
+        unit, size = (
+            exact_unit(float(self.states.sums[self.rows[run], -1, -1])),
+            self._lattice.q + 1,
+        )
+        sums = self._added(run, partial(split_sums, self._kernel, unit=unit), (2, size, size))
+        return self._lattice.joined_sums(sums, unit)
+
+    @abstractmethod
+    def masses(self, run: int) -> Masses: ...
+
+    @abstractmethod
+    def advance(self, steps: int) -> tuple[State, np.ndarray]:
+        """The states after up to `steps` steps, and which runs are still moving."""
+
+    @abstractmethod
+    def _load(self, row: int, masses: Masses, scale: float) -> None: ...
+
+    @abstractmethod
+    def _fill(self, row: int, make: Callable[..., Array]) -> None:
+        """Replace each local part by make(first, leading shape), on the part's device."""
+
+    @abstractmethod
+    def _each_part(self, row: int, summary: Callable[..., Array]) -> list[Array]:
+        """summary(part, first) for each local part."""
+
+    def _is_large(self) -> bool:
+        store = self._problem.store
+        return store.streams and store.extent >= _LEAST_ON_DEVICE
+
+    @property
+    def _lattice(self) -> Lattice:
+        assert isinstance(self._problem.store, Lattice)
+        return self._problem.store
+
+    def _added(self, run: int, summary: Callable[..., Array], shape: tuple[int, ...]) -> np.ndarray:
+        parts = map(np.asarray, self._each_part(self.rows[run], summary))
+        return from_every_process(sum(parts, np.zeros(shape))).sum(0)
+
+    def _assign(self, run: int, state: State) -> int:
+        self.rows[run] = row = min(set(range(self.width)) - set(self.rows.values()))
+        for column, value in zip(*map(jax.tree.leaves, (self.states, state)), strict=True):
+            column[row] = value
+        return row

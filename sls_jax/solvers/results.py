@@ -1,0 +1,73 @@
+"""Choose, among the forms that a method offers of a design, the one to return."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+from ..certificates.interface import Verdict, too_close_to_one
+from ..designs.design import Design
+from ..kernels.interface import Report
+from .dense import start_design
+from .method import Method, Pause
+from .problem import Problem
+
+
+class Result(NamedTuple):
+    """`is_own` unless the run broke down, and this is the start."""
+
+    design: Design
+    verdict: Verdict
+    is_own: bool
+
+
+def best_results(
+    method: Method, ending: list[tuple[Pause, Verdict]], report: Report
+) -> list[Result]:
+    """The first form nearly always holds, so those of all runs are certified together."""
+    problem = method.problem
+    forms = {pause.run: method.results(pause) for pause, guess in ending if not guess.singular}
+    firsts = {run: next(each) for run, each in forms.items()}
+    verdicts: dict[int, Verdict] = {}
+    for kind in dict.fromkeys(map(type, firsts.values())):
+        runs = [run for run, design in firsts.items() if type(design) is kind]
+        found = problem.certifier.certify([firsts[run] for run in runs], problem.ts[runs], report)
+        verdicts |= dict(zip(runs, found, strict=True))
+    return [
+        _best(
+            problem,
+            pause,
+            [(firsts[run], verdicts[run])] if run in forms else [],
+            forms.get(run, iter(())),
+            report,
+        )
+        for pause, _ in ending
+        for run in [pause.run]
+    ]
+
+
+def _best(
+    problem: Problem,
+    pause: Pause,
+    first: list[tuple[Design, Verdict]],
+    others: Iterator[Design],
+    report: Report,
+) -> Result:
+    """The first design that meets the tolerance, or else the nearest."""
+    certifier, holds, ts = problem.certifier, problem.tolerance.holds, problem.ts[[pause.run]]
+    tried, ceiling = [], None
+    for design, verdict in chain(
+        first, ((x, certifier.certify([x], ts, report)[0]) for x in others)
+    ):
+        if not holds(verdict) and problem.criterion.allows_singular:
+            ceiling = ceiling or certifier.ceiling(pause.moments, float(ts[0]), report)
+            verdict = verdict.under(ceiling)
+        if holds(verdict):
+            return Result(design, verdict, True)
+        tried += [] if verdict.singular else [Result(design, verdict, True)]
+    if tried:
+        return min(tried, key=lambda result: result.verdict.gap)
+    design = start_design(problem)
+    (verdict,) = certifier.certify([design], ts, report)
+    if verdict.singular:
+        raise too_close_to_one(float(ts[0]))
+    return Result(design, verdict, False)

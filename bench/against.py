@@ -65,6 +65,8 @@ def jobs() -> dict[str, Callable[[], Any]]:
         ),
         **{f"steps of one t, q = {q}": partial(steps, q, 2**30 >> q) for q in (16, 18, 20, 24)},
         "start and finish, q = 24": lambda: papers(sls.binary(24), 0.5, max_iter=0),
+        "start and finish, q = 24, 10 t": lambda: papers(sls.binary(24), ten, max_iter=0),
+        "steps of four t, q = 24": lambda: papers(sls.binary(24), ten[::3], max_iter=16),
         "start and finish, q = 24, uneven": lambda: papers(
             sls.binary(24), 0.5, max_iter=0, start=uneven(24)
         ),

@@ -19,6 +19,7 @@ LINES = (
     "solve --loads 1:12 --limit 31 --t 0.5",
     "solve --q 8 --t 0.5 --method multiplicative",
     "solve --q 16 --t 0:0.9:0.1 --method multiplicative",
+    "solve --q 20 --t 0:0.9:0.1 --accelerate",
     "plan --q 20 --runs 60 --t 0.5",
     "gradcheck --q 20",
     "tables --check",
@@ -36,10 +37,12 @@ def commands() -> Iterator[list[Any]]:
             def run(call: list[str] = call, environment: dict[str, str] = environment) -> None:
                 subprocess.run(call, env=environment, check=True, capture_output=True)
 
-            yield [f"`{line}`", seconds(run), best_of(2, run)]
+            yield [f"`{line}`", seconds(run), best_of(3, run)]
 
 
 def main() -> None:
+    importing = best_of(3, lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True))
+    print(f"\nImporting JAX takes {importing:.2f} s.")
     table("Whole commands", ("sls-jax ...", "empty cache, s", "again, s"), commands())
     ts = np.linspace(0, 0.9999, 10_000)
     rows = (

@@ -105,6 +105,20 @@ def many_t(criterion: str) -> list[Any]:
     return [criterion, one, fifty, fifty / one]
 
 
+def small_models() -> Iterator[list[Any]]:
+    x, ts = np.linspace(-1, 1, 1001)[:, None], np.linspace(0, 0.9, 1000)
+    dose = 75 * (x + 1)
+    models = {
+        "(1, x, x^2)": x ** [0, 1, 2],
+        "(x, x^2)": x ** [1, 2],
+        "Michaelis-Menten": np.hstack([dose / (25 + dose), -dose / (25 + dose) ** 2]),
+    }
+    for (name, X), c in itertools.product(models.items(), "DA"):
+        one = best_of(20, lambda X=X, c=c: sls.solve(sls.candidates(X), 0.5, c))
+        many = best_of(3, lambda X=X, c=c: sls.sweep(sls.candidates(X), ts, c))
+        yield [name, c, 1000 * one, 1000 * many]
+
+
 def main() -> None:
     figures = ("first, s", "warm, s", "GiB", "gap")
     headings = ("problem", "case", *figures, *(f"Clarabel {x}" for x in figures), "warm ratio")
@@ -114,6 +128,7 @@ def main() -> None:
         ("case", "one t, s", "50 t, s", "ratio"),
         map(many_t, "DA"),
     )
+    table("1,001 points", ("model", "case", "one t, ms", "1,000 t, ms"), small_models())
     names = ("normal 100000", "normal 1000000", "loads 28")
     rows = ([name, *in_fresh_process(ours, name, "D", 0.7, name != "loads 28")] for name in names)
     table("Growth, D at t = 0.7", ("problem", *figures), rows)

@@ -17,7 +17,14 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import exact
 
 COUNT = 5000
-METHODS = ("auto",) * 8 + ("newton", "newton", "multiplicative", "multiplicative", "optax")
+METHODS = ("auto",) * 7 + (
+    "newton",
+    "newton",
+    "accelerated",
+    "accelerated",
+    "multiplicative",
+    "optax",
+)
 
 
 class Outcome(NamedTuple):
@@ -37,7 +44,8 @@ def trial(seed: int) -> Outcome:
     case = exact.problem(seed, kind, name)
     space, X, t, criterion = case
     warnings.simplefilter("ignore", sls.ConvergenceWarning)
-    found = sls.solve(space, t, case.chosen, method=method)
+    options = {"accelerate": True} if method == "accelerated" else {"method": method}
+    found = sls.solve(space, t, case.chosen, **options)
     faults = exact.faults(X, found.design, t, criterion, found, 1e-10)
     again = sls.certify(space, found, t, case.chosen)
     faults += [f"certify's {x}" for x in exact.faults(X, found.design, t, criterion, again)]
@@ -51,7 +59,15 @@ def trial(seed: int) -> Outcome:
         truth = exact.judge(X, reduced.points, reduced.weights, t, criterion)
         if abs(float(truth.value) - found.value) > 1e-10 * float(truth.bound):
             faults.append("reduction")
-    return Outcome(seed, kind, name, found.method, case.condition, found.status, faults)
+    return Outcome(
+        seed,
+        kind,
+        name,
+        method if method == "accelerated" else found.method,
+        case.condition,
+        found.status,
+        faults,
+    )
 
 
 def summary(outcomes: list[Outcome], key: Callable[[Outcome], Any]) -> Iterator[list[Any]]:

@@ -32,7 +32,10 @@ def test_imports_point_one_way():
 def test_no_module_reads_anothers_private_parts():
     for path, node in nodes(ast.Attribute):
         private = re.fullmatch(r"_(?!_|replace|asdict|fields|make|exit|repr_html_)\w+", node.attr)
-        assert not private or getattr(node.value, "id", "") in ("self", "cls"), (path, node.attr)
+        assert not private or ast.unparse(node.value) in ("self", "cls", "super()"), (
+            path,
+            node.attr,
+        )
     for path, node in nodes(ast.ImportFrom):
         assert not any(each.name.startswith("_") for each in node.names), path
 

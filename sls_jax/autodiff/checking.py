@@ -1,26 +1,28 @@
 """Lemmas 1 and 2, checked against automatic differentiation and finite differences."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..base import checks
-from ..base.algebra import EPSILON, Array, matmul, one_blas_thread
+from ..base.algebra import EPSILON, Array, one_blas_thread
+from ..base.devices import core_count
 from ..base.memory import require_memory
 from ..certificates.interface import too_close_to_one
 from ..criteria.interface import Objective
-from ..criteria.moments import Moments, Quadratic, information
+from ..criteria.moments import Moments, information
 from ..criteria.named import CriterionLike, checked_criterion
-from ..kernels.factors import Plain
-from ..kernels.interface import Kernel, to_storage
+from ..kernels.interface import placed
 from ..spaces.interface import Space, checked_space, objective_of, require_scannable
-from .objective import read_masses
+from .routes import along, in_sums, pulled_back, weighted_sums
 
 Psi: TypeAlias = Callable[[Space, np.ndarray, float, CriterionLike], ArrayLike]
 
@@ -28,7 +30,9 @@ _EXACT_ROUTES = ("forward", "reverse")
 # On a well-conditioned design. Both grow with the condition number of H once rounding nears them.
 _EXACT_TOLERANCE, _DIFFERENCE_TOLERANCE = 1e-11, 1e-7
 _STEPS = 3.0 ** -np.arange(2, 15)
+_DIRECTIONS, _WIDEST = 3, 32
 _CHORD_SHARES = (0.25, 0.5, 0.75)
+_SHARES = (0.0, 1.0, *_CHORD_SHARES, *_STEPS.tolist())
 
 
 class Finding(NamedTuple):
@@ -95,15 +99,25 @@ def check_gradients(
         8 * 32 * space.store.extent, f"checking gradients on {space}", "Use a smaller q."
     )
     worst: dict[str, Finding] = {}
-    with jax.enable_x64(True), one_blas_thread():
-        for each in criteria:
-            objective_of(space, checked_criterion(each))
+    objectives = [objective_of(space, checked_criterion(each)) for each in criteria]
+
+    def prepare(objective: Objective) -> None:
+        sums = np.eye(space.store.dimension + 1)
+        with jax.enable_x64(True):
+            in_sums(objective, sums, np.stack([sums] * _DIRECTIONS), ts[:_WIDEST])
+
+    def check(case: _Case, k: int) -> list[tuple[str, Finding]]:
+        with jax.enable_x64(True):
+            return list(_check_case(space, ts, criteria[k], objectives[k], case, psi))
+
+    with jax.enable_x64(True), one_blas_thread(), ThreadPoolExecutor(core_count()) as pool:
+        pool.map(prepare, objectives)  # These compile while the designs are drawn.
         for case in _cases(space, random):
-            for each in criteria:
-                for route, found in _check_case(space, ts, each, case, psi):
-                    old = worst.setdefault(route, found)
-                    if (not found.passed, found.error) > (not old.passed, old.error):
-                        worst[route] = found
+            each = pool.map if psi is None else map  # A user's psi may not be safe on threads.
+            for route, found in chain(*each(partial(check, case), range(len(criteria)))):
+                old = worst.setdefault(route, found)
+                if (not found.passed, found.error) > (not old.passed, old.error):
+                    worst[route] = found
     return GradientReport(worst)
 
 
@@ -113,10 +127,15 @@ class _Case(NamedTuple):
     p: np.ndarray
     towards: np.ndarray
     names: list[str]
+    # The same masses as the kernel holds them, p first.
+    stored: list[Array]
+    # For each direction, the sums at each of `_SHARES` of the way, and their rate.
+    sums: Float[np.ndarray, "shares directions q+1 q+1"]
+    rates: Float[np.ndarray, "directions q+1 q+1"]
 
 
 def _cases(space: Space, random: np.random.Generator) -> Iterator[_Case]:
-    size = space.size
+    size, store, kernel = space.size, space.store, space.store.kernel(jax.default_backend())
     spanning = space.store.spanning_ids
     if size < space.store.extent:
         spanning = np.searchsorted(space.store.ids, spanning)
@@ -136,21 +155,32 @@ def _cases(space: Space, random: np.random.Generator) -> Iterator[_Case]:
         points = int(random.integers(size)), int(p.argmin())
         towards = np.stack([lumpy(), *(np.arange(size) == point for point in points)])
         directions = ["random direction", *(f"towards point {point}" for point in points)]
-        yield _Case(p, towards, [f"{name}, {direction}" for direction in directions])
+        flat = (placed(store, x).read(0, store.extent, np.float64) for x in (p, *towards))
+        stored: list[Array] = [jax.device_put(x.reshape(kernel.shape)) for x in flat]
+        found = np.array(
+            [[along(kernel, stored[0], end, x) for end in stored[1:]] for x in _SHARES]
+        )
+        yield _Case(
+            p,
+            towards,
+            [f"{name}, {direction}" for direction in directions],
+            stored,
+            found[:, :, 0],
+            found[0, :, 1],
+        )
 
 
 def _check_case(
-    space: Space, ts: np.ndarray, criterion: CriterionLike, case: _Case, psi: Psi | None
+    space: Space,
+    ts: np.ndarray,
+    criterion: CriterionLike,
+    objective: Objective,
+    case: _Case,
+    psi: Psi | None,
 ) -> Iterator[tuple[str, Finding]]:
     """Arrays here have a row for each direction and a column for each t."""
-    kernel = space.store.kernel(jax.default_backend())
-    objective = objective_of(space, checked_criterion(criterion))
-    p = to_storage(space.store, jnp.asarray(case.p))
-    towards = jax.vmap(partial(to_storage, space.store))(jnp.asarray(case.towards))
-    zero = np.zeros(space.store.dimension)
-    one = Quadratic(np.outer(zero, zero), zero, np.float64(1))
-    moments = Moments.from_sums(np.asarray(_weighted_sums(kernel, p, one)))
-    width = min(len(ts), max(1, 2**24 // space.store.extent), 256)
+    kernel, (p, *towards) = space.store.kernel(jax.default_backend()), case.stored
+    moments, width = Moments.from_sums(case.sums[0, 0]), min(len(ts), _WIDEST)
     for low in range(0, len(ts), width):
         grid = np.resize(ts[low : low + width], width)  # One shape, so one compilation.
         readings = [objective.read(moments, t) for t in grid]
@@ -158,13 +188,18 @@ def _check_case(
         noise = EPSILON * _condition(moments, grid)
         if noise.max() > 1e-8:
             raise too_close_to_one(float(grid[noise.argmax()]))
+        forward, gradients = map(np.asarray, in_sums(objective, case.sums[0, 0], case.rates, grid))
+        forward, reverse = (
+            forward.T,
+            np.array([pulled_back(kernel, p, towards, x) for x in gradients]).T,
+        )
         if psi is None:
-            means = [[_weighted_sums(kernel, x, each.psi) for each in readings] for x in towards]
+            means = [[weighted_sums(kernel, x, each.psi) for each in readings] for x in towards]
             formula = np.array(means)[..., -1, -1] - limit
         else:
             formula = np.array([_own_psi(psi, space, case, t, criterion) for t in grid]).T - limit
-        forward, reverse = map(np.asarray, _autodiff(kernel, objective, p, towards, grid))
-        values = np.array(_values(kernel, objective, p, towards, grid))
+        ahead = objective.read(Moments.from_sums(case.sums[:, :, None]), grid)
+        values = np.where(ahead.singular, -np.inf, ahead.value)
         here, there, between, near = np.split(values, [1, 2, 2 + len(_CHORD_SHARES)])
         noise = noise + EPSILON * np.abs(here[0]) / limit
         differences = _extrapolate((near - here) / _STEPS[:, None, None], noise * limit)
@@ -182,42 +217,6 @@ def _check_case(
             row, k = np.unravel_index((relative / tolerance).argmax(), relative.shape)
             where = f"{checked_criterion(criterion).name}, t = {grid[k]:g}, {case.names[row]}"
             yield route, Finding(float(relative[row, k]), float(tolerance[row, k]), where)
-
-
-@jax.jit
-def _weighted_sums(kernel: Kernel, masses: Array, factor: Quadratic) -> Array:
-    """The multiplicative method's own step. The last sum is the mean of the factor."""
-    return kernel.rescale(masses.reshape(kernel.shape), Plain(factor), 0)[1]
-
-
-@jax.jit
-def _autodiff(
-    kernel: Kernel, objective: Objective, p: Array, towards: Array, ts: Array
-) -> tuple[Array, Array]:
-    """Derivatives of phi itself, which knows nothing of psi."""
-
-    def at(t: Array) -> tuple[Array, Array]:
-        def phi(masses: Array) -> Array:
-            return read_masses(kernel, objective, masses, t).value
-
-        directions = towards - p[None]
-        forward = jax.vmap(lambda direction: jax.jvp(phi, (p,), (direction,))[1])(directions)
-        return forward, matmul(directions, jax.grad(phi)(p))
-
-    return jax.vmap(at, out_axes=1)(ts)
-
-
-@jax.jit
-def _values(kernel: Kernel, objective: Objective, p: Array, towards: Array, ts: Array) -> Array:
-    """phi along each direction: at its two ends, at the chords' shares, and at the small steps."""
-
-    def at(place: tuple[Array, Array]) -> Array:
-        share, row = place
-        masses = (1 - share) * p + share * towards[row]
-        return jax.vmap(lambda t: read_masses(kernel, objective, masses, t).value)(ts)
-
-    shares, rows = np.meshgrid([0, 1, *_CHORD_SHARES, *_STEPS], range(len(towards)), indexing="ij")
-    return jax.lax.map(at, (shares.ravel(), rows.ravel())).reshape(*shares.shape, -1)
 
 
 def _own_psi(psi: Psi, space: Space, case: _Case, t: float, criterion: CriterionLike) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The entry point: it lists the commands, and turns every failure into a message and a status."""
 
 import _thread
+import gc
 import os
 import sys
 import threading
@@ -73,6 +74,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # Collecting while JAX is imported costs a fifth of that time.
     sys.unraisablehook = _repeat_lost_interrupt
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # A name that the terminal cannot show must not stop a run.
@@ -84,6 +86,7 @@ def main() -> None:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)  # A normal exit would wait for a compilation in another thread.
+    gc.freeze()  # Nor need the exit look through all that was imported.
     sys.exit(status)
 
 

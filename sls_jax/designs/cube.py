@@ -43,7 +43,7 @@ class CubeDesign(OnCube):
         self._total = float(self.sums.high[-1, -1])
         self.moments = Moments.from_sums(self.sums.high / self._total)
         if masses.shared:  # Taken now, while every process is here to take part.
-            self.class_masses, self.support_size  # noqa: B018
+            self.class_totals, self.class_masses, self.support_size  # noqa: B018
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -64,9 +64,10 @@ class CubeDesign(OnCube):
         count = sum(np.count_nonzero(block) for block in self.masses.blocks.values())
         return int(self.masses.add_up(np.array(count)))
 
+    def _may_be_symmetric(self) -> bool:
+        return bool(np.ptp(self.moments.mean) <= SYMMETRY_TOLERANCE)
+
     def _is_symmetric(self, class_masses: np.ndarray) -> bool:
-        if np.ptp(self.moments.mean) > SYMMETRY_TOLERANCE:
-            return False
         # Compared by the mass that is out of place, since tiny masses underflow unevenly.
         expected = np.append(0, class_masses) * self._total
         misplaced = 0.0

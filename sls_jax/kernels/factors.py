@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from ..base.algebra import Array
 from ..criteria.moments import Quadratic
@@ -26,18 +26,21 @@ class Plain(NamedTuple):
 
 
 class Steep(NamedTuple):
-    """`scale` times nearly the exponential of the quadratic plus slope'x, unless `is_plain`."""
+    """`scale` times a function of v, the quadratic plus slope'x.
+
+    That is nearly exp(v) if `power` is 0, and otherwise 1 + v to that power, which is 1 or -1.
+    """
 
     quadratic: Quadratic
     slope: Float[Array, "q"]
     scale: Float[Array, ""]
-    is_plain: Bool[Array, ""]
+    power: Int[Array, ""]
 
     def apply(self, masses: Array, values: Array) -> Array:
         # This costs a fifth of exp. Like exp, it is undone exactly by the opposite exponent.
-        exponents = jnp.clip(values, -_REACH, _REACH)
-        factors = jnp.where(
-            self.is_plain, jnp.abs(values), ((32 + exponents) / (32 - exponents)) ** 16
-        )
+        exponents, line = jnp.clip(values, -_REACH, _REACH), jnp.maximum(1 + values, 1e-13)
+        above = jnp.where(self.power == 0, 32 + exponents, jnp.where(self.power > 0, line, 1))
+        below = jnp.where(self.power == 0, 32 - exponents, jnp.where(self.power > 0, 1, line))
+        factors = jnp.where(self.power == 0, (above / below) ** 16, above / below)
         moved = masses * (factors * self.scale.astype(masses.dtype))
         return jnp.where(moved > _FLOOR, moved, jnp.where(masses > 0, _FLOOR, masses))

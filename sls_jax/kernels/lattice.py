@@ -71,6 +71,8 @@ class Lattice(Store):
         return on_levels & points.any(-1) & self.constraints.allow(points)
 
     def uniform(self) -> Masses:
+        if self.extent <= self._piece:
+            return Masses.of(self._allowed(0, self.extent).astype(np.float64))
         return IndicatorMasses({}, passes=self._allowed)
 
     @cached_property
@@ -131,15 +133,14 @@ class Lattice(Store):
             yield self._high_entries(first, first + self._piece), matrix
 
     def class_totals(self, masses: Masses) -> Float[np.ndarray, "q+1"]:
-        """The mass on the points with 0, ..., q entries that are not zero."""
+        """The mass on the points with 0, ..., q ones."""
         parts = (np.bincount(ones, piece, self.q + 1) for ones, piece in self.counted(masses))
         return masses.add_up(sum(parts, np.zeros(self.q + 1)))
 
     def counted(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each piece of the masses, after the number of nonzero entries of each of its points."""
-        low = np.count_nonzero(self._low_entries, axis=1)
-        for high, piece in self.matrices(masses):
-            yield (np.count_nonzero(high, axis=1)[:, None] + low).ravel(), piece.ravel()
+        """Each piece of a binary cube's masses, after the number of ones of each of its points."""
+        for first, piece in masses.pieces(self.extent, self._piece):
+            yield np.bitwise_count(np.arange(first, first + len(piece))), piece
 
     def scan(
         self,

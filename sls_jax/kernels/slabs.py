@@ -44,8 +44,9 @@ class SlabKernel:
     @classmethod
     def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
         slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
-        # A large cube keeps several slabs, since the tables cost as much as a slab does.
-        digits = min(digits_within(levels, slab_points), q if levels**q <= 2**12 else q - 3)
+        # The tables cost as much as a slab does, so a large cube has several, and on a CPU many.
+        most = q if levels**q <= 2**12 else (2 * q + 1) // 3 if platform == "cpu" else q - 2
+        digits = min(digits_within(levels, slab_points), most)
         return cls(q, levels, digits // 2, digits - digits // 2, step_points)
 
     @property
@@ -85,21 +86,25 @@ class SlabKernel:
         def cross(left: Array, block: Array, right: Array) -> Array:
             return matmul(matmul(left, 2 * block), right.T)
 
-        # As a sum of outer products the largest table fuses, and under vmap that is much faster.
-        by_c = matmul(2 * matrix[ib, ic], c.T)
-        terms = (outer(b[:, k], by_c[k]) for k in range(self.b_digits))
+        inner = cross(b, matrix[ib, ic], c)
+        if self.a_digits == 0:  # A sum of outer products fuses, and under vmap that is much faster.
+            by_c = matmul(2 * matrix[ib, ic], c.T)
+            inner = sum(
+                (outer(b[:, k], by_c[k]) for k in range(self.b_digits)),
+                namespace(matrix).zeros_like(inner),
+            )
         return (
             cross(a, matrix[ia, ib], b) + own(a, ia)[:, None] + own(b, ib)[None, :] + offset,
             cross(a, matrix[ia, ic], c) + own(c, ic)[None, :],
-            sum(terms, namespace(matrix).zeros(self.shape[1:], matrix.dtype)),
+            inner,
         )
 
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
         return combine(*self.tables(quadratic, jnp.arange(self.shape[0])))
 
-    def step_width(self, count: int) -> int:
-        """How many of `count` slabs one step of a loop takes."""
-        most = max(1, min(count, self.step_points // math.prod(self.shape[1:])))
+    def step_width(self, count: int, share: int = 1) -> int:
+        """How many of `count` slabs one step of a loop takes, if it has 1 / `share` of the room."""
+        most = max(1, min(count, self.step_points // share // math.prod(self.shape[1:])))
         return next(k for k in range(most, 0, -1) if count % k == 0)
 
     def sums(

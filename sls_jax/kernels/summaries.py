@@ -53,7 +53,7 @@ def class_totals(kernel: SlabKernel, part: Array, first: int) -> Float[Array, "q
         by_slab = matmul(folded.reshape(len(block), -1), inner)
         return jnp.zeros(kernel.q + 1).at[shifted].add(by_slab, mode="drop")
 
-    return _summed(kernel, totals, part, first)
+    return _summed(totals, part, first, kernel.step_width(part.shape[-3]))
 
 
 @jax.jit
@@ -67,15 +67,12 @@ def split_sums(
         leading = jnp.floor(wide * (1 / unit) + 0.5) * unit
         return jnp.stack([kernel.sums(leading, start), kernel.sums(wide - leading, start)])
 
-    return _summed(kernel, sums, part, first)
+    return _summed(sums, part, first, kernel.step_width(part.shape[-3], 8))
 
 
-def _summed(
-    kernel: SlabKernel, summary: Callable[[Array, Array], Array], part: Array, first: int
-) -> Array:
+def _summed(summary: Callable[[Array, Array], Array], part: Array, first: int, width: int) -> Array:
     """Block by block, so that the scratch memory stays small. A part may have a leading 1."""
     part = part.reshape(part.shape[-3:])
-    width = kernel.step_width(len(part))
     blocks, starts = (
         part.reshape(-1, width, *part.shape[1:]),
         jnp.arange(0, len(part), width) + first,

@@ -69,7 +69,7 @@ def test_a_fault_in_the_kernel_is_caught(monkeypatch):
 
     monkeypatch.setattr(SlabKernel, "tables", faulty)
     report = sls.check_gradients(sls.ternary(2), TS, "D")
-    sls.autodiff.checking._weighted_sums.clear_cache()
+    sls.autodiff.routes.weighted_sums.clear_cache()
     assert not report.routes["forward"].passed
     assert not report.routes["differences"].passed
     assert report.routes["concavity"].passed

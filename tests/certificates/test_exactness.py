@@ -37,7 +37,7 @@ def test_seeded_problems(kind, criterion):
 
 
 def test_the_judge_sees_each_kind_of_lie():
-    found = sls.solve(sls.candidates(YEARS), 0.5)
+    found = sls.solve(sls.candidates(YEARS), 0.5, method="multiplicative", tol=1e-3)
     for change, fault in (
         ({"value": found.value + 1e-9}, "value"),
         ({"gap": found.gap / 100}, "gap"),

@@ -27,8 +27,9 @@ def clock(monkeypatch):
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_the_best_so_far_has_its_true_gap(options):
+    limits = (0.5, 1.5 if options.get("method") == "newton" else 2.5)
     with pytest.warns(sls.ConvergenceWarning, match="time ran out"):
-        sweeps = [sls.sweep(SPACE, TS, time_limit=limit, **options) for limit in (0.5, 2.5)]
+        sweeps = [sls.sweep(SPACE, TS, time_limit=limit, **options) for limit in limits]
     for found in itertools.chain(*sweeps):
         value, gap, _ = reference.certificate(X, found.design, found.t, "D")
         assert found.status == "time_limit"

@@ -34,7 +34,9 @@ class Accelerated:
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
         matrices = dict.fromkeys(("sums", "slope", "exponent", "velocity", "move"), 0 * sums)
         numbers = {"value": -np.inf, "stride": 1.0, "age": 0.0, "phase": _PLAIN, "is_trial": False}
-        return {f"last_{name}": first for name, first in (matrices | numbers).items()}
+        return {
+            f"last_{name}": first for name, first in (matrices | numbers | {"start": sums}).items()
+        }
 
     def propose(self, setting: Setting, state: State) -> Step:
         last = {name.removeprefix("last_"): each for name, each in state.memory.items()}
@@ -46,17 +48,20 @@ class Accelerated:
         noise = 4 * setting.noise * jnp.abs(slope).max()
         slack = 4 * (noise * reading.bound + setting.noise * jnp.abs(reading.value))
         rose = (reading.value >= last["value"] - slack) & ~reading.singular
-        undo = last["is_trial"] & (last["phase"] != _PLAIN) & ~rose
+        # A long step can raise phi and still starve the light points that keep H regular.
+        wildness = (slope * last["start"]).sum()
+        is_plain = last["phase"] == _PLAIN
+        is_tame = is_plain | (wildness <= jnp.maximum(1, (last["slope"] * last["start"]).sum()))
+        undo = last["is_trial"] & ~(rose & is_tame)
 
         point = jnp.append(state.witness, 1)
         excess = matmul(point, matmul(slope, point))
         ahead = _next_trial(setting, last, sums, slope, noise, excess) | {"value": reading.value}
         back = last | {
-            "exponent": -last["exponent"],
             "velocity": 0 * slope,
             "stride": last["stride"] / jnp.where(last["phase"] == _SECANT, _SECANT_REACH, 2),
             "age": 0.0,
-            "phase": _MOMENTUM,
+            "phase": jnp.where(is_plain, _PLAIN, _MOMENTUM),
             "is_trial": False,
         }
         memory = {
@@ -64,15 +69,11 @@ class Accelerated:
             for name, x in last.items()
         }
         moving = undo | wants_step(setting, state, reading)
-        is_plain = ~moving | (memory["phase"] == _PLAIN)
-        exponent = jnp.where(moving, memory["exponent"], 0)
-        quadratic = Quadratic(
-            exponent[:-1, :-1],
-            jnp.zeros(len(point) - 1),
-            exponent[-1, -1] + jnp.where(is_plain, 1.0, 0),
-        )
+        power = jnp.where(memory["phase"] == _PLAIN, jnp.where(undo, -1, 1), 0)
+        exponent = jnp.where(moving, jnp.where(undo & ~is_plain, -1.0, 1.0) * memory["exponent"], 0)
+        quadratic = Quadratic(exponent[:-1, :-1], jnp.zeros(len(point) - 1), exponent[-1, -1])
         factor = Steep(
-            quadratic, 2 * exponent[-1, :-1], jnp.where(moving & ~undo, 1 / total, 1), is_plain
+            quadratic, 2 * exponent[-1, :-1], jnp.where(moving & ~undo, 1 / total, 1), power
         )
         return Step(factor, moving, {f"last_{name}": each for name, each in memory.items()})
 
@@ -95,17 +96,17 @@ def _next_trial(
         1,
     )
 
-    # The paper's own step serves D for as long as it is about the best, or the start is wild.
-    stays_plain = (setting.objective.criterion.degree == 0) & (
-        ~judged | (secant < 1.5) | (excess > 1)
+    # The paper's own step serves for as long as it is about the best, or psi is far from flat.
+    stays_plain = (secant < 1.5) | (excess > 1)
+    phase = jnp.where((phase == _PLAIN) & ~stays_plain, _SECANT, phase)
+    damped = jnp.minimum(
+        stride, jnp.where(secant < 0.75, 1 / (1 + setting.objective.criterion.degree), 1)
     )
-    phase = jnp.where(phase == _PLAIN, jnp.where(stays_plain, _PLAIN, _SECANT), phase)
-    stride = jnp.where(~judged & (last["phase"] == _PLAIN), 1 / jnp.maximum(1, excess), stride)
 
     # A swing that grows says that the stride is too long, even where rounding hides the slopes.
     has_room = is_clear & ((last["exponent"] * move).sum() > 2 * stride * bend)
     creep = jnp.where(judged & (swing < 0) & (bend > -swing), 0.5, jnp.where(has_room, _CREEP, 1))
-    stride = jnp.where(phase == _PLAIN, 1, stride * jnp.where(phase == _SECANT, secant, creep))
+    stride = jnp.where(phase == _PLAIN, damped, stride * jnp.where(phase == _SECANT, secant, creep))
     coasts = judged & (phase == _MOMENTUM) & (before - bend >= -noise)
     age, velocity = jnp.where(coasts, last["age"] + 1, 0), jnp.where(coasts, last["velocity"], 0)
     # Sums that stand still while the gap does not close are waiting for a mass to come back.
@@ -115,6 +116,7 @@ def _next_trial(
     is_straight &= jnp.abs(velocity).max() < _LARGEST_EXPONENT
     velocity = age / (age + 3) * jnp.where(is_straight, _BOOST, 1) * (velocity + stride * slope)
     return {
+        "start": last["start"],
         "sums": sums,
         "slope": slope,
         "exponent": stride * slope + velocity,

@@ -11,8 +11,8 @@ from ...base.devices import core_count, free_bytes, from_every_process, local
 from ...kernels.interface import Store
 from ..problem import Problem
 
-# A cube with more points is cut into parts of this size for the threads of a CPU.
-LARGEST_PART = 2**20
+# A cube with more points than this is cut into parts of half as many for the threads of a CPU.
+LARGEST_WHOLE = 2**20
 
 
 class Placement(NamedTuple):
@@ -39,7 +39,7 @@ def place(problem: Problem) -> Placement:
     widest = min(64, (2**16 if on_cpu else 2**24) // (cost - 1 or 1))
     few = widest // 4 if on_cpu else 1
     alone = on_cpu and len(devices) == 1
-    threaded = alone and is_cube and space.store.extent > LARGEST_PART
+    threaded = alone and is_cube and space.store.extent > LARGEST_WHOLE
     workers = min(core_count(), runs) if alone and not threaded else 1
     wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
     width = widest if wide else 1
@@ -72,14 +72,14 @@ def _splits_cube(problem: Problem, run_bytes: int, device_room: int) -> bool:
         return problem.options.shard == "cube"
     if not problem.store.streams:
         return False
-    idle = len(problem.ts) < len(problem.devices) and problem.store.extent >= 4 * LARGEST_PART
+    idle = len(problem.ts) < len(problem.devices) and problem.store.extent >= 4 * LARGEST_WHOLE
     return idle or 2 * run_bytes > device_room
 
 
 def _part_slabs(store: Store) -> int:
     """The most slabs that divide the cube evenly, and leave a part for each core."""
     slabs = store.kernel("cpu").shape[0]
-    most = min(LARGEST_PART, store.extent // core_count()) * slabs // store.extent
+    most = min(LARGEST_WHOLE // 2, store.extent // core_count()) * slabs // store.extent
     return next(count for count in range(max(most, 1), 0, -1) if slabs % count == 0)
 
 

@@ -64,9 +64,9 @@ class ThreadedBatch(Batch):
                 sums = np.sum(self._on_threads(partial(self._step, step.factor)), axis=0)
         return jax.tree.map(lambda x: np.array(x)[None], (state, moving))
 
-    def _step(self, factor: Factor, k: int) -> np.ndarray:
+    def _step(self, factor: Factor, k: int) -> Array:
         self._parts[k], sums = rescale_part(self._parts[k], self._kernel, factor, k * self._slabs)
-        return np.asarray(sums)
+        return sums
 
     def _load(self, row: int, masses: Masses, scale: float) -> None:
         def make(first: int, lead: tuple[int, ...]) -> Array:

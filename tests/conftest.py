@@ -1,4 +1,7 @@
+import gc
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -17,6 +20,21 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Three quarters of the suite's time would go on optimising programs that run once.
+QUICK_COMPILER = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def pytest_configure():
+    """Set XLA_FLAGS, even to nothing, to test with the compiler that users get."""
+    gc.set_threshold(200_000)
+    if "XLA_FLAGS" not in os.environ:
+        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+        quick = os.environ | {"XLA_FLAGS": QUICK_COMPILER}
+        is_known = subprocess.run(probe, env=quick, capture_output=True).returncode == 0
+        os.environ["XLA_FLAGS"] = QUICK_COMPILER if is_known else ""
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,8 +10,8 @@ import reference
 import sls_jax as sls
 from sls_jax.solvers import driver, problem
 
-LOADS = np.arange(1, 9)
-SPACE, X = sls.binary(8, (LOADS, 14)), reference.cube(8)[reference.cube(8) @ LOADS <= 14]
+LOADS = np.arange(1, 11)
+SPACE, X = sls.binary(10, (LOADS, 24)), reference.cube(10)[reference.cube(10) @ LOADS <= 24]
 TS = [0.6, 0.1, 0.3, 0.2]
 METHODS = [{"method": name} for name in ("newton", "multiplicative", "optax")] + [
     {"accelerate": True}
@@ -27,9 +27,8 @@ def clock(monkeypatch):
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_the_best_so_far_has_its_true_gap(options):
-    limits = (0.5, 1.5 if options.get("method") == "newton" else 2.5)
     with pytest.warns(sls.ConvergenceWarning, match="time ran out"):
-        sweeps = [sls.sweep(SPACE, TS, time_limit=limit, **options) for limit in limits]
+        sweeps = [sls.sweep(SPACE, TS, time_limit=limit, **options) for limit in (0.5, 2.5)]
     for found in itertools.chain(*sweeps):
         value, gap, _ = reference.certificate(X, found.design, found.t, "D")
         assert found.status == "time_limit"

@@ -1,16 +1,106 @@
-"""Run as a script by test_devices.py: sharded sweeps against the NumPy reference."""
+"""Run as a script by test_devices.py: sharded sweeps against the NumPy reference.
+
+The arguments are the checks to run, and then perhaps a coordinator and this process's number.
+"""
 
 import json
 import sys
 import warnings
+from collections import Counter
+from unittest import mock
 
 import jax
 import numpy as np
 import reference
+from processes import as_on_a_gpu
 
 import sls_jax as sls
+from sls_jax.solvers.multiplicative import placement
+from sls_jax.solvers.multiplicative.mesh import MeshBatch
 
-shard, checkpoint, *cluster = sys.argv[1:]
+errors, report = [], {}
+
+
+def follow(space, ts, **options):
+    X, start = space.points, reference.masses(space.size)
+    found = sls.sweep(
+        space, ts, method="multiplicative", start=start, max_iter=60, delta=1e-5, **options
+    )
+    for each in found:
+        expected, steps = reference.iterate(X, start, each.t, "D", 60, 1e-5)
+        _, psi, bound = reference.parts(X, expected, each.t, "D")
+        errors.append(np.abs(each.design.weights / expected - 1).max())
+        errors.extend([abs(each.iterations - steps), abs(each.gap - psi.max() + bound)])
+    return found
+
+
+def shares():
+    for shard in ("t", "cube"):
+        found = follow(sls.binary(13), [0, 0.35, 0.7], shard=shard, checkpoint=f"saved-{shard}")
+        report[shard] = sum(x.size for each in found for x in each.design.masses.blocks.values())
+
+
+def accelerated():
+    """Large enough to be filled, scanned and summed up on the devices."""
+    for shard in ("t", "cube"):
+        for each in sls.sweep(sls.binary(16), [0.2, 0.5], accelerate=True, shard=shard):
+            errors.append(abs(each.value - sls.solve(sls.binary(16), each.t).value) / 16)
+            errors.append(not each.converged)
+
+
+def ternary():
+    follow(sls.ternary(8), [0, 0.7], shard="cube")
+
+
+def wide():
+    follow(sls.binary(4), np.linspace(0, 0.7, 17 * jax.device_count()), shard="t")
+
+
+def wide_as_on_a_gpu():
+    with as_on_a_gpu():
+        follow(sls.binary(4), np.linspace(0, 0.7, 2 * jax.device_count() + 1))
+
+
+def busy():
+    """How many devices had masses at each call, for a grid that does not divide among them."""
+    counts, advance = Counter(), MeshBatch.advance
+
+    def counting(self, steps):
+        counts[len({row * self.groups // self.width for row in self.rows.values()})
+               * self._mesh.shape["cube"]] += 1  # fmt: skip
+        return advance(self, steps)
+
+    with (
+        mock.patch.object(MeshBatch, "advance", counting),
+        mock.patch.object(placement, "LEAST_SHARED", 1),
+    ):
+        follow(sls.binary(13), np.linspace(0, 0.7, jax.device_count() + 2))
+    report["busy"] = list(counts)
+
+
+def faults():
+    """Each is met by the last process alone, and then the processes go on together."""
+    is_last, report["faults"] = jax.process_index() == 1, []
+
+    def failing(*_):
+        if is_last:
+            raise OSError("the log is full")
+
+    for options in (
+        {"tol": -1 if is_last else 1e-3},
+        {"criterion": "A" if is_last else "D"},
+        {"progress": failing},
+        {"checkpoint": "no/such/folder" if is_last else "saved"},
+    ):
+        try:
+            sls.solve(sls.binary(4), 0.5, method="multiplicative", **options)
+        except (ValueError, OSError) as error:
+            report["faults"].append(str(error))
+    if is_last:  # A method that does not spread needs no company.
+        assert sls.solve(sls.binary(4), 0.5, method="newton", time_limit=100).converged
+
+
+checks, *cluster = sys.argv[1:]
 if cluster:
     address, number = cluster
     jax.distributed.initialize(
@@ -21,32 +111,6 @@ if cluster:
         cluster_detection_method="deactivate",
     )
 warnings.simplefilter("ignore", sls.ConvergenceWarning)
-errors, held = [], []
-cases = [
-    (sls.binary(16), reference.cube(16), 3),
-    (sls.ternary(8), reference.cube(8, (0, 1, -1)), 2),
-]
-cases.append((sls.binary(4), reference.cube(4), 75 if shard == "t" else 9))
-for space, X, count in cases if not cluster else cases[::2]:
-    start, ts = reference.masses(len(X)), np.linspace(0, 0.7, count)
-    options = {
-        "method": "multiplicative",
-        "start": start,
-        "max_iter": 60,
-        "delta": 1e-5,
-        "shard": shard,
-    }
-    found = sls.sweep(
-        space, ts, checkpoint=f"{checkpoint}{space.q}" if count == 3 else None, **options
-    )
-    held.append(sum(x.size for each in found for x in each.design.masses.blocks.values()))
-    for each in found:
-        expected, steps = reference.iterate(X, start, each.t, "D", 60, 1e-5)
-        _, psi, bound = reference.parts(X, expected, each.t, "D")
-        errors += [np.abs(each.design.weights / expected - 1).max(), abs(each.iterations - steps)]
-        errors.append(abs(each.gap - psi.max() + bound))
-fast = sls.sweep(sls.binary(16), [0.2, 0.5], accelerate=True, shard=shard)
-errors += [
-    abs(x.value - sls.solve(sls.binary(16), x.t).value) / 16 + (not x.converged) for x in fast
-]
-print(json.dumps({"error": max(errors), "held": held[0] / 2**16, "devices": jax.device_count()}))
+for check in checks.split(","):
+    globals()[check]()
+print(json.dumps(report | {"error": float(max(errors)), "devices": jax.device_count()}))

@@ -77,7 +77,9 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     pivots multiply to the determinant. If one is not positive, W means nothing.
     """
     if namespace(matrix) is not np:
-        return _eliminate(matrix)
+        import jax
+
+        return jax.lax.platform_dependent(matrix, cuda=factorise, default=_eliminate)
     try:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -96,6 +98,22 @@ def triangle_of(matrix: np.ndarray) -> np.ndarray:
     return triangle_of(
         np.vstack([triangle_of(matrix[k : k + step]) for k in range(0, len(matrix), step)])
     )
+
+
+def factorise(matrix: Array) -> tuple[Array, Array]:
+    """`whiten` in one library call. On a GPU, a loop would launch kernels for every column.
+
+    If L is the Cholesky factor of H, that of [[H, I], [I, huge]] has the inverse of L' below L.
+    """
+    import jax
+    import jax.numpy as jnp
+
+    size, huge = len(matrix), float(jnp.finfo(matrix.dtype).max) ** 0.75
+    border = np.kron([[0, 1], [1, huge]], np.eye(size)).astype(matrix.dtype)
+    bordered = jnp.pad(matrix, (0, size)) + border
+    # Transposed, it is already laid out as cuSOLVER wants it.
+    factor = jax.lax.linalg.cholesky(bordered.T, symmetrize_input=False)
+    return factor[size:, :size].T, jnp.diagonal(factor)[:size] ** 2
 
 
 def _eliminate(matrix: Array) -> tuple[Array, Array]:

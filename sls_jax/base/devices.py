@@ -1,11 +1,10 @@
-"""Find the devices that a user asked for, and share small arrays between processes."""
+"""Find the devices that a user asked for."""
 
 import os
 import re
-import sys
 from typing import Any, TypeAlias
 
-import numpy as np
+from .cluster import process_index
 
 # JAX gives its devices no type that can be named.
 Device: TypeAlias = Any
@@ -47,20 +46,8 @@ def scan_devices(device: str | None) -> Devices | None:
     return None if device is None else local(find_devices(device))
 
 
-def process_count() -> int:
-    return int(sys.modules["jax"].process_count()) if _is_distributed() else 1
-
-
-def process_index() -> int:
-    return int(sys.modules["jax"].process_index()) if _is_distributed() else 0
-
-
-def _is_distributed() -> bool:
-    return "jax" in sys.modules and bool(sys.modules["jax"].distributed.is_initialized())
-
-
 def free_bytes(device: Device) -> int | None:
-    """The free memory of an accelerator, or None if the device uses the host's."""
+    """What is left of JAX's share of an accelerator, or None if the device uses the host's."""
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
 
@@ -69,14 +56,3 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def from_every_process(array: np.ndarray) -> np.ndarray:
-    """Each process's array, stacked. Every process must call this together."""
-    if process_count() == 1:
-        return array[None]
-    import jax
-    from jax.experimental import multihost_utils
-
-    with jax.enable_x64(True):
-        return np.asarray(multihost_utils.process_allgather(array))

@@ -1,21 +1,45 @@
 """Refuse a job that cannot fit, before it starts."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import psutil
 
-# Containers and batch schedulers set these, and psutil does not see them.
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+ROOT = Path("/")
+# For cgroups of version 2 and 1: the folder, the limit, the use, and the prefix of the statistics.
+_GROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", ""),
+    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
 _NEVER_A_PROBLEM = 2**24
 
 
 def available_bytes() -> int:
-    limits = [psutil.virtual_memory().available]
-    for path in _GROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return int(min([psutil.virtual_memory().available, *_room_in_groups()]))
+
+
+def _room_in_groups() -> Iterator[int]:
+    """Slurm and containers limit this process's cgroup or one above it, and psutil sees neither."""
+    lines = []
+    with suppress(OSError):
+        lines = (ROOT / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        for kind in _GROUPS.keys() & controllers.split(","):
+            (top, *names), own = _GROUPS[kind], PurePosixPath(path.lstrip("/"))
+            for group in (own, *own.parents):
+                with suppress(OSError, ValueError):  # It is out of sight, or its limit is "max".
+                    yield _room_in(ROOT / top / group, *names)
+
+
+def _room_in(group: Path, limit: str, use: str, prefix: str) -> int:
+    room = int((group / limit).read_text())
+    with suppress(OSError):
+        figures = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+        # Cached files count as used, but give way.
+        cached = sum(int(figures.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+        room -= max(0, int((group / use).read_text()) - cached)
+    return max(0, room)
 
 
 def describe_bytes(count: int) -> str:

@@ -3,6 +3,7 @@
 import _thread
 import gc
 import os
+import signal
 import sys
 import threading
 from contextlib import suppress
@@ -10,14 +11,17 @@ from typing import Annotated
 
 import typer
 
+from ..base.termination import TERMINATED
 from .certify import certify
+from .endings import INTERRUPTED, Ending
 from .fit import fit
+from .joining import Company
 from .plan import plan
 from .runtime import use_compilation_cache
 from .solve import solve
 from .theory import gradcheck, tables
 
-BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
+_terminated = threading.Event()
 
 app = typer.Typer(
     add_completion=False,
@@ -51,30 +55,27 @@ def _overview(
 
 
 def run(arguments: list[str] | None = None) -> int:
+    company, ending = Company(), Ending(0)
     try:
-        app(arguments, prog_name="sls-jax")
-    except SystemExit as end:
-        return int(end.code or 0)
+        app(arguments, prog_name="sls-jax", obj=company)
+    except SystemExit as end:  # typer has shown any error of usage, which is this exit's context.
+        usage = getattr(end.__context__, "format_message", str)()
+        ending = Ending(int(end.code or 0), usage)
     except KeyboardInterrupt:
-        return INTERRUPTED
-    except (ValueError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return BAD_INPUT
+        ending = Ending(INTERRUPTED)
     except Exception as error:
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-            print("error: out of memory. Use a smaller problem, or free some.", file=sys.stderr)
-            return BAD_INPUT
-        if os.environ.get("SLS_JAX_DEBUG"):
-            raise
-        print(
-            f"error: a fault in sls-jax: {error!r}. SLS_JAX_DEBUG=1 shows where.", file=sys.stderr
-        )
-        return FAULT
-    return 0
+        ending = Ending.of(error)
+        if not (company.watch and ending.may_be_secondary):
+            ending.show()
+    if ending.status == INTERRUPTED:
+        ending = Ending(TERMINATED) if _terminated.is_set() else Ending(INTERRUPTED, "", True)
+    company.leave(ending, sys.argv[1:] if arguments is None else arguments)
+    return ending.status
 
 
 def main() -> None:
     gc.set_threshold(200_000)  # Collecting while JAX is imported costs a fifth of that time.
+    signal.signal(signal.SIGTERM, _terminate)
     sys.unraisablehook = _repeat_lost_interrupt
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # A name that the terminal cannot show must not stop a run.
@@ -82,12 +83,18 @@ def main() -> None:
     if {"-h", "--help", "--version"}.isdisjoint(sys.argv):
         use_compilation_cache()
     status = run()
-    if status == INTERRUPTED:
+    if status in (INTERRUPTED, TERMINATED):
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)  # A normal exit would wait for a compilation in another thread.
     gc.freeze()  # Nor need the exit look through all that was imported.
     sys.exit(status)
+
+
+def _terminate(*_: object) -> None:
+    """SIGTERM ends a command as Ctrl-C does, but for the status."""
+    _terminated.set()
+    raise KeyboardInterrupt
 
 
 def _repeat_lost_interrupt(event: "sys.UnraisableHookArgs") -> None:

@@ -14,6 +14,7 @@ _METHOD = "The method"
 
 
 def solve(
+    context: typer.Context,
     t: shared.Grid,
     q: shared.Sizes = None,
     criterion: shared.Criterion = None,
@@ -78,14 +79,14 @@ def solve(
 ) -> None:
     """Find the optimal design for each t, with its certificate."""
     ts = parse_numbers(t, "--t")
+    from ..base.cluster import require_same
     from ..solvers.api import Job
     from ..solvers.options import Options
     from . import sweeps
     from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
-    from .runtime import join_processes
 
-    leads = join_processes(slurm, coordinator, processes, process_id)
+    leads = context.obj.join(slurm, coordinator, processes, process_id)
     inputs = Inputs(encoding, decimal)
     spaces = inputs.spaces(SpaceOptions(q, space, candidates, loads, limit, names))
     chosen, masses = inputs.criterion(criterion, linear), inputs.masses(start)
@@ -111,8 +112,9 @@ def solve(
         time_limit,
     )
     paths = [f"{checkpoint}.q{each.q}" if several else checkpoint for each in spaces]
+    require_same({"q": str([each.q for each in spaces]), "--reduce": str(reduce)})
     jobs = [
-        Job(x, ts, chosen, replace(options, checkpoint=path))
+        Job(x, ts, chosen, replace(options, checkpoint=path), compared=True)
         for x, path in zip(spaces, paths, strict=True)
     ]
     raise typer.Exit(sweeps.run(jobs, sweeps.Wishes(leads, reduce, as_json), outputs))

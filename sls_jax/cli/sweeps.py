@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import plots
 from ..assessment.reducing import reduced_solution
+from ..base.cluster import anyone, process_count
 from ..designs.cube import CubeDesign
 from ..designs.design import Design
 from ..files import records, results
@@ -47,22 +48,26 @@ def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
     for job in jobs if outputs.out and not wishes.reduce else ():
         _require_savable(job)
     sweeps: list[_Sweep] = []
+    wanted_whole = anyone(bool(wishes.reduce or outputs.out or outputs.plot))
     interrupted, refusal = False, None
     for job in jobs:
         try:
             with progress_bar(wishes.leads) as progress:
                 sweeps.append(_Sweep(job, job.run(progress)))
-            _share_masses(sweeps[-1].solutions, bool(wishes.reduce or outputs.out or outputs.plot))
+            _share_masses(sweeps[-1].solutions, wanted_whole)
             if wishes.reduce:
                 sweeps[-1] = _Sweep(
                     job, [reduced_solution(job.problem, x) for x in sweeps[-1].solutions], True
                 )
         except KeyboardInterrupt as stop:
-            sweeps += [_Sweep(job, stop.solutions)] if isinstance(stop, Interrupted) else []
+            if isinstance(stop, Interrupted):  # The other processes may be gone, with their masses.
+                sweeps.append(_Sweep(job, [x for x in stop.solutions if not _is_shared(x.design)]))
             interrupted = True
             break
         except (ValueError, OSError) as error:  # The results so far are still worth having.
             refusal = error
+            if process_count() > 1:
+                break
     found = [solution for sweep in sweeps for solution in sweep.solutions]
     if wishes.leads and (found or not refusal):
         _deliver(sweeps, found, wishes, outputs, interrupted)
@@ -104,11 +109,15 @@ def _require_savable(job: Job) -> None:
         records.require_listable(space.size * space.q * len(problem.ts))
 
 
+def _is_shared(design: Design) -> bool:
+    return isinstance(design, CubeDesign) and design.masses.shared
+
+
 def _share_masses(solutions: list[Solution], wanted_whole: bool) -> None:
     """Fetch from the other processes what process 0 will need, while they are here to answer."""
     for solution in solutions:
         design = solution.design
-        if isinstance(design, CubeDesign) and design.masses.shared:
+        if _is_shared(design):
             uneven = wanted_whole and design.class_masses is None
             if uneven or design.length <= records.ALWAYS_LISTED:
                 design.weights  # noqa: B018

@@ -26,15 +26,23 @@ class Plain(NamedTuple):
 
 
 class Steep(NamedTuple):
-    """`scale` times a function of v, the quadratic plus slope'x.
+    """`scale` times a function of v = z' exponent z, where z = (x, 1).
 
     That is nearly exp(v) if `power` is 0, and otherwise 1 + v to that power, which is 1 or -1.
     """
 
-    quadratic: Quadratic
-    slope: Float[Array, "q"]
+    exponent: Float[Array, "q+1 q+1"]
     scale: Float[Array, ""]
     power: Int[Array, ""]
+
+    @property
+    def quadratic(self) -> Quadratic:
+        matrix = self.exponent[:-1, :-1]
+        return Quadratic(matrix, jnp.zeros(len(matrix)), self.exponent[-1, -1])
+
+    @property
+    def slope(self) -> Float[Array, "q"]:
+        return 2 * self.exponent[-1, :-1]
 
     def apply(self, masses: Array, values: Array) -> Array:
         # This costs a fifth of exp. Like exp, it is undone exactly by the opposite exponent.

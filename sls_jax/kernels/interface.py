@@ -161,7 +161,7 @@ def scan_each(
 ) -> list[Scan]:
     """`scan` for a batch. A small store takes many quadratics in one pass over its rows."""
     total, step = len(quadratics.centre), 8 * _ROWS_IN_CACHE // store.extent
-    if count > 1 or min(total, step) < 2:
+    if count > 1 or step < 2:  # Never by `total`: a run's company must not change its rounding.
         return [store.scan(quadratics.at(k), count, devices, report) for k in range(total)]
     scans: list[Scan] = []
     columns = np.ascontiguousarray(store.all_rows.T)  # So that NumPy's inner loops are long.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -14,13 +15,18 @@ from ..base.twofold import Twofold, exact_sum, leading_part, power_above
 from ..criteria.moments import Moments, Quadratic
 from .constraints import Constraints
 from .digits import all_entries, digits_within, entries
-from .interface import Kernel, Report, Scan, Store
+from .interface import Report, Scan, Store
 from .masses import IndicatorMasses, Masses
+
+if TYPE_CHECKING:
+    from .slabs import SlabKernel
 
 # One scan of this many points takes about twenty minutes on two CPU cores.
 MOST_SCANNED = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MOST_LISTED = 2**15
+# Up to this many, the host counts the allowed points sooner than a program compiles.
+_MOST_COUNTED = 2**26
 
 
 def exact_unit(total: float) -> float:
@@ -49,6 +55,8 @@ class Lattice(Store):
     def size(self) -> int:  # type: ignore[override]
         if not self.constrained:
             return self.extent - 1
+        if self.extent > _MOST_COUNTED:
+            return int(self._counts[-1, -1])
         return sum(int(np.count_nonzero(allowed)) for _, allowed in self._allowed_pieces())
 
     @cached_property
@@ -61,10 +69,11 @@ class Lattice(Store):
     def rows(self, ids: np.ndarray) -> np.ndarray:
         return entries(ids, self.levels, self.q)
 
-    def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> Kernel:
+    def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> "SlabKernel":
+        from .gpu import GpuKernel
         from .slabs import SlabKernel
 
-        return SlabKernel.for_platform(self.q, self.levels, platform)
+        return (SlabKernel if platform == "cpu" else GpuKernel).of(self.q, self.levels)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         on_levels = np.isin(points, (0, 1, -1)[: self.levels]).all(-1)
@@ -78,7 +87,7 @@ class Lattice(Store):
     @cached_property
     def uniform_moments(self) -> Moments:
         if self.constrained:
-            return self.mass_moments(self.uniform())
+            return Moments.from_sums(self._counts / self._counts[-1, -1])
         mean, square = (0.5, 0.5) if self.levels == 2 else (0.0, 2 / 3)
         scale = 1 / (1 - float(self.levels) ** -self.q)  # The null point is left out.
         second = scale * ((square - mean**2) * np.eye(self.q) + mean**2)
@@ -86,7 +95,7 @@ class Lattice(Store):
 
     def uniform_sums(self) -> Twofold:
         if self.constrained:
-            return Twofold.of(self._sums_of(self.matrices(self.uniform())))  # Counts are exact.
+            return Twofold.of(self._counts)
         # With the null point, the entries are independent; it adds to the total alone.
         single, pair, square, total = (2, 1, 2, 4) if self.levels == 2 else (0, 0, 2, 3)
         sums = np.pad(pair + (square - pair) * np.eye(self.q), (0, 1), constant_values=single)
@@ -162,6 +171,15 @@ class Lattice(Store):
         if self.constraints.allow(np.eye(self.q)).all():
             return self.levels ** np.arange(self.q)
         return super().spanning_ids
+
+    @cached_property
+    def _counts(self) -> Float[np.ndarray, "q+1 q+1"]:
+        """The sums of a mass of 1 at each point, which round nothing."""
+        if self.extent <= _MOST_COUNTED:
+            return self._sums_of(self.matrices(self.uniform()))
+        from .summaries import counted_sums
+
+        return counted_sums(self.kernel(find_devices(None)[0].platform), self.constraints)
 
     @cached_property
     def _low_entries(self) -> np.ndarray:

@@ -1,12 +1,40 @@
 """Masses on the host, read piece by piece so that a huge array is never copied whole."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..base.devices import from_every_process
+from ..base.cluster import from_every_process, process_count, process_index
+
+ENTRY = "masses."
+
+
+@dataclass(frozen=True)
+class Distant:
+    """A flat block on a disk or a device. It can be sliced, and is fetched only by np.asarray."""
+
+    fetch: Callable[[int, int], np.ndarray]
+    dtype: np.dtype
+    span: range
+
+    @classmethod
+    def block(
+        cls, fetch: Callable[[int, int], np.ndarray], dtype: np.dtype, size: int
+    ) -> np.ndarray:
+        """`fetch` takes a start and a count."""
+        return cast(np.ndarray, cls(fetch, dtype, range(size)))
+
+    def __len__(self) -> int:
+        return len(self.span)
+
+    def __getitem__(self, part: slice) -> "Distant":
+        return replace(self, span=self.span[part])
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.fetch(self.span.start, len(self)), dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +53,23 @@ class Masses:
         return cls({first: array})
 
     @classmethod
-    def from_entries(cls, entries: dict[str, np.ndarray]) -> "Masses":
+    def from_entries(cls, entries: Mapping[str, np.ndarray]) -> "Masses":
         """The inverse of `entries`. Entries with other names are passed over."""
-        names = (name for name in entries if name.startswith("masses."))
-        return cls({int(name.partition(".")[2]): entries[name] for name in names})
+        names = (name for name in entries if name.startswith(ENTRY))
+        return cls({int(name.removeprefix(ENTRY)): entries[name] for name in names})
 
-    def entries(self, extent: int) -> dict[str, np.ndarray]:
-        """All the blocks, under the names that a checkpoint stores them by."""
-        return {f"masses.{first}": block for first, block in self.whole(extent).blocks.items()}
+    def entries(self) -> dict[str, np.ndarray]:
+        """This process's blocks, under the names that a checkpoint stores them by."""
+        return {f"{ENTRY}{first}": block for first, block in self.blocks.items()}
+
+    def own_share(self, extent: int) -> "Masses":
+        """Of masses that every process can read, the stretch that falls to this one."""
+        low, high = (extent * (process_index() + k) // process_count() for k in (0, 1))
+        cuts = ((first, block, max(low, first)) for first, block in self.blocks.items())
+        blocks = {
+            start: block[start - first : max(0, high - first)] for first, block, start in cuts
+        }
+        return Masses({first: x for first, x in blocks.items() if len(x)}, process_count() > 1)
 
     def read(self, low: int, high: int, dtype: DTypeLike, scale: float = 1.0) -> np.ndarray:
         """A new array of the masses with ids from `low` up to `high`, divided by `scale`."""
@@ -40,7 +77,7 @@ class Masses:
         for first, block in self.blocks.items():
             start, stop = max(low, first), min(high, first + len(block))
             if start < stop:
-                source = block[start - first : stop - first]
+                source = np.asarray(block[start - first : stop - first])
                 target = result[start - low : stop - low]
                 np.divide(source, scale, out=target, dtype=np.float64, casting="same_kind")
         return result

@@ -22,9 +22,7 @@ from .interface import Factor
 
 # Points in a slab, and in one step of the loop. A step that takes all its masses needs no loop, and
 # XLA then vectorises it and uses every core; a CPU wants it to stay in the last cache.
-# A GPU wants enough work in each step to hide the cost of launching it.
-_CPU_SIZES = (2**13, 2**20)
-_ACCELERATOR_SIZES = (2**18, 2**26)
+_SLAB, _STEP = 2**13, 2**20
 _SMALL_SLAB = 2**11
 
 
@@ -42,12 +40,10 @@ class SlabKernel:
     step_points: int
 
     @classmethod
-    def for_platform(cls, q: int, levels: int, platform: str) -> "SlabKernel":
-        slab_points, step_points = _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
-        # The tables cost as much as a slab does, so a large cube has several, and on a CPU many.
-        most = q if levels**q <= 2**12 else (2 * q + 1) // 3 if platform == "cpu" else q - 2
-        digits = min(digits_within(levels, slab_points), most)
-        return cls(q, levels, digits // 2, digits - digits // 2, step_points)
+    def of(cls, q: int, levels: int) -> "SlabKernel":
+        # The tables cost as much as a slab does, so a large cube has many slabs.
+        digits = min(digits_within(levels, _SLAB), q if levels**q <= 2**12 else (2 * q + 1) // 3)
+        return cls(q, levels, digits // 2, digits - digits // 2, _STEP)
 
     @property
     def a_digits(self) -> int:

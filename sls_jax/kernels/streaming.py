@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..base.algebra import Array, matmul
-from ..base.devices import Devices
+from ..base.cluster import exchange
+from ..base.devices import Devices, local
 from ..criteria.moments import Quadratic
 from .constraints import Constraints
 from .digits import digits_within
@@ -24,6 +25,11 @@ def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> Sl
     c_digits = min(digits - b_digits, digits_within(levels, 2**8))
     step_points = levels**b_digits * (2**19 if platform == "cpu" else 2**24)
     return SlabKernel(q, levels, b_digits, c_digits, step_points)
+
+
+def slabs_per_call(layout: SlabKernel, device_count: int) -> int:
+    total, rows, columns = layout.shape
+    return min(-(-total // device_count), layout.step_points // (rows * columns))
 
 
 def slab_maxima(
@@ -66,7 +72,7 @@ def _best_points(
 
 
 @cache
-def _compiled(layout: SlabKernel, count: int, devices: Devices) -> jax.stages.Wrapped:
+def compiled_scan(layout: SlabKernel, count: int, devices: Devices) -> jax.stages.Wrapped:
     """Each device takes the next `count` slabs, and only their maxima travel."""
     mesh = Mesh(np.array(devices), ("cube",))
 
@@ -87,12 +93,13 @@ def stream_scan(
     devices: Devices,
     report: Report,
 ) -> Scan:
-    total, rows, columns = layout.shape
-    count = min(-(-total // len(devices)), layout.step_points // (rows * columns))
-    maxima = _compiled(layout, count, devices)
+    total, count = layout.shape[0], slabs_per_call(layout, len(devices))
+    maxima = compiled_scan(layout, count, devices)
     found = Scan(np.zeros(0), np.zeros(0, np.int64))
     quadratic = Quadratic(*(np.asarray(part, np.float64) for part in quadratic))
     stride = count * len(devices)
+    if len(local(devices)) < len(devices):
+        exchange()  # A process that has failed says so here, and leaves none waiting.
     with jax.enable_x64(True):
         running = maxima(quadratic, constraints, np.int64(0))
         for first in range(0, total, stride):

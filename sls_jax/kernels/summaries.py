@@ -35,6 +35,19 @@ def filled(
     return jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0).reshape(*lead, rows, columns)
 
 
+def counted_sums(kernel: SlabKernel, constraints: Constraints) -> Float[np.ndarray, "q+1 q+1"]:
+    """The sums of a mass of 1 at each point of the space. They are whole numbers, and so exact."""
+    total, count = kernel.shape[0], kernel.step_width(kernel.shape[0])
+    with jax.enable_x64(True):
+        parts = (_counted(kernel, constraints, first, count) for first in range(0, total, count))
+        return sum(map(np.asarray, parts), np.zeros((kernel.q + 1,) * 2))
+
+
+@partial(jax.jit, static_argnames="count")
+def _counted(kernel: SlabKernel, constraints: Constraints, first: int, count: int) -> Array:
+    return kernel.sums(filled(kernel, constraints, 1.0, first, (count,), np.dtype(float)), first)
+
+
 @jax.jit
 def class_totals(kernel: SlabKernel, part: Array, first: int) -> Float[Array, "q+1"]:
     """The total mass on the binary points with 0, ..., q ones."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 
 from numpy.typing import ArrayLike, DTypeLike
@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.atomic import PathLike
-from ..base.devices import process_index
+from ..base.cluster import process_index, together
 from ..criteria.named import CriterionLike
 from ..spaces.interface import Space
 from .checkpoint import Checkpoint
 from .closed_form.method import ClosedForm
 from .driver import Driver
+from .identity import require_same_everywhere
 from .method import Method
-from .options import METHODS, Options
+from .options import METHODS, Options, is_joint
 from .problem import Problem
 from .solutions import ConvergenceWarning, Solution, Sweep, failure_message
 
@@ -47,22 +48,23 @@ def solve(
     >>> solve(binary(3), 0.5).design.class_totals.tolist()
     [0.0, 1.0, 0.0]
     """
-    options = Options(
-        method,
-        tol,
-        delta,
-        max_iter,
-        start,
-        optimizer,
-        dtype,
-        device,
-        shard,
-        checkpoint,
-        progress,
-        accelerate,
-        time_limit,
-    )
-    return _run(Job(space, checks.t_value(t), criterion, options), progress)[0]
+    with _company(method, accelerate, checkpoint):
+        options = Options(
+            method,
+            tol,
+            delta,
+            max_iter,
+            start,
+            optimizer,
+            dtype,
+            device,
+            shard,
+            checkpoint,
+            progress,
+            accelerate,
+            time_limit,
+        )
+        return _run(Job(space, checks.t_value(t), criterion, options), progress)[0]
 
 
 def sweep(
@@ -107,31 +109,42 @@ def sweep(
     >>> [round(found.value, 4) for found in sweep(binary(4), [0.0, 0.9], "A")]
     [-10.0, -14.4]
     """
-    options = Options(
-        method,
-        tol,
-        delta,
-        max_iter,
-        start,
-        optimizer,
-        dtype,
-        device,
-        shard,
-        checkpoint,
-        progress,
-        accelerate,
-        time_limit,
-    )
-    return _run(Job(space, ts, criterion, options), progress)
+    with _company(method, accelerate, checkpoint):
+        options = Options(
+            method,
+            tol,
+            delta,
+            max_iter,
+            start,
+            optimizer,
+            dtype,
+            device,
+            shard,
+            checkpoint,
+            progress,
+            accelerate,
+            time_limit,
+        )
+        return _run(Job(space, ts, criterion, options), progress)
 
 
 class Job:
-    """A sweep that has passed every check, and has not yet started."""
+    """A sweep that has passed every check, and has not yet started.
+
+    If `compared`, all processes must have the same one, even where each works by itself.
+    """
 
     def __init__(
-        self, space: Space, ts: ArrayLike, criterion: CriterionLike, options: Options
+        self,
+        space: Space,
+        ts: ArrayLike,
+        criterion: CriterionLike,
+        options: Options,
+        compared: bool = False,
     ) -> None:
         self.problem = problem = Problem(space, ts, criterion, options)
+        if compared or options.is_joint:
+            require_same_everywhere(problem)
         # Imported on demand: JAX, optax and SciPy would add seconds to every start of the command.
         home = import_module(f".{problem.method.replace('-', '_')}.method", __package__)
         with _arithmetic(problem):
@@ -150,6 +163,12 @@ class Job:
             if self._checkpoint:  # Solving again is quicker than reading, so it holds no results.
                 self._checkpoint.save({}, {})
             return self._method.solutions()
+
+
+def _company(
+    method: object, accelerate: object, checkpoint: object
+) -> AbstractContextManager[None]:
+    return together() if is_joint(method, accelerate, checkpoint) else nullcontext()
 
 
 def _run(job: Job, progress: checks.Progress | None) -> Sweep:

@@ -1,27 +1,24 @@
 """Save a sweep as it runs, so that the same call can take it up again after a kill.
 
-The file is a NumPy .npz archive, whose checksums reveal damage. docs/formats.md lists its content.
+docs/formats.md lists the content.
 """
 
-import hashlib
 import json
 import time
-import zipfile
-from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..base import atomic
-from ..base.devices import from_every_process, process_index
+from ..base import atomic, cluster
 from ..designs.cube import CubeDesign, EvenCubeDesign
 from ..designs.design import Design
 from ..designs.symmetric import SymmetricDesign
 from ..kernels.lattice import Lattice
-from ..kernels.masses import Masses
+from ..kernels.masses import ENTRY, Masses
 from ..spaces.interface import labels_of, spread_design
+from . import archive
+from .identity import identify
 from .method import Saved
 from .problem import Problem
 from .solutions import Solution
@@ -36,16 +33,18 @@ class Checkpoint:
     def __init__(self, path: atomic.PathLike, problem: Problem, method: list[object]) -> None:
         atomic.check_writable(path)
         self._path, self._problem = Path(path), problem
-        self._identity = _identify(problem, method)
+        self._identity = identify(problem, method)
         self._saved_at, self._save_seconds = time.monotonic(), 0.0
         self._saved_count = -1
         # What an earlier run left, by the place of each t in the grid.
         self.finished, self.running = self._open()
 
     def _open(self) -> tuple[dict[int, Solution], dict[int, Saved]]:
-        if not self._path.exists():
+        with cluster.together():
+            header, groups = self._read(verify=True) if self._path.exists() else ({}, {})
+        cluster.require_same({"what the checkpoint holds": json.dumps(header)})
+        if not header:
             return {}, {}
-        header, groups = self._read()
         finished = {
             int(index): Solution(
                 **fields,
@@ -59,7 +58,7 @@ class Checkpoint:
             finished = {index: each for index, each in judged.items() if each is not None}
         else:
             self._saved_count = len(finished)
-        if process_index() == 0:
+        if cluster.process_index() == 0:
             atomic.remove_drafts(self._path)
         return finished, {index: groups[f"running/{index}"] for index in header["running"]}
 
@@ -75,7 +74,7 @@ class Checkpoint:
     def is_due(self, finished_count: int) -> bool:
         pause = 0.0 if finished_count > self._saved_count else SECONDS_BETWEEN_SAVES
         due = time.monotonic() - self._saved_at >= max(pause, 10 * self._save_seconds)
-        return bool(from_every_process(np.array(due))[0])
+        return cluster.anyone(due)
 
     def save_finished(self, finished: dict[int, Solution]) -> None:
         """Add new results, and keep the running values of t as they were last saved."""
@@ -84,11 +83,14 @@ class Checkpoint:
         running = {}
         if len(finished) < len(self._problem.ts) and self._path.exists():
             header, groups = self._read()
-            running = {k: groups[f"running/{k}"] for k in header["running"] if k not in finished}
+            kept = (k for k in header["running"] if k not in finished)
+            running = {k: self._own_share(groups[f"running/{k}"]) for k in kept}
         self.save(finished, running)
 
     def save(self, finished: dict[int, Solution], running: dict[int, Saved]) -> None:
+        """Saved runs that have not been taken out of `self.running` are carried over."""
         began = time.monotonic()
+        running = {k: self._own_share(saved) for k, saved in self.running.items()} | running
         header = {
             "format": "sls-jax checkpoint",
             "format_version": FORMAT_VERSION,
@@ -97,32 +99,37 @@ class Checkpoint:
             "running": list(running),
         }
         groups = {f"finished/{k}": self._arrays(s.design) for k, s in finished.items()}
-        groups |= {f"running/{k}": saved for k, saved in running.items()}
-        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        arrays |= {
-            f"{group}/{name}": x for group, saved in groups.items() for name, x in saved.items()
-        }
-        failure = None
-        try:
-            if process_index() == 0:
-                with atomic.replacing(self._path) as stream:
-                    np.savez(stream, **arrays)
-        except OSError as error:
-            failure = error
-        if from_every_process(np.array(failure is not None)).any():
-            raise failure or OSError(f"process 0 cannot write {self._path}.")
+        archive.write(self._path, header, groups | {f"running/{k}": x for k, x in running.items()})
+        if self.running:  # Their masses were in the files that have just been replaced.
+            groups = self._read()[1]
+            self.running.update({k: groups[f"running/{k}"] for k in self.running})
         self._saved_at, self._saved_count = time.monotonic(), len(finished)
         self._save_seconds = self._saved_at - began
 
-    def _read(self) -> tuple[dict[str, Any], dict[str, Saved]]:
+    def _own_share(self, saved: Saved) -> Saved:
+        masses = Masses.from_entries(saved).own_share(self._problem.store.extent)
+        return {
+            name: x for name, x in saved.items() if not name.startswith(ENTRY)
+        } | masses.entries()
+
+    def _read(self, verify: bool = False) -> tuple[archive.Header, dict[str, Saved]]:
         cure = "It is left untouched: give another path, or delete it to start again."
         try:
-            header, groups = self._unpack()
+            header, groups = archive.read(self._path, verify)
+            is_known = header["format_version"] in range(1, FORMAT_VERSION + 1)
+            kinds = ("finished", "running")
+            if is_known and set(groups) != {f"{kind}/{k}" for kind in kinds for k in header[kind]}:
+                raise ValueError("the entries do not match the header")
         except MemoryError:
             raise
+        except FileNotFoundError as error:
+            raise ValueError(
+                f"the checkpoint {self._path} lacks its part {error.filename}. The folder of its "
+                f"parts must stay beside it, on a disk that all processes share. {cure}"
+            ) from None
         except Exception as error:  # Damage can surface as nearly any error of zipfile or NumPy.
             raise ValueError(f"{self._path} is damaged, or is not a checkpoint. {cure}") from error
-        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
+        if not is_known:
             raise ValueError(
                 f"the checkpoint {self._path} has format version {header['format_version']}, and "
                 f"this release reads up to version {FORMAT_VERSION}. Upgrade sls-jax."
@@ -135,27 +142,12 @@ class Checkpoint:
             )
         return header, groups
 
-    def _unpack(self) -> tuple[dict[str, Any], dict[str, Saved]]:
-        groups: dict[str, Saved] = defaultdict(dict)
-        with zipfile.ZipFile(self._path) as archive:
-            for entry in archive.namelist():
-                group, _, name = entry.removesuffix(".npy").rpartition("/")
-                with archive.open(entry) as stream:
-                    groups[group][name] = np.lib.format.read_array(stream, allow_pickle=False)
-                    if stream.read():  # The checksum is tested only at the entry's end.
-                        raise ValueError(f"{entry} is longer than its array")
-        header = json.loads(groups[""]["header"].tobytes())
-        if header["format_version"] in range(1, FORMAT_VERSION + 1):
-            listed = {f"{kind}/{k}" for kind in ("finished", "running") for k in header[kind]}
-            if listed != set(groups) - {""}:
-                raise ValueError("the entries do not match the header")
-        return header, groups
-
     def _arrays(self, design: Design) -> Saved:
         if isinstance(design, SymmetricDesign):
             return {"classes": design.classes, "totals": design.totals}
         if isinstance(design, CubeDesign):
-            return design.masses.entries(design.lattice.extent)
+            masses = design.masses
+            return (masses if masses.shared else masses.own_share(design.lattice.extent)).entries()
         settings = {} if design.settings is None else {"settings": design.settings}
         return {"points": design.points, "weights": design.weights, **settings}
 
@@ -165,39 +157,9 @@ class Checkpoint:
         if "points" in saved:
             return Design(saved["points"], saved["weights"]).labelled(labels)
         if "classes" not in saved:
-            return spread_design(space, Masses.from_entries(saved))
+            share = Masses.from_entries(saved).own_share(space.store.extent)
+            blocks = {first: np.asarray(block) for first, block in share.blocks.items()}
+            return spread_design(space, replace(share, blocks=blocks))
         if isinstance(space.store, Lattice):
             return EvenCubeDesign(space.store, saved["classes"], saved["totals"], labels)
         return SymmetricDesign(space.q, saved["classes"], saved["totals"], labels)
-
-
-def _identify(problem: Problem, method: list[object]) -> dict[str, str]:
-    """A digest of each thing that decides the results. Devices do not, so they may change."""
-    targets = problem.criterion.combinations(problem.space.basis)
-    parts: dict[str, list[object]] = {
-        "space": problem.space.identity(),
-        "t": [problem.ts],
-        "criterion": [problem.criterion.name if targets is None else targets],
-        "method": [problem.method],
-        "tolerance": [np.array(problem.tolerance)],
-        "max_iter": [problem.max_iter],
-        "start": [problem.start],
-        "dtype": [problem.options.precision.name],
-        "optimizer": method,
-    }
-    if problem.options.accelerate:  # It is told as a method, so that older files still match.
-        parts["method"].append("accelerated")
-    return {name: _digest(items) for name, items in parts.items()}
-
-
-def _digest(items: list[object]) -> str:
-    digest = hashlib.sha256()
-    for item in items:
-        if isinstance(item, np.ndarray):
-            digest.update(f"{item.shape}".encode())
-            flat = item.reshape(-1)
-            for low in range(0, len(flat), 2**20):
-                digest.update(flat[low : low + 2**20].astype("<f8").tobytes())
-        else:
-            digest.update(f"{item};".encode())
-    return digest.hexdigest()[:32]

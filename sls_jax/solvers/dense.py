@@ -45,10 +45,10 @@ def dense_results(
         # Traces of the start keep the design from being singular in all but its last bits.
         bound = problem.objective.read(problem.start_moments, t).bound
         trace = min(1e-6, problem.tolerance.share(bound)) / 16
-        mixed = masses.whole(space.store.extent).read(
-            0, space.store.extent, np.float64, float(masses.total())
-        )
-        mixed += problem.start_masses.read(
-            0, space.store.extent, np.float64, problem.start_total / trace
-        )
-        yield spread_design(space, Masses.of(mixed))
+        start, total = problem.start_masses, float(masses.total())
+        mixed = {
+            first: block / np.float64(total)
+            + start.read(first, first + len(block), np.float64, problem.start_total / trace)
+            for first, block in masses.blocks.items()
+        }
+        yield spread_design(space, Masses(mixed, masses.shared))

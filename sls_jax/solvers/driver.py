@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from ..base.algebra import Array
 from ..base.checks import Progress
-from ..base.devices import from_every_process, process_count
+from ..base.cluster import anyone, process_count
+from ..base.termination import Termination
 from ..certificates.interface import Verdict, too_close_to_one
 from ..criteria.moments import Moments, information
 from ..designs.design import Design
@@ -41,21 +43,13 @@ class Driver:
         self.finished = checkpoint.finished if checkpoint else {}
         self.stored = checkpoint.running if checkpoint else {}
         self.running: dict[int, _Watch] = {}
-        self.detail = ""
+        self.detail, self.termination = "", Termination()
         self.waiting = deque(x for x in self.problem.order.tolist() if x not in self.finished)
 
     def run(self) -> Sweep:
         try:
-            self._report()
-            while self.waiting or self.running:
-                self._fill()
-                if self.checkpoint and self.checkpoint.is_due(len(self.finished)):
-                    self.checkpoint.save(self.finished, self._snapshots())
-                if self._is_late():
-                    return self._cut_short()
-                self._judge(self.method.advance() if self.running else [])
-            if self.checkpoint:
-                self.checkpoint.save_finished(self.finished)
+            with self.termination.postponed() if self.checkpoint else nullcontext():
+                self._loop()
         except KeyboardInterrupt:
             if self.checkpoint and process_count() == 1:  # The others may be gone already.
                 self.checkpoint.save_finished(self._lasting())
@@ -63,6 +57,28 @@ class Driver:
         finally:
             self.method.close()
         return self._solutions()
+
+    def _loop(self) -> None:
+        self._report()
+        while self.waiting or self.running:
+            self._fill()
+            if self.checkpoint:
+                self._keep(self.checkpoint)
+            if self._is_late():
+                return self._cut_short()
+            if self.problem.options.is_joint:
+                anyone(False)  # A process that has failed says so here, and leaves none waiting.
+            self._judge(self.method.advance() if self.running else [])
+        if self.checkpoint:
+            self.checkpoint.save_finished(self.finished)
+
+    def _keep(self, checkpoint: Checkpoint) -> None:
+        """Save if it is time to, or if any process was asked to terminate."""
+        if anyone(self.termination.is_pending) or checkpoint.is_due(len(self.finished)):
+            with self.termination.saving():
+                checkpoint.save(self.finished, self._snapshots())
+            if anyone(self.termination.is_pending):
+                self.termination.deliver()
 
     def _fill(self) -> None:
         """Give the method as many runs as it takes."""
@@ -149,13 +165,13 @@ class Driver:
         self.finished[run] = Solution(*about, *figures, status, steps, design, problem.origin)
 
     def _is_late(self) -> bool:
-        """Every process gets the same answer."""
-        deadline = self.problem.deadline
-        return deadline < np.inf and bool(
-            from_every_process(np.array(time.monotonic() > deadline)).any()
-        )
+        """Processes that work together get the same answer."""
+        if self.problem.deadline == np.inf:
+            return False
+        is_late = time.monotonic() > self.problem.deadline
+        return anyone(is_late) if self.problem.options.is_joint else is_late
 
-    def _cut_short(self) -> Sweep:
+    def _cut_short(self) -> None:
         """A checkpoint keeps these runs as unfinished, so the same call can go on with them."""
         if self.checkpoint:
             self.checkpoint.save(self.finished, self._snapshots())
@@ -173,7 +189,6 @@ class Driver:
                 self._record(
                     run, design, verdict, "converged" if self._holds(verdict) else "time_limit", 0
                 )
-        return self._solutions()
 
     def _lasting(self) -> dict[int, Solution]:
         return {run: each for run, each in self.finished.items() if each.status != "time_limit"}
@@ -212,7 +227,7 @@ class Driver:
         self._report(f", scanning {share:.0%}" if share < 1 else "")
 
     def _snapshots(self) -> dict[int, Saved]:
-        snapshots = dict(self.stored)
+        snapshots = {}
         for run, watch in self.running.items():
             marks = dict(zip(_WATCHED, (watch.next_check, watch.gap, watch.matrix), strict=True))
             snapshots[run] = self.method.save(run) | {k: np.asarray(v) for k, v in marks.items()}

@@ -100,6 +100,10 @@ class Options:
         scan_devices(self.device)  # A device that is not there is an error, even if it is unused.
 
     @property
+    def is_joint(self) -> bool:
+        return is_joint(self.method, self.accelerate, self.checkpoint)
+
+    @property
     def tolerance(self) -> Tolerance:
         absolute, relative = (0.0, self.tol) if self.delta is None else (self.delta, 0.0)
         return Tolerance(np.float64(absolute), np.float64(relative))
@@ -111,3 +115,9 @@ class Options:
         except (TypeError, ValueError):
             name = self.dtype
         return np.dtype(checks.one_of(name, "dtype", ("float64", "float32")))
+
+
+def is_joint(method: object, accelerate: object, checkpoint: object) -> bool:
+    """Whether several processes work together, or each by itself. The values may be unchecked."""
+    spreading = [name for name, offer in METHODS.items() if "shard" in offer.options]
+    return str(method) in spreading or str(accelerate) == "True" or checkpoint is not None

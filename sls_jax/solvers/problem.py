@@ -74,6 +74,10 @@ class Problem:
     def devices(self) -> Devices:
         return find_devices(self.options.device)
 
+    @property
+    def platform(self) -> str:
+        return str(self.devices[0].platform)
+
     @cached_property
     def start_masses(self) -> Masses:
         return self.store.uniform() if self.start is None else placed(self.store, self.start)

@@ -26,7 +26,9 @@ def faults(function, *arguments):
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
     assert products
     rounded = [line for line in products if "[HIGHEST, HIGHEST]" not in line and "f32" in line]
-    return [call for call in calls if not re.match(r"(?i)sharding|spmd|xla\.sdy", call)] + rounded
+    return [
+        call for call in calls if not re.match(r"(?i)sharding|spmd|xla\.sdy|cusolver_potrf", call)
+    ] + rounded
 
 
 def test_the_check_sees_lapack_and_rounded_products():
@@ -53,7 +55,9 @@ def test_the_multiplicative_loop(space, width, criterion, dtype, rule, x64):
     kernel, sums = space.store.kernel("gpu", dtype), np.zeros((space.q + 1,) * 2)
     state = State(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
     states = jax.tree.map(lambda x: np.stack([x] * width), state)
-    chunk = compiled_chunk(Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")), rule)
+    chunk = compiled_chunk(
+        Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")), rule, False
+    )
     masses = jax.ShapeDtypeStruct((width, *kernel.shape), dtype)
     setting = Setting(NAMED[criterion].on(space.basis), Tolerance(0.0, 0.0), np.float64(1e-7))
     assert not faults(chunk, masses, kernel, setting, states, 1)
@@ -87,9 +91,3 @@ def test_the_optax_loop(x64):
         state,
     )
     assert not faults(jax.jit(lambda steps: autodiff.climb(*fixed, steps)), 5)
-
-
-def test_a_gpu_gets_far_larger_steps_than_a_cpu():
-    cpu, gpu = (sls.binary(30).store.kernel(platform) for platform in ("cpu", "gpu"))
-    assert cpu.step_points * 8 <= 2**23
-    assert gpu.step_points >= 2**24

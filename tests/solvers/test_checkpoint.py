@@ -12,10 +12,18 @@ import reference
 from processes import start, wait_until
 
 import sls_jax as sls
+from sls_jax.base import termination
 from sls_jax.solvers import checkpoint
 from sls_jax.solvers.multiplicative import method as multiplicative
 
 TS = [0.7, 0.1, 0.4]
+# Short calls with a rest between them, so that a signal finds the run unfinished.
+STALLING = """
+import time
+from sls_jax.solvers.multiplicative import method
+method._CHUNK["cpu"], work = 2**18, method.Multiplicative._work
+method.Multiplicative._work = lambda *arguments: (time.sleep(0.1), work(*arguments))[1]
+"""
 
 
 def header(path):
@@ -63,31 +71,61 @@ def test_finished_values_of_t_are_not_solved_again(tmp_path, monkeypatch):
     assert [found.t for found in sweep(tmp_path / "saved")] == TS
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_the_command_survives_a_signal(stop, tmp_path):
-    path, line = tmp_path / "saved", "solve --q 11 --method multiplicative --json --max-iter 40000"
-    line += f" --t 0,0.1,{11 / 12} --checkpoint {path}"
-    process = start(line)
+    path, line = tmp_path / "saved", "solve --q 7 --method multiplicative --json --max-iter 40000"
+    process = start(f"{line} --t 0,0.1,0.875 --checkpoint {path}", STALLING)
     wait_until(
         lambda: path.exists() and header(path)["finished"] and header(path)["running"], process
     )
     process.send_signal(stop)
-    sent = time.monotonic()
-    out, err = process.communicate()
-    if stop == signal.SIGINT:
-        assert time.monotonic() - sent < 5
-        assert process.returncode == 130
+    out, err = process.communicate(timeout=5)
+    if stop != signal.SIGKILL:
+        assert process.returncode == 128 + stop
         assert json.loads(out)["results"][0]["converged"]
         assert "Traceback" not in err
-    resumed = json.loads(start(line).communicate()[0])["results"]
+    assert header(path)["running"]
+    options = {"method": "multiplicative", "max_iter": 40_000}
     with pytest.warns(sls.ConvergenceWarning):
-        expected = sls.sweep(
-            sls.binary(11), [0, 0.1, 11 / 12], method="multiplicative", max_iter=40_000
-        )
-    assert [(r["value"], r["iterations"]) for r in resumed] == [
-        (e.value, e.iterations) for e in expected
-    ]
+        resumed, whole = [
+            sls.sweep(sls.binary(7), [0, 0.1, 0.875], checkpoint=x, **options) for x in (path, None)
+        ]
+    assert [(x.value, x.iterations) for x in resumed] == [(x.value, x.iterations) for x in whole]
     assert [each.name for each in tmp_path.iterdir()] == ["saved"]
+
+
+def test_sigterm_saves_the_running_values_of_t_in_python_too(tmp_path, monkeypatch):
+    def terminate(done, total, detail):
+        if done == 1:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: False)
+    with pytest.raises(SystemExit, match="143"):
+        sweep(tmp_path / "saved", progress=terminate, method="optax")
+    assert [len(header(tmp_path / "saved")[kind]) for kind in ("finished", "running")] == [1, 1]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_sigterm_does_not_wait_for_long_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(termination, "PATIENCE", 0.01)
+    with pytest.raises(SystemExit, match="143"):
+        sweep(
+            tmp_path / "saved",
+            progress=lambda *_: (signal.raise_signal(signal.SIGTERM), time.sleep(1000)),
+        )
+
+
+def test_saved_runs_that_wait_for_a_row_survive_further_saves(tmp_path, monkeypatch):
+    path, ts = tmp_path / "saved", np.linspace(0, 0.7, 40)
+    options = {"method": "multiplicative", "start": reference.masses(31), "tol": 1e-6}
+    with pytest.warns(sls.ConvergenceWarning):
+        sls.sweep(sls.binary(5), ts, checkpoint=path, time_limit=1e-9, **options)
+    assert len(header(path)["running"]) == 40
+    place = multiplicative.place
+    monkeypatch.setattr(multiplicative, "place", lambda x: place(x)._replace(runs_per_device=1))
+    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _, count: count % 13 == 1)
+    resumed, whole = (sls.sweep(sls.binary(5), ts, checkpoint=x, **options) for x in (path, None))
+    assert [x.value for x in resumed] == [x.value for x in whole]
 
 
 def test_damage_is_refused_and_left_untouched(tmp_path):

@@ -46,17 +46,8 @@ def test_iterates_under_constraints():
 
 @pytest.mark.parametrize("step_points", [2**11, 2**12, 2**26])
 def test_every_size_of_step_gives_the_same_iterates(monkeypatch, step_points):
-    monkeypatch.setattr(slabs, "_CPU_SIZES", (slabs._ACCELERATOR_SIZES[0], step_points))
+    monkeypatch.setattr(slabs, "_STEP", step_points)
     assert_iterates_match(sls.binary(13), reference.cube(13), "D", ts=[0.4])
-
-
-def test_the_gpus_own_sizes_on_a_cube_large_enough_to_use_them(monkeypatch):
-    choose = slabs.SlabKernel.for_platform
-    monkeypatch.setattr(
-        slabs.SlabKernel, "for_platform", lambda q, levels, _: choose(q, levels, "gpu")
-    )
-    assert sls.binary(20).store.kernel("cpu").shape == (4, 512, 512)
-    assert_iterates_match(sls.binary(20), reference.cube(20), "D", steps=2, ts=[0.4])
 
 
 def test_a_cube_shared_between_threads(monkeypatch):

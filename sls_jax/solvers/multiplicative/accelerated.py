@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ...base.algebra import Array, Scalar, matmul
+from ...base.algebra import Array, Scalar, outer
 from ...criteria.interface import Reading
-from ...criteria.moments import Moments, Quadratic
+from ...criteria.moments import Moments
 from ...kernels.factors import Steep
-from .iteration import Setting, State, Step, wants_step
+from .iteration import Setting, State, Step, excess_of_witness, wants_step
 
 _PLAIN, _SECANT, _MOMENTUM = 0, 1, 2
 # Tuned on bench/accelerated.py: the most that a secant changes the stride, how fast the stride
@@ -54,8 +54,7 @@ class Accelerated:
         is_tame = is_plain | (wildness <= jnp.maximum(1, (last["slope"] * last["start"]).sum()))
         undo = last["is_trial"] & ~(rose & is_tame)
 
-        point = jnp.append(state.witness, 1)
-        excess = matmul(point, matmul(slope, point))
+        excess = excess_of_witness(state, reading) / reading.bound
         ahead = _next_trial(setting, last, sums, slope, noise, excess) | {"value": reading.value}
         back = last | {
             "velocity": 0 * slope,
@@ -71,10 +70,7 @@ class Accelerated:
         moving = undo | wants_step(setting, state, reading)
         power = jnp.where(memory["phase"] == _PLAIN, jnp.where(undo, -1, 1), 0)
         exponent = jnp.where(moving, jnp.where(undo & ~is_plain, -1.0, 1.0) * memory["exponent"], 0)
-        quadratic = Quadratic(exponent[:-1, :-1], jnp.zeros(len(point) - 1), exponent[-1, -1])
-        factor = Steep(
-            quadratic, 2 * exponent[-1, :-1], jnp.where(moving & ~undo, 1 / total, 1), power
-        )
+        factor = Steep(exponent, jnp.where(moving & ~undo, 1 / total, 1), power)
         return Step(factor, moving, {f"last_{name}": each for name, each in memory.items()})
 
 
@@ -113,7 +109,7 @@ def _next_trial(
     is_straight = (is_clear & (bend < before / 8) & (swing > 0)) | (
         jnp.abs(move).max() < 16 * setting.noise
     )
-    is_straight &= jnp.abs(velocity).max() < _LARGEST_EXPONENT
+    is_straight &= jnp.abs(last["velocity"]).max() < _LARGEST_EXPONENT
     velocity = age / (age + 3) * jnp.where(is_straight, _BOOST, 1) * (velocity + stride * slope)
     return {
         "start": last["start"],
@@ -132,14 +128,17 @@ def _next_trial(
 def _relative_excess(reading: Reading) -> Float[Array, "q+1 q+1"]:
     """psi / bound - 1."""
     matrix, centre, offset = reading.psi
-    pull = -matmul(matrix, centre)
-    corner = offset - matmul(pull, centre) - reading.bound
-    return jnp.block([[matrix, pull[:, None]], [pull[None], corner[None, None]]]) / reading.bound
+    pull = jnp.pad(-(matrix * centre[None]).sum(1), (0, 1))
+    corner = offset + (matrix * outer(centre, centre)).sum() - reading.bound
+    last = np.eye(len(pull))[-1]
+    edges = outer(pull, last) + outer(last, pull) + corner * outer(last, last)
+    return (jnp.pad(matrix, (0, 1)) + edges) / reading.bound
 
 
 def _evened(sums: Array) -> Array:
     q = len(sums) - 1
-    single = sums[-1, :-1].mean()
-    pair = (sums[:-1, :-1].sum() - q * single) / max(q * (q - 1), 1)
     is_single = np.pad(np.eye(q, dtype=bool), (0, 1), constant_values=True)
+    is_mean = np.pad(np.ones((1, q), bool), ((q, 0), (0, 1)))
+    single = jnp.where(is_mean, sums, 0).sum() / q
+    pair = jnp.where(is_single, 0, sums).sum() / max(q * (q - 1), 1)
     return jnp.where(is_single, single, pair).at[-1, -1].set(sums[-1, -1])

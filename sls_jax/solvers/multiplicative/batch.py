@@ -1,6 +1,7 @@
 """Runs that step together: what every way of holding their masses has in common."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.algebra import Array
-from ...base.devices import from_every_process
+from ...base.cluster import from_every_process
 from ...base.twofold import Twofold
 from ...kernels.interface import Kernel
 from ...kernels.lattice import Lattice, exact_unit
@@ -20,15 +21,21 @@ from ..method import Saved
 from ..problem import Problem
 from .iteration import Rule, Setting, State
 
-# Below this many points, the host fills and sums the masses sooner than a program compiles.
+# Below this many points, NumPy fills and sums a CPU's masses sooner than a program compiles.
 _LEAST_ON_DEVICE = 2**16
 
 
 class Batch(ABC):
-    """Each run has a row of `states`, and of the masses."""
+    """Each run has a row of `states`, and of the masses. Rows come in `groups` of equal size.
 
-    def __init__(self, problem: Problem, kernel: Kernel, rule: Rule, width: int) -> None:
-        self._problem, self._kernel, self._rule, self.width = problem, kernel, rule, width
+    `cost` is the work of one step on one device, in points of a cube.
+    """
+
+    def __init__(
+        self, problem: Problem, kernel: Kernel, rule: Rule, width: int, groups: int, cost: int
+    ) -> None:
+        self._problem, self._kernel, self._rule = problem, kernel, rule
+        self.width, self.groups, self.cost = width, groups, cost
         noise = np.float64(np.finfo(problem.options.precision).eps)
         self._setting = Setting(problem.objective, problem.tolerance, noise)
         sums, count = problem.start_moments.sums(), np.int64(0)
@@ -59,9 +66,12 @@ class Batch(ABC):
         self._load(self._assign(run, state), Masses.from_entries(saved), 1.0)
 
     def save(self, run: int) -> Saved:
+        fields = self.state(run)._asdict()
+        return fields.pop("memory") | fields | self._where_they_lie(run).entries()
+
+    def state(self, run: int) -> State:
         states = self.states if self.work is None else self.work.result()[0]
-        fields = jax.tree.map(lambda column: np.array(column[self.rows[run]]), states)._asdict()
-        return fields.pop("memory") | fields | self.masses(run).entries(self._problem.store.extent)
+        return jax.tree.map(lambda column: np.array(column[self.rows[run]]), states)
 
     def class_totals(self, run: int) -> Float[np.ndarray, "q"]:
         """The shares of the mass on the points with 1, ..., q ones."""
@@ -100,9 +110,13 @@ class Batch(ABC):
     def _each_part(self, row: int, summary: Callable[..., Array]) -> list[Array]:
         """summary(part, first) for each local part."""
 
+    def _where_they_lie(self, run: int) -> Masses:
+        """The masses, which need be readable only until the next step."""
+        return self.masses(run)
+
     def _is_large(self) -> bool:
-        store = self._problem.store
-        return store.streams and store.extent >= _LEAST_ON_DEVICE
+        store, on_cpu = self._problem.store, self._problem.platform == "cpu"
+        return store.streams and (store.extent >= _LEAST_ON_DEVICE or not on_cpu)
 
     @property
     def _lattice(self) -> Lattice:
@@ -114,7 +128,11 @@ class Batch(ABC):
         return from_every_process(sum(parts, np.zeros(shape))).sum(0)
 
     def _assign(self, run: int, state: State) -> int:
-        self.rows[run] = row = min(set(range(self.width)) - set(self.rows.values()))
+        """A row in the emptiest group, so that a short grid uses every device."""
+        size, taken = self.width // self.groups, set(self.rows.values())
+        loads = Counter(row // size for row in taken)
+        first = size * min(range(self.groups), key=loads.__getitem__)
+        self.rows[run] = row = min(set(range(first, first + size)) - taken)
         for column, value in zip(*map(jax.tree.leaves, (self.states, state)), strict=True):
             column[row] = value
         return row

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ...base.algebra import Array
+from ...base.algebra import Array, outer
 from ...criteria.interface import Objective, Reading
 from ...kernels.interface import Factor
 from ..options import Tolerance
@@ -58,16 +58,34 @@ class Rule(Hashable, Protocol):
     def propose(self, setting: Setting, state: State) -> Step: ...
 
 
+def excess_of_witness(state: State, reading: Reading) -> Float[Array, ""]:
+    """As a sum over the matrix, which a GPU takes in one launch with the others of that shape."""
+    matrix, centre, offset = reading.psi
+    shifted = state.witness - centre
+    return (matrix * outer(shifted, shifted)).sum() + offset - reading.bound
+
+
 def wants_step(setting: Setting, state: State, reading: Reading) -> Bool[Array, ""]:
     """Whether the run goes on, or pauses for the driver."""
-    excess = reading.psi(state.witness[None])[0] - reading.bound
+    excess = excess_of_witness(state, reading)
     failing = (excess > setting.tolerance.limit(reading.bound)) & ~reading.singular
     return (state.iterations < state.until) & (failing | (state.iterations <= state.scanned_at))
 
 
 def record(state: State, moving: Array, memory: dict[str, Array], sums: Array) -> State:
     moved = state._replace(sums=sums, iterations=state.iterations + 1, memory=memory)
-    return jax.tree.map(partial(jnp.where, moving), moved, state)
+    return _updated(state, moving, moved)
+
+
+class _Turn(NamedTuple):
+    """If the loop is `going`, the states already have the memory that goes with the factor."""
+
+    going: Bool[Array, ""]
+    number: Int[Array, ""]
+    masses: Array
+    states: State
+    factor: Factor
+    moving: Array
 
 
 def iterate(
@@ -88,20 +106,28 @@ def iterate(
     # Jitted, so that it is traced once for its two uses.
     propose = jax.jit(each(partial(rule.propose, setting)))
 
-    def going(carry: tuple[Array, Array, State, Step]) -> Array:
-        count, _, _, step = carry
-        return (count < steps) & (4 * step.moving.sum() > 3 * enrolled)
+    def turn(count: Array, masses: Array, states: State, step: Step) -> _Turn:
+        going = (count < steps) & (4 * step.moving.sum() > 3 * enrolled)
+        states = each(_updated)(states, step.moving & going, states._replace(memory=step.memory))
+        return _Turn(
+            going, count + going.astype(count.dtype), masses, states, step.factor, step.moving
+        )
 
-    def advance(carry: tuple[Array, Array, State, Step]) -> tuple[Array, Array, State, Step]:
-        count, masses, states, step = carry
-        masses, sums = each(rescale)(masses, step.factor)
-        states = each(record)(states, step.moving, step.memory, sums)
-        return count + 1, masses, states, propose(states)
+    def advance(last: _Turn) -> _Turn:
+        masses, sums = each(rescale)(last.masses, last.factor)
+        states = each(record)(last.states, last.moving, last.states.memory, sums)
+        return turn(last.number, masses, states, propose(states))
 
     if single:
         masses, states = jax.tree.map(lambda x: x[0], (masses, states))
     first = propose(states)
     enrolled = first.moving.sum()
-    _, masses, states, last = jax.lax.while_loop(going, advance, (0 * steps, masses, states, first))
-    result = masses, states, last.moving
+    end = jax.lax.while_loop(
+        lambda last: last.going, advance, turn(0 * steps, masses, states, first)
+    )
+    result = end.masses, end.states, end.moving
     return jax.tree.map(lambda x: x[None], result) if single else result
+
+
+def _updated(state: State, condition: Array, new: State) -> State:
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, state)

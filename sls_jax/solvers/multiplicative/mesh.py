@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -13,14 +14,15 @@ from ...base.algebra import Array
 from ...base.devices import Device
 from ...kernels import trees  # noqa: F401
 from ...kernels.interface import Factor, Kernel
-from ...kernels.masses import Masses
+from ...kernels.masses import Distant, Masses
 from ..problem import Problem
 from .batch import Batch
 from .iteration import Rule, Setting, State, iterate
+from .moves import compiled_handover, row_of, stretch_of, with_row
 
 
 @cache
-def compiled_chunk(mesh: Mesh, rule: Rule) -> jax.stages.Wrapped:
+def compiled_chunk(mesh: Mesh, rule: Rule, is_wide: bool) -> jax.stages.Wrapped:
     """`iterate` with t along one axis of the mesh and the cube along the other."""
     by_t, by_both, everywhere = PartitionSpec("t"), PartitionSpec("t", "cube"), PartitionSpec()
 
@@ -47,75 +49,90 @@ def compiled_chunk(mesh: Mesh, rule: Rule) -> jax.stages.Wrapped:
         check_vma=False,
     )
     outputs = tuple(NamedSharding(mesh, spec) for spec in (by_both, everywhere, everywhere))
-    return jax.jit(chunk, donate_argnums=0, out_shardings=outputs)
+    # XLA's own products fail to compile for many batches of small matrices, and cuBLAS's do not.
+    by_library = is_wide and mesh.devices.flat[0].platform != "cpu"
+    options = {"xla_gpu_enable_triton_gemm": False} if by_library else None
+    return jax.jit(chunk, donate_argnums=0, out_shardings=outputs, compiler_options=options)
 
 
 class MeshBatch(Batch):
+    """Each device has a shard: a part of the masses of each of its rows."""
+
     def __init__(
         self, problem: Problem, kernel: Kernel, rule: Rule, mesh: Mesh, runs_per_device: int
     ) -> None:
-        super().__init__(problem, kernel, rule, runs_per_device * mesh.shape["t"])
-        self._mesh = mesh
         slabs = -(-kernel.shape[0] // mesh.shape["cube"])  # Spare slabs hold zeros.
         self._shard_shape = (runs_per_device, slabs, *kernel.shape[1:])
-        self._length = math.prod(self._shard_shape[1:])
+        self._mesh, self._length = mesh, math.prod(self._shard_shape[1:])
+        store, groups = problem.store, mesh.shape["t"]
+        cost = runs_per_device * self._length * (1 if store.streams else store.dimension)
+        super().__init__(problem, kernel, rule, runs_per_device * groups, groups, cost)
         self._places = {
             device: place
             for place, device in np.ndenumerate(mesh.devices)
             if device.process_index == jax.process_index()
         }
         self._shards: dict[Device, Array] = {}
-
-    def _load(self, row: int, masses: Masses, scale: float) -> None:
-        for device, place, low in self._holders(row):
-            if self._shard_shape[0] == 1:
-                self._shards.pop(device, None)
-            block = masses.read(low, low + self._length, self._problem.options.precision, scale)
-            block = block.reshape(self._shard_shape[1:])
-            if self._shard_shape[0] == 1:
-                self._shards[device] = jax.device_put(block[None], device, may_alias=False)
-            else:
-                self._on_host(device)[place] = block
+        # The rows of a wide batch on a CPU are small, and NumPy changes them with no compiling.
+        self._by_numpy = runs_per_device > 1 and problem.platform == "cpu"
 
     def masses(self, run: int) -> Masses:
-        blocks, row = {}, self.rows[run]
-        for device, place, low in self._holders(row):
-            if self._shard_shape[0] == 1:
-                blocks[low] = np.asarray(self._shards[device]).ravel()
-            else:
-                blocks[low] = self._on_host(device)[place].flatten()
-        return Masses(blocks, shared=jax.process_count() > 1)
+        rows = ((low, self._row(*where)) for *where, low in self._holders(self.rows[run]))
+        return Masses({low: np.asarray(x).ravel() for low, x in rows}, jax.process_count() > 1)
 
     def advance(self, steps: int) -> tuple[State, np.ndarray]:
-        mesh = self._mesh
-        shape = (self.width, self._shard_shape[1] * mesh.shape["cube"], *self._shard_shape[2:])
-        masses = jax.make_array_from_single_device_arrays(
-            shape,
-            NamedSharding(mesh, PartitionSpec("t", "cube")),
-            list(map(self._take, self._places)),
-        )
-        masses, states, moving = compiled_chunk(mesh, self._rule)(
+        masses, self._shards = self._joined(), {}
+        masses, states, moving = compiled_chunk(self._mesh, self._rule, self.width > self.groups)(
             masses, self._kernel, self._setting, self.states, np.int64(steps)
         )
         self._shards = {shard.device: shard.data for shard in masses.addressable_shards}
         return jax.tree.map(np.array, states), np.asarray(moving)
 
+    def adopt(self, run: int, source: "MeshBatch") -> None:
+        """Take a run over from a batch of whole cubes."""
+        row, parts = self._assign(run, source.state(run)), self._mesh.shape["cube"]
+        if (handed := source.handed(run, parts)) is None:
+            return self._load(row, source.masses(run).whole(self._problem.store.extent), 1.0)
+        for device, place, _ in self._holders(row):
+            self._put(device, place, partial(handed.pop, device))
+
+    def handed(self, run: int, parts: int) -> dict[Device, Array] | None:
+        """A run's masses, cut into so many parts, on each device. None if NumPy holds them."""
+        if self._by_numpy:
+            return None
+        cut = compiled_handover(self._mesh, parts)(self._joined(), np.int64(self.rows[run]))
+        return {shard.device: shard.data for shard in jax.block_until_ready(cut).addressable_shards}
+
+    def _where_they_lie(self, run: int) -> Masses:
+        if self._problem.platform == "cpu":
+            return self.masses(run)
+        blocks, length = {}, self._length
+        for device, place, low in self._holders(self.rows[run]):
+            shard = self._shards[device]
+            whole = Distant.block(partial(_fetched, shard), shard.dtype, shard.size)
+            blocks[low] = whole[place * length :][:length]
+        return Masses(blocks)
+
     def _is_large(self) -> bool:
-        return super()._is_large() and self._shard_shape[0] == 1
+        return super()._is_large() and not self._by_numpy
+
+    def _load(self, row: int, masses: Masses, scale: float) -> None:
+        def block(low: int) -> Array:
+            flat = masses.read(low, low + self._length, self._problem.options.precision, scale)
+            rows = flat.reshape(1, *self._shard_shape[1:])
+            return rows if self._by_numpy else jax.device_put(rows, may_alias=False)
+
+        for device, place, low in self._holders(row):
+            self._put(device, place, partial(block, low))
 
     def _fill(self, row: int, make: Callable[..., Array]) -> None:
-        count = self._shard_shape[1]
-        for device, _, low in self._holders(row):
-            self._shards.pop(device, None)
-            with jax.default_device(device):
-                self._shards[device] = make(low // self._length * count, (1, count))
+        for device, place, low in self._holders(row):
+            self._put(device, place, partial(make, self._slab_at(low), (1, self._shard_shape[1])))
 
     def _each_part(self, row: int, summary: Callable[..., Array]) -> list[Array]:
-        slabs = (
-            (device, low // self._length * self._shard_shape[1])
-            for device, _, low in self._holders(row)
-        )
-        return [summary(self._shards[device], first) for device, first in slabs]
+        return [
+            summary(self._row(*where), self._slab_at(low)) for *where, low in self._holders(row)
+        ]
 
     def _holders(self, row: int) -> list[tuple[Device, int, int]]:
         """The local devices with a part of this row: its place there, and its first id."""
@@ -123,14 +140,49 @@ class MeshBatch(Batch):
         places = self._places.items()
         return [(device, place, k * self._length) for device, (i, k) in places if i == group]
 
-    def _on_host(self, device: Device) -> np.ndarray:
+    def _slab_at(self, low: int) -> int:
+        return low // self._length * self._shard_shape[1]
+
+    def _row(self, device: Device, place: int) -> Array:
+        if self._by_numpy:
+            return self._in_numpy(device)[place].copy()
+        shard = self._shards[device]
+        return shard if len(shard) == 1 else row_of(shard, place)
+
+    def _put(self, device: Device, place: int, make: Callable[[], Array]) -> None:
+        if self._by_numpy:
+            self._in_numpy(device)[place] = make()[0]
+            return
+        with jax.default_device(device):
+            if self._shard_shape[0] == 1:
+                self._shards.pop(device, None)  # First, so that the new row can take its memory.
+                self._shards[device] = jax.device_put(make(), device)
+            else:
+                self._shards[device] = with_row(self._on_device(device), make(), place)
+
+    def _in_numpy(self, device: Device) -> np.ndarray:
         if device not in self._shards:
             self._shards[device] = np.zeros(self._shard_shape, self._problem.options.precision)
         elif not isinstance(self._shards[device], np.ndarray):
             self._shards[device] = np.array(self._shards[device])
         return np.asarray(self._shards[device])
 
-    def _take(self, device: Device) -> jax.Array:
-        if not isinstance(self._shards.get(device), jax.Array):
-            self._shards[device] = jax.device_put(self._on_host(device), device)
-        return cast(jax.Array, self._shards.pop(device))
+    def _on_device(self, device: Device) -> jax.Array:
+        if device not in self._shards:
+            dtype = self._problem.options.precision
+            self._shards[device] = jnp.zeros(self._shard_shape, dtype, device=device)
+        elif isinstance(self._shards[device], np.ndarray):
+            self._shards[device] = jax.device_put(self._shards[device], device)
+        return cast(jax.Array, self._shards[device])
+
+    def _joined(self) -> jax.Array:
+        mesh, (_, slabs, *slab) = self._mesh, self._shard_shape
+        return jax.make_array_from_single_device_arrays(
+            (self.width, slabs * mesh.shape["cube"], *slab),
+            NamedSharding(mesh, PartitionSpec("t", "cube")),
+            list(map(self._on_device, self._places)),
+        )
+
+
+def _fetched(shard: Array, start: int, count: int) -> np.ndarray:
+    return np.asarray(stretch_of(shard, start, count))

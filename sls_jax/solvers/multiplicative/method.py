@@ -18,6 +18,7 @@ from .accelerated import Accelerated
 from .batch import Batch
 from .iteration import Rule, State
 from .mesh import MeshBatch
+from .moves import connect
 from .paper import Paper
 from .placement import place
 from .threads import ThreadedBatch
@@ -31,7 +32,7 @@ _OVERHEAD = {"cpu": 2**10, "other": 2**20}
 class Multiplicative(Method):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        dtype, platform = problem.options.precision, problem.devices[0].platform
+        dtype, platform = problem.options.precision, problem.platform
         self.epsilon, self.patience = float(np.finfo(dtype).eps), 32 if dtype == np.float32 else 256
         is_even = problem.is_symmetric and problem.store.streams
         self._rule: Rule = Accelerated(is_even) if problem.options.accelerate else Paper()
@@ -41,13 +42,12 @@ class Multiplicative(Method):
         self._platform = "cpu" if platform == "cpu" else "other"
         self._kernel = problem.store.kernel(platform, dtype)
         if jax.process_count() == 1:
-            self._kernel = jax.device_put(
-                self._kernel, NamedSharding(placement.mesh, PartitionSpec())
-            )
+            everywhere = NamedSharding(placement.mesh, PartitionSpec())
+            self._kernel = jax.device_put(self._kernel, everywhere)
+        else:
+            connect(problem.devices)
         self._pool, self._part_pool = map(ThreadPoolExecutor, (placement.workers, core_count()))
-        self._batches = [
-            self._new_batch(placement.runs_per_device) for _ in range(placement.workers)
-        ]
+        self._batches = [self._new_batch() for _ in range(placement.workers)]
         self.capacity = sum(batch.width for batch in self._batches)
 
     def start(self, run: int) -> Pause:
@@ -61,7 +61,7 @@ class Multiplicative(Method):
         states.scanned_at[row], states.until[row] = earliest, until
 
     def advance(self) -> list[Pause]:
-        self._split_thin_batches()
+        self._empty_thin_batches()
         busy = [batch for batch in self._batches if batch.rows]
         if self._placement.workers == 1:
             # In a fixed order, as other processes expect; and off this thread, which hears Ctrl-C.
@@ -118,30 +118,27 @@ class Multiplicative(Method):
         return min(self._batches, key=lambda x: (x.work is not None, len(x.rows) / x.width))
 
     def _work(self, batch: Batch) -> tuple[State, np.ndarray]:
-        placement, platform = self._placement, self._platform
-        cost = batch.width // placement.mesh.shape["t"] * placement.step_cost + _OVERHEAD[platform]
+        cost = batch.cost + _OVERHEAD[self._platform]
         with jax.enable_x64(True):
-            return batch.advance(max(1, _CHUNK[platform] // cost))
+            return batch.advance(max(1, _CHUNK[self._platform] // cost))
 
-    def _split_thin_batches(self) -> None:
-        """Move the last runs of a wide batch to narrow ones, so that empty rows cost nothing."""
-        groups = self._placement.mesh.shape["t"]
+    def _empty_thin_batches(self) -> None:
+        """Move the last runs to narrow batches, so that no row is empty and no device idle."""
         for batch in list(self._batches):
-            thin = 0 < len(batch.rows) <= self._placement.few_runs * groups < batch.width
-            if thin and batch.width > groups and batch.work is None:
+            mesh = self._placement.mesh_for_rest(len(batch.rows), batch.width, batch.groups)
+            if mesh is not None and batch.work is None and isinstance(batch, MeshBatch):
                 self._batches.remove(batch)
                 for number, run in enumerate(batch.rows):
-                    if number % groups == 0:
-                        self._batches.append(self._new_batch(1))
-                    self._batches[-1].restore(run, batch.save(run))
+                    if number % mesh.shape["t"] == 0:
+                        narrow = MeshBatch(self.problem, self._kernel, self._rule, mesh, 1)
+                        self._batches.append(narrow)
+                    narrow.adopt(run, batch)
 
-    def _new_batch(self, runs_per_device: int) -> Batch:
-        problem, placement = self.problem, self._placement
+    def _new_batch(self) -> Batch:
+        placement, parts = self._placement, (self.problem, self._kernel, self._rule)
         if placement.part_slabs:
-            return ThreadedBatch(
-                problem, self._kernel, self._rule, placement.part_slabs, self._part_pool
-            )
-        return MeshBatch(problem, self._kernel, self._rule, placement.mesh, runs_per_device)
+            return ThreadedBatch(*parts, placement.part_slabs, self._part_pool)
+        return MeshBatch(*parts, placement.mesh, placement.runs_per_device)
 
 
 def _pauses(batch: Batch, states: State, moving: np.ndarray) -> list[Pause]:

@@ -1,18 +1,24 @@
 """Share a multiplicative sweep out over cores and devices, within the memory that they have."""
 
+import socket
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ...base import memory
-from ...base.devices import core_count, free_bytes, from_every_process, local
+from ...base import cluster, memory
+from ...base.devices import core_count, free_bytes, local
 from ...kernels.interface import Store
 from ..problem import Problem
 
 # A cube with more points than this is cut into parts of half as many for the threads of a CPU.
 LARGEST_WHOLE = 2**20
+# A step of a smaller cube than this is too short to be worth sharing between devices.
+LEAST_SHARED = 2**22
+# What cuBLAS and the small tables take on a GPU, whatever the size of the masses.
+_WORKSPACE = 2**27
+_POOL = "JAX takes 75% of a GPU, unless XLA_PYTHON_CLIENT_MEM_FRACTION gives another share."
 
 
 class Placement(NamedTuple):
@@ -23,26 +29,39 @@ class Placement(NamedTuple):
     few_runs: int
     # Slabs in each part of a cube that threads share, or 0.
     part_slabs: int
-    # The work of one step of one run on one device, in points of a cube.
-    step_cost: int
+    # Whether the devices share the cubes of the last runs, once there is not one for each.
+    shares_rest: bool
+
+    def mesh_for_rest(self, runs: int, width: int, groups: int) -> Mesh | None:
+        """Where the runs of a batch would be better off with one row on a device, if anywhere."""
+        if self.shares_rest and 0 < runs < groups:
+            return Mesh(self.mesh.devices.reshape(1, -1), self.mesh.axis_names)
+        return self.mesh if width > groups and 0 < runs <= self.few_runs * groups else None
 
 
 def place(problem: Problem) -> Placement:
     space, devices, runs = problem.space, problem.devices, len(problem.ts)
-    on_cpu, is_cube = devices[0].platform == "cpu", space.store.streams
+    on_cpu, is_cube = problem.platform == "cpu", space.store.streams
     run_bytes = space.store.extent * problem.options.precision.itemsize
     host_room, device_room = _room(problem)
-    by_cube = _splits_cube(problem, run_bytes, device_room)
+    may_share = problem.options.shard == "auto" and is_cube and len(devices) > 1
+    is_worth_sharing = may_share and space.store.extent >= LEAST_SHARED
+    # Handing the last cubes out takes room for up to two more.
+    by_cube = (
+        problem.options.shard == "cube"
+        or (may_share and 3 * run_bytes > device_room)
+        or (is_worth_sharing and runs < len(devices))
+    )
     mesh = Mesh(np.array(devices).reshape((1, -1) if by_cube else (-1, 1)), ("t", "cube"))
 
-    cost = space.store.extent * (1 if is_cube else space.store.dimension) // mesh.shape["cube"] + 1
-    widest = min(64, (2**16 if on_cpu else 2**24) // (cost - 1 or 1))
+    cost = space.store.extent * (1 if is_cube else space.store.dimension) // mesh.shape["cube"]
+    widest = min(64, (2**16 if on_cpu else 2**24) // max(cost, 1))
     few = widest // 4 if on_cpu else 1
     alone = on_cpu and len(devices) == 1
     threaded = alone and is_cube and space.store.extent > LARGEST_WHOLE
     workers = min(core_count(), runs) if alone and not threaded else 1
     wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
-    width = widest if wide else 1
+    width = widest if wide and mesh.shape["cube"] == 1 else 1
 
     keeps = not (is_cube and problem.is_symmetric)  # A symmetric design is its class totals.
     shard_bytes = run_bytes // mesh.shape["cube"] * width
@@ -53,27 +72,25 @@ def place(problem: Problem) -> Placement:
         running = shard_bytes * workers * len(local(devices))
         needed = max(running, kept) + (0 if threaded else shard_bytes)
     else:
-        memory.require_memory(shard_bytes * 9 // 8, f"on each device, {job}", cure, device_room)
-        needed = kept + shard_bytes * len(local(devices))
-    memory.require_memory(needed * 17 // 16, job, cure, host_room)
-    return Placement(mesh, workers, width, few, _part_slabs(space.store) if threaded else 0, cost)
+        on_each = shard_bytes * 17 // 16 + _WORKSPACE
+        memory.require_memory(on_each, f"on each device, {job}", f"{_POOL} {cure}", device_room)
+        # A start or a checkpoint is loaded one shard at a time.
+        is_loaded = problem.start is not None or problem.options.checkpoint is not None
+        needed = kept + shard_bytes * is_loaded
+    with cluster.together():
+        memory.require_memory(needed * 17 // 16, job, cure, host_room)
+    slabs = _part_slabs(space.store) if threaded else 0
+    return Placement(mesh, workers, width, few, slabs, is_worth_sharing)
 
 
 def _room(problem: Problem) -> tuple[int, int]:
-    """Free bytes on a host and on a device: the least over all processes, so that they agree."""
-    mine, host = local(problem.devices), memory.available_bytes()
-    device = min(free_bytes(each) or host // len(mine) for each in mine)
-    least = from_every_process(np.array([host, device])).min(0)
+    """Free bytes for a process and on a device: the least of any process, so that all agree."""
+    hosts = cluster.exchange(socket.gethostname().encode())
+    host = memory.available_bytes() // hosts.count(hosts[cluster.process_index()])
+    free = list(map(free_bytes, local(problem.devices)))
+    device = min(host // len(free) if each is None else each for each in free)
+    least = cluster.from_every_process(np.array([host, device])).min(0)
     return int(least[0]), int(least[1])
-
-
-def _splits_cube(problem: Problem, run_bytes: int, device_room: int) -> bool:
-    if problem.options.shard != "auto":
-        return problem.options.shard == "cube"
-    if not problem.store.streams:
-        return False
-    idle = len(problem.ts) < len(problem.devices) and problem.store.extent >= 4 * LARGEST_WHOLE
-    return idle or 2 * run_bytes > device_room
 
 
 def _part_slabs(store: Store) -> int:

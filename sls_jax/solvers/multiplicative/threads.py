@@ -42,7 +42,7 @@ class ThreadedBatch(Batch):
     def __init__(
         self, problem: Problem, kernel: Kernel, rule: Rule, slabs: int, pool: ThreadPoolExecutor
     ) -> None:
-        super().__init__(problem, kernel, rule, 1)
+        super().__init__(problem, kernel, rule, 1, 1, problem.store.extent)
         self._pool, self._slabs, self._length = pool, slabs, slabs * math.prod(kernel.shape[1:])
         self._parts: dict[int, Array] = {}
 

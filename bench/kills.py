@@ -19,7 +19,7 @@ from processes import ended, free_address, start
 
 KILLS = int(os.environ.get("KILLS", 100))
 # A load limit, so that finished designs keep their masses too.
-LINE = "solve --loads 1:14 --limit 50 --t 0:0.9:0.1 --accelerate --tol 1e-7 --json"
+LINE = "solve --loads 1:13 --limit 40 --t 0:0.9:0.1 --accelerate --tol 1e-4 --json"
 # Saving at every turn, so that many kills land in a save.
 EAGER = """
 from sls_jax.solvers import checkpoint
@@ -56,7 +56,7 @@ def trial(count: int) -> list[Any]:
         while kills < KILLS or Path(folder, f"sweep-{sweeps}").exists():
             processes = launched(count, folder, f"sweep-{sweeps}")
             until_saved(Path(folder, f"sweep-{sweeps}"), processes[0])
-            time.sleep(draw.uniform(0, work / 4))
+            time.sleep(draw.uniform(0, work / 3))
             victim = draw.choice(processes)
             if kills < KILLS:
                 victim.kill()

@@ -1,12 +1,11 @@
 """The paper's equations in plain NumPy. Nothing here comes from sls_jax."""
 
-import itertools
-
 import numpy as np
 
 
 def cube(q, levels=(0, 1)):
-    return np.array([point[::-1] for point in itertools.product(levels, repeat=q)][1:], float)
+    digits = np.indices([len(levels)] * q, np.int8).reshape(q, -1).T
+    return np.array(levels, float)[digits[1:, ::-1]]
 
 
 def masses(n, seed=0):

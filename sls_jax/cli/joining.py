@@ -27,9 +27,9 @@ class Company:
         self._has_tried = True
         if (member := _member(slurm, coordinator, count, number)) is None:
             return True
+        self.watch = Watch(member.number, meet(member))
         import jax
 
-        self.watch = Watch(member.number, meet(member))
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
         # Left alone, JAX would listen on every interface and look for a cluster to join.
         jax.distributed.initialize(

@@ -7,7 +7,7 @@ import json
 import socket
 import time
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .printing import note
 
@@ -36,7 +36,7 @@ class Line:
         with suppress(OSError):
             self.connection.sendall(json.dumps(message).encode() + b"\n")
 
-    def receive(self, seconds: float | None = None) -> Any:
+    def receive(self, seconds: float | None = None) -> object:
         self.connection.settimeout(seconds)
         with suppress(OSError, ValueError):
             return json.loads(self._reader.readline(2**20))

@@ -47,7 +47,7 @@ class Watch:
         lost = Ending(FAULT, f"process {number} has died. Run the same command again.")
         if heard is None and number == 0:
             self._exit(lost)  # At once: JAX aborts as soon as it misses its coordinator.
-        self._endings.put(Ending(*heard) if heard else lost)
+        self._endings.put(Ending(*heard) if isinstance(heard, list) else lost)
         while self._number == 0 and line.receive() is not None:
             pass  # The line closes when that process has gone.
 

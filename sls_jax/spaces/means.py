@@ -81,7 +81,7 @@ class Mean:
         """JAX clamps an index past the end and cuts a slice short, so a NumPy probe looks first."""
         probes = _Probe.of(theta), _Probe.of(x)
         with jax.enable_x64(True), np.errstate(all="ignore"), suppress(Exception):
-            self._function(probes[1], probes[0])  # Any other fault shows when JAX traces it.
+            self._function(probes[1], probes[0])  # Every other fault shows when JAX traces it.
         for probe, what, name in zip(
             probes, ("parameters", "factors"), ("theta", "x"), strict=True
         ):

@@ -1,7 +1,10 @@
+import json
+
 import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
+from processes import python
 
 import sls_jax as sls
 from sls_jax.base.devices import find_devices
@@ -48,13 +51,22 @@ def test_the_null_point_is_never_the_worst(platform):
 
 
 def test_points_past_2_to_the_32():
-    q, shares = 33, []
+    """In a process of its own, with the optimising compiler."""
+    q = 33
     # With G diagonal but for pairs that pull apart, the worst point can be found by hand.
     points = np.vstack([np.eye(q), np.eye(q)[0] + np.eye(q)[1]])
-    design = sls.Design(points, [1, 2, *np.linspace(1, 2, q - 2), 50])
-    found = sls.certify(sls.binary(q), design, 0.0, progress=lambda done, *_: shares.append(done))
-    assert found.worst_point.tolist() == [1, 0] + [1] * (q - 2)
-    assert_allclose(found.gap, reference.certificate(found.worst_point[None], design, 0, "D")[1])
+    weights = [1, 2, *np.linspace(1, 2, q - 2).tolist(), 50]
+    code = f"""
+import sls_jax as sls
+design, shares = sls.Design({points.tolist()}, {weights}), []
+found = sls.certify(sls.binary({q}), design, 0.0, progress=lambda done, *_: shares.append(done))
+print([found.worst_point.tolist(), found.gap, shares])
+"""
+    worst, gap, shares = json.loads(python(code, XLA_FLAGS=""))
+    assert worst == [1, 0] + [1] * (q - 2)
+    assert_allclose(
+        gap, reference.certificate(np.array([worst]), sls.Design(points, weights), 0, "D")[1]
+    )
     assert len(shares) > 100
     assert shares == sorted(shares)
 

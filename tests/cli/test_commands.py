@@ -8,14 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from processes import COMMAND, python, start
+from processes import COMMAND, ended, python, start
 
 import sls_jax as sls
 from sls_jax.cli import runtime
 
 
-def test_the_main_job(command):
-    status, out, err = command("solve --q 16 --t 0:0.9:0.1 --criterion D --method multiplicative")
+@pytest.mark.parametrize("more", ["", "--accelerate"])
+def test_the_main_job_with_the_optimising_compiler(more):
+    line = f"solve --q 16 --t 0:0.9:0.1 --criterion D --method multiplicative {more}"
+    ((status, out, err),) = ended([start(line, XLA_FLAGS="")])
     rows = [line.split() for line in out.splitlines() if "converged" in line]
     exact = sls.sweep(sls.binary(16), np.arange(10) / 10)
     assert (status, err) == (0, "")

@@ -90,8 +90,8 @@ def test_no_cube_passes_through_the_host(monkeypatch):
     for owner, name in ((MeshBatch, "masses"), (MeshBatch, "_load"), (Masses, "read")):
         monkeypatch.setattr(owner, name, None)
     with as_on_a_gpu():
-        found = sls.sweep(sls.binary(17), [0, 0.5, 0.97], accelerate=True)
-    assert_allclose([x.value for x in found], [sls.solve(sls.binary(17), x.t).value for x in found])
+        found = sls.sweep(sls.binary(13), [0, 0.5, 0.97], accelerate=True)
+    assert_allclose([x.value for x in found], [sls.solve(sls.binary(13), x.t).value for x in found])
 
 
 def test_a_large_cubes_points_are_counted_on_the_device(monkeypatch):

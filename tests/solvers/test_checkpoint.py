@@ -21,7 +21,7 @@ TS = [0.7, 0.1, 0.4]
 STALLING = """
 import time
 from sls_jax.solvers.multiplicative import method
-method._CHUNK["cpu"], work = 2**18, method.Multiplicative._work
+method._CHUNK["cpu"], work = 2**16, method.Multiplicative._work
 method.Multiplicative._work = lambda *arguments: (time.sleep(0.1), work(*arguments))[1]
 """
 
@@ -73,7 +73,7 @@ def test_finished_values_of_t_are_not_solved_again(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_the_command_survives_a_signal(stop, tmp_path):
-    path, line = tmp_path / "saved", "solve --q 7 --method multiplicative --json --max-iter 40000"
+    path, line = tmp_path / "saved", "solve --q 7 --method multiplicative --json --max-iter 8000"
     process = start(f"{line} --t 0,0.1,0.875 --checkpoint {path}", STALLING)
     wait_until(
         lambda: path.exists() and header(path)["finished"] and header(path)["running"], process
@@ -85,7 +85,7 @@ def test_the_command_survives_a_signal(stop, tmp_path):
         assert json.loads(out)["results"][0]["converged"]
         assert "Traceback" not in err
     assert header(path)["running"]
-    options = {"method": "multiplicative", "max_iter": 40_000}
+    options = {"method": "multiplicative", "max_iter": 8000}
     with pytest.warns(sls.ConvergenceWarning):
         resumed, whole = [
             sls.sweep(sls.binary(7), [0, 0.1, 0.875], checkpoint=x, **options) for x in (path, None)

@@ -22,7 +22,7 @@ def test_load_limits(q, size, criterion):
     for found in sls.sweep(space, [0.7, 0], criterion):
         assert found.method == "newton"
         reference.assert_certified(X, found, criterion)
-        assert {tuple(x) for x in found.design.points} <= {tuple(x) for x in X}
+        assert np.isin(found.design.points @ 2 ** np.arange(q), X @ 2 ** np.arange(q)).all()
 
 
 @pytest.mark.parametrize("criterion", ["D", "A"])

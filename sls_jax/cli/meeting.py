@@ -12,7 +12,7 @@ from typing import NamedTuple
 from .printing import note
 
 # Seconds to wait: for the others; for them to hear of a fault; for an answer from process 0.
-PATIENCE, PATIENCE_AFTER_FAULT, ANSWER = 300.0, 20.0, 5.0
+PATIENCE, PATIENCE_AFTER_FAULT, ANSWER = 300.0, 10.0, 5.0
 _GREETING = "sls-jax"
 
 
@@ -110,7 +110,7 @@ def _listen(member: Member) -> socket.socket:
 
 
 def _call(member: Member, fault: str, deadline: float) -> dict[int, Line]:
-    address, mention_at = member.address, time.monotonic() + 2 * ANSWER
+    address, mention_at = member.address, time.monotonic() + ANSWER
     while True:
         try:
             line = Line(socket.create_connection(_parts(address), ANSWER))
@@ -122,7 +122,7 @@ def _call(member: Member, fault: str, deadline: float) -> dict[int, Line]:
             if time.monotonic() > deadline:
                 raise ValueError(f"process 0 does not answer at {address}: {error}.") from None
         if time.monotonic() > mention_at:
-            note(f"Waiting for process 0 at {address}.")
+            note(f"Waiting {'to tell' if fault else 'for'} process 0 at {address}.")
             mention_at = deadline
         time.sleep(0.1)
     if line.receive(ANSWER) != _GREETING:

@@ -10,6 +10,7 @@ NAMES = (
     "accelerated",
     "scan",
     "peers",
+    "limits",
     "commands",
     "estimator",
     "nist",

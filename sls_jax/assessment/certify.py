@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.devices import scan_devices
-from ..certificates.choice import certifier_for
+from ..certificates.choice import certifier_for, must_relax
 from ..certificates.frames import frames_of
 from ..certificates.interface import Verdict
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
+from ..designs.symmetric import counted
 from ..kernels.interface import placed
 from ..solvers.api import solve
 from ..solvers.solutions import ConvergenceWarning
+from ..spaces.counts import counts_of
 from ..spaces.interface import (
     Space,
     checked_space,
@@ -30,13 +32,15 @@ from ..spaces.interface import (
 class Certificate:
     """The optimum is at most `gap` above `value`, and the efficiency at least `efficiency_bound`.
 
-    `worst_point` has the largest psi: it is where more mass would help most.
+    `worst_point` has the largest psi: it is where more mass would help most. On a cube too large to
+    scan, it is the worst that a search finds. `certificate` is as for a `Solution`.
     """
 
     value: float
     gap: float
     efficiency_bound: float
     worst_point: Float[np.ndarray, "q"]
+    certificate: str = "scan"
 
 
 def certify(
@@ -58,11 +62,11 @@ def certify(
     (2.0, [1.0, 1.0])
     """
     space, t, criterion = checked_space(space), checks.t_value(t), checked_criterion(criterion)
-    certifier = certifier_for(space, criterion, scan_devices(device), strict=False)
+    devices = scan_devices(device)
 
     def report(share: float) -> None:
         if progress is not None:
-            progress(share, 1.0, f"t = {t:g}: scanning {space}")
+            progress(share, 1.0, f"t = {t:g}: certifying on {space}")
 
     with one_blas_thread():
         if isinstance(design, Design) or hasattr(design, "design"):
@@ -72,14 +76,22 @@ def certify(
             design = spread_design(
                 space, placed(space.store, checks.masses(design, "design", space.size))
             )
-        require_scannable(certifier.space_for(design))
+        counts = counts_of(space, criterion) if counted(design) or must_relax(space) else None
+        is_counted = counts is not None and counts.holds(design)
+        certifier = certifier_for(
+            counts if counts and is_counted else space, criterion, devices, False
+        )
         (verdict,) = certifier.certify([design], np.array([t]), report)
-        if criterion.allows_singular and _needs_second_opinion(space, design, verdict):
+        # Where counts give the exact optimum, it is a lower ceiling than a relaxation's.
+        is_loose = counts is not None and certifier.kind(design) == "relaxation"
+        is_weak = criterion.allows_singular and certifier.kind(design) != "relaxation"
+        if is_loose or (is_weak and _needs_second_opinion(space, design, verdict)):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 best = solve(space, t, criterion, tol=1e-12, device=device)
             verdict = verdict.under(np.nextafter(best.value + best.gap, 0))
-    worst = certifier.space_for(design).points_at(verdict.worst.ids)[0]
-    return Certificate(verdict.value, verdict.gap, verdict.efficiency_bound, worst)
+        worst, kind = certifier.worst_point(design, verdict, t), certifier.kind(design)
+    figures = verdict.value, verdict.gap, verdict.efficiency_bound
+    return Certificate(*figures, worst, "scan" if is_loose else kind)
 
 
 def _needs_second_opinion(space: Space, design: Design, own: Verdict) -> bool:

@@ -10,13 +10,13 @@ from ..criteria.named import CriterionLike, checked_criterion
 from ..criteria.prediction import Prediction
 from ..designs.cube import CubeDesign
 from ..designs.design import Design, DesignLike, Labels, checked_design
-from ..designs.symmetric import SymmetricDesign
-from ..solvers.api import sweep
+from ..designs.symmetric import SymmetricDesign, counted
 from ..spaces.candidates import Candidates
 from ..spaces.cube import Cube
 from ..spaces.finder import Finder
 from ..spaces.interface import Space, columns_by_name
 from ..spaces.regression import Regression
+from .optimum import best_values
 
 
 def efficiency(
@@ -26,6 +26,7 @@ def efficiency(
 
     That is (det H / det H_ref)^(1/q) for D, and the ratio of the variances otherwise. If
     `reference` is a space, it stands for the optimal design at each t. A grid of t gives an array.
+    Where only a relaxation can certify, it stands for that ceiling, which gives a lower bound.
 
     >>> from sls_jax import binary, theory
     >>> efficiency(theory.p_odd(3), binary(3), [0.5, 0.9], "A").round(4).tolist()
@@ -36,7 +37,7 @@ def efficiency(
         if isinstance(reference, Space):
             space, design = reference, reference.admit(checked_design(design, "design"))
             values = values_of(space, criterion, design, ts)
-            best = np.array([found.value for found in sweep(space, ts, criterion)])
+            best = best_values(space, ts, criterion)
         else:
             if isinstance(criterion, Prediction):
                 raise ValueError('"I" averages over a space: give that space as the reference.')
@@ -59,8 +60,12 @@ def _common_space(design: Design, reference: Design) -> tuple[Space, Design, Des
     cube = Cube(q, 2, None, names)
     order = columns_by_name(design, cube)
     if order != sorted(order) and not isinstance(design, SymmetricDesign):
-        design = Design(design.points[:, order], design.weights)
-    if any(isinstance(each, SymmetricDesign | CubeDesign) for each in (design, reference)):
+        design = (
+            cube.admit(design)
+            if counted(design)
+            else Design(design.points[:, order], design.weights)
+        )
+    if any(counted(each) or isinstance(each, CubeDesign) for each in (design, reference)):
         return cube, design, reference
     both = np.vstack([design.support()[0], reference.support()[0]])
     try:

@@ -37,13 +37,17 @@ class Verdicts(NamedTuple):
 class FormulaCertifier(ScanCertifier):
     """For the plain cube. A design without symmetry still needs a scan."""
 
-    def space_for(self, design: Design) -> Space:
+    def kind(self, design: Design) -> str:
+        is_even = isinstance(design, SymmetricDesign) and self._criterion.is_symmetric
+        return "formula" if is_even else "scan"
+
+    def _space_for(self, design: Design) -> Space:
         return simplest_space(self._space, self._criterion, design)
 
     def certify(
         self, designs: Sequence[Design], ts: np.ndarray, report: Report = None
     ) -> list[Verdict]:
-        space = self.space_for(designs[0])
+        space = self._space_for(designs[0])
         even = [design for design in designs if isinstance(design, SymmetricDesign)]
         if not isinstance(space, WeightClasses) or len(even) < len(designs):
             scan = ScanCertifier(space, self._criterion, self._devices, self._strict)

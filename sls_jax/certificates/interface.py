@@ -9,8 +9,8 @@ from ..base.algebra import EPSILON
 from ..criteria.moments import Moments
 from ..designs.design import Design
 from ..kernels.interface import Report, Scan
-from ..spaces.interface import Space
 
+KINDS = ("formula", "scan", "relaxation")
 NO_POINTS = Scan(np.zeros(0), np.zeros(0, np.int64))
 
 
@@ -47,8 +47,11 @@ class Verdict(NamedTuple):
 class Certifier(Protocol):
     """It serves one space and one criterion. Solvers do not know how it finds its ceilings."""
 
-    def space_for(self, design: Design) -> Space:
-        """The space whose ids name the worst points of this design."""
+    def kind(self, design: Design) -> str:
+        """One of `KINDS`: how it certifies this design."""
+
+    def worst_point(self, design: Design, verdict: Verdict, t: float) -> np.ndarray:
+        """Where more mass would help this design most, given its verdict."""
 
     def estimate(
         self, moments: Moments, ts: np.ndarray, count: int, report: Report

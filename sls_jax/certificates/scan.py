@@ -31,7 +31,14 @@ class ScanCertifier:
     def _objective(self) -> Objective:
         return objective_of(self._space, self._criterion)
 
-    def space_for(self, design: Design) -> Space:
+    def kind(self, design: Design) -> str:
+        return "scan"
+
+    def worst_point(self, design: Design, verdict: Verdict, t: float) -> np.ndarray:
+        return np.asarray(self._space_for(design).points_at(verdict.worst.ids)[0])
+
+    def _space_for(self, design: Design) -> Space:
+        """The space whose ids name the worst points of this design."""
         return self._space
 
     def estimate(
@@ -53,6 +60,7 @@ class ScanCertifier:
         self, designs: Sequence[Design], ts: np.ndarray, report: Report = None
     ) -> list[Verdict]:
         """For a singular design that estimates K, the gap is left infinite."""
+        require_scannable(self._space)
         space, views = self._space, Views.of(self._space, self._objective, designs, ts)
         verdicts, reading, shares = views.appraise(ts)
         roots, offsets = _psi_with_room(views.frames, reading, ts, shares)

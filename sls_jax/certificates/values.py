@@ -9,6 +9,7 @@ import numpy as np
 from ..base.algebra import EPSILON
 from ..criteria.interface import Criterion, Objective, Reading
 from ..designs.design import Design
+from ..designs.kinds import MOST_LISTED, KindDesign
 from ..designs.symmetric import SymmetricDesign
 from ..spaces.candidates import Candidates
 from ..spaces.classes import WeightClasses
@@ -93,6 +94,8 @@ def within_span(
     Unless `strict`, K may miss that span by rounding, as (1, 0.3, 0.09) misses (1, 0.3, 0.3^2).
     """
     if doubt <= _NEARLY_SINGULAR or not criterion.allows_singular:
+        return None
+    if isinstance(design, KindDesign) and design.length > MOST_LISTED:
         return None
     objective, targets = (
         objective_of(space, criterion),

@@ -30,7 +30,7 @@ def certify(
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
-    tol: shared.Tolerance = 1e-10,
+    tol: shared.Tolerance = None,
     device: shared.Device = None,
     as_json: shared.Json = False,
     plot: shared.Plot = None,
@@ -48,7 +48,8 @@ def certify(
     from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
 
-    checks.positive_number(tol, "tol")
+    if tol is not None:
+        checks.positive_number(tol, "tol")
     grid = checks.t_grid(parse_numbers(t, "--t")).tolist() if t else None
     inputs, remarks = Inputs(encoding, decimal), list[str]()
     saved = results.load_entries(design, encoding, decimal, remarks)
@@ -89,12 +90,13 @@ def certify(
 
 def _row(entry: dict[str, Any]) -> list[str]:
     singular, point = entry["value"] is None, entry["worst_point"]
+    failure = "not shown optimal" if entry["certificate"] == "relaxation" else "not optimal"
     return [
         f"{entry['t']:.12g}",
         entry["criterion"],
         "-inf" if singular else f"{entry['value']:.9g}",
         "inf" if singular else f"{entry['gap']:.1e}",
         f"{math.floor(entry['efficiency_bound'] * 1e6) / 1e6:.6f}",
-        "singular" if singular else "optimal" if entry["optimal"] else "not optimal",
+        "singular" if singular else "optimal" if entry["optimal"] else failure,
         " ".join(f"{x:g}" for x in point[:48]) + (" ..." if len(point) > 48 else ""),
     ]

@@ -1,13 +1,14 @@
 """From options and files to spaces and criteria."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base import checks
+from ..base import checks, labels
 from ..criteria.interface import Criterion
 from ..criteria.linear import Linear, linear
 from ..criteria.named import checked_criterion
@@ -50,7 +51,7 @@ class Inputs:
         kind = checks.one_of(
             "binary" if kind is None else kind, "--space", ("binary", "ternary", "weight-classes")
         )
-        labels = None if names is None else names.split(",")
+        given: Sequence[str] | None = None if names is None else names.split(",")
         if candidates is not None:
             if q or loads or limits or kind != "binary":
                 raise ValueError(
@@ -58,9 +59,9 @@ class Inputs:
                 )
             table = self.table(candidates)
             self.labels = table.row_names
-            return [Candidates(table.numbers(), labels or table.names)]
-        constraints = _constraints(loads or [], limits or [])
-        implied = len(constraints[0][0]) if constraints else len(labels) if labels else usual_q
+            return [Candidates(table.numbers(), given or table.names)]
+        constraints, given = self._constraints(loads or [], limits or [], given)
+        implied = len(constraints[0][0]) if constraints else len(given) if given else usual_q
         if not q and implied is None:
             raise ValueError("give the number of objects with --q, or a file with --candidates.")
         sizes = parse_sizes(q, "--q") if q else [implied or 0]
@@ -69,12 +70,12 @@ class Inputs:
                 f"--loads has {implied} values: it needs --q {implied} on the binary cube."
             )
         if kind == "weight-classes":
-            if labels:
+            if given:
                 raise ValueError("--names needs objects to name: leave out --space weight-classes.")
             return [weight_classes(size) for size in sizes]
         if kind == "ternary":
-            return [ternary(size, names=labels) for size in sizes]
-        return [binary(size, constraints, names=labels) for size in sizes]
+            return [ternary(size, names=given) for size in sizes]
+        return [binary(size, constraints, names=given) for size in sizes]
 
     def space(self, options: SpaceOptions, usual_q: int | None = None) -> Space:
         first, *more = self.spaces(options, usual_q)
@@ -126,13 +127,35 @@ class Inputs:
         values = self.table(path).numbers()
         return values.ravel() if 1 in values.shape else values
 
+    def _constraints(
+        self, loads: list[str], limits: list[float], names: Sequence[str] | None
+    ) -> tuple[tuple[list[np.ndarray], list[float]] | None, Sequence[str] | None]:
+        """A and b, and the objects' names. Named loads are matched to the first names given."""
+        named = [row for text in loads for row in self._loads(text)]
+        if len(named) != len(limits):
+            raise ValueError(
+                "each --loads needs one --limit, and each --limit one --loads."
+                if len(named) == len(loads)
+                else f"--loads gives {len(named)} columns of loads, and each needs one --limit: "
+                f"there are {len(limits)}. Remove any column that is not a load."
+            )
+        if len({len(row) for row, _ in named}) > 1:
+            raise ValueError(
+                "every --loads must have the same number of values, one for each object."
+            )
+        names = names or next((own for _, own in named if own), None)
+        rows = [
+            row[labels.matching(own, names, len(row), "--loads", "the objects")]
+            for row, own in named
+        ]
+        return (rows, limits) if rows else None, names
 
-def _constraints(
-    loads: list[str], limits: list[float]
-) -> tuple[list[list[float]], list[float]] | None:
-    if len(loads) != len(limits):
-        raise ValueError("each --loads needs one --limit, and each --limit one --loads.")
-    rows = [parse_numbers([text], "--loads", default_step=1) for text in loads]
-    if len({len(row) for row in rows}) > 1:
-        raise ValueError("every --loads must have the same number of values, one for each object.")
-    return (rows, limits) if rows else None
+    def _loads(self, text: str) -> list[tuple[np.ndarray, Sequence[str] | None]]:
+        """A file has a row for each object, or else one row under the objects' names."""
+        if not re.search(r"[a-df-zA-DF-Z/\\]", text) and not Path(text).is_file():
+            return [(np.array(parse_numbers([text], "--loads", default_step=1)), None)]
+        table = self.table(Path(text))
+        numbers = table.numbers()
+        if len(numbers) == 1:
+            return [(numbers[0], table.names)]
+        return [(column, table.row_names) for column in numbers.T]

@@ -25,7 +25,10 @@ Candidates = Annotated[
 Loads = Annotated[
     list[str] | None,
     option(
-        "--loads", "The load of each object: 2,3,5 or 1:12. Repeat for more limits.", "LIST", SPACE
+        "--loads",
+        "The load of each object: 2,3,5 or 1:12, or a file. Repeat for more limits.",
+        "LIST",
+        SPACE,
     ),
 ]
 Limits = Annotated[
@@ -40,7 +43,10 @@ Linear = Annotated[
     str | None, option("--linear", "The criterion linear(K): a vector 1,0,-1, or a file.", "K")
 ]
 Tolerance = Annotated[
-    float, option("--tol", "The largest gap allowed, relative to the bound.", "X")
+    float | None,
+    option(
+        "--tol", "The largest gap, relative to the bound: 1e-10, or 5e-3 for a relaxation.", "X"
+    ),
 ]
 Seed = Annotated[int, option("--seed", "The seed of the random choices.", "N")]
 Device = Annotated[str | None, option("--device", "cpu, gpu, or one such as gpu:1.", "NAME", LARGE)]

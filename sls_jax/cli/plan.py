@@ -67,6 +67,11 @@ def plan(
             rows = zip(*columns.values(), strict=True)
             cells = ([f"{x:.10g}" if isinstance(x, float) else str(x) for x in row] for row in rows)
             print_table(repr(found), list(columns), cells)
-            print("Efficiency if t is " + ", ".join(f"{k:g}: {x:.1%}" for k, x in across.items()))
+            heading = (
+                "Efficiency is at least, if t is "
+                if found.is_lower_bound
+                else "Efficiency if t is "
+            )
+            print(heading + ", ".join(f"{k:g}: {x:.1%}" for k, x in across.items()))
     if runs < where.q + 3:
         note(f"To estimate t and standard errors too, fit needs at least {where.q + 3} runs.")

@@ -26,7 +26,12 @@ def solve(
     names: shared.Names = None,
     method: Annotated[
         str,
-        option("--method", "auto, closed-form, newton, multiplicative or optax.", "NAME", _METHOD),
+        option(
+            "--method",
+            "auto, closed-form, newton, multiplicative, optax or search.",
+            "NAME",
+            _METHOD,
+        ),
     ] = "auto",
     accelerate: Annotated[
         bool, option("--accelerate", "The multiplicative method in far fewer steps.", None, _METHOD)
@@ -35,7 +40,7 @@ def solve(
         float | None,
         option("--time-limit", "Stop after this long, with the best so far.", "SECONDS", _METHOD),
     ] = None,
-    tol: shared.Tolerance = 1e-10,
+    tol: shared.Tolerance = None,
     delta: Annotated[
         float | None, option("--delta", "Stop at this absolute gap, as the paper does.", "X")
     ] = None,

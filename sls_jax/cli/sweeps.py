@@ -1,17 +1,19 @@
 """Run the sweeps of `sls-jax solve`, and show and save what they found."""
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .. import plots
-from ..assessment.reducing import reduced_solution
 from ..base.cluster import anyone, process_count
+from ..certificates.choice import must_relax
 from ..designs.cube import CubeDesign
 from ..designs.design import Design
 from ..files import records, results
 from ..solvers.api import Job
+from ..solvers.reducing import reduced_solution
 from ..solvers.solutions import (
     HEADINGS,
     Interrupted,
@@ -47,6 +49,8 @@ def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
     """The exit status."""
     for job in jobs if outputs.out and not wishes.reduce else ():
         _require_savable(job)
+    if outputs.plot and len(jobs[0].problem.ts) == 1 and must_relax(jobs[0].problem.home):
+        raise ValueError("so many objects have too many points to plot psi: give several t.")
     sweeps: list[_Sweep] = []
     wanted_whole = anyone(bool(wishes.reduce or outputs.out or outputs.plot))
     interrupted, refusal = False, None
@@ -84,7 +88,7 @@ def _deliver(
         return (
             plots.masses(found)
             if found[1:]
-            else plots.psi(problem.space, one, one.t, problem.criterion)
+            else plots.psi(problem.home, one, one.t, problem.criterion)
         )
 
     content = partial(results.encoded, found) if found else None
@@ -99,7 +103,7 @@ def _deliver(
         note(f"Interrupted, with {len(found)} results finished.")
     if message := failure_message(found):
         note(message)
-    if found and found[0].criterion in ("D", "A") and has_intercept(sweeps[0].job.problem.space):
+    if found and found[0].criterion in ("D", "A") and has_intercept(sweeps[0].job.problem.home):
         note("This model has an intercept, so its optimal design is the same for every t.")
 
 
@@ -130,6 +134,9 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
     print_table(title, HEADINGS, map(summary_row, solutions))
     if any("j=" in summary_row(solution)[-1] for solution in solutions[:1]):
         print("gap: the optimum is at most this far above the value.  j: the number of ones.")
+    if solutions[0].certificate == "relaxation":
+        least = math.floor(min(each.efficiency_bound for each in solutions) * 1e4) / 1e4
+        print(f"Against the ceiling of a relaxation, the efficiency is at least {least:.2%}.")
     if not reduced and not (isinstance(problem.space, Candidates) and len(solutions) <= 10):
         return
     shown: Design | None = None

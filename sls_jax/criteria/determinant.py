@@ -30,12 +30,23 @@ class Determinant(Criterion):
 
     def in_frame(self, objective: Objective, change: np.ndarray) -> Objective:
         """`change` is triangular."""
-        gain = 2 * log_product(np.asarray(diagonal(change)))
+        scales, repeats = (
+            np.asarray(diagonal(change)),
+            np.rint(np.diag(objective.targets.high) ** 2) - 1,
+        )
+        gain = 2 * (log_product(scales) + np.log(np.abs(scales)) @ repeats)
         rounding = 2 * EPSILON * (np.abs(objective.shift) + abs(gain)) / change.shape[-1]
         return replace(objective, shift=objective.shift - gain, doubt=objective.doubt + rounding)
 
     def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
         return np.exp(np.subtract(value, best) / q)
+
+    def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
+        from scipy.linalg import lapack
+
+        lower = lapack.dpotri(root, lower=True)[0]
+        value = objective.shift - 2 * log_product(np.diag(root)) - len(root)
+        return float(value), lower + np.tril(lower, -1).T
 
     def curvature(
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: float

@@ -8,7 +8,17 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..base.algebra import EPSILON, Array, Scalar, diagonal, matmul, namespace, outer, whiten
+from ..base.algebra import (
+    EPSILON,
+    Array,
+    Scalar,
+    diagonal,
+    matmul,
+    namespace,
+    outer,
+    triangle_of,
+    whiten,
+)
 from ..base.twofold import Twofold, product
 from .basis import Basis
 from .curvature import Curvature, Differenced
@@ -96,6 +106,15 @@ class Criterion(ABC):
         """A ceiling on phi from Y'K, for any Y whose quadratic Y Y' has this peak."""
         return np.inf
 
+    def conjugate(
+        self, objective: "Objective", root: Float[np.ndarray, "q q"]
+    ) -> tuple[float, Float[np.ndarray, "q q"]]:
+        """No less than the maximum of phi(H) - tr W H, and the H that has it.
+
+        W = root root', and the root is lower triangular. Only a relaxation needs this.
+        """
+        raise ValueError(f"{self!r} has no conjugate, so it needs a space that can be scanned.")
+
     def curvature(
         self, objective: "Objective", change: np.ndarray, m: np.ndarray, t: float
     ) -> Curvature:
@@ -137,6 +156,15 @@ class Objective:
         # A variance that rounding hides in the total cannot keep H from turning singular.
         rank = np.linalg.matrix_rank(targets.high, rtol=EPSILON**0.5)
         return cls(criterion, targets, np.bool_(rank < len(targets.high)), doubt=np.float64(doubt))
+
+    def widened(self, share: float) -> "Objective":
+        """For partial targets, these and a little of every parameter, so that H stays regular."""
+        if not self.partial:
+            return self
+        targets = self.targets.high
+        trace = share * np.linalg.norm(targets) / len(targets) ** 0.5 * np.eye(len(targets))
+        wider = triangle_of(np.vstack([targets.T, trace])).T
+        return replace(self, targets=Twofold.of(wider), partial=np.False_)
 
     def read(self, moments: Moments, t: Scalar) -> Reading:
         xp, mean = namespace(moments.mean, t), moments.mean

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..base.algebra import Array
+from ..base.algebra import EPSILON, Array
 from ..base.twofold import Twofold
 from .curvature import Curvature, Proportional
 from .interface import Criterion, Objective, Whitened
@@ -21,6 +21,16 @@ class Variance(Criterion):
         """By Cauchy and Schwarz; docs/theory.md has the proof."""
         trace = math.fsum(np.diag(overlap.high)) - np.trace(overlap.error)
         return -(max(0.0, trace) ** 2) / peak
+
+    def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
+        """-2 tr (K'WK)^(1/2), at H = K (K'WK)^(-1/2) K'."""
+        targets = objective.targets.high
+        turned = root.T @ targets
+        squares, axes = np.linalg.eigh(turned.T @ turned)
+        size = np.linalg.norm(np.abs(root).sum(1) @ np.abs(targets)) * np.linalg.norm(turned)
+        least = np.sqrt(np.maximum(squares - 4 * sum(targets.shape) * EPSILON * size, 0))
+        half = targets @ axes / np.maximum(squares, EPSILON * squares[-1]) ** 0.25
+        return -2 * float(least.sum()), half @ half.T
 
     def curvature(
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: float

@@ -1,6 +1,7 @@
 """The same G and g on few points."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..base.twofold import Twofold, power_above, product
 from . import measures
 from .blocks import balanced_blocks, measures_for
 from .design import Design, DesignLike, checked_design, merge_repeats
+from .kinds import MOST_LISTED, KindDesign
 
 # The general reduction takes about half a minute here, and its cost grows as q^6.
-MAX_GENERAL_Q = 80
+MAX_GENERAL_Q, _MOST_DRAWN_Q = 80, 48
 # The relative change in H beyond which a reduction is refused.
 _MOST_CHANGE = 1e-11
 _MOST_HELD = 2**15
@@ -48,6 +50,8 @@ def reduce_support(design: DesignLike) -> Design:
     with one_blas_thread():
         if symmetric:
             design = _from_orbits(design)
+        elif isinstance(design, KindDesign) and design.length > MOST_LISTED:
+            design = _from_draws(design)
         used = np.flatnonzero(design.weights)
         rows_at = _whitened_rows(design, used)
         kept, weights = _recombine(rows_at, used, design.weights[used])
@@ -124,6 +128,29 @@ def _from_orbits(design: Design) -> Design:
     kept, shares = _eliminate(_orbit_moments(bases), shares)
     shifts = np.vstack([np.roll(bases[kept], k, axis=1) for k in range(q)])
     return Design(*merge_repeats(shifts, np.tile(shares, q))).labelled(design.labels)
+
+
+def _from_draws(design: KindDesign) -> Design:
+    """The moments of a design on counts from random points, by non-negative least squares."""
+    from scipy.optimize import nnls
+
+    pairs, random = np.triu_indices(design.q + 1), np.random.default_rng(0)
+    if design.q <= _MOST_DRAWN_Q:
+        # Light tuples get their share of the draws too, since their moments must be matched.
+        chances = (design.totals + 1 / len(design.totals)) / 2
+        counts = random.choice(design.counts, 4 * len(pairs[0]), p=chances / chances.sum())
+        points = np.unique(design.members(counts, random), axis=0)
+        extended = np.column_stack([2 * points - 1, np.ones(len(points))])
+        change = np.pad(2 * np.eye(design.q), (0, 1)) - np.outer(
+            np.ones(design.q + 1), np.eye(design.q + 1)[-1]
+        )
+        change[-1, -1] = 1
+        features = (extended[:, pairs[0]] * extended[:, pairs[1]]).T
+        with suppress(RuntimeError):
+            weights, misfit = nnls(features, (change @ design.sums.high @ change.T)[pairs])
+            if misfit < _MOST_CHANGE / 10:
+                return Design(points[weights > 0], weights[weights > 0]).labelled(design.labels)
+    raise ValueError("no small design was found with the moments of this one: use plan.")
 
 
 def _orbit_moments(bases: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..base.twofold import Twofold
 from ..criteria.moments import Moments
 from ..kernels.classes import class_moments, log_class_sizes
 from .design import Design, Labels, read_only
+from .kinds import KindDesign
 
 
 class SymmetricDesign(Design):
@@ -25,6 +26,10 @@ class SymmetricDesign(Design):
 
     def law(self) -> tuple[np.ndarray, np.ndarray]:
         return self.classes, self.totals
+
+    def by_kinds(self) -> KindDesign:
+        """The same design, with all its objects of one kind."""
+        return KindDesign(np.zeros(self.q, int), self.classes[:, None], self.totals, self.labels)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -83,3 +88,10 @@ class SymmetricDesign(Design):
         cure = "Use class_totals, or reduce_support for an equivalent design on few points."
         require_memory(12 * columns * count, "listing the points of this design", cure)
         return count
+
+
+def counted(design: Design) -> KindDesign | None:
+    """The design as totals on counts, if that is how it is held."""
+    if isinstance(design, SymmetricDesign):
+        return design.by_kinds()
+    return design if isinstance(design, KindDesign) else None

@@ -30,10 +30,11 @@ def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[ob
     if len(factors) > 1 or len(given) > 1:
         raise ValueError("these designs have different columns: save them apart, or as JSON.")
     settings, names = factors.pop(), given.pop()
-    listed = max((design["q"] for design in designs if "points" in design), default=0)
+    listed = max((design["q"] for design in designs if "ones" not in design), default=0)
     names = names or tuple(f"x{k + 1}" for k in range(listed))
     header, rows = [*_LEADING, *settings, *names], list(_rows(records, len(settings), len(names)))
     known = {"problems": problems, "of": [record.get("problem", 0) for record in records]}
+    known["certificates"] = [record.get("certificate") for record in records]
     tags = tag_columns(DESIGN, len(rows), {"columns": header}, known)
     yield header + list(tags)[1:]
     for (number, *row), (tag, *more) in zip(rows, zip(*tags.values(), strict=True), strict=True):
@@ -47,6 +48,11 @@ def _rows(records: list[Record], factors: int, width: int) -> Iterator[list[obje
         if "ones" in design:
             for ones, total in zip(design["ones"], design["totals"], strict=True):
                 yield [*lead, ones, total, *[""] * width]
+            continue
+        if "kinds" in design:  # The objects' columns hold their kinds, and `ones` the counts.
+            for counts, total in zip(design["counts"], design["totals"], strict=True):
+                cells = [*design["kinds"], *[""] * (width - design["q"])]
+                yield [*lead, f"({' '.join(map(str, counts))})", total, *cells]
             continue
         values = np.reshape(design.get("settings", []), (len(design["points"]), factors)).tolist()
         for weight, setting, point in zip(design["weights"], values, design["points"], strict=True):
@@ -74,6 +80,7 @@ def read_long_form(table: Table) -> Record:
     records = [
         _record(replace(table, rows=[row for _, row in pairs]))
         | {"problem": known["of"][number - 1] if known["of"] else 0}
+        | {"certificate": known["certificates"][number - 1] if "certificates" in known else None}
         for number, pairs in groupby(ordered, key=lambda pair: pair[0])
     ]
     content = {"results": records} if "t" in records[0] else records[0]
@@ -108,7 +115,11 @@ def _record(table: Table) -> Record:
     q, start = int(first("q")), len(_LEADING) + int(first("settings"))
     names = list(table.names[start : start + q])
     design: Record = {"q": q, "names": names if len(names) == q else None}
-    if first("ones") != "":
+    if (ones := table.text(_LEADING.index("ones")))[0].startswith("("):
+        kinds = table.numbers(range(start, start + q))[0].astype(int).tolist()
+        counts = [list(map(int, cell.strip("()").split())) for cell in ones]
+        design |= {"kinds": kinds, "counts": counts, "totals": column("weight")}
+    elif first("ones") != "":
         design |= {"ones": column("ones").astype(int).tolist(), "totals": column("weight")}
     else:
         design |= {"points": table.numbers(range(start, start + q)), "weights": column("weight")}

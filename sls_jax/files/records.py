@@ -8,13 +8,16 @@ import numpy as np
 
 from ..assessment.certify import Certificate
 from ..base import checks
+from ..certificates.interface import KINDS
 from ..designs.cube import OnCube
 from ..designs.design import Design, Labels, read_only
+from ..designs.kinds import KindDesign
 from ..designs.symmetric import SymmetricDesign
 from ..experiment.fits.api import Fit
 from ..experiment.fits.asymmetry import Asymmetry
 from ..experiment.plans.api import Plan
 from ..solvers.dense import ALWAYS_LISTED
+from ..solvers.options import usual_tol
 from ..solvers.solutions import STATUS_MESSAGES, Solution
 from ..spaces.interface import Origin, Record
 from . import seals
@@ -52,7 +55,7 @@ def results_record(
 def solution_record(solution: Solution, whole: bool = True) -> Record:
     """Unless `whole`, a design too long to print is left out."""
     design = solution.design
-    brief = _is_even(design) or design.length <= ALWAYS_LISTED
+    brief = _is_even(design) or isinstance(design, KindDesign) or design.length <= ALWAYS_LISTED
     return {
         "q": design.q,
         "t": solution.t,
@@ -61,6 +64,7 @@ def solution_record(solution: Solution, whole: bool = True) -> Record:
         "value": solution.value,
         "gap": solution.gap,
         "efficiency_bound": solution.efficiency_bound,
+        "certificate": solution.certificate,
         "converged": solution.converged,
         "status": solution.status,
         "iterations": solution.iterations,
@@ -75,6 +79,9 @@ def design_record(design: Design, listed: bool = False) -> Record:
     if _is_even(design) and not listed and (law := design.law()):
         ones, totals = law
         return record | {"ones": ones.tolist(), "totals": totals.tolist()}
+    if isinstance(design, KindDesign) and not listed:
+        parts = {"kinds": design.kinds + 1, "counts": design.counts, "totals": design.totals}
+        return record | {name: part.tolist() for name, part in parts.items()}
     require_listable(design.length * design.q)
     if design.settings is not None:
         record["settings"] = design.settings.tolist()
@@ -85,20 +92,23 @@ def design_record(design: Design, listed: bool = False) -> Record:
 
 def plan_record(plan: Plan) -> Record:
     record = {name: getattr(plan, name) for name in ("t", "criterion", "value", "efficiency")}
+    record |= {"is_lower_bound": True} if plan.is_lower_bound else {}
     settings = {} if plan.settings is None else {"settings": plan.settings.tolist()}
     if plan.space.factor_names is not None:
         settings["factors"] = list(plan.space.factor_names)
     return record | {"names": list(plan.names), "points": compact(plan.points)} | settings
 
 
-def certificate_record(found: Certificate, tol: float) -> Record:
+def certificate_record(found: Certificate, tol: float | None) -> Record:
     """JSON has no infinity, so a singular design's value and gap are null."""
-    finite = math.isfinite(found.value)
+    finite, tol = math.isfinite(found.value), tol or usual_tol(found.certificate == "relaxation")
     return {
         "value": found.value if finite else None,
         "gap": found.gap if finite else None,
         "efficiency_bound": found.efficiency_bound,
-        "optimal": found.efficiency_bound * (1 + tol) >= 1,
+        "certificate": found.certificate,
+        "optimal": found.efficiency_bound
+        >= (1 - tol if found.certificate == "relaxation" else 1 / (1 + tol)),
         "worst_point": compact(found.worst_point),
     }
 
@@ -127,6 +137,8 @@ def require_listable(entries: int) -> None:
 def read_solution(record: Record, origin: Origin) -> Solution:
     if record["design"] is None:
         raise ValueError("it holds results without their designs: save them with --out.")
+    # A file that does not say is of version 1, or has lost the rows that did.
+    usual = {"closed-form": "formula", "search": "relaxation"}.get(record["method"], "scan")
     return Solution(
         t=checks.t_value(record["t"]),
         criterion=str(record["criterion"]),
@@ -138,12 +150,15 @@ def read_solution(record: Record, origin: Origin) -> Solution:
         iterations=checks.whole_number(record["iterations"], "iterations", 0),
         design=read_design(record["design"], origin),
         origin=origin,
+        certificate=checks.one_of(record.get("certificate") or usual, "certificate", KINDS),
     )
 
 
 def read_design(record: Record, origin: Origin) -> Design:
     if "ones" in record:
         return _read_classes(record)
+    if "kinds" in record:
+        return _read_kinds(record)
     points = checks.finite_array(record["points"], "points", ndim=2)
     settings = record.get("settings")
     if settings is not None:
@@ -164,6 +179,21 @@ def _read_classes(record: Record) -> Design:
     if len(set(ones.tolist())) < len(ones) or not math.isclose(totals.sum(), 1):
         raise ValueError("totals must sum to 1, with one for each number of ones.")
     return SymmetricDesign(q, ones, totals, Labels(_names(record, q)))
+
+
+def _read_kinds(record: Record) -> Design:
+    kinds = (
+        np.array(
+            [checks.whole_number(k, "kinds", most=len(record["kinds"])) for k in record["kinds"]]
+        )
+        - 1
+    )
+    sizes, counts = np.bincount(kinds), checks.finite_array(record["counts"], "counts", ndim=2)
+    totals = checks.masses(record["totals"], "totals", len(counts)).astype(np.float64)
+    fit = counts.shape[1] == len(sizes) and (counts == np.clip(np.rint(counts), 0, sizes)).all()
+    if not (fit and sizes.all() and counts.any(1).all() and math.isclose(totals.sum(), 1)):
+        raise ValueError("totals must sum to 1, and each have a count for every kind of object.")
+    return KindDesign(kinds, counts, totals, Labels(_names(record, len(kinds))))
 
 
 def _names(record: Record, q: int) -> Sequence[str] | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import atomic, checks
 from ..designs.design import Design
-from ..designs.symmetric import SymmetricDesign
+from ..designs.symmetric import counted
 from ..experiment.plans.api import Plan
 from ..solvers.solutions import Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
@@ -67,7 +67,7 @@ def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None)
         designs, entries = [solution.design for solution in solutions], content["results"]
     if as_json:
         return json_bytes(records.document(**content))
-    even = [k for k, design in enumerate(designs) if isinstance(design, SymmetricDesign)]
+    even = [k for k, design in enumerate(designs) if counted(design)]
     if (
         len(even) <= _MOST_ROWS
         and all(designs[k].q <= 64 for k in even)

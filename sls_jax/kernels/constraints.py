@@ -38,3 +38,27 @@ class Constraints(NamedTuple):
 
     def allow(self, points: Float[np.ndarray, "... q"]) -> np.ndarray:
         return np.asarray((points @ self.matrix.T <= self.ceiling).all(-1))
+
+    def binding(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that rule out some binary point, with limits that hold in exact arithmetic."""
+        matrix, sizes = self.matrix, np.abs(self.matrix).sum(1)
+        limits = self.ceiling + 2 * matrix.shape[1] * EPSILON * np.minimum(sizes, self._reach())
+        for row in np.flatnonzero(
+            (matrix == np.rint(matrix)).all(1) & (sizes > 0) & (sizes < 2**53)
+        ):
+            step = np.gcd.reduce(matrix[row].astype(np.int64))  # Every total is a multiple of it.
+            limits[row] = limits[row] // step * step
+        binds = np.maximum(matrix, 0).sum(1) > limits
+        return matrix[binds], limits[binds]
+
+    def implied_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows for the most and the fewest objects that an allowed nonnull point can have."""
+        (matrix, limits), q = self.binding(), self.matrix.shape[1]
+        lightest = np.sort(matrix, axis=1)
+        room = limits[:, None] + 2 * q * EPSILON * np.abs(lightest).cumsum(1)
+        counts = np.flatnonzero((lightest.cumsum(1) <= room).all(0)) + 1
+        return np.outer([1, -1], np.ones(q)), np.array([counts[-1], -counts[0]], float)
+
+    def _reach(self) -> np.ndarray:
+        """The most that the sizes of an allowed point's loads can add up to."""
+        return np.asarray(np.abs(self.ceiling) - 2 * np.minimum(self.matrix, 0).sum(1))

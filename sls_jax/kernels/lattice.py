@@ -173,8 +173,18 @@ class Lattice(Store):
         return super().spanning_ids
 
     @cached_property
+    def spanning_points(self) -> Float[np.ndarray, "rank q"]:
+        from .feasible import spanning_points
+
+        if self.extent <= _MOST_COUNTED or self.levels == 3:
+            return self.rows(self.spanning_ids)
+        return spanning_points(self.constraints)
+
+    @cached_property
     def _counts(self) -> Float[np.ndarray, "q+1 q+1"]:
         """The sums of a mass of 1 at each point, which round nothing."""
+        if self.extent > MOST_SCANNED:
+            raise ValueError(f"the allowed points of {self.q} objects are too many to count.")
         if self.extent <= _MOST_COUNTED:
             return self._sums_of(self.matrices(self.uniform()))
         from .summaries import counted_sums

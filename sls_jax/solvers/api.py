@@ -20,6 +20,7 @@ from .identity import require_same_everywhere
 from .method import Method
 from .options import METHODS, Options, is_joint
 from .problem import Problem
+from .reducing import listable_solution
 from .solutions import ConvergenceWarning, Solution, Sweep, failure_message
 
 
@@ -29,7 +30,7 @@ def solve(
     criterion: CriterionLike = "D",
     *,
     method: str = "auto",
-    tol: float = 1e-10,
+    tol: float | None = None,
     delta: float | None = None,
     max_iter: int | None = None,
     start: ArrayLike | None = None,
@@ -73,7 +74,7 @@ def sweep(
     criterion: CriterionLike = "D",
     *,
     method: str = "auto",
-    tol: float = 1e-10,
+    tol: float | None = None,
     delta: float | None = None,
     max_iter: int | None = None,
     start: ArrayLike | None = None,
@@ -90,9 +91,11 @@ def sweep(
 
     Args:
         criterion: "D", "A", "I" or `linear(K)`.
-        method: "closed-form", "newton", "multiplicative" or "optax". "auto" takes the closed form
-            where there is one, and otherwise Newton's method.
-        tol: Stop at gap <= tol * bound, which does not depend on units.
+        method: "closed-form", "newton", "multiplicative", "optax" or "search". "auto" takes the
+            closed form where there is one, the search where a constrained cube is too large to
+            scan, and otherwise Newton's method.
+        tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
+            5e-3 for the search, which only a relaxation certifies.
         delta: Stop at gap <= delta instead, as the paper does.
         max_iter: The most steps for each t. A run that ends there warns, and is not `converged`.
         start: Masses, one for each point, at any scale. Uniform by default.
@@ -159,7 +162,8 @@ class Job:
     def run(self, progress: checks.Progress | None) -> Sweep:
         with _arithmetic(self.problem):
             if isinstance(self._method, Method):
-                return Driver(self._method, self._checkpoint, progress).run()
+                found = Driver(self._method, self._checkpoint, progress).run()
+                return Sweep(listable_solution(self.problem, each) for each in found)
             if self._checkpoint:  # Solving again is quicker than reading, so it holds no results.
                 self._checkpoint.save({}, {})
             return self._method.solutions()

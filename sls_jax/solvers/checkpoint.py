@@ -13,6 +13,7 @@ import numpy as np
 from ..base import atomic, cluster
 from ..designs.cube import CubeDesign, EvenCubeDesign
 from ..designs.design import Design
+from ..designs.kinds import KindDesign
 from ..designs.symmetric import SymmetricDesign
 from ..kernels.lattice import Lattice
 from ..kernels.masses import ENTRY, Masses
@@ -48,10 +49,12 @@ class Checkpoint:
         finished = {
             int(index): Solution(
                 **fields,
-                design=self._design(groups[f"finished/{index}"]),
+                design=design,
                 origin=self._problem.origin,
+                certificate=self._problem.certifier.kind(design),
             )
             for index, fields in header["finished"].items()
+            for design in [self._design(groups[f"finished/{index}"])]
         }
         if header["format_version"] == 1:
             judged = {index: self._judged_again(each) for index, each in finished.items()}
@@ -145,21 +148,30 @@ class Checkpoint:
     def _arrays(self, design: Design) -> Saved:
         if isinstance(design, SymmetricDesign):
             return {"classes": design.classes, "totals": design.totals}
+        if isinstance(design, KindDesign):
+            return {"kinds": design.kinds, "counts": design.counts, "totals": design.totals}
         if isinstance(design, CubeDesign):
             masses = design.masses
             return (masses if masses.shared else masses.own_share(design.lattice.extent)).entries()
+        if self._problem.method == "search":  # Its many points take 64 times less room as bits.
+            return {"bits": np.packbits(design.points > 0, axis=1), "weights": design.weights}
         settings = {} if design.settings is None else {"settings": design.settings}
         return {"points": design.points, "weights": design.weights, **settings}
 
     def _design(self, saved: Saved) -> Design:
-        space = self._problem.space
+        space = self._problem.home
         labels = labels_of(space, saved.get("settings"))
         if "points" in saved:
             return Design(saved["points"], saved["weights"]).labelled(labels)
+        if "bits" in saved:
+            points = np.unpackbits(saved["bits"], axis=1, count=space.q)
+            return Design(points, saved["weights"]).labelled(labels)
+        if "kinds" in saved:
+            return KindDesign(saved["kinds"], saved["counts"], saved["totals"], labels)
         if "classes" not in saved:
             share = Masses.from_entries(saved).own_share(space.store.extent)
             blocks = {first: np.asarray(block) for first, block in share.blocks.items()}
             return spread_design(space, replace(share, blocks=blocks))
-        if isinstance(space.store, Lattice):
-            return EvenCubeDesign(space.store, saved["classes"], saved["totals"], labels)
+        if isinstance(self._problem.store, Lattice):
+            return EvenCubeDesign(self._problem.store, saved["classes"], saved["totals"], labels)
         return SymmetricDesign(space.q, saved["classes"], saved["totals"], labels)

@@ -162,7 +162,9 @@ class Driver:
     def _record(self, run: int, design: Design, verdict: Verdict, status: str, steps: int) -> None:
         problem, figures = self.problem, (verdict.value, verdict.gap, verdict.efficiency_bound)
         about = float(problem.ts[run]), problem.criterion.name, problem.method
-        self.finished[run] = Solution(*about, *figures, status, steps, design, problem.origin)
+        self.finished[run] = Solution(
+            *about, *figures, status, steps, design, problem.origin, self.certifier.kind(design)
+        )
 
     def _is_late(self) -> bool:
         """Processes that work together get the same answer."""
@@ -224,7 +226,7 @@ class Driver:
         return self.problem.tolerance.holds(verdict)
 
     def _report_scan(self, share: float) -> None:
-        self._report(f", scanning {share:.0%}" if share < 1 else "")
+        self._report(f", certifying {share:.0%}" if share < 1 else "")
 
     def _snapshots(self) -> dict[int, Saved]:
         snapshots = {}

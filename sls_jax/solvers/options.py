@@ -20,6 +20,8 @@ class Offer(NamedTuple):
     max_iter: int
     options: tuple[str, ...] = ()
     uses_jax: bool = False
+    # Whether its certificate is a relaxation.
+    relaxes: bool = False
 
 
 METHODS = {
@@ -28,8 +30,14 @@ METHODS = {
     ),
     "newton": Offer("Newton", 200),
     "optax": Offer("Optax", 5_000, ("optimizer",), uses_jax=True),
+    "search": Offer("Search", 100_000, relaxes=True),
     "closed-form": Offer("ClosedForm", 0),
 }
+
+
+def usual_tol(relaxes: bool) -> float:
+    """A relaxation's ceiling lies a little above the optimum, so its gap never closes."""
+    return 5e-3 if relaxes else 1e-10
 
 
 class Tolerance(NamedTuple):
@@ -56,7 +64,7 @@ class Options:
     """`sweep` says what each means."""
 
     method: str = "auto"
-    tol: float = 1e-10
+    tol: float | None = None
     delta: float | None = None
     max_iter: int | None = None
     start: ArrayLike | None = None
@@ -72,7 +80,8 @@ class Options:
     def __post_init__(self) -> None:
         checks.one_of(self.method, "method", ("auto", *METHODS))
         checks.one_of(self.shard, "shard", ("auto", "t", "cube"))
-        checks.positive_number(self.tol, "tol")
+        if self.tol is not None:
+            checks.positive_number(self.tol, "tol")
         if self.delta is not None:
             checks.positive_number(self.delta, "delta")
         if self.time_limit is not None:
@@ -103,9 +112,9 @@ class Options:
     def is_joint(self) -> bool:
         return is_joint(self.method, self.accelerate, self.checkpoint)
 
-    @property
-    def tolerance(self) -> Tolerance:
-        absolute, relative = (0.0, self.tol) if self.delta is None else (self.delta, 0.0)
+    def tolerance(self, relaxes: bool) -> Tolerance:
+        tol = usual_tol(relaxes) if self.tol is None else self.tol
+        absolute, relative = (0.0, tol) if self.delta is None else (self.delta, 0.0)
         return Tolerance(np.float64(absolute), np.float64(relative))
 
     @property

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.devices import Devices, find_devices, scan_devices
-from ..certificates.choice import certifier_for
+from ..certificates.choice import can_relax, certifier_for, must_relax
 from ..certificates.interface import Certifier, too_close_to_one
 from ..criteria.interface import Criterion, Objective
 from ..criteria.moments import Moments
@@ -16,6 +16,7 @@ from ..criteria.named import CriterionLike, checked_criterion
 from ..kernels.interface import placed
 from ..kernels.masses import Masses
 from ..spaces.classes import WeightClasses
+from ..spaces.counts import counts_of
 from ..spaces.interface import Origin, Space, checked_space, objective_of, require_scannable
 from .closed_form.laws import COVERED
 from .options import METHODS, Options
@@ -29,11 +30,12 @@ class Problem:
         # Runs go in rising order of t, so that a method can start each from its neighbour.
         self.order = np.argsort(self.ts, kind="stable")
         self.criterion, self.options = checked_criterion(criterion), options
-        self.tolerance, self.deadline = (
-            options.tolerance,
-            time.monotonic() + (options.time_limit or np.inf),
-        )
-        self.method = _chosen_method(space, self.criterion, options.method)
+        self.deadline = time.monotonic() + (options.time_limit or np.inf)
+        is_free = options.method == "auto" and options.start is None
+        counts = counts_of(space, self.criterion) if is_free else None
+        self.method = _chosen_method(counts or space, self.criterion, options.method)
+        relaxes = METHODS[self.method].relaxes
+        self.tolerance = options.tolerance(relaxes)
         self.max_iter = (
             METHODS[self.method].max_iter if options.max_iter is None else options.max_iter
         )
@@ -45,9 +47,13 @@ class Problem:
         )
         if self.is_symmetric and (options.method, self.method) == ("auto", "newton"):
             space = WeightClasses(space.q, space.basis.names)  # The optimum is symmetric too.
-        if self.method != "closed-form" or options.start is not None:
+        if relaxes and options.start is not None:
+            raise ValueError(f"the search on {space} chooses its own points: leave out start.")
+        if not (counts or relaxes or self.method == "closed-form") or options.start is not None:
             require_scannable(space)
-        self.space, self.store, self.origin = space, space.store, Origin(space, self.criterion)
+        # The space that results belong to, and the one that the method works in.
+        self.home, self.space, self.origin = space, counts or space, Origin(space, self.criterion)
+        self.store = self.space.store
         self.start = (
             None if options.start is None else checks.masses(options.start, "start", space.size)
         )
@@ -67,7 +73,13 @@ class Problem:
         spreads = "shard" in METHODS[self.method].options
         devices = self.devices if spreads else scan_devices(self.options.device)
         return certifier_for(
-            self.space, self.criterion, devices, True, spreads and self.is_symmetric
+            self.space,
+            self.criterion,
+            devices,
+            True,
+            stays_even=spreads and self.is_symmetric,
+            relaxes=METHODS[self.method].relaxes,
+            deadline=self.deadline,
         )
 
     @cached_property
@@ -106,4 +118,8 @@ def _chosen_method(space: Space, criterion: Criterion, method: str) -> str:
             'method="closed-form" covers the D- and A-criteria on the binary cube without '
             f'constraints, not {criterion.name} on {space}: use method="auto".'
         )
-    return ("closed-form" if has_formula else "newton") if method == "auto" else method
+    if method == "search" and not can_relax(space):
+        raise ValueError(f'method="search" needs a cube with constraints, not {space}.')
+    if method != "auto":
+        return method
+    return "closed-form" if has_formula else "search" if must_relax(space) else "newton"

@@ -32,6 +32,10 @@ STATUS_MESSAGES = {
         "in float64, or a t further from 1."
     ),
 }
+_LOOSE_CEILING = (
+    "The gap stopped falling. It is measured from a ceiling above the optimum, so the design may "
+    "be better than can be shown: loosen tol."
+)
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -43,7 +47,8 @@ class Solution:
     """A design for one t, with its certificate.
 
     The optimum is at most `gap` above `value`, and the design's efficiency is at least
-    `efficiency_bound`. Both hold whether or not the run converged.
+    `efficiency_bound`. Both hold whether or not the run converged. `certificate` says what shows
+    it: a "formula", a "scan" of every point, or the ceiling of a "relaxation".
     """
 
     t: float
@@ -56,6 +61,7 @@ class Solution:
     iterations: int
     design: Design
     origin: Origin = field(default=Origin())
+    certificate: str = "scan"
 
     @property
     def converged(self) -> bool:
@@ -64,7 +70,8 @@ class Solution:
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return STATUS_MESSAGES[self.status]
+        is_loose = (self.status, self.certificate) == ("stalled", "relaxation")
+        return _LOOSE_CEILING if is_loose else STATUS_MESSAGES[self.status]
 
     @property
     def information(self) -> Float[np.ndarray, "q q"]:

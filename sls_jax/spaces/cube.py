@@ -7,15 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
+from ..base.twofold import Twofold
 from ..criteria.basis import Basis
 from ..designs.cube import OnCube
 from ..designs.design import Design
-from ..designs.symmetric import SymmetricDesign
+from ..designs.kinds import KindDesign
+from ..designs.symmetric import SymmetricDesign, counted
 from ..kernels.constraints import Constraints
 from ..kernels.lattice import Lattice
-from .interface import Record, Space, columns_by_name, labels_of, require_scannable
+from .counts import counts_of, uniform_totals
+from .interface import Record, Space, columns_by_name, is_scannable, labels_of
 
-MAX_Q = 10_000_000
+MAX_Q, MAX_CONSTRAINED_Q = 10_000_000, 1024
 # A and b, which allow x when A @ x <= b.
 Limits: TypeAlias = tuple[ArrayLike, ArrayLike]
 
@@ -27,6 +30,8 @@ class Cube(Space):
         self, q: int, levels: int, constraints: Limits | None, names: Sequence[str] | None
     ) -> None:
         q = checks.whole_number(q, "q", most=MAX_Q)
+        if constraints is not None:
+            checks.whole_number(q, "with constraints, q", most=MAX_CONSTRAINED_Q)
         checked = Constraints.checked(constraints, q)
         names = None if names is None else checks.column_names(names, q)
         loads, limits = ((), ()) if constraints is None else constraints
@@ -38,7 +43,7 @@ class Cube(Space):
             order = labels.matching(given, names, q, "constraints A", "the cube")
             checked = checked._replace(matrix=checked.matrix[:, order])
         self.store = Lattice(q, levels, checked)
-        self.basis = Basis(q, names, self.store.uniform_sums)
+        self.basis = Basis(q, names, self._uniform_sums)
         self.is_symmetric = levels == 2 and constraints is None
         if constraints is not None:
             self._require_full_rank()
@@ -52,13 +57,16 @@ class Cube(Space):
 
     def admit(self, design: Design) -> Design:
         store, order = self.store, columns_by_name(design, self)
-        if order != sorted(order) and not isinstance(design, SymmetricDesign):
+        if order != sorted(order) and isinstance(design, KindDesign):
+            design = KindDesign(design.kinds[order], design.counts, design.totals, labels_of(self))
+        elif order != sorted(order) and not isinstance(design, SymmetricDesign):
             points, weights = design.support()
             design = Design(points[:, order], weights).labelled(labels_of(self))
-        own = design.lattice if isinstance(design, OnCube) else None
-        levels = 2 if isinstance(design, SymmetricDesign) else own.levels if own else np.inf
+        own, form = design.lattice if isinstance(design, OnCube) else None, counted(design)
+        levels = 2 if form else own.levels if own else np.inf
         if own is not store and (store.constrained or levels > store.levels):
-            points, _ = design.support()
+            loads = store.constraints.matrix
+            points = np.vstack(list(map(form.heaviest, loads))) if form else design.support()[0]
             if len(outside := points[~store.contains(points)]):
                 raise ValueError(
                     f"the design has the point {outside[0].tolist()}, which is not in {self}: "
@@ -77,9 +85,18 @@ class Cube(Space):
     def _kind(self) -> str:
         return "binary" if self.store.levels == 2 else "ternary"
 
+    def _uniform_sums(self) -> Twofold:
+        if is_scannable(self) or not self.store.constrained:
+            return self.store.uniform_sums()
+        if (counts := counts_of(self)) is None:
+            raise ValueError(
+                f'"I" averages over the allowed points, and those of {self.q} unequal objects '
+                'cannot be counted: use "A", "D" or linear(K).'
+            )
+        return KindDesign(counts.kinds, counts.store.counts, uniform_totals(counts.store)).sums
+
     def _require_full_rank(self) -> None:
-        require_scannable(self)
-        spanning = self.store.rows(self.store.spanning_ids)
+        spanning = self.store.spanning_points
         if len(spanning) == self.q:
             return
         unused = [f'"{self.names[k]}"' for k in np.flatnonzero(~spanning.any(0))]
@@ -87,7 +104,8 @@ class Cube(Space):
         if not len(spanning):
             detail = "they allow no point at all"
         elif unused:
-            detail += f", and none includes {', '.join(unused)}"
+            more = f" and {len(unused) - 8} more" if len(unused) > 8 else ""
+            detail += f", and none includes {', '.join(unused[:8])}{more}"
         raise ValueError(f"the constraints leave no nonsingular design: {detail}. Loosen them.")
 
 

@@ -148,10 +148,16 @@ def has_intercept(space: Space) -> bool:
     return bool(mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean) > 1 - 1e3 * EPSILON)
 
 
-def require_scannable(space: Space) -> None:
+def is_scannable(space: Space) -> bool:
     store = space.store
-    if isinstance(store, Lattice) and space.q > (most := digits_within(store.levels, MOST_SCANNED)):
+    return not isinstance(store, Lattice) or space.q <= digits_within(store.levels, MOST_SCANNED)
+
+
+def require_scannable(space: Space) -> None:
+    if isinstance(store := space.store, Lattice) and not is_scannable(space):
+        cure = 'binary(q) without constraints has method="closed-form" and weight_classes(q)'
         raise ValueError(
-            f"{space} has too many points to visit: the limit is q = {most}. Beyond it, "
-            'binary(q) without constraints has method="closed-form" and weight_classes(q).'
+            f"{space} has too many points to visit: the limit is "
+            f"q = {digits_within(store.levels, MOST_SCANNED)}. Beyond it, "
+            + ('solve it with method="auto" and no start.' if store.constrained else f"{cure}.")
         )

@@ -1,5 +1,6 @@
 """`plan`: check the request, search from the best starts, and judge what is found."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...assessment.efficiency import efficiency
+from ...assessment.optimum import best_values, has_only_ceiling
 from ...base import checks
 from ...base.algebra import EPSILON, one_blas_thread
+from ...certificates.choice import must_relax
 from ...certificates.values import values_of
 from ...criteria.interface import Criterion, Objective
 from ...criteria.moments import Moments
@@ -30,7 +33,10 @@ _BUDGET = 3e7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """Runs in random order. `efficiency` is measured against the certified optimum at `t`."""
+    """Runs in random order. `efficiency` is measured against the certified optimum at `t`.
+
+    If `is_lower_bound`, it is measured against a ceiling above the optimum.
+    """
 
     points: Float[np.ndarray, "runs q"]
     settings: np.ndarray | None
@@ -42,6 +48,7 @@ class Plan:
     rule: Criterion
     # The place of each run among the candidates, if the space lists them.
     ids: np.ndarray | None
+    is_lower_bound: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -60,9 +67,12 @@ class Plan:
         return np.minimum(efficiency(self.design, self.space, t, self.rule), 1.0)
 
     def __repr__(self) -> str:
+        share = f"{self.efficiency:.2%}"
+        if self.is_lower_bound:
+            share = f"at least {math.floor(self.efficiency * 1e4) / 1e4:.2%}"
         return (
             f"Plan of {len(self.points)} runs on {self.space}: "
-            f"{self.criterion}-efficiency {self.efficiency:.2%} at t = {self.t:g}"
+            f"{self.criterion}-efficiency {share} at t = {self.t:g}"
         )
 
 
@@ -85,14 +95,8 @@ def plan(
     space = binary(space.q) if isinstance(space, WeightClasses) else space
     runs = _checked_runs(space, runs, replicates)
     random = np.random.default_rng(checks.whole_number(seed, "seed", 0))
-    # Example 1 settles the ternary cube, however large it is.
-    settled = isinstance(space, Cube) and space.store.levels == 3 and criterion.is_symmetric
-    optimum = None if settled else solve(space, t, criterion)
     with one_blas_thread():
-        objective = objective_of(space, criterion)
-        balanced = Moments(np.zeros(space.q), np.eye(space.q))
-        best = optimum.value if optimum else float(objective.read(balanced, t).value)
-        rows, ids = _best_plan(space, objective, t, runs, replicates, optimum, best, random)
+        rows, ids, best = _found(space, criterion, t, runs, replicates, random)
         points = rows + 0.0 if ids is None else space.points_at(ids)
         listed = Design(*merge_repeats(points, np.ones(runs)))
         value = float(values_of(space, criterion, listed, np.array([t]))[0])
@@ -102,24 +106,59 @@ def plan(
     ids = None if ids is None else ids[order]
     settings = None if space.settings is None else space.settings[ids]
     share = min(1.0, float(criterion.efficiency(value, best, space.q)))
-    return Plan(points[order], settings, t, criterion.name, value, share, space, criterion, ids)
+    return Plan(
+        points[order],
+        settings,
+        t,
+        criterion.name,
+        value,
+        share,
+        space,
+        criterion,
+        ids,
+        has_only_ceiling(space, criterion),
+    )
 
 
 def _checked_runs(space: Space, runs: int, replicates: bool) -> int:
     runs = checks.whole_number(runs, "runs", most=MAX_RUNS)
-    checks.whole_number(space.q, "for a plan, q", most=MAX_Q)
+    if not must_relax(space):
+        checks.whole_number(space.q, "for a plan, q", most=MAX_Q)
     if not isinstance(replicates, bool | np.bool_):
         raise ValueError(f"replicates must be True or False, not {replicates!r}.")
     if runs < space.q:
         raise ValueError(
             f"{runs} runs cannot estimate {space.q} parameters: give at least q = {space.q}."
         )
-    if not replicates and runs > space.size:
+    if not replicates and not must_relax(space) and runs > space.size:
         raise ValueError(
             f"{runs} runs without replicates need as many points, and {space} has {space.size}: "
             "allow replicates, or ask for fewer runs."
         )
     return runs
+
+
+def _found(
+    space: Space,
+    criterion: Criterion,
+    t: float,
+    runs: int,
+    replicates: bool,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray | None, float]:
+    """The rows of a plan, their ids if the space is stored, and the value to measure it against."""
+    objective = objective_of(space, criterion)
+    if isinstance(space, Cube) and must_relax(space):
+        from .large import searched_plan
+
+        best = float(best_values(space, np.array([t]), criterion)[0])
+        return searched_plan(space.store, objective, t, runs, replicates, random), None, best
+    # Example 1 settles the ternary cube, however large it is.
+    settled = isinstance(space, Cube) and space.store.levels == 3 and criterion.is_symmetric
+    optimum = None if settled else solve(space, t, criterion)
+    balanced = Moments(np.zeros(space.q), np.eye(space.q))
+    best = optimum.value if optimum else float(objective.read(balanced, t).value)
+    return *_best_plan(space, objective, t, runs, replicates, optimum, best, random), best
 
 
 def _best_plan(

@@ -9,6 +9,7 @@ from ...criteria.interface import Objective
 from ...designs.blocks import balanced_blocks, example_1, measures_for
 from ...designs.design import Design
 from ...designs.hadamard import hadamard, has_hadamard
+from ...designs.kinds import KindDesign
 from ...designs.reduction import reduce_support
 from ...designs.symmetric import SymmetricDesign
 from ...kernels.lattice import Lattice
@@ -73,7 +74,7 @@ class CubeStarts:
 
     def _spanning(self) -> np.ndarray:
         cube = self._cube
-        return cube.rows(cube.spanning_ids) if cube.constrained else np.eye(cube.q)
+        return cube.spanning_points if cube.constrained else np.eye(cube.q)
 
     def _block_designs(self) -> Iterator[np.ndarray]:
         q = self._cube.q
@@ -104,6 +105,8 @@ class CubeStarts:
         if isinstance(design, SymmetricDesign):
             ones = random.choice(design.classes, self._runs, p=design.totals)
             return random.permuted(np.arange(q) < ones[:, None], axis=1).astype(float)
+        if isinstance(design, KindDesign):
+            return design.draws(self._runs, random)
         if self._cube.levels == 3:
             return random.choice([-1.0, 1.0], (self._runs, q))
         return np.asarray(random.choice(design.points, self._runs, p=design.weights))

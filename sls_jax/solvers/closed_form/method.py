@@ -38,6 +38,18 @@ class ClosedForm:
         )
         designs = map(partial(SymmetricDesign, q, labels=Labels(space.basis.names)), ones, totals)
         return Sweep(
-            Solution(t, name, problem.method, value, gap, least, status, 0, design, problem.origin)
+            Solution(
+                t,
+                name,
+                problem.method,
+                value,
+                gap,
+                least,
+                status,
+                0,
+                design,
+                problem.origin,
+                "formula",
+            )
             for t, value, gap, least, status, design in zip(*columns, designs, strict=True)
         )

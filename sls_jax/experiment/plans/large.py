@@ -1,0 +1,45 @@
+"""Plans on a constrained cube with too many objects to price every swap of every run."""
+
+import numpy as np
+
+from ...criteria.interface import Objective
+from ...kernels.feasible import scattered
+from ...kernels.lattice import Lattice
+from ...solvers.search.runs import Runs
+
+# Entries visited by the moves, and by the algebra between rounds: each a few seconds of work.
+_MOVES, _ALGEBRA = 4e8, 2e11
+_PASSES, _HEAT = (4, 60), 0.05
+
+
+def searched_plan(
+    cube: Lattice,
+    objective: Objective,
+    t: float,
+    count: int,
+    replicates: bool,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Annealing: early moves may lose a little, so that the plan does not freeze at once."""
+    runs = Runs.drawn(cube, objective, t, count, random)
+    if not replicates:
+        runs = Runs(cube, objective, t, _distinct(cube, runs.points, random))
+    passes = np.clip(_MOVES / (count * cube.q**2), *_PASSES) if count <= 100 * cube.q else 0.5
+    rounds = min(1000, _ALGEBRA / cube.q**3)
+    while not runs.reading.singular and (done := max(runs.work / passes, runs.rounds / rounds)) < 1:
+        heat = _HEAT * max(0.0, 1 - 2 * done) if passes > 4 * _PASSES[0] else 0.0
+        runs.improve(random, heat, not replicates)
+    return runs.points
+
+
+def _distinct(cube: Lattice, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    count = len(points)
+    for _ in range(20):
+        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        if len(points) >= count:
+            return points[:count]
+        points = np.vstack([points, scattered(cube.constraints, points, count, random)])
+    raise ValueError(
+        f"{count} runs without replicates need as many points, and fewer were found: "
+        "allow replicates, or ask for fewer runs."
+    )

@@ -1,0 +1,1 @@
+"""Local search over a constrained cube that is too large to scan."""

@@ -1,0 +1,95 @@
+"""Many equally weighted points of a cube, improved by small moves of many of them at once.
+
+Moving one of n points by d gains, to second order, (the rise of psi less d'Pd) / n, with the same
+matrix P for every point. So one quadratic serves them all, with a slope for each.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from ...base.algebra import whiten
+from ...criteria.interface import Objective, Reading
+from ...criteria.moments import Moments, information
+from ...kernels.climbing import climb
+from ...kernels.feasible import scattered
+from ...kernels.lattice import Lattice
+
+# Points that move in one round, and the rounds for which one inverse of H serves in P.
+_BLOCK, ROUNDS_TOGETHER = 256, 4
+# A criterion that would let H turn singular is steered with this share of every parameter.
+_TRACE = 1e-3
+
+
+class Runs:
+    """`tries` is how far a round takes each point. `work` counts passes of q tries each."""
+
+    def __init__(
+        self, cube: Lattice, objective: Objective, t: float, points: Float[np.ndarray, "n q"]
+    ) -> None:
+        self._cube, self._t, self.points = cube, t, points
+        self._objective = objective.widened(_TRACE)
+        self._sums = _sums(points)
+        self.reading = self._read(self._sums)
+        self.tries, self.work, self.rounds = 1.0, 0.0, 0
+        self._inverse: np.ndarray | None = None
+
+    @classmethod
+    def drawn(
+        cls, cube: Lattice, objective: Objective, t: float, count: int, random: np.random.Generator
+    ) -> "Runs":
+        spanning = cube.spanning_points
+        runs = cls(cube, objective, t, scattered(cube.constraints, spanning, count, random))
+        if runs.reading.singular:
+            return cls(cube, objective, t, np.vstack([spanning, runs.points])[:count])
+        return runs
+
+    @property
+    def moments(self) -> Moments:
+        return Moments.from_sums(self._sums / len(self.points))
+
+    def improve(
+        self, random: np.random.Generator, heat: float = 0.0, distinct: bool = False
+    ) -> None:
+        """One round. It is undone if the moves together lose what each alone would gain."""
+        (count, q), (_, psi, bound, *_) = self.points.shape, self.reading
+        if self._inverse is None or self.rounds % ROUNDS_TOGETHER == 0:
+            half = whiten(information(self.moments, self._t))[0]
+            self._inverse = np.asarray(half.T @ half)
+        bend = (self._objective.criterion.degree + 1) / (2 * count)
+        penalty = bend * (bound * self._inverse + q * psi.matrix)
+        chosen = random.choice(count, min(_BLOCK, count), replace=False)
+        before, matrix, tries = self.points[chosen], psi.matrix - penalty, max(1, int(self.tries))
+        slopes = 2 * (before @ penalty - psi.matrix @ psi.centre)
+        unit = np.diag(penalty).mean()
+        after = climb(matrix, slopes, self._cube.constraints, before, tries, random, heat * unit)
+        moved = (after != before).any(1) & (np.arange(len(chosen)) < self.tries * len(chosen))
+        self.rounds, self.work = self.rounds + 1, self.work + self.tries * len(chosen) / (count * q)
+        if distinct:
+            moved &= _are_new(after, self.points)
+        chosen, before, after, slopes = (x[moved] for x in (chosen, before, after, slopes))
+
+        hoped = (((after + before) @ matrix + slopes) * (after - before)).sum() / count
+        sums = self._sums + _sums(after) - _sums(before)
+        reading = self._read(sums) if moved.any() else self.reading
+        gained = -np.inf if reading.singular else float(reading.value - self.reading.value)
+        room = max(hoped, 0) + heat * unit * moved.sum() / count
+        if hoped - gained <= room:
+            self.points[chosen], self._sums, self.reading = after, sums, reading
+        growth = 1.3 if hoped - gained <= room / 2 else 0.7
+        self.tries = float(np.clip(self.tries * growth, 1 / len(moved), q))
+
+    def _read(self, sums: np.ndarray) -> Reading:
+        return self._objective.read(Moments.from_sums(sums / len(self.points)), self._t)
+
+
+def _sums(points: np.ndarray) -> np.ndarray:
+    """Whole numbers, so that updating them rounds nothing."""
+    extended = np.column_stack([points, np.ones(len(points))])
+    return extended.T @ extended
+
+
+def _are_new(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    both = np.packbits(np.vstack([others, points]) > 0, axis=1)
+    is_first = np.zeros(len(both), bool)
+    is_first[np.unique(both, axis=0, return_index=True)[1]] = True
+    return is_first[len(others) :]

@@ -13,12 +13,20 @@ def scattered(
     starts: Float[np.ndarray, "m q"],
     count: int,
     random: np.random.Generator,
+    lean: float = 0.0,
 ) -> Float[np.ndarray, "count q"]:
-    """From allowed points, set each object by the toss of a coin, wherever the limits let it."""
+    """From allowed points, set each object by the toss of a coin, wherever the limits let it.
+
+    With some `lean`, each point favours light or heavy objects, and few or many, at random.
+    """
+    loads = constraints.matrix[random.integers(len(constraints.matrix), size=count)]
+    ranks = loads.argsort(1).argsort(1) / loads.shape[1] - 0.5
+    tilts, levels = lean * random.normal(size=(2, count, 1))
+    wanted = random.logistic(size=loads.shape) < 8 * tilts * ranks + levels
     points, runs = starts[random.integers(len(starts), size=count)], np.arange(count)
     first, room = points.copy(), constraints.ceiling - points @ constraints.matrix.T
     for objects in random.permuted(np.tile(np.arange(points.shape[1]), (count, 1)), axis=1).T:
-        changes = random.integers(2, size=count) - points[runs, objects]
+        changes = wanted[runs, objects] - points[runs, objects]
         left = room - changes[:, None] * constraints.matrix.T[objects]
         fits = (left >= 0).all(1)
         points[runs, objects] += changes * fits

@@ -50,6 +50,7 @@ class Search(Method):
                 self._iterations += 1
         if runs.work < _PASSES and runs.rounds < _ROUNDS:
             return [self._pause()]
+        runs.leap(np.random.default_rng(self._iterations))
         is_slow = runs.reading.value - self._value_at_mark < self._missing / 6
         runs.work, runs.rounds, self._value_at_mark = 0.0, 0, float(runs.reading.value)
         if not is_slow:

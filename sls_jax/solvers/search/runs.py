@@ -78,6 +78,28 @@ class Runs:
         growth = 1.3 if hoped - gained <= room / 2 else 0.7
         self.tries = float(np.clip(self.tries * growth, 1 / len(moved), q))
 
+    def leap(self, random: np.random.Generator, distinct: bool = False) -> None:
+        """Replace the least useful points by peaks of psi that small moves cannot reach.
+
+        An optimum often has a few unusual points, such as all the light objects and no heavy one.
+        """
+        (count, q), psi, limits = self.points.shape, self.reading.psi, self._cube.constraints
+        size = min(_BLOCK, count)
+        starts = scattered(limits, self._cube.spanning_points, size, random, lean=2.0)
+        slopes = np.tile(-2 * psi.matrix @ psi.centre, (size, 1))
+        peaks = climb(np.asarray(psi.matrix), slopes, limits, starts, min(q, 200), random)
+        peaks = peaks[_are_new(peaks, self.points if distinct else peaks[:0])]
+        best, worst = peaks[np.argsort(-psi(peaks))], np.argsort(psi(self.points))
+        taken, number = 0, 1
+        while taken + number <= len(best):
+            new, old = best[taken:][:number], worst[taken:][:number]
+            sums = self._sums + _sums(new) - _sums(self.points[old])
+            reading = self._read(sums)
+            if reading.singular or reading.value <= self.reading.value:
+                return
+            self.points[old], self._sums, self.reading = new, sums, reading
+            taken, number = taken + number, 2 * number
+
     def _read(self, sums: np.ndarray) -> Reading:
         return self._objective.read(Moments.from_sums(sums / len(self.points)), self._t)
 

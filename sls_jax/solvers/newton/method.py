@@ -12,6 +12,7 @@ from ..method import MOST_AHEAD, Method, Pause, Saved
 from ..problem import Problem
 from .interior import Iterate, Subproblem, optimise
 from .path import can_follow, follow_path
+from .scout import Scout
 
 _ROUNDS_WITHOUT_GAIN = 5
 # Tuned on bench/peers.py. A point leaves when its slack exceeds this times the root of the gap.
@@ -21,7 +22,7 @@ _COARSE, _FINE = 0.1, 1e-5
 
 
 class Newton(Method):
-    """One t at a time, each from the working set of the one before. A step is one scan."""
+    """One t at a time, each from the working set of the one before. A step is one new set."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -41,6 +42,7 @@ class Newton(Method):
         self._run = self._iterations = self._idle = 0
         self._followed = set[int]()
         self._places = np.argsort(problem.order)
+        self._scout = Scout.of(store, problem.objective, self.scan_size)
 
     def start(self, run: int) -> Pause:
         self._run, t = run, float(self.problem.ts[run])
@@ -64,16 +66,25 @@ class Newton(Method):
         assert before is not None  # The driver resumes no singular design.
         slack = before.psi.max() - before.psi
         kept = (slack < _KEEP * self._gap**0.5) | (before.weights * len(slack) > slack)
+        # Under a load limit psi is nearly flat, and slack alone would keep thousands of points.
+        if self._scout and self._gap > 3 * before.gap:
+            kept[np.argsort(-before.weights)[2 * self.scan_size :]] = False
         # Near a singular optimum even slack points hold psi down, so a point leaves only once.
         kept |= np.isin(self._ids, self._dropped)
         if not self._spans(np.append(self._ids[kept], self._entering)):
             kept[:] = True
         self._dropped = np.append(self._dropped, self._ids[~kept])
-        solved = self._solve(kept) or self._solve(np.ones(len(kept), bool))
+        # While many points keep entering, solving on the set far beyond the last gap is wasted.
+        is_settled = len(self._entering) < self.scan_size / 4
+        is_settled |= self._scout is not None and self._gap < 2 * before.gap
+        share = _FINE if is_settled else _COARSE
+        solved = self._solve(kept, share) or self._solve(np.ones(len(kept), bool), share)
         if solved is None:
             return [self._pause(stuck=True)]
         self._ids, after = solved
         self._weights = after.weights
+        if self._is_scouted(after):
+            return []
         return [self._pause(stuck=self._idle >= _ROUNDS_WITHOUT_GAIN)]
 
     def results(self, pause: Pause) -> Iterator[Design]:
@@ -117,6 +128,16 @@ class Newton(Method):
     def _target(self, here: Iterate) -> float:
         return self.problem.tolerance.share(here.reading.bound)
 
+    def _is_scouted(self, here: Iterate) -> bool:
+        """Whether local search found enough to go on without a scan."""
+        if self._scout is None or self._iterations >= self.problem.max_iter:
+            return False
+        found = self._scout.peaks(here.reading.psi, self._ids, self._iterations)
+        excess = found.values / here.reading.bound - 1
+        gap = max(here.gap, excess.max(initial=0))
+        self._entering, self._gap = found.ids[excess > 0], gap
+        return gap > self._target(here) and (excess > 0).sum() > self.scan_size / 20
+
     def _spans(self, ids: np.ndarray) -> bool:
         """The ridge of a partial criterion would hide a set on which every design is singular."""
         store = self.problem.store
@@ -131,7 +152,9 @@ class Newton(Method):
     def _first_set(self) -> tuple[np.ndarray, np.ndarray]:
         """The heaviest points of the start, or else a spanning set and its worst points."""
         problem, store = self.problem, self.problem.store
-        if problem.start is None:
+        if problem.start is None and self._scout:
+            chosen, weights = self._scout.first_set(self._t)
+        elif problem.start is None:
             chosen = problem.certifier.estimate(
                 self._rough_moments(), np.zeros(1), self.scan_size, None
             )[0].worst.ids
@@ -140,8 +163,9 @@ class Newton(Method):
             heaviest = np.argsort(problem.start)[::-1][: 4 * self.scan_size]
             heaviest = heaviest[problem.start[heaviest] > 0]
             chosen, weights = store.ids[heaviest], problem.start[heaviest] / problem.start_total
-            if self._iterate(chosen, weights) is not None:
-                return chosen, weights / weights.sum()
+        is_whole = self._scout or problem.start is not None
+        if is_whole and self._iterate(chosen, weights) is not None:
+            return chosen, weights / weights.sum()
         spanning = np.setdiff1d(store.spanning_ids, chosen)
         weights = np.append(weights, np.full(len(spanning), weights.mean()))
         return np.append(chosen, spanning), weights / weights.sum()
@@ -152,7 +176,7 @@ class Newton(Method):
         mean, covariance = store.moments(rows, np.full(len(rows), 1 / len(rows)))
         return Moments(mean[None], covariance[None])
 
-    def _solve(self, kept: np.ndarray) -> tuple[np.ndarray, Iterate] | None:
+    def _solve(self, kept: np.ndarray, share: float) -> tuple[np.ndarray, Iterate] | None:
         """The best masses on the kept and the entering points, or None if they are singular."""
         ids = np.append(self._ids[kept], self._entering)
         # The nearer the optimum, the less the masses need to be drawn back from the boundary.
@@ -161,9 +185,7 @@ class Newton(Method):
         inside = self._iterate(ids, weights)
         if inside is None:
             return None
-        # While many points keep entering, solving on the set far beyond the last gap is wasted.
-        settled = len(self._entering) < self.scan_size / 4
-        goal = max(self._target(inside) / 8, min(self._gap, 1) * (_FINE if settled else _COARSE))
+        goal = max(self._target(inside) / 8, min(self._gap, 1) * share)
         return ids, optimise(self._subproblem(ids), inside, barrier, goal)
 
     def _without_traces(self) -> tuple[np.ndarray, Iterate] | None:

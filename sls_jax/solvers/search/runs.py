@@ -15,7 +15,7 @@ from ...kernels.feasible import scattered
 from ...kernels.lattice import Lattice
 
 # Points that move in one round, and the rounds for which one inverse of H serves in P.
-_BLOCK, ROUNDS_TOGETHER = 256, 4
+BLOCK, ROUNDS_TOGETHER = 256, 4
 # A criterion that would let H turn singular is steered with this share of every parameter.
 _TRACE = 1e-3
 
@@ -57,7 +57,7 @@ class Runs:
             self._inverse = np.asarray(half.T @ half)
         bend = (self._objective.criterion.degree + 1) / (2 * count)
         penalty = bend * (bound * self._inverse + q * psi.matrix)
-        chosen = random.choice(count, min(_BLOCK, count), replace=False)
+        chosen = random.choice(count, min(BLOCK, count), replace=False)
         before, matrix, tries = self.points[chosen], psi.matrix - penalty, max(1, int(self.tries))
         slopes = 2 * (before @ penalty - psi.matrix @ psi.centre)
         unit = np.diag(penalty).mean()
@@ -84,7 +84,7 @@ class Runs:
         An optimum often has a few unusual points, such as all the light objects and no heavy one.
         """
         (count, q), psi, limits = self.points.shape, self.reading.psi, self._cube.constraints
-        size = min(_BLOCK, count)
+        size = min(BLOCK, count)
         starts = scattered(limits, self._cube.spanning_points, size, random, lean=2.0)
         slopes = np.tile(-2 * psi.matrix @ psi.centre, (size, 1))
         peaks = climb(np.asarray(psi.matrix), slopes, limits, starts, min(q, 200), random)

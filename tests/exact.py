@@ -66,11 +66,11 @@ def faults(X, design, t, criterion, claim, tol=None):
     value, gap, found = Decimal(claim.value), Decimal(claim.gap), []
     if abs(value - truth.value) > min(gap, truth.bound / 10**10 + abs(value) / 10**15):
         found.append("value")
-    upper, least = truth.gap, truth.gap
-    if not isinstance(criterion, str) and (upper is None or upper > gap):
+    upper, least, slip = truth.gap, truth.gap, max(0, truth.value - value)
+    if not isinstance(criterion, str) and (upper is None or upper + slip > gap):
         # A dual bound, which Lemma 4 need not confirm. It is false if any design beats it.
         upper = least = _best_rival(X, t, criterion) - truth.value
-    if upper is None or max(upper, truth.value + upper - value) > gap:
+    if upper is None or upper + slip > gap:
         found.append("gap")
     elif claim.efficiency_bound > truth.bound / (truth.bound + max(least, 0)):
         found.append("efficiency")

@@ -107,7 +107,7 @@ SPACE_FAULTS = [
     ("--loads 1,2,3", "--limit"),
     ("--loads 1,2,3 --limit nan", "finite"),
     ("--loads 1,2,9 --limit 5", "no nonsingular design"),
-    ("--loads 1:99 --limit 500", "too many points"),
+    ("--loads 1:1025 --limit 5000", "1,024"),
     ("--candidates missing.csv", "No such file"),
     ("--candidates empty.csv", "is empty"),
     ("--candidates nan.csv", "row 2, column 2"),

@@ -1,5 +1,6 @@
 """Keep the names that data come with, and match by them. pandas is never imported."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -77,3 +78,9 @@ def _are_numbered(names: Sequence[str]) -> bool:
 
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names[:8]) + (", ..." if len(names) > 8 else "")
+
+
+def percent(share: float, digits: int, is_lower_bound: bool) -> str:
+    """A lower bound is rounded down, so that it stays one."""
+    unit = 10 ** (digits + 2)
+    return f"{math.floor(share * unit) / unit if is_lower_bound else share:.{digits}%}"

@@ -12,11 +12,12 @@ from ..base import checks, labels
 from ..criteria.interface import Criterion
 from ..criteria.linear import Linear, linear
 from ..criteria.named import checked_criterion
+from ..files.loads import read_loads
 from ..files.results import Entry
 from ..files.tables import Table, read_table
 from ..spaces.candidates import Candidates
 from ..spaces.classes import weight_classes
-from ..spaces.cube import Cube, binary, ternary
+from ..spaces.cube import MAX_CONSTRAINED_Q, Cube, binary, ternary
 from ..spaces.interface import Space
 from .grids import parse_numbers, parse_sizes
 from .printing import note
@@ -60,7 +61,9 @@ class Inputs:
             table = self.table(candidates)
             self.labels = table.row_names
             return [Candidates(table.numbers(), given or table.names)]
-        constraints, given = self._constraints(loads or [], limits or [], given)
+        count = parse_sizes(q, "--q")[0] if q and loads else 1
+        checks.whole_number(count, "with --loads, q", most=MAX_CONSTRAINED_Q)
+        constraints, given = self._constraints(loads or [], limits or [], given, count)
         implied = len(constraints[0][0]) if constraints else len(given) if given else usual_q
         if not q and implied is None:
             raise ValueError("give the number of objects with --q, or a file with --candidates.")
@@ -128,9 +131,12 @@ class Inputs:
         return values.ravel() if 1 in values.shape else values
 
     def _constraints(
-        self, loads: list[str], limits: list[float], names: Sequence[str] | None
+        self, loads: list[str], limits: list[float], names: Sequence[str] | None, q: int
     ) -> tuple[tuple[list[np.ndarray], list[float]] | None, Sequence[str] | None]:
-        """A and b, and the objects' names. Named loads are matched to the first names given."""
+        """A and b, and the objects' names. Named loads are matched to the first names given.
+
+        A single number is the load of every object.
+        """
         named = [row for text in loads for row in self._loads(text)]
         if len(named) != len(limits):
             raise ValueError(
@@ -139,6 +145,8 @@ class Inputs:
                 else f"--loads gives {len(named)} columns of loads, and each needs one --limit: "
                 f"there are {len(limits)}. Remove any column that is not a load."
             )
+        q = max([q, len(names or ()), *(len(x) for x, _ in named)])
+        named = [(x if own or len(x) > 1 else np.repeat(x, q), own) for x, own in named]
         if len({len(row) for row, _ in named}) > 1:
             raise ValueError(
                 "every --loads must have the same number of values, one for each object."
@@ -151,11 +159,9 @@ class Inputs:
         return (rows, limits) if rows else None, names
 
     def _loads(self, text: str) -> list[tuple[np.ndarray, Sequence[str] | None]]:
-        """A file has a row for each object, or else one row under the objects' names."""
         if not re.search(r"[a-df-zA-DF-Z/\\]", text) and not Path(text).is_file():
             return [(np.array(parse_numbers([text], "--loads", default_step=1)), None)]
-        table = self.table(Path(text))
-        numbers = table.numbers()
-        if len(numbers) == 1:
-            return [(numbers[0], table.names)]
-        return [(column, table.row_names) for column in numbers.T]
+        notes: list[str] = []
+        rows, names = read_loads(self.table(Path(text)), notes)
+        note(*notes)
+        return [(row, names) for row in rows]

@@ -26,7 +26,7 @@ Loads = Annotated[
     list[str] | None,
     option(
         "--loads",
-        "The load of each object: 2,3,5 or 1:12, or a file. Repeat for more limits.",
+        "The load of each object: 2,3,5 or 1:12, one for all, or a file. Repeat for more limits.",
         "LIST",
         SPACE,
     ),

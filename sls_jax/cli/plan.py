@@ -35,6 +35,7 @@ def plan(
 ) -> None:
     """Make a run sheet of N runs in random order, with an empty response column."""
     from .. import plots
+    from ..base.labels import percent
     from ..experiment.plans import api as plans
     from ..files import problems, records, results, sheets
     from ..plots.canvas import new_figure
@@ -72,6 +73,7 @@ def plan(
                 if found.is_lower_bound
                 else "Efficiency if t is "
             )
-            print(heading + ", ".join(f"{k:g}: {x:.1%}" for k, x in across.items()))
+            shares = (f"{k:g}: {percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
+            print(heading + ", ".join(shares))
     if runs < where.q + 3:
         note(f"To estimate t and standard errors too, fit needs at least {where.q + 3} runs.")

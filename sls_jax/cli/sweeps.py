@@ -1,6 +1,5 @@
 """Run the sweeps of `sls-jax solve`, and show and save what they found."""
 
-import math
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from .. import plots
 from ..base.cluster import anyone, process_count
-from ..certificates.choice import must_relax
+from ..base.labels import percent
 from ..designs.cube import CubeDesign
 from ..designs.design import Design
 from ..files import records, results
@@ -49,8 +48,6 @@ def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
     """The exit status."""
     for job in jobs if outputs.out and not wishes.reduce else ():
         _require_savable(job)
-    if outputs.plot and len(jobs[0].problem.ts) == 1 and must_relax(jobs[0].problem.home):
-        raise ValueError("so many objects have too many points to plot psi: give several t.")
     sweeps: list[_Sweep] = []
     wanted_whole = anyone(bool(wishes.reduce or outputs.out or outputs.plot))
     interrupted, refusal = False, None
@@ -135,8 +132,8 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
     if any("j=" in summary_row(solution)[-1] for solution in solutions[:1]):
         print("gap: the optimum is at most this far above the value.  j: the number of ones.")
     if solutions[0].certificate == "relaxation":
-        least = math.floor(min(each.efficiency_bound for each in solutions) * 1e4) / 1e4
-        print(f"Against the ceiling of a relaxation, the efficiency is at least {least:.2%}.")
+        least = percent(min(each.efficiency_bound for each in solutions), 2, True)
+        print(f"Against the ceiling of a relaxation, the efficiency is at least {least}.")
     if not reduced and not (isinstance(problem.space, Candidates) and len(solutions) <= 10):
         return
     shown: Design | None = None

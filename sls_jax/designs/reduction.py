@@ -134,22 +134,23 @@ def _from_draws(design: KindDesign) -> Design:
     """The moments of a design on counts from random points, by non-negative least squares."""
     from scipy.optimize import nnls
 
-    pairs, random = np.triu_indices(design.q + 1), np.random.default_rng(0)
-    if design.q <= _MOST_DRAWN_Q:
-        # Light tuples get their share of the draws too, since their moments must be matched.
-        chances = (design.totals + 1 / len(design.totals)) / 2
-        counts = random.choice(design.counts, 4 * len(pairs[0]), p=chances / chances.sum())
-        points = np.unique(design.members(counts, random), axis=0)
-        extended = np.column_stack([2 * points - 1, np.ones(len(points))])
-        change = np.pad(2 * np.eye(design.q), (0, 1)) - np.outer(
-            np.ones(design.q + 1), np.eye(design.q + 1)[-1]
+    q, random = design.q, np.random.default_rng(0)
+    if q > _MOST_DRAWN_Q:
+        raise ValueError(
+            f"a design on counts of objects is reduced up to q = {_MOST_DRAWN_Q}. "
+            "Use plan for a design of few runs that is nearly as good."
         )
-        change[-1, -1] = 1
-        features = (extended[:, pairs[0]] * extended[:, pairs[1]]).T
-        with suppress(RuntimeError):
-            weights, misfit = nnls(features, (change @ design.sums.high @ change.T)[pairs])
-            if misfit < _MOST_CHANGE / 10:
-                return Design(points[weights > 0], weights[weights > 0]).labelled(design.labels)
+    # Light tuples get their share of the draws too, since their moments must be matched.
+    pairs, chances = np.triu_indices(q + 1), design.totals + 1 / len(design.totals)
+    counts = random.choice(design.counts, 4 * len(pairs[0]), p=chances / chances.sum())
+    points = np.unique(design.members(counts, random), axis=0)
+    to_signs = np.block([[2 * np.eye(q), -np.ones((q, 1))], [np.eye(q + 1)[-1]]])
+    signs = np.column_stack([2 * points - 1, np.ones(len(points))])
+    features = (signs[:, pairs[0]] * signs[:, pairs[1]]).T
+    with suppress(RuntimeError):
+        weights, misfit = nnls(features, (to_signs @ design.sums.high @ to_signs.T)[pairs])
+        if misfit < _MOST_CHANGE / 10:
+            return Design(points[weights > 0], weights[weights > 0]).labelled(design.labels)
     raise ValueError("no small design was found with the moments of this one: use plan.")
 
 

@@ -10,10 +10,15 @@ from numpy.typing import ArrayLike
 from ..assessment import efficiency as comparing
 from ..base import checks
 from ..base.algebra import one_blas_thread
+from ..certificates.choice import must_relax
 from ..certificates.values import simplest_space
+from ..criteria.moments import Quadratic
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
 from ..designs.measures import thresholds
+from ..designs.symmetric import counted
+from ..kernels.feasible import scattered
+from ..kernels.lattice import Lattice
 from ..solvers.solutions import Solution
 from ..spaces.candidates import Candidates
 from ..spaces.classes import WeightClasses
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
 
 
 _MOST_POINTS, _MOST_CURVES = 20_000, 10
+_OBJECTS = "number of objects in the run"
 
 
 def psi(
@@ -40,27 +46,21 @@ def psi(
     design = checked_space(space).admit(checked_design(design, "design"))
     criterion = checked_criterion(criterion)
     space = simplest_space(space, criterion, design)
-    require_scannable(space)
+    if not must_relax(space):
+        require_scannable(space)
     with one_blas_thread():
         reading = objective_of(space, criterion).read(
             design_moments(space, design), checks.t_value(t)
         )
         if reading.singular:
             raise ValueError("the design is singular, so it has no psi to plot.")
-        complete = space.store.extent <= _MOST_POINTS
-        ids = (
-            space.store.ids
-            if complete
-            else np.sort(space.store.scan(reading.psi, _MOST_POINTS // 10).ids)
-        )
-        x, label = _positions(space, ids)
-        values = reading.psi(space.store.rows(ids))
+        rows, x, label, part = _shown_points(space, design, reading.psi)
+        values = reading.psi(rows)
     axes = axes_of(ax)
     touching = values >= reading.bound * (1 - 1e-7)
     axes.plot(x[~touching], values[~touching], ".", color=INK, label="below the bound")
     axes.plot(x[touching], values[touching], "o", color=ACCENT, label="at or above it")
     axes.axhline(reading.bound, color=FAINT, linestyle="--", zorder=0, label="bound")
-    part = "" if complete else " (the highest points)"
     axes.set(
         xlabel=label,
         ylabel=r"$\psi$",
@@ -126,11 +126,27 @@ def efficiency(
     return axes.figure
 
 
+def _shown_points(
+    space: Space, design: Design, psi: Quadratic
+) -> tuple[np.ndarray, np.ndarray, str, str]:
+    """Rows, their places on the axis, its label, and which part of the space they are."""
+    store, count = space.store, _MOST_POINTS // 10
+    if isinstance(store, Lattice) and must_relax(space):
+        random = np.random.default_rng(0)
+        others = scattered(store.constraints, store.spanning_points, count, random, lean=1.0)
+        own = form.draws(count, random) if (form := counted(design)) else design.support()[0]
+        rows = np.vstack([own[:count], others])
+        return rows, rows.sum(1), _OBJECTS, " (a sample of the points)"
+    is_whole = store.extent <= _MOST_POINTS
+    ids = store.ids if is_whole else np.sort(store.scan(psi, count).ids)
+    return store.rows(ids), *_positions(space, ids), "" if is_whole else " (the highest points)"
+
+
 def _positions(space: Space, ids: np.ndarray) -> tuple[np.ndarray, str]:
     if isinstance(space, WeightClasses):
         return ids + 1, "number of ones"
     if not isinstance(space, Candidates):
-        return np.count_nonzero(space.store.rows(ids), axis=1), "number of objects in the run"
+        return np.count_nonzero(space.store.rows(ids), axis=1), _OBJECTS
     settings = None if space.settings is None else space.settings[ids]
     return (
         (settings, "setting")

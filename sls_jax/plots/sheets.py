@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..base.labels import percent
 from ..experiment.plans.api import Plan
 from .canvas import axes_of
 
@@ -31,7 +32,8 @@ def run_sheet(plan: Plan, *, ax: "Axes | None" = None) -> "Figure":
         axes.set_xticks(range(q), map(_literal, plan.names), rotation=90 if crowded else 0)
     axes.yaxis.get_major_locator().set_params(integer=True)
     axes.set(ylabel="run", ylim=(runs + 0.5, 0.5))
-    axes.set_title(f"{runs} runs, {plan.criterion}-efficiency {plan.efficiency:.1%}")
+    share = "at least " * plan.is_lower_bound + percent(plan.efficiency, 1, plan.is_lower_bound)
+    axes.set_title(f"{runs} runs, {plan.criterion}-efficiency {share}")
     return axes.figure
 
 

@@ -1,6 +1,5 @@
 """`plan`: check the request, search from the best starts, and judge what is found."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from ...assessment.efficiency import efficiency
 from ...assessment.optimum import best_values, has_only_ceiling
 from ...base import checks
 from ...base.algebra import EPSILON, one_blas_thread
+from ...base.labels import percent
 from ...certificates.choice import must_relax
 from ...certificates.values import values_of
 from ...criteria.interface import Criterion, Objective
@@ -67,9 +67,7 @@ class Plan:
         return np.minimum(efficiency(self.design, self.space, t, self.rule), 1.0)
 
     def __repr__(self) -> str:
-        share = f"{self.efficiency:.2%}"
-        if self.is_lower_bound:
-            share = f"at least {math.floor(self.efficiency * 1e4) / 1e4:.2%}"
+        share = "at least " * self.is_lower_bound + percent(self.efficiency, 2, self.is_lower_bound)
         return (
             f"Plan of {len(self.points)} runs on {self.space}: "
             f"{self.criterion}-efficiency {share} at t = {self.t:g}"

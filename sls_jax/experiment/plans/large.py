@@ -9,7 +9,7 @@ from ...solvers.search.runs import Runs
 
 # Entries visited by the moves, and by the algebra between rounds: each a few seconds of work.
 _MOVES, _ALGEBRA = 4e8, 2e11
-_PASSES, _HEAT = (4, 60), 0.05
+_PASSES, _HEAT, _ROUNDS_TO_LEAP = (4, 60), 0.05, 50
 
 
 def searched_plan(
@@ -24,11 +24,14 @@ def searched_plan(
     runs = Runs.drawn(cube, objective, t, count, random)
     if not replicates:
         runs = Runs(cube, objective, t, _distinct(cube, runs.points, random))
-    passes = np.clip(_MOVES / (count * cube.q**2), *_PASSES) if count <= 100 * cube.q else 0.5
+    least = _PASSES[0] if count <= 100 * cube.q else 0.5
+    passes = np.clip(_MOVES / (count * cube.q**2), least, _PASSES[1])
     rounds = min(1000, _ALGEBRA / cube.q**3)
     while not runs.reading.singular and (done := max(runs.work / passes, runs.rounds / rounds)) < 1:
         heat = _HEAT * max(0.0, 1 - 2 * done) if passes > 4 * _PASSES[0] else 0.0
         runs.improve(random, heat, not replicates)
+        if runs.rounds % _ROUNDS_TO_LEAP == 0:
+            runs.leap(random, not replicates)
     return runs.points
 
 

@@ -11,6 +11,7 @@ NAMES = (
     "scan",
     "peers",
     "limits",
+    "scenarios",
     "commands",
     "estimator",
     "nist",

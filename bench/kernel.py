@@ -100,7 +100,9 @@ def long_grid() -> list[Any]:
     # The loop would take minutes, so it runs on every tenth t and is scaled by the steps taken.
     plain = seconds(lambda: theirs.extend(numpy_sweep(q, ts[4::10], start)))
     plain *= sum(each.iterations for each in ours) / sum(theirs)
-    assert np.allclose([each.iterations for each in ours[4::10]], theirs, rtol=1e-3, atol=1)
+    # A run whose certificate just misses, once rounding is allowed for, goes 1/64 further.
+    for each, steps in zip(ours[4::10], theirs, strict=True):
+        assert 0.999 * steps - 1 <= each.iterations <= (1.001 + 1 / 64) * steps + 1
     return [plain, first, warm, plain / warm]
 
 

@@ -1,4 +1,4 @@
-"""5,000 seeded problems, with every answer judged in 80 digits by tests/exact.py."""
+"""7,000 seeded problems, with every answer judged in 80 digits by tests/exact.py."""
 
 import itertools
 import multiprocessing
@@ -15,8 +15,9 @@ from .measuring import table
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import exact
+import exact_studies
 
-COUNT = 5000
+COUNT, STUDIES = 5000, 2000
 METHODS = ("auto",) * 7 + (
     "newton",
     "newton",
@@ -70,6 +71,21 @@ def trial(seed: int) -> Outcome:
     )
 
 
+def study_trial(seed: int) -> Outcome:
+    """Scenarios, runs already made, subsets and custom criteria. Its method is the goal."""
+    choices = exact.KINDS, exact_studies.GOALS, exact_studies.CRITERIA
+    kind, goal, name = (options[seed % len(options)] for options in choices)
+    case, tol = exact_studies.study(seed, kind, goal, name), 1e-4 if seed % 5 == 0 else 1e-10
+    try:
+        found = case.solve(tol=tol)
+    except ValueError as error:
+        if "too ill-conditioned for a custom" not in str(error):
+            raise
+        return Outcome(seed, kind, name, goal, case.condition, "refused", ["refused"])
+    faults = exact_studies.faults(case, found, tol)
+    return Outcome(seed, kind, found.criterion, goal, case.condition, found.status, faults)
+
+
 def summary(outcomes: list[Outcome], key: Callable[[Outcome], Any]) -> Iterator[list[Any]]:
     groups = defaultdict(list)
     for outcome in outcomes:
@@ -85,20 +101,16 @@ def summary(outcomes: list[Outcome], key: Callable[[Outcome], Any]) -> Iterator[
         yield [name, len(group), false, *shares, sum("refused" in x.faults for x in group)]
 
 
-def main(count: int = COUNT) -> list[Outcome]:
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
-        outcomes = pool.map(trial, range(count), chunksize=50)
+def report(title: str, outcomes: list[Outcome], refusals: str) -> None:
     keys = (lambda x: "all", lambda x: x.method, lambda x: x.criterion, lambda x: x.kind)
-    headings = (
-        "problems",
-        "count",
-        "false",
-        "converged, below 1e10",
-        "above",
-        "reductions refused",
-    )
-    table("In 80 digits", headings, itertools.chain(*(summary(outcomes, key) for key in keys)))
+    headings = ("problems", "count", "false", "converged, below 1e10", "above", refusals)
+    table(title, headings, itertools.chain(*(summary(outcomes, key) for key in keys)))
     for outcome in outcomes:
         if set(outcome.faults) - {"refused"}:
             print(outcome)
-    return outcomes
+
+
+def main() -> None:
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
+        report("In 80 digits", pool.map(trial, range(COUNT), 50), "reductions refused")
+        report("Studies in 80 digits", pool.map(study_trial, range(STUDIES), 50), "refused")

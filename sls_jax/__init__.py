@@ -10,11 +10,14 @@ _HOMES = {
     "spaces.candidates": ("candidates",),
     "spaces.regression": ("regression",),
     "criteria.linear": ("linear",),
+    "criteria.subset": ("subset",),
+    "criteria.custom": ("custom",),
     "designs.design": ("Design",),
     "autodiff.objective": ("information", "phi", "psi"),
     "autodiff.checking": ("check_gradients",),
     "solvers.solutions": ("ConvergenceWarning", "Interrupted", "Solution"),
     "solvers.api": ("solve", "sweep"),
+    "solvers.scenarios.api": ("bayesian", "maximin"),
     "assessment.certify": ("certify",),
     "assessment.efficiency": ("efficiency",),
     "designs.reduction": ("reduce_support",),
@@ -25,10 +28,10 @@ _HOMES = {
 }
 _MODULES = ("plots", "theory")
 __all__ = [
-    "ConvergenceWarning", "Design", "Interrupted", "Solution", "binary", "candidates", "certify",
-    "check_gradients", "efficiency", "estimate_t", "fit", "information", "linear", "load", "phi",
-    "plan", "plots", "psi", "reduce_support", "regression", "save", "solve", "sweep",
-    "t_from_shape", "ternary", "theory", "weight_classes",
+    "ConvergenceWarning", "Design", "Interrupted", "Solution", "bayesian", "binary", "candidates",
+    "certify", "check_gradients", "custom", "efficiency", "estimate_t", "fit", "information",
+    "linear", "load", "maximin", "phi", "plan", "plots", "psi", "reduce_support", "regression",
+    "save", "solve", "subset", "sweep", "t_from_shape", "ternary", "theory", "weight_classes",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -36,9 +39,10 @@ if TYPE_CHECKING:
     from .assessment.certify import certify
     from .assessment.efficiency import efficiency
     from .autodiff.checking import check_gradients
-    from .autodiff.objective import phi, psi
+    from .autodiff.objective import information, phi, psi
+    from .criteria.custom import custom
     from .criteria.linear import linear
-    from .criteria.moments import information
+    from .criteria.subset import subset
     from .designs.design import Design
     from .designs.reduction import reduce_support
     from .experiment.fits.api import fit
@@ -46,6 +50,7 @@ if TYPE_CHECKING:
     from .experiment.plans.api import plan
     from .files.results import load, save
     from .solvers.api import solve, sweep
+    from .solvers.scenarios.api import bayesian, maximin
     from .solvers.solutions import ConvergenceWarning, Interrupted, Solution
     from .spaces.candidates import candidates
     from .spaces.classes import weight_classes

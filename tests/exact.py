@@ -5,6 +5,7 @@ Nothing in `judge` comes from sls_jax, and it shares none of float64's rounding.
 
 import itertools
 import warnings
+from contextlib import ExitStack
 from decimal import Decimal, localcontext
 from typing import Any, NamedTuple
 
@@ -38,26 +39,47 @@ def _inverse(matrix):
     return inverse, Decimal(str(mpmath.det(square)))
 
 
+def precisely():
+    stack = ExitStack()
+    stack.enter_context(localcontext(prec=2 * DIGITS))
+    stack.enter_context(mpmath.workdps(2 * DIGITS))
+    return stack
+
+
+def terms(X, points, weights, t, criterion, done=None):
+    """phi, psi at each point (None if H is singular), and the bound. Call it `precisely`.
+
+    The criterion is "D", "A", "I", a matrix K, or a tuple of the indices of a subset. `done` has
+    the points, the weights and the share of runs already made.
+    """
+    used = np.asarray(weights) > 0
+    X, P, p, t = _exact(X), _exact(points[used]), _exact(weights[used]), Decimal(t)
+    made, own, share = (_exact(x) for x in done or (points[:1], [1], 0))
+    P, p = np.vstack([made, P]), np.append(share * own / own.sum(), (1 - share) * p / p.sum())
+    g, spread, q = p @ P, X.T @ X / len(X), X.shape[1]
+    H = (P.T * p) @ P - t * np.outer(g, g)
+    # With a trace of every point added, a singular H shows in a huge inverse.
+    inverse, determinant = _inverse(H + spread / 10**DIGITS)
+    singular = (inverse * spread).sum() > 10 ** (DIGITS - 10)
+    if isinstance(criterion, tuple):
+        columns = inverse[:, criterion]
+        block, determinant = _inverse(columns[criterion, :])
+        value, M, bound = -determinant.ln(), columns @ block @ columns.T, Decimal(len(criterion))
+    elif isinstance(criterion, str) and criterion == "D":
+        value, M, bound = determinant.ln(), inverse, Decimal(q)
+    else:
+        K = _exact(np.eye(q) if isinstance(criterion, str) else criterion)
+        weight = spread if isinstance(criterion, str) and criterion == "I" else K @ K.T
+        bound = (weight * inverse).sum()
+        value, M = -bound, inverse @ weight @ inverse
+    new, old = (((Z @ M) * Z).sum(1) - 2 * t * (Z @ (M @ g)) + t * (g @ M @ g) for Z in (X, made))
+    return value, None if singular else (1 - share) * new + p[: len(made)] @ old, bound
+
+
 def judge(X, points, weights, t, criterion):
-    """The criterion is "D", "A", "I" or a matrix K."""
-    with localcontext(prec=2 * DIGITS), mpmath.workdps(2 * DIGITS):
-        used = np.asarray(weights) > 0
-        X, P, p, t = _exact(X), _exact(points[used]), _exact(weights[used]), Decimal(t)
-        p, q = p / p.sum(), X.shape[1]
-        g, spread = p @ P, X.T @ X / len(X)
-        H = (P.T * p) @ P - t * np.outer(g, g)
-        # With a trace of every point added, a singular H shows in a huge inverse.
-        inverse, determinant = _inverse(H + spread / 10**DIGITS)
-        singular = (inverse * spread).sum() > 10 ** (DIGITS - 10)
-        if isinstance(criterion, str) and criterion == "D":
-            value, M, bound = determinant.ln(), inverse, Decimal(q)
-        else:
-            K = _exact(np.eye(q) if isinstance(criterion, str) else criterion)
-            weight = spread if isinstance(criterion, str) and criterion == "I" else K @ K.T
-            bound = (weight * inverse).sum()
-            value, M = -bound, inverse @ weight @ inverse
-        psi = ((X @ M) * X).sum(1) - 2 * t * (X @ (M @ g)) + t * (g @ M @ g)
-        return Truth(+value, None if singular else psi.max() - bound, +bound)
+    with precisely():
+        value, psi, bound = terms(X, points, weights, t, criterion)
+        return Truth(+value, None if psi is None else psi.max() - bound, +bound)
 
 
 def faults(X, design, t, criterion, claim, tol=None):
@@ -149,7 +171,7 @@ def _space(random, kind):
         guess = [10 ** random.uniform(-3, 3), np.ptp(grid) * 10 ** random.uniform(-1, 3), 1]
         rise = grid / (guess[1] + grid)
         X = np.column_stack([rise, -guess[0] * rise / (guess[1] + grid), grid**0])
-        return lambda: sls.regression(_emax, guess, grid), X
+        return lambda: sls.regression(emax, guess, grid), X
     elif kind == "limited":
         q, loads = q + 1, random.uniform(1, 3, q + 1) * 10 ** random.uniform(-6, 6)
         limit, X = max(loads.max(), random.uniform(0.3, 0.7) * loads.sum()), reference.cube(q)
@@ -161,5 +183,5 @@ def _space(random, kind):
     return lambda: sls.candidates(X), X
 
 
-def _emax(x, theta):
+def emax(x, theta):
     return theta[2] + theta[0] * x / (theta[1] + x)

@@ -1,10 +1,9 @@
 """The certificate of a design."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..base import checks
@@ -15,53 +14,58 @@ from ..certificates.frames import frames_of
 from ..certificates.interface import Verdict
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
+from ..designs.stages import stage_of
 from ..designs.symmetric import counted
 from ..kernels.interface import placed
 from ..solvers.api import solve
+from ..solvers.options import Options
+from ..solvers.scenarios.problem import Aim
+from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import ConvergenceWarning
 from ..spaces.counts import counts_of
 from ..spaces.interface import (
+    Origin,
     Space,
     checked_space,
     require_scannable,
     spread_design,
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """The optimum is at most `gap` above `value`, and the efficiency at least `efficiency_bound`.
-
-    `worst_point` has the largest psi: it is where more mass would help most. On a cube too large to
-    scan, it is the worst that a search finds. `certificate` is as for a `Solution`.
-    """
-
-    value: float
-    gap: float
-    efficiency_bound: float
-    worst_point: Float[np.ndarray, "q"]
-    certificate: str = "scan"
+from ..spaces.stages import Done, staged
+from .certificate import Certificate
+from .scenarios import certify_across
 
 
 def certify(
-    space: Space,
+    space: Space | Sequence[Space],
     design: DesignLike | ArrayLike,
-    t: float,
+    t: ArrayLike,
     criterion: CriterionLike = "D",
     *,
     device: str | None = None,
     progress: checks.Progress | None = None,
+    done: Done = None,
+    share: float | None = None,
 ) -> Certificate:
     """Lemmas 3 and 4 for a `Design`, or for masses on the points of the space.
 
     On a cube it streams over the points and stores none. A singular design has the value -inf.
+    A result of `maximin` or `bayesian` is judged by its own goal, if you give its models or its
+    grid of t. A second stage is judged with its own `done`, unless you give another.
 
     >>> from sls_jax import Design, binary
     >>> found = certify(binary(2), Design([[1, 0], [0, 1]], [1, 1]), 0.0)
     >>> round(found.gap, 12), found.worst_point.tolist()
     (2.0, [1.0, 1.0])
     """
-    space, t, criterion = checked_space(space), checks.t_value(t), checked_criterion(criterion)
+    own = stage_of(getattr(design, "origin", Origin()).criterion)
+    if own is not None and done is None and share is None:
+        done, share = own.done, own.share
+    if isinstance(design, Compromise) and (np.ndim(t) or isinstance(space, Sequence)):
+        options = Options(device=device, progress=progress, done=done, share=share)
+        aim = Aim(design.goal, design.prior if np.ptp(design.prior) else None)
+        return certify_across(space, design.design, t, criterion, aim, options)
+    space, t = checked_space(space), checks.t_value(t)
+    criterion = staged(space, checked_criterion(criterion), done, share)
     devices = scan_devices(device)
 
     def report(share: float) -> None:
@@ -90,8 +94,7 @@ def certify(
                 best = solve(space, t, criterion, tol=1e-12, device=device)
             verdict = verdict.under(np.nextafter(best.value + best.gap, 0))
         worst, kind = certifier.worst_point(design, verdict, t), certifier.kind(design)
-    figures = verdict.value, verdict.gap, verdict.efficiency_bound
-    return Certificate(*figures, worst, "scan" if is_loose else kind)
+    return Certificate.of(verdict, criterion, worst, "scan" if is_loose else kind)
 
 
 def _needs_second_opinion(space: Space, design: Design, own: Verdict) -> bool:

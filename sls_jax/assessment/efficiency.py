@@ -33,6 +33,7 @@ def efficiency(
     [1.0, 0.8]
     """
     ts, criterion = checks.t_grid(t), checked_criterion(criterion)
+    criterion.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
     with one_blas_thread():
         if isinstance(reference, Space):
             space, design = reference, reference.admit(checked_design(design, "design"))

@@ -42,6 +42,10 @@ class Twofold(NamedTuple):
     def stack(cls, items: "list[Twofold]") -> "Twofold":
         return cls(*map(np.stack, zip(*items, strict=True)))
 
+    @classmethod
+    def joined(cls, batches: "list[Twofold]") -> "Twofold":
+        return cls(*map(np.concatenate, zip(*batches, strict=True)))
+
     @property
     def T(self) -> "Twofold":
         return Twofold(*(part.mT for part in self))

@@ -58,6 +58,9 @@ class Relaxation(NamedTuple):
         sizes += (inside**2 + 2 * outside**2).sum(1) @ (loads.sum(1) + np.abs(self.limits))
         sizes += ((np.abs(slopes).sum(1) + np.abs(shifts)) ** 2).sum() + centre @ centre
         conjugate = objective.criterion.conjugate(objective, root)[0]
+        if (earlier := objective.earlier) is not None:  # Their points may lie outside the cube.
+            sizes *= 1 + float(np.abs(earlier.moments.sums()).max())
+        peak = self._with_earlier(objective, root, centre, peak)
         rounding = 4 * (sum(loads.shape) + 8) * EPSILON * (sizes + abs(conjugate))
         return float(conjugate + peak + rounding + 2 * objective.doubt * abs(conjugate))
 
@@ -72,21 +75,37 @@ class Relaxation(NamedTuple):
         """The ceiling less barrier * log det W, its gradient, and the G that it has in mind."""
         inside, outside, _, slopes, shifts = self.multipliers
         root, centre, peak = self._psi()
+        peak = self._with_earlier(objective, root, centre, peak)
         conjugate, matrix = objective.criterion.conjugate(objective, root)
         if barrier:
             conjugate -= 2 * barrier * np.log(np.diag(root)).sum()
             matrix = matrix + barrier * cho_solve((root, True), np.eye(len(root)))
         centre = solve_triangular(root, centre, trans="T", lower=True, check_finite=False)
         second = matrix + np.outer(centre, centre)
+        made, share = np.zeros((len(root) + 1,) * 2), 1.0
+        if (earlier := objective.earlier) is not None:
+            made, share = float(earlier.share) * earlier.moments.sums(), float(objective.new_share)
+        second = (second - made[:-1, :-1]) / share
         mean, (within, without) = np.diag(second), slacks(second, self.loads, self.limits)
         gradient = Multipliers(
-            2 * inside * within,
-            2 * outside * without,
-            2 * (centre - np.sqrt(self.t) * mean),
-            2 * (slopes @ second + np.outer(shifts, mean)),
-            2 * (slopes @ mean + shifts),
+            2 * share * inside * within,
+            2 * share * outside * without,
+            2 * (centre - np.sqrt(self.t) * (share * mean + made[-1, :-1])),
+            2 * share * (slopes @ second + np.outer(shifts, mean)),
+            2 * share * (slopes @ mean + shifts),
         )
         return conjugate + peak, gradient, second
+
+    def _with_earlier(
+        self, objective: Objective, root: np.ndarray, centre: np.ndarray, peak: float
+    ) -> float:
+        """The most that the mean of psi can be over all the runs."""
+        if (earlier := objective.earlier) is None:
+            return peak
+        mean, covariance = earlier.moments
+        along = mean @ root
+        made = ((covariance @ root) * root).sum() + along @ (along - 2 * self.t**0.5 * centre)
+        return float(peak + earlier.share * (made + centre @ centre - peak))
 
     def _psi(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The root of W, psi's centre under that root, and the constant that psi stays below."""

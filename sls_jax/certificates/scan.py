@@ -8,13 +8,13 @@ import numpy as np
 from ..base.algebra import EPSILON, outer
 from ..base.devices import Devices
 from ..base.twofold import product
-from ..criteria.interface import Criterion, Objective, Reading
-from ..criteria.moments import Moments, Quadratic, information, per_matrix
+from ..criteria.interface import Criterion, Objective
+from ..criteria.moments import Moments, Quadratic, information
 from ..designs.design import Design
 from ..kernels.interface import Report, Scan, scan_each
 from ..spaces.interface import Space, design_moments, objective_of, require_scannable
-from .frames import Frames, rounding_share
 from .interface import Verdict, gap_and_efficiency
+from .peaks import Squares
 from .values import Views, within_span
 
 
@@ -63,8 +63,7 @@ class ScanCertifier:
         require_scannable(self._space)
         space, views = self._space, Views.of(self._space, self._objective, designs, ts)
         verdicts, reading, shares = views.appraise(ts)
-        roots, offsets = _psi_with_room(views.frames, reading, ts, shares)
-        peaks, scans = self._peaks(roots, ts[:, None] * views.frames.mean, offsets, report)
+        peaks, scans = self._peaks(Squares.above(views.frames, reading, ts, shares), report)
         gaps, efficiencies = gap_and_efficiency(peaks, (1 - shares) * np.asarray(reading.bound))
         for k, (own, gap, efficiency) in enumerate(
             zip(verdicts, gaps.tolist(), efficiencies.tolist(), strict=True)
@@ -85,47 +84,23 @@ class ScanCertifier:
         return verdicts
 
     def ceiling(self, moments: Moments, t: float, report: Report) -> float:
-        objective, mean = self._objective, np.asarray(moments.mean)[None]
-        root = np.asarray(objective.read(moments, t).root)
-        share = rounding_share(max(root.shape))
-        offset = (1 + share) * t * (1 - t) * (product(mean, root).high ** 2).sum(1)
-        (peak,), _ = self._peaks(root[None], t * mean, offset, report)
-        return objective.criterion.ceiling(product(root.T, objective.targets), (1 + share) * peak)
+        objective = self._objective
+        root, mean = np.asarray(objective.read(moments, t).root), objective.whole(moments).mean
+        squares = Squares.of_roots(root[None], np.asarray(mean)[None], np.array([t]))
+        (peak,), _ = self._peaks(squares, report)
+        intercept = objective.criterion.intercept(objective, product(root.T, objective.targets))
+        return float((1 + 2 * EPSILON) * peak + intercept)
 
     def _scan(self, quadratics: Quadratic, count: int, report: Report) -> list[Scan]:
         require_scannable(self._space)
         return scan_each(self._space.store, quadratics, count, self._devices, report)
 
-    def _peaks(
-        self, roots: np.ndarray, centres: np.ndarray, offsets: np.ndarray, report: Report
-    ) -> tuple[np.ndarray, list[Scan]]:
-        """No less than each maximum of |root'(z - centre)|^2 + offset over the exact rows."""
-        (_, q, width), lengths = roots.shape, np.linalg.norm(roots, axis=-1, keepdims=True)
-        directions = np.abs(roots) / np.where(lengths > 0, lengths, 1)
-        # Each point's own rounding error is at most a diagonal quadratic, so the scan adds that.
-        room = (3 * q + 6 + width / 2) * EPSILON * (directions @ directions.sum(1)[..., None])
-        upper = Quadratic(roots @ roots.mT + room * lengths**2 * np.eye(q), centres, offsets)
+    def _peaks(self, squares: Squares, report: Report) -> tuple[np.ndarray, list[Scan]]:
+        """No less than each maximum over the exact rows."""
+        squares = squares.of_new(self._objective.earlier)
+        upper, slips = squares.for_scan(self._space.basis.row_error)
         scans = self._scan(upper, 1, report)
-        errors = self._space.basis.row_error + 2 * EPSILON * np.abs(centres)
-        slips = (lengths[..., 0] * errors).sum(1)
         return (np.sqrt([scan.values[0] for scan in scans]) + slips) ** 2, scans
-
-
-def _psi_with_room(
-    frames: Frames, reading: Reading, ts: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The roots and the offsets, in working coordinates, of quadratics above the exact psi.
-
-    Rounding moves the square root of psi by at most share sqrt(bound) |u| at the frame's row u,
-    and (a + b)^2 <= (1 + s) a^2 + (1 + 1/s) b^2 for any s > 0.
-    """
-    # The best s for a typical row; but the far rows of a nearly singular design have slack.
-    most = np.maximum(1e-12, 4 * shares * np.sqrt(frames.mean.shape[1]))
-    split = np.minimum(shares * np.linalg.matrix_norm(frames.triangle), most)
-    spill = 1.1 * shares**2 * reading.bound * (1 + 1 / split)
-    main = per_matrix(np.sqrt(1 + split)) * product(frames.triangle, np.asarray(reading.root)).high
-    offsets = (1 + split) * reading.psi.offset + spill + ts * shares * reading.bound
-    return np.concatenate([main, per_matrix(np.sqrt(spill)) * frames.triangle], -1), offsets
 
 
 def _blind_direction(moments: Moments) -> Quadratic:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.algebra import EPSILON
+from ..base.twofold import Twofold
 from ..criteria.interface import Criterion, Objective, Reading
 from ..designs.design import Design
-from ..designs.kinds import MOST_LISTED, KindDesign
-from ..designs.symmetric import SymmetricDesign
+from ..designs.kinds import MOST_LISTED
+from ..designs.stages import stage_of
+from ..designs.symmetric import SymmetricDesign, counted
 from ..spaces.candidates import Candidates
 from ..spaces.classes import WeightClasses
 from ..spaces.cube import binary
@@ -33,8 +35,16 @@ class Views(NamedTuple):
     def of(
         cls, space: Space, objective: Objective, designs: Sequence[Design], ts: np.ndarray
     ) -> "Views":
-        frames = frames_of(*space.sums(designs), ts)
-        return cls(frames, objective.criterion.in_frame(objective, frames.triangle))
+        return cls.of_sums(*space.sums(designs), objective, ts)
+
+    @classmethod
+    def of_sums(
+        cls, sums: Twofold, row_errors: np.ndarray, objective: Objective, ts: np.ndarray
+    ) -> "Views":
+        if (earlier := objective.earlier) is not None:
+            sums, row_errors = earlier.with_new_sums(sums), row_errors + earlier.row_error
+        frames, alone = frames_of(sums, row_errors, ts), replace(objective, earlier=None)
+        return cls(frames, objective.criterion.in_frame(alone, frames.triangle))
 
     def appraise(self, ts: np.ndarray) -> tuple[list[Verdict], Reading, np.ndarray]:
         """Verdicts with no ceiling yet, their reading, and the relative errors of that."""
@@ -95,13 +105,20 @@ def within_span(
     """
     if doubt <= _NEARLY_SINGULAR or not criterion.allows_singular:
         return None
-    if isinstance(design, KindDesign) and design.length > MOST_LISTED:
+    stage = stage_of(criterion)
+    parts = (
+        [(design, 1.0)]
+        if stage is None
+        else [(design, 1 - stage.share), (space.adopt(stage.done), stage.share)]
+    )
+    if any(counted(part) and part.length > MOST_LISTED for part, _ in parts):
         return None
     objective, targets = (
         objective_of(space, criterion),
         np.asarray(criterion.combinations(space.basis)),
     )
-    points, weights = design.support()
+    points = np.vstack([part.support()[0] for part, _ in parts])
+    weights = np.concatenate([share * part.support()[1] for part, share in parts])
     kept = weights > EPSILON / len(weights)  # Leaving mass out can only lower the value.
     span = span_holding(points[kept], targets)
     if not span or not (
@@ -110,7 +127,8 @@ def within_span(
         return None
     shorter = Design(points[kept][:, span.columns], weights[kept])
     inner = Candidates(shorter.points, None)
-    objective = replace(objective, targets=inner.basis.rows(targets[span.columns].T).T)
+    alone, rows = replace(objective, earlier=None), inner.basis.rows(targets[span.columns].T)
+    objective = objective.criterion.aimed_at(alone, rows.T)
     views = Views.of(inner, objective, [shorter], np.array([t]))
     return views if views.frames.doubt[0] < np.inf else None
 

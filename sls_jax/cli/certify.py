@@ -1,9 +1,8 @@
 """sls-jax certify"""
 
 import math
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +10,9 @@ from . import options as shared
 from .grids import parse_numbers
 from .options import option
 from .printing import note, print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    from ..spaces.interface import Record
 
 _HEADINGS = ("t", "criterion", "value", "gap", "efficiency >=", "result", "worst point")
 
@@ -26,6 +28,13 @@ def certify(
     q: shared.Size = None,
     criterion: shared.Criterion = None,
     linear: shared.Linear = None,
+    subset: shared.Subset = None,
+    custom: shared.Custom = None,
+    maximin: shared.Maximin = False,
+    bayesian: shared.Bayesian = False,
+    prior: shared.Prior = None,
+    done: shared.Done = None,
+    share: shared.Share = None,
     space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
@@ -41,10 +50,10 @@ def certify(
 
     A saved result or a run sheet knows its space, its t and its criterion. Options override them.
     """
-    from .. import plots
-    from ..assessment import certify as assessment
     from ..base import checks
     from ..files import records, results
+    from .aims import CriterionOptions, aim_of
+    from .cases import Overrides, cases_of
     from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
 
@@ -56,30 +65,27 @@ def certify(
     note(*remarks)
     if not saved:
         raise ValueError(f"{design} holds no design.")
-    if grid is None and saved[0].t is None:
-        raise ValueError(f"{design} does not say which t it is for: give --t.")
-    cases, problems = [], {}
-    for entry in saved:
-        key = entry.origin, entry.design.q, entry.criterion
-        if key not in problems:
-            where = inputs.space_for(entry, SpaceOptions(q, space, candidates, loads, limit))
-            name = criterion or (None if linear else entry.criterion)
-            problems[key] = where, inputs.criterion(name, linear, entry.origin.criterion)
-        where, chosen = problems[key]
-        cases += [(where, entry.design, value, chosen) for value in grid or [entry.t or 0.0]]
+    overrides = Overrides(
+        SpaceOptions(q, space, candidates, loads, limit),
+        CriterionOptions(criterion, linear, subset, custom),
+        grid,
+        aim_of(maximin, bayesian, prior),
+        inputs.design(done),
+        share,
+    )
+    cases = cases_of(saved, overrides, inputs, design)
     outputs = Outputs(None, plot, design, *inputs.paths)
-    if plot is not None and len(cases) > 1:
+    if plot is not None and (len(cases) > 1 or cases[0].aim):
         raise ValueError("--plot draws one design at one t: give one of each.")
 
-    entries: list[dict[str, Any]] = []
+    entries: list["Record"] = []
     try:
         with progress_bar() as progress:
             for case in cases:
-                found = assessment.certify(*case, device=device, progress=progress)
-                about = {"space": repr(case[0]), "t": case[2], "criterion": case[3].name}
-                entries.append(about | records.certificate_record(found, tol))
+                found = case.certify(device, progress)
+                entries.append(case.about | records.certificate_record(found, tol))
     finally:  # Ctrl-C keeps what is finished.
-        with outputs.written(None, partial(plots.psi, *cases[0]) if entries else None):
+        with outputs.written(None, cases[0].figure if entries else None):
             if entries and as_json:
                 print_json(records.report(certificates=entries))
             elif entries:
@@ -88,15 +94,15 @@ def certify(
     raise typer.Exit(int(not all(entry["optimal"] for entry in entries)))
 
 
-def _row(entry: dict[str, Any]) -> list[str]:
-    singular, point = entry["value"] is None, entry["worst_point"]
+def _row(entry: "Record") -> list[str]:
+    singular, point, share = entry["value"] is None, entry["worst_point"], entry["efficiency_bound"]
     failure = "not shown optimal" if entry["certificate"] == "relaxation" else "not optimal"
     return [
-        f"{entry['t']:.12g}",
+        entry.get("goal") or f"{entry['t']:.12g}",
         entry["criterion"],
         "-inf" if singular else f"{entry['value']:.9g}",
         "inf" if singular else f"{entry['gap']:.1e}",
-        f"{math.floor(entry['efficiency_bound'] * 1e6) / 1e6:.6f}",
+        "" if share is None else f"{math.floor(share * 1e6) / 1e6:.6f}",
         "singular" if singular else "optimal" if entry["optimal"] else failure,
         " ".join(f"{x:g}" for x in point[:48]) + (" ..." if len(point) > 48 else ""),
     ]

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import checks, labels
-from ..criteria.interface import Criterion
-from ..criteria.linear import Linear, linear
-from ..criteria.named import checked_criterion
+from ..designs.design import Design
 from ..files.loads import read_loads
-from ..files.results import Entry
+from ..files.results import Entry, load_entries
 from ..files.tables import Table, read_table
 from ..spaces.candidates import Candidates
 from ..spaces.classes import weight_classes
@@ -104,25 +102,16 @@ class Inputs:
                 )
         return self.space(options, entry.design.q)
 
-    def criterion(
-        self, name: str | None, targets: str | None, saved: Criterion | None = None
-    ) -> Criterion:
-        """The one that the options name, or else a saved one, or else D."""
-        if targets is None:
-            if saved is not None and name in (None, saved.name):
-                return saved
-            if name == "linear":
-                raise ValueError("the linear criterion needs its K: give --linear.")
-            return checked_criterion("D" if name is None else name)
-        if name not in (None, "linear"):
-            raise ValueError("--linear is a criterion of its own: leave out --criterion.")
-        if re.fullmatch(r"[-+\d.,:eE ]*", targets) and not Path(targets).is_file():
-            return linear(parse_numbers([targets], "--linear"))
-        table = self.table(Path(targets))
-        matrix, across = table.numbers(), len(table.numbers()) == 1
-        names = table.names if across else table.row_names
-        named = names is not None and not all(map(str.isdigit, names))
-        return Linear(linear(matrix[0] if across else matrix).K, names if named else None)
+    def design(self, path: Path | None) -> Design | None:
+        if path is None:
+            return None
+        notes: list[str] = []
+        entries = load_entries(path, self.encoding, self.decimal, notes)
+        note(*notes)
+        self.paths.append(path)
+        if len(entries) != 1:
+            raise ValueError(f"{path} holds {len(entries)} designs: give a file with one.")
+        return entries[0].design
 
     def masses(self, path: Path | None) -> np.ndarray | None:
         if path is None:

@@ -11,6 +11,7 @@ def option(name: str, text: str, metavar: str | None = None, panel: str | None =
 
 
 SPACE, FILES, LARGE = "The design space", "Files", "Large runs"
+STAGE, UNKNOWN = "A second stage", "An unknown t"
 
 Sizes = Annotated[
     list[str] | None, option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE)
@@ -41,6 +42,28 @@ Grid = Annotated[list[str], option("--t", "The asymmetry: 0.5, or 0,0.5, or 0:0.
 Criterion = Annotated[str | None, option("--criterion", "D (the default), A or I.", "NAME")]
 Linear = Annotated[
     str | None, option("--linear", "The criterion linear(K): a vector 1,0,-1, or a file.", "K")
+]
+Subset = Annotated[
+    str | None,
+    option("--subset", "Ds-optimality for these parameters, by name or index from 0.", "LIST"),
+]
+Custom = Annotated[
+    str | None, option("--custom", "The criterion is this Python function of H.", "FILE.py:NAME")
+]
+Done = Annotated[
+    Path | None, option("--done", "Runs already made: a sheet, a design or a table.", "FILE", STAGE)
+]
+Share = Annotated[
+    float | None, option("--share", "Their share of all the runs, in [0, 1).", "X", STAGE)
+]
+Maximin = Annotated[
+    bool, option("--maximin", "One design, with the best least efficiency over --t.", None, UNKNOWN)
+]
+Bayesian = Annotated[
+    bool, option("--bayesian", "One design, with the best mean value over --t.", None, UNKNOWN)
+]
+Prior = Annotated[
+    str | None, option("--prior", "For --bayesian: a weight for each t.", "LIST", UNKNOWN)
 ]
 Tolerance = Annotated[
     float | None,

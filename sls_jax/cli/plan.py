@@ -18,6 +18,8 @@ def plan(
     q: shared.Size = None,
     criterion: shared.Criterion = None,
     linear: shared.Linear = None,
+    subset: shared.Subset = None,
+    custom: shared.Custom = None,
     space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
@@ -40,18 +42,22 @@ def plan(
     from ..files import problems, records, results, sheets
     from ..plots.canvas import new_figure
     from ..spaces.interface import Origin
+    from .aims import CriterionOptions, criterion_of
     from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
 
     inputs = Inputs(encoding, decimal)
     where = inputs.space(SpaceOptions(q, space, candidates, loads, limit, names))
-    chosen = inputs.criterion(criterion, linear)
+    chosen = criterion_of(CriterionOptions(criterion, linear, subset, custom), inputs, where)
     outputs = Outputs(out, plot, *inputs.paths)
     sheets.check_names(where.basis.names or ())
     found = plans.plan(where, runs, t, chosen, replicates=replicates, seed=seed)
-    across = dict(zip(_OTHER_T, found.efficiency_at(_OTHER_T).tolist(), strict=True))
+    others = _OTHER_T if chosen.has_scale else ()
+    across = dict(zip(others, others and found.efficiency_at(others).tolist(), strict=True))
 
     def figure() -> "Figure":
+        if not across:
+            return plots.run_sheet(found)
         both = new_figure(columns=2)
         plots.run_sheet(found, ax=both.axes[0])
         plots.efficiency(found, where, [k / 20 for k in range(20)], chosen, ax=both.axes[1])
@@ -74,6 +80,7 @@ def plan(
                 else "Efficiency if t is "
             )
             shares = (f"{k:g}: {percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
-            print(heading + ", ".join(shares))
+            if across:
+                print(heading + ", ".join(shares))
     if runs < where.q + 3:
         note(f"To estimate t and standard errors too, fit needs at least {where.q + 3} runs.")

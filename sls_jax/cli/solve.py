@@ -19,6 +19,13 @@ def solve(
     q: shared.Sizes = None,
     criterion: shared.Criterion = None,
     linear: shared.Linear = None,
+    subset: shared.Subset = None,
+    custom: shared.Custom = None,
+    maximin: shared.Maximin = False,
+    bayesian: shared.Bayesian = False,
+    prior: shared.Prior = None,
+    done: shared.Done = None,
+    share: shared.Share = None,
     space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
@@ -85,21 +92,27 @@ def solve(
     """Find the optimal design for each t, with its certificate."""
     ts = parse_numbers(t, "--t")
     from ..base.cluster import require_same
-    from ..solvers.api import Job
+    from ..solvers.job import Job
     from ..solvers.options import Options
-    from . import sweeps
+    from ..solvers.problem import Problem
+    from ..solvers.scenarios.problem import ScenarioProblem
+    from . import compromises, sweeps
+    from .aims import CriterionOptions, aim_of, criterion_of
     from .inputs import Inputs, SpaceOptions
     from .outputs import Outputs
 
     leads = context.obj.join(slurm, coordinator, processes, process_id)
     inputs = Inputs(encoding, decimal)
     spaces = inputs.spaces(SpaceOptions(q, space, candidates, loads, limit, names))
-    chosen, masses = inputs.criterion(criterion, linear), inputs.masses(start)
+    chosen = criterion_of(CriterionOptions(criterion, linear, subset, custom), inputs, spaces[0])
+    aim, masses, made = aim_of(maximin, bayesian, prior), inputs.masses(start), inputs.design(done)
     outputs = Outputs(out, plot, *inputs.paths)
     if checkpoint is not None and checkpoint.resolve() in [x.resolve() for x in (out, plot) if x]:
         raise ValueError(f"{checkpoint} cannot be both the checkpoint and an output.")
     if plot is not None and len(spaces) > 1:
         raise ValueError("--plot draws one space: give one value of --q.")
+    if aim is not None and len(spaces) > 1:
+        raise ValueError(f"--{aim.goal} finds one design: give one value of --q.")
     several = checkpoint is not None and len(spaces) > 1
     options = Options(
         method,
@@ -115,11 +128,17 @@ def solve(
         None,
         accelerate,
         time_limit,
+        made,
+        share,
     )
     paths = [f"{checkpoint}.q{each.q}" if several else checkpoint for each in spaces]
     require_same({"q": str([each.q for each in spaces]), "--reduce": str(reduce)})
+    wishes = sweeps.Wishes(leads, reduce, as_json)
+    if aim is not None:
+        problem = ScenarioProblem(spaces[0], ts, chosen, aim, replace(options, checkpoint=paths[0]))
+        raise typer.Exit(compromises.run(Job(problem, compared=True), wishes, outputs))
     jobs = [
-        Job(x, ts, chosen, replace(options, checkpoint=path), compared=True)
+        Job(Problem(x, ts, chosen, replace(options, checkpoint=path)), compared=True)
         for x, path in zip(spaces, paths, strict=True)
     ]
-    raise typer.Exit(sweeps.run(jobs, sweeps.Wishes(leads, reduce, as_json), outputs))
+    raise typer.Exit(sweeps.run(jobs, wishes, outputs))

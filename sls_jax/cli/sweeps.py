@@ -8,10 +8,14 @@ import numpy as np
 from .. import plots
 from ..base.cluster import anyone, process_count
 from ..base.labels import percent
+from ..criteria.named import NAMED
 from ..designs.cube import CubeDesign
 from ..designs.design import Design
+from ..designs.stages import stage_of
 from ..files import records, results
-from ..solvers.api import Job
+from ..files.designs import require_listable
+from ..solvers.job import Job
+from ..solvers.problem import Problem
 from ..solvers.reducing import reduced_solution
 from ..solvers.solutions import (
     HEADINGS,
@@ -47,7 +51,7 @@ class Wishes(NamedTuple):
 def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
     """The exit status."""
     for job in jobs if outputs.out and not wishes.reduce else ():
-        _require_savable(job)
+        require_savable(job)
     sweeps: list[_Sweep] = []
     wanted_whole = anyone(bool(wishes.reduce or outputs.out or outputs.plot))
     interrupted, refusal = False, None
@@ -55,7 +59,7 @@ def run(jobs: list[Job], wishes: Wishes, outputs: Outputs) -> int:
         try:
             with progress_bar(wishes.leads) as progress:
                 sweeps.append(_Sweep(job, job.run(progress)))
-            _share_masses(sweeps[-1].solutions, wanted_whole)
+            share_masses([each.design for each in sweeps[-1].solutions], wanted_whole)
             if wishes.reduce:
                 sweeps[-1] = _Sweep(
                     job, [reduced_solution(job.problem, x) for x in sweeps[-1].solutions], True
@@ -100,24 +104,29 @@ def _deliver(
         note(f"Interrupted, with {len(found)} results finished.")
     if message := failure_message(found):
         note(message)
-    if found and found[0].criterion in ("D", "A") and has_intercept(sweeps[0].job.problem.home):
+    if found:
+        note_intercept(sweeps[0].job.problem)
+
+
+def note_intercept(problem: Problem) -> None:
+    space = problem.origin.space
+    if space and problem.criterion in (NAMED["D"], NAMED["A"]) and has_intercept(space):
         note("This model has an intercept, so its optimal design is the same for every t.")
 
 
-def _require_savable(job: Job) -> None:
+def require_savable(job: Job) -> None:
     problem, space = job.problem, job.problem.space
     if problem.method in ("multiplicative", "optax") and not problem.is_symmetric:
-        records.require_listable(space.size * space.q * len(problem.ts))
+        require_listable(space.size * space.q * len(problem.ts))
 
 
 def _is_shared(design: Design) -> bool:
     return isinstance(design, CubeDesign) and design.masses.shared
 
 
-def _share_masses(solutions: list[Solution], wanted_whole: bool) -> None:
+def share_masses(designs: list[Design], wanted_whole: bool) -> None:
     """Fetch from the other processes what process 0 will need, while they are here to answer."""
-    for solution in solutions:
-        design = solution.design
+    for design in designs:
         if _is_shared(design):
             uneven = wanted_whole and design.class_masses is None
             if uneven or design.length <= records.ALWAYS_LISTED:
@@ -127,12 +136,13 @@ def _share_masses(solutions: list[Solution], wanted_whole: bool) -> None:
 def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
     problem = job.problem
     title = f"{problem.criterion.name}-optimal designs on {problem.space}, {problem.method} method"
+    title += f", after a share of {stage.share:g}" if (stage := stage_of(problem.criterion)) else ""
     title += ", accelerated" if problem.options.accelerate else ""
     print_table(title, HEADINGS, map(summary_row, solutions))
     if any("j=" in summary_row(solution)[-1] for solution in solutions[:1]):
         print("gap: the optimum is at most this far above the value.  j: the number of ones.")
     if solutions[0].certificate == "relaxation":
-        least = percent(min(each.efficiency_bound for each in solutions), 2, True)
+        least = percent(min(each.efficiency_bound or 0.0 for each in solutions), 2, True)
         print(f"Against the ceiling of a relaxation, the efficiency is at least {least}.")
     if not reduced and not (isinstance(problem.space, Candidates) and len(solutions) <= 10):
         return
@@ -142,7 +152,7 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
             print(f"At t = {show_t(solution.t)}: the same design.")
         else:
             shown = solution.design
-            _print_design(shown, solution.t, reduced)
+            print_design(shown, f"At t = {show_t(solution.t)}", reduced)
 
 
 def _same(one: Design, other: Design) -> bool:
@@ -151,7 +161,7 @@ def _same(one: Design, other: Design) -> bool:
     )
 
 
-def _print_design(design: Design, t: float, whole: bool) -> None:
+def print_design(design: Design, heading: str, whole: bool) -> None:
     order = np.arange(len(design.weights))
     if not whole:
         order = np.sort(np.argsort(-design.weights, kind="stable")[:_MOST_SHOWN])
@@ -160,5 +170,5 @@ def _print_design(design: Design, t: float, whole: bool) -> None:
     rows = (
         [f"{design.weights[k]:.6g}", *(f"{x + 0:.10g}" for x in design.points[k])] for k in order
     )
-    title = f"\nAt t = {show_t(t)}: {design.support_size:,} points{part}"
+    title = f"\n{heading}: {design.support_size:,} points{part}"
     print_table(title, ["weight", *design.names], rows)

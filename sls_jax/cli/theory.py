@@ -18,6 +18,8 @@ def gradcheck(
         str | None, option("--criterion", "D, A or I. By default D and A.", "NAME")
     ] = None,
     linear: shared.Linear = None,
+    subset: shared.Subset = None,
+    custom: shared.Custom = None,
     space: shared.SpaceKind = None,
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
@@ -31,11 +33,13 @@ def gradcheck(
     ts = parse_numbers(t, "--t")
     from ..autodiff.checking import check_gradients
     from ..files.records import report as versioned
+    from .aims import CriterionOptions, criterion_of
     from .inputs import Inputs, SpaceOptions
 
     inputs = Inputs(encoding, decimal)
     where = inputs.space(SpaceOptions(q, space, candidates, loads, limit))
-    chosen = inputs.criterion(criterion, linear) if criterion or linear else ("D", "A")
+    options = CriterionOptions(criterion, linear, subset, custom)
+    chosen = criterion_of(options, inputs, where) if any(options) else ("D", "A")
     report = check_gradients(where, ts, chosen, seed)
     if as_json:
         routes = {

@@ -32,9 +32,9 @@ class Determinant(Criterion):
         """`change` is triangular."""
         scales, repeats = (
             np.asarray(diagonal(change)),
-            np.rint(np.diag(objective.targets.high) ** 2) - 1,
+            np.rint(diagonal(objective.targets.high) ** 2) - 1,
         )
-        gain = 2 * (log_product(scales) + np.log(np.abs(scales)) @ repeats)
+        gain = 2 * (log_product(scales) + (np.log(np.abs(scales)) * repeats).sum(-1))
         rounding = 2 * EPSILON * (np.abs(objective.shift) + abs(gain)) / change.shape[-1]
         return replace(objective, shift=objective.shift - gain, doubt=objective.doubt + rounding)
 
@@ -49,7 +49,7 @@ class Determinant(Criterion):
         return float(value), lower + np.tril(lower, -1).T
 
     def curvature(
-        self, objective: Objective, change: np.ndarray, m: np.ndarray, t: float
+        self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float
     ) -> Curvature:
         return Proportional(1.0, m, t)
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -21,7 +21,8 @@ from ..base.algebra import (
 )
 from ..base.twofold import Twofold, product
 from .basis import Basis
-from .curvature import Curvature, Differenced
+from .curvature import Bend, Curvature, Differenced, Framed
+from .earlier import Earlier
 from .moments import Moments, Quadratic, information, per_matrix
 
 # If the ridge supplies more than this share of the bound, the design does not estimate the targets.
@@ -31,7 +32,7 @@ _MOST_ALLOWANCE = 1e-3
 class Reading(NamedTuple):
     """What a criterion says about a design. By Lemma 3 it is optimal when psi <= bound.
 
-    The matrix of psi is M = root root'.
+    The gradient of phi in H is M = root root'.
     """
 
     value: Float[Array, "..."]
@@ -60,10 +61,14 @@ class Criterion(ABC):
     Scaling H by s scales phi by s^-degree; a degree of 0 stands for a logarithm.
     """
 
-    name: ClassVar[str]
-    degree: ClassVar[float]
+    name: str
+    degree: float
     # Whether it can be read on weight classes, where a coordinate stands for many.
-    is_symmetric: ClassVar[bool] = False
+    is_symmetric = False
+    # Whether it can be read on counts of the objects that its K treats alike.
+    sees_kinds = False
+    # Whether `degree` is exact. If it is a guess that steers the solvers, there is no efficiency.
+    has_scale = True
 
     def __repr__(self) -> str:
         return f'"{self.name}"'
@@ -79,6 +84,15 @@ class Criterion(ABC):
     def combinations(self, basis: Basis) -> Float[np.ndarray, "q r"] | None:
         """The user's K, if the criterion has one."""
         return None
+
+    def identity(self, basis: Basis) -> list[object]:
+        """Text, numbers and arrays that tell this criterion from every other."""
+        targets = self.combinations(basis)
+        return [self.name if targets is None else targets]
+
+    def aimed_at(self, objective: "Objective", targets: Twofold) -> "Objective":
+        """The same objective in other coordinates, where K has become these targets."""
+        return replace(objective, targets=targets)
 
     @property
     def allows_singular(self) -> bool:
@@ -102,8 +116,8 @@ class Criterion(ABC):
         """The share of the runs that a design of value `best` needs to do as well."""
         return np.asarray(np.divide(best, value) ** (1 / self.degree))
 
-    def ceiling(self, overlap: Twofold, peak: float) -> float:
-        """A ceiling on phi from Y'K, for any Y whose quadratic Y Y' has this peak."""
+    def intercept(self, objective: "Objective", overlap: Twofold) -> float:
+        """From Y'K, a number c such that phi(H) <= tr Y'H Y + c for every H."""
         return np.inf
 
     def conjugate(
@@ -113,15 +127,21 @@ class Criterion(ABC):
 
         W = root root', and the root is lower triangular. Only a relaxation needs this.
         """
-        raise ValueError(f"{self!r} has no conjugate, so it needs a space that can be scanned.")
+        raise ValueError(
+            f"this cube is too large to scan, and the {self.name} criterion has no certificate "
+            'without a scan: use "D", "A" or linear(K).'
+        )
 
     def curvature(
-        self, objective: "Objective", change: np.ndarray, m: np.ndarray, t: float
+        self, objective: "Objective", change: np.ndarray, m: np.ndarray, t: np.ndarray | float
     ) -> Curvature:
         """For Newton's method, in the rows z @ change, where H = I and M / bound = diag(m)."""
-        local, origin = self.in_frame(objective, change), np.zeros(len(m))
-        bound = local.read(Moments(origin, np.eye(len(m))), 0.0).bound
-        return Differenced(lambda H: local.read(Moments(origin, H), 0.0).psi.matrix / bound, m, t)
+        local, origin = self.in_frame(replace(objective, earlier=None), change), np.zeros_like(m)
+
+        def gradient(matrices: np.ndarray) -> Array:
+            return local.read(Moments(origin, matrices), 0.0).psi.matrix
+
+        return Differenced(gradient, m, t)
 
     def exchange_gains(self, ratios: np.ndarray, tangent: Callable[[], np.ndarray]) -> np.ndarray:
         """How to rank the exchanges in a plan, given the ratios of their determinants.
@@ -138,6 +158,7 @@ class Objective:
     When the targets are `partial` (their rank is below q) the best H may be singular. A ridge at
     rounding level then picks a generalised inverse, and the value and the bound each allow for it.
     `doubt` is the rounding that setting up may have left in the value, as a share of the bound.
+    With `earlier` runs, the value and the bound are those of all the runs together.
     """
 
     criterion: Criterion = field(metadata={"static": True})
@@ -145,6 +166,7 @@ class Objective:
     partial: np.bool_ = np.False_
     shift: Scalar = field(default=np.float64(0))
     doubt: Scalar = field(default=np.float64(0))
+    earlier: Earlier | None = None
 
     @classmethod
     def of(cls, criterion: Criterion, targets: Twofold, doubt: float = 0.0) -> "Objective":
@@ -159,14 +181,39 @@ class Objective:
 
     def widened(self, share: float) -> "Objective":
         """For partial targets, these and a little of every parameter, so that H stays regular."""
-        if not self.partial:
+        if not self.partial or not self.criterion.degree:  # A logarithm ignores their sizes.
             return self
         targets = self.targets.high
         trace = share * np.linalg.norm(targets) / len(targets) ** 0.5 * np.eye(len(targets))
         wider = triangle_of(np.vstack([targets.T, trace])).T
         return replace(self, targets=Twofold.of(wider), partial=np.False_)
 
+    @property
+    def new_share(self) -> Scalar:
+        return 1.0 if self.earlier is None else 1 - self.earlier.share
+
+    def whole(self, moments: Moments) -> Moments:
+        """The moments of all the runs, if the new ones have these."""
+        return moments if self.earlier is None else self.earlier.with_new(moments)
+
+    def bend(self, moments: Moments, t: np.ndarray | float, reading: Reading) -> Bend:
+        """Minus the Hessian of phi / bound along the simplex."""
+        return self.framed_bend(moments, t, reading)
+
+    def framed_bend(self, moments: Moments, t: np.ndarray | float, reading: Reading) -> Framed:
+        """For one design, or for a batch."""
+        sizes, axes = np.linalg.eigh(information(self.whole(moments), t))
+        floor = 16 * sizes.shape[-1] * EPSILON * sizes[..., -1:]
+        roots = np.sqrt(np.maximum(sizes, 0) + floor)[..., None, :]
+        inner = (axes * roots).mT @ reading.root
+        m, turn = np.linalg.eigh(inner @ inner.mT / per_matrix(reading.bound))
+        change = (axes / roots) @ turn
+        curvature = self.criterion.curvature(self, change, np.maximum(m, 0), t)
+        scales = np.broadcast_to(self.new_share, m.shape[:-1]) ** 2
+        return Framed(curvature, np.asarray(reading.psi.centre), change, scales)
+
     def read(self, moments: Moments, t: Scalar) -> Reading:
+        moments = self.whole(moments)
         xp, mean = namespace(moments.mean, t), moments.mean
         second = diagonal(moments.covariance) + mean**2
         # The size below which an eigenvalue of H cannot be told from zero.
@@ -183,6 +230,6 @@ class Objective:
         gradient, t = matmul(root, root.mT), xp.asarray(t)
         offset = t * (1 - t) * (gradient * outer(mean, mean)).sum((-2, -1))
         psi = Quadratic(gradient, t[..., None] * mean, offset)
-        return Reading(
-            value - allowance, psi, bound - allowance, ~(usable & (pivots > 0).all(-1)), root
-        )
+        psi = psi if self.earlier is None else self.earlier.psi_of_new(psi)
+        singular = ~(usable & (pivots > 0).all(-1) & (bound > 0))
+        return Reading(value - allowance, psi, bound - allowance, singular, root)

@@ -16,7 +16,7 @@ from .variance import VARIANCE, Variance
 class Linear(Variance):
     """`names` are the parameters that K's rows are for, if it came with them."""
 
-    name, is_symmetric = "linear", False
+    name, is_symmetric, sees_kinds = "linear", False, True
 
     def __init__(self, K: Float[np.ndarray, "q r"], names: Sequence[str] | None = None) -> None:
         self.K, self.names = K, names

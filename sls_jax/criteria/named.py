@@ -16,4 +16,7 @@ def checked_criterion(criterion: object) -> Criterion:
         return criterion
     if isinstance(criterion, str) and criterion in NAMED:
         return NAMED[criterion]
-    raise ValueError(f'unknown criterion {criterion!r}: choose "D", "A", "I" or linear(K).')
+    raise ValueError(
+        f'unknown criterion {criterion!r}: choose "D", "A", "I", linear(K), '
+        "subset(...) or custom(...)."
+    )

@@ -17,10 +17,9 @@ class Variance(Criterion):
         targets = design.targets
         return -(targets * targets).sum((-2, -1)), targets
 
-    def ceiling(self, overlap: Twofold, peak: float) -> float:
-        """By Cauchy and Schwarz; docs/theory.md has the proof."""
+    def intercept(self, objective: Objective, overlap: Twofold) -> float:
         trace = math.fsum(np.diag(overlap.high)) - np.trace(overlap.error)
-        return -(max(0.0, trace) ** 2) / peak
+        return float(-2 * trace + abs(trace) * (2 * EPSILON + objective.doubt))
 
     def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
         """-2 tr (K'WK)^(1/2), at H = K (K'WK)^(-1/2) K'."""
@@ -33,7 +32,7 @@ class Variance(Criterion):
         return -2 * float(least.sum()), half @ half.T
 
     def curvature(
-        self, objective: Objective, change: np.ndarray, m: np.ndarray, t: float
+        self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float
     ) -> Curvature:
         return Proportional(2.0, m, t)
 

@@ -32,6 +32,8 @@ def reduce_support(design: DesignLike) -> Design:
     >>> reduce_support(theory.p_ev1(10)).points.shape
     (11, 10)
     """
+    if len(getattr(design, "origins", ())) > 1:
+        raise ValueError("a design for several models cannot be reduced for one of them alone.")
     design = checked_design(design, "design")
     q, symmetric = design.q, design.settings is None and design.class_masses is not None
     blocks = _matching_blocks(design) if symmetric else None

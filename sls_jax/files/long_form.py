@@ -20,7 +20,9 @@ _TEXT = ("criterion", "method", "status")
 _LEADING = ("result", "format", "q", *_ABOUT, "settings", "ones", "weight")
 
 
-def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[object]]:
+def long_rows(
+    records: list[Record], problems: list[Record], compromise: Record | None
+) -> Iterator[list[object]]:
     designs = [record["design"] for record in records]
     factors = {
         tuple(setting_names(np.array(d["settings"]), d.get("factors"))) if "settings" in d else ()
@@ -33,8 +35,9 @@ def long_rows(records: list[Record], problems: list[Record]) -> Iterator[list[ob
     listed = max((design["q"] for design in designs if "ones" not in design), default=0)
     names = names or tuple(f"x{k + 1}" for k in range(listed))
     header, rows = [*_LEADING, *settings, *names], list(_rows(records, len(settings), len(names)))
-    known = {"problems": problems, "of": [record.get("problem", 0) for record in records]}
+    known: Record = {"problems": problems, "of": [record.get("problem", 0) for record in records]}
     known["certificates"] = [record.get("certificate") for record in records]
+    known |= {"compromise": compromise} if compromise else {}
     tags = tag_columns(DESIGN, len(rows), {"columns": header}, known)
     yield header + list(tags)[1:]
     for (number, *row), (tag, *more) in zip(rows, zip(*tags.values(), strict=True), strict=True):
@@ -84,7 +87,7 @@ def read_long_form(table: Table) -> Record:
         for number, pairs in groupby(ordered, key=lambda pair: pair[0])
     ]
     content = {"results": records} if "t" in records[0] else records[0]
-    return content | {"problems": known["problems"]}
+    return content | {"problems": known["problems"], "compromise": known.get("compromise")}
 
 
 def _as_written(table: Table, header: list[str]) -> Table:

@@ -3,12 +3,18 @@
 import numpy as np
 
 from ..base import checks
+from ..criteria.custom import Unsaved
+from ..criteria.interface import Criterion
 from ..criteria.linear import linear
 from ..criteria.named import NAMED
+from ..criteria.subset import Subset, subset
+from ..designs.stages import SecondStage, stage_of
 from ..spaces.candidates import Candidates
 from ..spaces.cube import binary, ternary
 from ..spaces.interface import Origin, Record, Space
 from ..spaces.regression import Regression, checked_settings
+from ..spaces.stages import checked_share
+from .designs import compact, design_record, read_design
 
 # The most entries of candidates that a file carries: about 40 MB of JSON.
 MOST_STORED = 2_000_000
@@ -30,18 +36,30 @@ def problem_record(origin: Origin, most: int = MOST_STORED) -> Record:
         record |= {"criterion": criterion.name} | (
             {} if targets is None else {"K": compact(targets)}
         )
+    if (stage := stage_of(criterion)) is not None:
+        record |= {"done": design_record(space.adopt(stage.done)), "share": stage.share}
     return record
 
 
 def read_problem(record: Record) -> Origin:
-    criterion = linear(record["K"]) if "K" in record else NAMED.get(record.get("criterion", ""))
     space = _read_space(record["space"]) if "space" in record else None
+    criterion = _read_criterion(record)
+    if criterion is not None and "done" in record:
+        done = read_design(record["done"], Origin(space))
+        if isinstance(space, Regression) and done.settings is not None:
+            space.learn(done)
+        share = checks.real_number(record["share"], "share")
+        criterion = SecondStage(criterion, done, checked_share(share))
     return Origin(space, criterion, space is None and "space" in record)
 
 
-def compact(points: np.ndarray) -> list[object]:
-    whole = np.abs(points).max() < 2**53 and (points == np.rint(points)).all()
-    return list((points.astype(np.int64) if whole else points).tolist())
+def _read_criterion(record: Record) -> Criterion | None:
+    name = record.get("criterion", "")
+    if name == Subset.name:
+        return subset(checks.finite_array(record["K"], "K", ndim=2).argmax(0).tolist())
+    if name == Unsaved.name:
+        return Unsaved()
+    return linear(record["K"]) if "K" in record else NAMED.get(name)
 
 
 def _read_space(record: Record) -> Space | None:

@@ -11,10 +11,13 @@ from ..base import atomic, checks
 from ..designs.design import Design
 from ..designs.symmetric import counted
 from ..experiment.plans.api import Plan
+from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
 from . import destinations, records, seals, sheets, text
 from .columns import note_added, read_settings, roles_of
+from .compromises import compromise_record, read_compromise
+from .designs import design_record, read_design
 from .long_form import is_long_form, long_rows, read_long_form
 from .problems import LOST, problem_record, read_problem
 from .tables import Table, parse_table
@@ -23,7 +26,7 @@ from .tags import VERSION
 # CSV lists the points of symmetric designs up to this many rows, and otherwise their classes.
 _MOST_ROWS = 20_000
 
-Savable = Solution | Sequence[Solution] | Design | Plan
+Savable = Solution | Sequence[Solution] | Compromise | Design | Plan
 
 
 class Entry(NamedTuple):
@@ -35,10 +38,11 @@ class Entry(NamedTuple):
     criterion: str | None
     origin: Origin
     solution: Solution | None = None
+    compromise: Compromise | None = None
 
 
 def save(path: atomic.PathLike, result: Savable) -> None:
-    """Write solutions, a design or a plan to a .json or .csv file, atomically.
+    """Write any result, a design or a plan to a .json or .csv file, atomically.
 
     A plan in CSV is a run sheet. A sheet that was edited is never replaced. Any other file that is
     not an untouched output of sls_jax is kept under another name, with a warning.
@@ -57,10 +61,13 @@ def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None)
         return json_bytes(records.document(plan=records.plan_record(result), problems=problems))
     content: Record
     if isinstance(result, Design):
-        content = {"design": records.design_record(result)}
+        content = {"design": design_record(result)}
         designs, entries = [result], [content]
         home = result.labels.home
         content["problems"] = [problem_record(Origin(home if isinstance(home, Space) else None))]
+    elif isinstance(result, Compromise):
+        content = compromise_record(result)
+        designs, entries = [result.design], [content["compromise"] | {"design": content["design"]}]
     else:
         solutions = _checked_solutions(result)
         content = records.results_record(solutions)
@@ -74,19 +81,19 @@ def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None)
         and sum(designs[k].length for k in even) <= _MOST_ROWS
     ):
         for k in even:
-            entries[k]["design"] = records.design_record(designs[k], listed=True)
-    return text.csv_bytes(long_rows(entries, content["problems"]))
+            entries[k]["design"] = design_record(designs[k], listed=True)
+    return text.csv_bytes(long_rows(entries, content["problems"], content.get("compromise")))
 
 
 def load(path: atomic.PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Any:
-    """What `save` wrote: a list of solutions, or a `Design`.
+    """What `save` wrote: a list of solutions, a result for several scenarios, or a `Design`.
 
     A plan comes back as a design with one point for each run, in order. So does any table of
     points, with equal weights unless it has a column "weight".
     """
     entries = load_entries(path, encoding, decimal, [])
     if entries and entries[0].solution is None:
-        return entries[0].design
+        return entries[0].compromise or entries[0].design
     return Sweep(entry.solution for entry in entries if entry.solution)
 
 
@@ -129,7 +136,10 @@ def _checked_solutions(result: object) -> list[Solution]:
     given = list(result) if isinstance(result, list | tuple) else [result]
     solutions = [each for each in given if isinstance(each, Solution)]
     if not solutions or len(solutions) < len(given):
-        raise ValueError("result must be a Solution, a list of them, a Design or a plan.")
+        raise ValueError(
+            "result must be a Solution, a list of them, a Design, a plan, or the result of "
+            "maximin or bayesian."
+        )
     return solutions
 
 
@@ -144,16 +154,15 @@ def _entries(content: Record) -> list[Entry]:
     def origin(record: Record) -> Origin:
         return origins[record.get("problem", 0)]
 
+    if content.get("compromise"):
+        whole = read_compromise(content, origins)
+        return [Entry(whole.design, None, whole.criterion, whole.origin, None, whole)]
     if "results" in content:
         found = [records.read_solution(record, origin(record)) for record in content["results"]]
         return [Entry(each.design, each.t, each.criterion, each.origin, each) for each in found]
     record = content["plan"] if "plan" in content else content["design"]
     t = checks.t_value(record["t"]) if "t" in record else None
-    return [
-        Entry(
-            records.read_design(record, origin(record)), t, record.get("criterion"), origin(record)
-        )
-    ]
+    return [Entry(read_design(record, origin(record)), t, record.get("criterion"), origin(record))]
 
 
 def _entry_from_table(table: Table) -> Entry:
@@ -174,7 +183,7 @@ def _entry_from_table(table: Table) -> Entry:
     }
     origin = read_problem(tags.problem or LOST) if tags and tags.headings else Origin()
     return Entry(
-        records.read_design(record, origin),
+        read_design(record, origin),
         roles.heading.get("t"),
         roles.heading.get("criterion"),
         origin,

@@ -18,7 +18,7 @@ def allowed_counts(
     loads, counts = limits.matrix, np.zeros((1, 0), np.int16)
     relief = np.minimum(loads, 0) * sizes
     for kind, size in enumerate(sizes.tolist()):
-        values, parts, total = np.arange(size + 1, dtype=np.int16), [], 0
+        values, parts, total = np.arange(size + 1, dtype=np.int16 if size < 2**15 else int), [], 0
         step = max(1, 2**20 // len(values))
         for low in range(0, len(counts), step):
             block = counts[low : low + step]

@@ -3,5 +3,7 @@
 import jax
 
 from ..criteria.interface import Objective
+from ..criteria.mixture import Mixture
 
 jax.tree_util.register_dataclass(Objective)
+jax.tree_util.register_dataclass(Mixture)

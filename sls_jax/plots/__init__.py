@@ -4,6 +4,7 @@ They need the plot extra, which installs matplotlib.
 """
 
 from .curves import efficiency, masses, psi
+from .scenarios import scenarios
 from .sheets import run_sheet
 
-__all__ = ["efficiency", "masses", "psi", "run_sheet"]
+__all__ = ["efficiency", "masses", "psi", "run_sheet", "scenarios"]

@@ -16,13 +16,22 @@ from ..criteria.moments import Quadratic
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
 from ..designs.measures import thresholds
+from ..designs.stages import stage_of
 from ..designs.symmetric import counted
 from ..kernels.feasible import scattered
 from ..kernels.lattice import Lattice
 from ..solvers.solutions import Solution
 from ..spaces.candidates import Candidates
 from ..spaces.classes import WeightClasses
-from ..spaces.interface import Space, checked_space, design_moments, objective_of, require_scannable
+from ..spaces.interface import (
+    Origin,
+    Space,
+    checked_space,
+    design_moments,
+    objective_of,
+    require_scannable,
+)
+from ..spaces.stages import staged
 from .canvas import ACCENT, FAINT, INK, axes_of
 
 if TYPE_CHECKING:
@@ -43,8 +52,10 @@ def psi(
     ax: "Axes | None" = None,
 ) -> "Figure":
     """psi over the space against its bound. An optimal design touches it, and never crosses."""
+    own = stage_of(getattr(design, "origin", Origin()).criterion)
     design = checked_space(space).admit(checked_design(design, "design"))
     criterion = checked_criterion(criterion)
+    criterion = staged(space, criterion, own.done, own.share) if own else criterion
     space = simplest_space(space, criterion, design)
     if not must_relax(space):
         require_scannable(space)

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.labels import percent
 from ..experiment.plans.api import Plan
 from .canvas import axes_of
 
@@ -32,8 +31,7 @@ def run_sheet(plan: Plan, *, ax: "Axes | None" = None) -> "Figure":
         axes.set_xticks(range(q), map(_literal, plan.names), rotation=90 if crowded else 0)
     axes.yaxis.get_major_locator().set_params(integer=True)
     axes.set(ylabel="run", ylim=(runs + 0.5, 0.5))
-    share = "at least " * plan.is_lower_bound + percent(plan.efficiency, 1, plan.is_lower_bound)
-    axes.set_title(f"{runs} runs, {plan.criterion}-efficiency {share}")
+    axes.set_title(f"{runs} runs, {plan.merit(1)}")
     return axes.figure
 
 

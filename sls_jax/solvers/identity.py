@@ -27,11 +27,10 @@ def require_same_everywhere(problem: Problem) -> None:
 
 def identify(problem: Problem, optimizer: list[object]) -> dict[str, str]:
     """A digest of each thing that decides the results. Devices do not, so they may change."""
-    targets = problem.criterion.combinations(problem.space.basis)
     parts: dict[str, list[object]] = {
         "space": problem.space.identity(),
         "t": [problem.ts],
-        "criterion": [problem.criterion.name if targets is None else targets],
+        "criterion": problem.identity(),
         "method": [problem.method],
         "tolerance": [np.array(problem.tolerance)],
         "max_iter": [problem.max_iter],

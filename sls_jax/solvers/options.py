@@ -11,6 +11,7 @@ from ..base.algebra import EPSILON, Array, Scalar
 from ..base.atomic import PathLike
 from ..base.devices import scan_devices
 from ..certificates.interface import Verdict
+from ..spaces.stages import Done
 
 
 class Offer(NamedTuple):
@@ -76,6 +77,8 @@ class Options:
     progress: checks.Progress | None = None
     accelerate: bool = False
     time_limit: float | None = None
+    done: Done = None
+    share: float | None = None
 
     def __post_init__(self) -> None:
         checks.one_of(self.method, "method", ("auto", *METHODS))

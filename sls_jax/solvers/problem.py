@@ -18,18 +18,23 @@ from ..kernels.masses import Masses
 from ..spaces.classes import WeightClasses
 from ..spaces.counts import counts_of
 from ..spaces.interface import Origin, Space, checked_space, objective_of, require_scannable
+from ..spaces.stages import staged
 from .closed_form.laws import COVERED
 from .options import METHODS, Options
 
 
 class Problem:
+    # Whether each t is a problem of its own, so that its neighbours can lead the way.
+    is_sweep = True
+
     def __init__(
         self, space: Space, ts: ArrayLike, criterion: CriterionLike, options: Options
     ) -> None:
         space, self.ts = checked_space(space), checks.t_grid(ts)
         # Runs go in rising order of t, so that a method can start each from its neighbour.
         self.order = np.argsort(self.ts, kind="stable")
-        self.criterion, self.options = checked_criterion(criterion), options
+        self.criterion = staged(space, checked_criterion(criterion), options.done, options.share)
+        self.options = options
         self.deadline = time.monotonic() + (options.time_limit or np.inf)
         is_free = options.method == "auto" and options.start is None
         counts = counts_of(space, self.criterion) if is_free else None
@@ -62,6 +67,15 @@ class Problem:
                 "start is singular: the points that it gives mass to cannot estimate the "
                 "parameters. Spread it over more points."
             )
+
+    @property
+    def program(self) -> tuple[str, str]:
+        """The folder of the method, and its class."""
+        return self.method.replace("-", "_"), METHODS[self.method].title
+
+    def identity(self) -> list[object]:
+        """Whatever tells its aim from every other."""
+        return self.criterion.identity(self.space.basis)
 
     @cached_property
     def objective(self) -> Objective:
@@ -112,11 +126,11 @@ class Problem:
 
 
 def _chosen_method(space: Space, criterion: Criterion, method: str) -> str:
-    has_formula = space.is_symmetric and criterion.name in COVERED
+    has_formula = space.is_symmetric and criterion.is_symmetric and criterion.name in COVERED
     if method == "closed-form" and not has_formula:
         raise ValueError(
             'method="closed-form" covers the D- and A-criteria on the binary cube without '
-            f'constraints, not {criterion.name} on {space}: use method="auto".'
+            f'constraints or runs already made, not {criterion.name} on {space}: use method="auto".'
         )
     if method == "search" and not can_relax(space):
         raise ValueError(f'method="search" needs a cube with constraints, not {space}.')

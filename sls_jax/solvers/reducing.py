@@ -21,7 +21,7 @@ _MOST_RESCANNED = 15
 def listable_solution(problem: Problem, solution: Solution) -> Solution:
     """The points of a design on a constrained cube that can be scanned can always be listed."""
     is_counted = problem.space is not problem.home and is_scannable(problem.home)
-    if is_counted and solution.design.length > MOST_LISTED:
+    if is_counted and not problem.home.is_symmetric and solution.design.length > MOST_LISTED:
         with suppress(ValueError):
             reduced = reduced_solution(problem, solution)
             return reduced if reduced.status == solution.status else solution

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from ..criteria.moments import information
+from ..criteria.moments import Moments, information
 from ..designs.design import Design
+from ..designs.stages import stage_of
 from ..spaces.interface import Origin
 
 STATUS_MESSAGES = {
@@ -48,7 +49,8 @@ class Solution:
 
     The optimum is at most `gap` above `value`, and the design's efficiency is at least
     `efficiency_bound`. Both hold whether or not the run converged. `certificate` says what shows
-    it: a "formula", a "scan" of every point, or the ceiling of a "relaxation".
+    it: a "formula", a "scan" of every point, or the ceiling of a "relaxation". A custom
+    criterion has no `efficiency_bound`.
     """
 
     t: float
@@ -56,12 +58,16 @@ class Solution:
     method: str
     value: float
     gap: float
-    efficiency_bound: float
+    efficiency_bound: float | None
     status: str
     iterations: int
     design: Design
     origin: Origin = field(default=Origin())
     certificate: str = "scan"
+
+    def __post_init__(self) -> None:
+        if self.origin.criterion is not None and not self.origin.criterion.has_scale:
+            object.__setattr__(self, "efficiency_bound", None)
 
     @property
     def converged(self) -> bool:
@@ -70,13 +76,16 @@ class Solution:
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        is_loose = (self.status, self.certificate) == ("stalled", "relaxation")
-        return _LOOSE_CEILING if is_loose else STATUS_MESSAGES[self.status]
+        return message_of(self.status, self.certificate)
 
     @property
     def information(self) -> Float[np.ndarray, "q q"]:
-        """H of the design, for the user's own parameters."""
-        return np.asarray(information(self.design.moments, self.t))
+        """H of the design, with any runs already made, for the user's own parameters."""
+        moments, stage = self.design.moments, stage_of(self.origin.criterion)
+        if stage is not None:
+            sums = (1 - stage.share) * moments.sums() + stage.share * stage.done.moments.sums()
+            moments = Moments.from_sums(sums)
+        return np.asarray(information(moments, self.t))
 
     def __repr__(self) -> str:
         return repr(Sweep([self]))
@@ -114,6 +123,11 @@ class Interrupted(KeyboardInterrupt):
 
 
 HEADINGS = ("t", "value", "gap", "iter", "status", "mass")
+
+
+def message_of(status: str, certificate: str) -> str:
+    is_loose = (status, certificate) == ("stalled", "relaxation")
+    return _LOOSE_CEILING if is_loose else STATUS_MESSAGES[status]
 
 
 def summary_row(solution: Solution) -> tuple[str, ...]:

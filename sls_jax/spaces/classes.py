@@ -12,8 +12,9 @@ from ..criteria.basis import Basis
 from ..designs.design import Design, Labels
 from ..designs.symmetric import SymmetricDesign
 from ..kernels.classes import ClassRows
-from .cube import MAX_Q
 from .interface import Record, Space, columns_by_name
+
+MAX_Q = 10_000_000
 
 
 class ClassBasis(Basis):

@@ -1,4 +1,4 @@
-"""A constrained cube, seen through the objects that its limits and a criterion treat alike.
+"""A binary cube, seen through the objects that its limits and a criterion treat alike.
 
 Exchanging two such objects changes neither the space nor phi. Since phi is concave, some optimum
 does not change either, and it needs one mass for each tuple of counts.
@@ -16,10 +16,12 @@ from ..criteria.basis import Basis
 from ..criteria.interface import Criterion
 from ..designs.design import Design
 from ..designs.kinds import KindDesign
+from ..designs.stages import stage_of
 from ..designs.symmetric import SymmetricDesign, counted
 from ..kernels.constraints import Constraints
 from ..kernels.counts import CountRows, allowed_counts, count_rows
 from ..kernels.lattice import Lattice
+from .classes import ClassBasis
 from .interface import Record, Space, is_scannable, labels_of
 
 _MOST_KINDS = 24
@@ -73,6 +75,8 @@ class Counts(Space):
     def __init__(self, cube: Space, kinds: Int[np.ndarray, "q"], counts: np.ndarray) -> None:
         self.cube, self.kinds, self.store = cube, kinds, CountRows(counts, np.bincount(kinds))
         self.basis = CountBasis(kinds, cube.basis.names, self.store)
+        if cube.is_symmetric and not kinds.any():  # These are the weight classes, at any q.
+            self.basis.predictions = ClassBasis(cube.q, None).predictions
 
     def __repr__(self) -> str:
         return repr(self.cube)
@@ -112,17 +116,32 @@ class Counts(Space):
         return _masked(Twofold.stack(sums), store), np.tile(self.basis.row_error, (len(sums), 1))
 
 
-def counts_of(space: Space, criterion: Criterion | None = None) -> Counts | None:
-    """None unless this is a constrained cube with enough symmetry to pay."""
-    if not isinstance(space.store, Lattice) or not space.store.constrained:
+def counts_of(
+    space: Space, criterion: Criterion | None = None, even_plain: bool = False
+) -> Counts | None:
+    """None unless this is a cube with enough symmetry to pay.
+
+    A plain cube has its formulas and classes, so it is left to them unless `even_plain`.
+    """
+    store, stage = space.store, stage_of(criterion)
+    if not isinstance(store, Lattice) or store.levels != 2:
         return None
-    limits, targets = space.store.constraints, criterion and criterion.combinations(space.basis)
-    if criterion and targets is None and not criterion.is_symmetric:
+    if not (store.constrained or even_plain or stage):
         return None
-    if (kinds := _kinds(limits.matrix, None if targets is None else np.asarray(targets))) is None:
+    if criterion and not (criterion.is_symmetric or criterion.sees_kinds):
+        return None
+    limits, targets = store.constraints, criterion.combinations(space.basis) if criterion else None
+    done = counted(space.adopt(stage.done)) if stage else None
+    if (
+        kinds := _kinds(np.vstack([limits.matrix, *([done.kinds] if done else [])]), targets)
+    ) is None:
         return None
     sizes, firsts = np.bincount(kinds), np.unique(kinds, return_index=True)[1]
-    if is_scannable(space) and _LEAST_SAVING * math.prod((sizes + 1).tolist()) > 2**space.q:
+    is_classes = len(sizes) == 1 and not store.constrained
+    is_slight = _LEAST_SAVING * math.prod((sizes + 1).tolist()) > 2 ** min(space.q, 64)
+    if (is_scannable(space) and is_slight and not is_classes) or (
+        done and not np.array_equal(done.kinds, kinds)
+    ):
         return None
     counts = allowed_counts(Constraints(limits.matrix[:, firsts], limits.ceiling), sizes)
     return None if counts is None else Counts(space, kinds, counts)
@@ -139,6 +158,8 @@ def uniform_totals(store: CountRows) -> np.ndarray:
 def _kinds(loads: np.ndarray, targets: np.ndarray | None) -> np.ndarray | None:
     """Objects are alike if they have the same loads, and exchanging them leaves K K' as it is."""
     q, firsts = loads.shape[1], list[int]()
+    if targets is None and (loads == loads[:, :1]).all():
+        return np.zeros(q, int)
     weights = None if targets is None else np.stack(product(targets, targets.T)[:2])
 
     def alike(i: int, j: int) -> bool:

@@ -12,13 +12,14 @@ from ..criteria.basis import Basis
 from ..designs.cube import OnCube
 from ..designs.design import Design
 from ..designs.kinds import KindDesign
-from ..designs.symmetric import SymmetricDesign, counted
+from ..designs.symmetric import counted
 from ..kernels.constraints import Constraints
 from ..kernels.lattice import Lattice
+from .classes import MAX_Q
 from .counts import counts_of, uniform_totals
-from .interface import Record, Space, columns_by_name, is_scannable, labels_of
+from .interface import Record, Space, is_scannable
 
-MAX_Q, MAX_CONSTRAINED_Q = 10_000_000, 1024
+MAX_CONSTRAINED_Q = 1024
 # A and b, which allow x when A @ x <= b.
 Limits: TypeAlias = tuple[ArrayLike, ArrayLike]
 
@@ -56,12 +57,7 @@ class Cube(Space):
         return self.store.rows(ids)
 
     def admit(self, design: Design) -> Design:
-        store, order = self.store, columns_by_name(design, self)
-        if order != sorted(order) and isinstance(design, KindDesign):
-            design = KindDesign(design.kinds[order], design.counts, design.totals, labels_of(self))
-        elif order != sorted(order) and not isinstance(design, SymmetricDesign):
-            points, weights = design.support()
-            design = Design(points[:, order], weights).labelled(labels_of(self))
+        store, design = self.store, self.adopt(design)
         own, form = design.lattice if isinstance(design, OnCube) else None, counted(design)
         levels = 2 if form else own.levels if own else np.inf
         if own is not store and (store.constrained or levels > store.levels):

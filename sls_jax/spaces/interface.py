@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,10 +13,14 @@ from ..base.algebra import EPSILON
 from ..base.memory import require_memory
 from ..base.twofold import Twofold
 from ..criteria.basis import Basis
+from ..criteria.earlier import Earlier
 from ..criteria.interface import Criterion, Objective
 from ..criteria.moments import Moments
 from ..designs.cube import CubeDesign
 from ..designs.design import Design, Labels
+from ..designs.kinds import KindDesign
+from ..designs.stages import stage_of
+from ..designs.symmetric import SymmetricDesign
 from ..kernels.classes import ClassRows
 from ..kernels.digits import digits_within
 from ..kernels.interface import Store
@@ -74,6 +79,16 @@ class Space(ABC):
     def identity(self) -> list[object]:
         """Text, numbers and arrays that tell this space from every other."""
 
+    def adopt(self, design: Design) -> Design:
+        """Runs that need not lie in the space, with their columns in its order."""
+        order = columns_by_name(design, self)
+        if order == sorted(order) or isinstance(design, SymmetricDesign):
+            return design
+        if isinstance(design, KindDesign):
+            return KindDesign(design.kinds[order], design.counts, design.totals, labels_of(self))
+        points, weights = design.support()
+        return Design(points[:, order], weights).labelled(labels_of(self))
+
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
         settings = None if self.settings is None else self.settings[ids]
         return Design(self.points_at(ids), weights).labelled(labels_of(self, settings))
@@ -117,7 +132,14 @@ def columns_by_name(design: Design, space: Space) -> list[int]:
 def objective_of(space: Space, criterion: Criterion) -> Objective:
     if isinstance(space.store, ClassRows) and not criterion.is_symmetric:
         raise ValueError(f"{criterion!r} breaks the symmetry of {space}: use binary({space.q}).")
-    return criterion.on(space.basis)
+    objective = criterion.on(space.basis)
+    if (stage := stage_of(criterion)) is None:
+        return objective
+    batch, errors = space.sums([space.adopt(stage.done)])
+    sums = batch.at(0)
+    moments = Moments.from_sums(sums.high / sums.high[-1, -1])
+    earlier = Earlier(np.asarray(stage.share), moments, sums, errors[0])
+    return replace(objective, earlier=earlier, doubt=objective.doubt + 4 * EPSILON)
 
 
 def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
@@ -155,7 +177,7 @@ def is_scannable(space: Space) -> bool:
 
 def require_scannable(space: Space) -> None:
     if isinstance(store := space.store, Lattice) and not is_scannable(space):
-        cure = 'binary(q) without constraints has method="closed-form" and weight_classes(q)'
+        cure = 'the plain cube needs symmetry: D, A or I, with method="auto" or weight_classes(q)'
         raise ValueError(
             f"{space} has too many points to visit: the limit is "
             f"q = {digits_within(store.levels, MOST_SCANNED)}. Beyond it, "

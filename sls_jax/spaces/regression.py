@@ -24,6 +24,7 @@ class Regression(Candidates):
     """
 
     settings: np.ndarray
+    _learnt: Design | None = None
 
     def __init__(
         self,
@@ -62,6 +63,11 @@ class Regression(Candidates):
                 )
         return admitted
 
+    def adopt(self, design: Design) -> Design:
+        if design.settings is None:
+            return super().adopt(design)
+        return design if design.labels.home is self else self.under_model(design)
+
     def under_model(self, design: Design) -> Design:
         """The design's settings, wherever they lie, with this model's gradients."""
         used = design.weights > 0
@@ -78,14 +84,23 @@ class Regression(Candidates):
         ids, found = self._setting_finder.find(settings)
         points = self.points_at(ids)
         if not found.all():
-            if self._gradients_at is None:
-                raise ValueError(
-                    f"the design has the setting {settings[found.argmin()].tolist()}, and a saved "
-                    "model knows its own grid alone: give regression(...) itself, in Python."
-                )
-            points[~found] = self._gradients_at(settings[~found])
+            points[~found] = (self._gradients_at or self._learnt_at)(settings[~found])
         settings[found] = self.settings[ids[found]]
         return Design(points, design.weights[used]).labelled(labels_of(self, settings))
+
+    def learn(self, design: Design) -> None:
+        """For a model from a file: this design has its gradients at further settings."""
+        self._learnt = design
+
+    def _learnt_at(self, settings: np.ndarray) -> np.ndarray:
+        known = self.design(np.zeros(1, int), np.ones(1)) if self._learnt is None else self._learnt
+        ids, found = Finder(np.asarray(known.settings)).find(settings)
+        if not found.all():
+            raise ValueError(
+                f"the design has the setting {settings[found.argmin()].tolist()}, and a saved "
+                "model knows its own grid alone: give regression(...) itself, in Python."
+            )
+        return np.asarray(known.points[ids])
 
     @cached_property
     def _setting_finder(self) -> Finder:

@@ -90,5 +90,7 @@ def test_the_general_curvature_agrees_with_the_formula():
     change, m = np.diag([1.0, 2, 3]), np.array([1, 4, 9]) / 14
     general = Criterion.curvature(objective.criterion, objective, change, m, T)
     formula = objective.criterion.curvature(objective, change, m, T)
-    assert_allclose(general.between(u, u), formula.between(u, u), rtol=1e-7)
+    # One-sided differences are off by their step, 1e-6, and by more where terms cancel.
+    exact = formula.between(u, u)
+    assert_allclose(general.between(u, u), exact, rtol=0, atol=3e-6 * exact.max())
     assert_allclose(formula.features(u).T @ formula.features(u), formula.between(u, u))

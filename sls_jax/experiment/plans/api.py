@@ -35,7 +35,8 @@ _BUDGET = 3e7
 class Plan:
     """Runs in random order. `efficiency` is measured against the certified optimum at `t`.
 
-    If `is_lower_bound`, it is measured against a ceiling above the optimum.
+    If `is_lower_bound`, it is measured against a ceiling above the optimum. A custom criterion
+    has no efficiency.
     """
 
     points: Float[np.ndarray, "runs q"]
@@ -43,7 +44,7 @@ class Plan:
     t: float
     criterion: str
     value: float
-    efficiency: float
+    efficiency: float | None
     space: Space
     rule: Criterion
     # The place of each run among the candidates, if the space lists them.
@@ -66,12 +67,16 @@ class Plan:
         """How the plan holds up if the true t is another, or each of a grid."""
         return np.minimum(efficiency(self.design, self.space, t, self.rule), 1.0)
 
+    def merit(self, digits: int) -> str:
+        """How good it is, in a few words."""
+        if self.efficiency is None:
+            return f"value {self.value:.9g}"
+        share = percent(self.efficiency, digits, self.is_lower_bound)
+        return f"{self.criterion}-efficiency {'at least ' * self.is_lower_bound}{share}"
+
     def __repr__(self) -> str:
-        share = "at least " * self.is_lower_bound + percent(self.efficiency, 2, self.is_lower_bound)
-        return (
-            f"Plan of {len(self.points)} runs on {self.space}: "
-            f"{self.criterion}-efficiency {share} at t = {self.t:g}"
-        )
+        runs = len(self.points)
+        return f"Plan of {runs} runs on {self.space}: {self.merit(2)} at t = {self.t:g}"
 
 
 def plan(
@@ -103,7 +108,9 @@ def plan(
     order = random.permutation(runs)
     ids = None if ids is None else ids[order]
     settings = None if space.settings is None else space.settings[ids]
-    share = min(1.0, float(criterion.efficiency(value, best, space.q)))
+    share = (
+        min(1.0, float(criterion.efficiency(value, best, space.q))) if criterion.has_scale else None
+    )
     return Plan(
         points[order],
         settings,

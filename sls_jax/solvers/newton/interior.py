@@ -13,8 +13,9 @@ from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
 from ...base.algebra import EPSILON
+from ...criteria.curvature import Bend
 from ...criteria.interface import Objective, Reading
-from ...criteria.moments import Moments, information
+from ...criteria.moments import Moments
 from ...kernels.interface import Store
 
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -68,9 +69,7 @@ def optimise(problem: Subproblem, here: Iterate, barrier: float, target: float) 
         along_ones, affine = solve(np.column_stack([np.ones(count), here.psi - 1])).T
         affine = affine - along_ones * (affine.sum() / along_ones.sum())
         affine_slack = -slack * (1 + affine / p)
-        left = (p + _reach(p, affine) * affine) @ (
-            slack + _reach(slack, affine_slack) * affine_slack
-        )
+        left = (p + reach(p, affine) * affine) @ (slack + reach(slack, affine_slack) * affine_slack)
         # Closing the barrier faster than the gap would trap a needed point at zero.
         centring = max((p @ slack) * (left / (p @ slack)) ** 3, min(here.gap / 100, p @ slack))
         products = max(centring, target / 4) / count - affine * affine_slack
@@ -81,7 +80,7 @@ def optimise(problem: Subproblem, here: Iterate, barrier: float, target: float) 
         moved = _line_search(problem, here, change, p @ slack)
         if moved is None:
             break
-        slack = slack + _reach(slack, slack_change, 0.995) * slack_change
+        slack = slack + reach(slack, slack_change, 0.995) * slack_change
         gained = moved.reading.value - here.reading.value > 64 * EPSILON * here.reading.bound
         here = moved
         idle = 0 if gained or here.gap < 0.9 * best.gap else idle + 1
@@ -94,7 +93,7 @@ def _line_search(
     problem: Subproblem, here: Iterate, change: np.ndarray, room: float
 ) -> Iterate | None:
     """The value may fall by what the barrier is worth, since centring costs that much."""
-    length = _reach(here.weights, change, 0.995)
+    length = reach(here.weights, change, 0.995)
     lowest = here.reading.value - (room + EPSILON**0.5) * here.reading.bound
     for _ in range(20):
         moved = problem.at(here.weights + length * change)
@@ -104,26 +103,25 @@ def _line_search(
     return None
 
 
-def _reach(positive: np.ndarray, change: np.ndarray, share: float = 1.0) -> float:
+def reach(positive: np.ndarray, change: np.ndarray, share: float = 1.0) -> float:
     """The longest step, up to 1, that uses no more than `share` of the way to zero."""
     return share / max(share, float(-(change / positive).min()))
 
 
 def _newton_system(problem: Subproblem, here: Iterate, diagonal: np.ndarray) -> Solve | None:
     """Solves with diag(diagonal) minus the Hessian of phi / bound along the simplex."""
-    psi, objective = here.reading.psi, problem.objective
-    eigenvalues, axes = np.linalg.eigh(information(here.moments, problem.t))
-    roots = np.sqrt(np.maximum(eigenvalues, 0) + 16 * len(axes) * EPSILON * eigenvalues[-1])
-    m, turn = np.linalg.eigh((axes * roots).T @ psi.matrix @ (axes * roots) / here.reading.bound)
-    change = (axes / roots) @ turn
-    curvature = objective.criterion.curvature(objective, change, np.maximum(m, 0), problem.t)
-    images = (problem.store.images(problem.rows) - psi.centre) @ change
-    count, q = problem.rows.shape
-    if count <= 0.7 * q * (q + 3):
-        hessian = sum(curvature.between(images[0], v) for v in images) / len(images)
-        return _direct(np.asarray(hessian), diagonal)
-    features = [curvature.features(u) for u in images]
+    bend = problem.objective.bend(here.moments, problem.t, here.reading)
+    images = problem.store.images(problem.rows)
+    if len(problem.rows) <= 1.4 * bend.rank:
+        return _direct(hessian_of(bend, images), diagonal)
+    features = [bend.features(u) for u in images]
     return _low_rank(features[0] if len(images) == 1 else np.mean(features, axis=0), diagonal)
+
+
+def hessian_of(bend: Bend, images: np.ndarray) -> Float[np.ndarray, "n n"]:
+    if len(images) == 1:
+        return bend.between(images[0], images[0])
+    return np.asarray(sum(bend.between(images[0], v) for v in images) / len(images))
 
 
 def _direct(hessian: np.ndarray, diagonal: np.ndarray) -> Solve | None:

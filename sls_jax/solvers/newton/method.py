@@ -30,7 +30,7 @@ class Newton(Method):
         # A large cube's uniform moments may cost a pass over it, which this method can skip.
         if not store.streams or store.extent <= 2**16:
             problem.require_regular_start()
-        rank = store.dimension * (store.dimension + 3) // 2
+        rank = problem.space.basis.dimension * (problem.space.basis.dimension + 3) // 2
         # On a small set a step costs little more than its overhead, so fewer scans pay.
         self.scan_size = max(32, rank, min(2 * rank, 180))
         job = f"Newton's method with {problem.space.q} parameters"
@@ -40,6 +40,7 @@ class Newton(Method):
         self._entering = self._dropped = self._ids
         self._t = self._gap = self._least_gap = 0.0
         self._run = self._iterations = self._idle = 0
+        self._objective = problem.objective
         self._followed = set[int]()
         self._places = np.argsort(problem.order)
         self._scout = Scout.of(store, problem.objective, self.scan_size)
@@ -158,7 +159,7 @@ class Newton(Method):
             chosen = problem.certifier.estimate(
                 self._rough_moments(), np.zeros(1), self.scan_size, None
             )[0].worst.ids
-            weights = np.full(len(chosen), 1 / len(chosen))
+            weights = np.ones(len(chosen))
         else:
             heaviest = np.argsort(problem.start)[::-1][: 4 * self.scan_size]
             heaviest = heaviest[problem.start[heaviest] > 0]
@@ -167,7 +168,7 @@ class Newton(Method):
         if is_whole and self._iterate(chosen, weights) is not None:
             return chosen, weights / weights.sum()
         spanning = np.setdiff1d(store.spanning_ids, chosen)
-        weights = np.append(weights, np.full(len(spanning), weights.mean()))
+        weights = np.append(weights, np.full(len(spanning), weights.mean() if weights.size else 1))
         return np.append(chosen, spanning), weights / weights.sum()
 
     def _rough_moments(self) -> Moments:
@@ -186,7 +187,7 @@ class Newton(Method):
         if inside is None:
             return None
         goal = max(self._target(inside) / 8, min(self._gap, 1) * share)
-        return ids, optimise(self._subproblem(ids), inside, barrier, goal)
+        return ids, self._optimise(ids, inside, barrier, goal)
 
     def _without_traces(self) -> tuple[np.ndarray, Iterate] | None:
         """The design without the traces of mass that the barrier leaves, if it is as good."""
@@ -198,7 +199,7 @@ class Newton(Method):
         if lean is None:
             return None
         target = self._target(whole)
-        lean = optimise(self._subproblem(ids), lean, max(lean.gap, target), target / 8)
+        lean = self._optimise(ids, lean, max(lean.gap, target), target / 8)
         if self.problem.objective.partial:
             # Its H may be singular, so the whole design's certificate must vouch for it.
             loss = (whole.reading.value - lean.reading.value) / whole.reading.bound
@@ -207,9 +208,12 @@ class Newton(Method):
             loss = lean.reading.psi(rows).max() / lean.reading.bound - 1
         return (ids, lean) if loss <= max(target / 2, whole.gap) else None
 
+    def _optimise(self, ids: np.ndarray, here: Iterate, barrier: float, target: float) -> Iterate:
+        return optimise(self._subproblem(ids), here, barrier, target)
+
     def _subproblem(self, ids: np.ndarray) -> Subproblem:
         store = self.problem.store
-        return Subproblem(store, self.problem.objective, self._t, store.rows(ids))
+        return Subproblem(store, self._objective, self._t, store.rows(ids))
 
     def _iterate(self, ids: np.ndarray, weights: np.ndarray) -> Iterate | None:
         return self._subproblem(ids).at(weights)

@@ -7,14 +7,17 @@ driver certifies what comes out, and gives the rest to the interior method.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ...base.algebra import outer, whiten
-from ...criteria.moments import Moments, information, per_matrix
-from ...kernels.interface import scan_each
+from ...criteria.interface import Objective
+from ...criteria.moments import Moments, Quadratic, information, per_matrix
+from ...kernels.interface import Store, scan_each
+from ..options import Tolerance
 from ..problem import Problem
 
 _MOST_DIMENSIONS, _MOST_POINTS = 5, 2**13
@@ -31,11 +34,44 @@ class Supports(NamedTuple):
     scans: Int[np.ndarray, "t"]
 
 
+class Batch(Protocol):
+    """Problems that step together. `live` are the places of those that are still at work."""
+
+    def objective(self, live: np.ndarray) -> Objective: ...
+
+    def rows(self, live: np.ndarray, ids: Int[np.ndarray, "live k"]) -> np.ndarray: ...
+
+    def peaks(self, live: np.ndarray, psi: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+        """The largest value of each quadratic, and the id of that point."""
+
+
+class _OneSpace(NamedTuple):
+    problem: Problem
+
+    def objective(self, live: np.ndarray) -> Objective:
+        return self.problem.objective
+
+    def rows(self, live: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        return self.problem.store.rows(ids.ravel()).reshape(*ids.shape, -1)
+
+    def peaks(self, live: np.ndarray, psi: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+        scans = scan_each(self.problem.store, psi, 1, None, None)
+        return np.array([x.values[0] for x in scans]), np.array([x.ids[0] for x in scans])
+
+
+def is_small(store: Store, objective: Objective) -> bool:
+    fits = store.dimension <= _MOST_DIMENSIONS and store.extent <= _MOST_POINTS
+    return fits and len(store.images(store.all_rows[:1])) == 1 and not objective.partial
+
+
 def can_follow(problem: Problem) -> bool:
-    store = problem.store
-    is_small = store.dimension <= _MOST_DIMENSIONS and store.extent <= _MOST_POINTS
-    is_plain = is_small and len(store.images(store.all_rows[:1])) == 1
-    return is_plain and problem.start is None and not problem.objective.partial
+    return problem.is_sweep and problem.start is None and is_small(problem.store, problem.objective)
+
+
+def first_support(store: Store) -> tuple[np.ndarray, np.ndarray]:
+    """Ids and weights, with enough free places for any optimum."""
+    spare = (0, store.dimension * (store.dimension + 1) // 2 + 2)
+    return np.pad(store.spanning_ids, spare), np.pad(np.ones(store.dimension), spare)
 
 
 def follow_path(
@@ -43,29 +79,29 @@ def follow_path(
 ) -> Iterator[tuple[int, tuple[np.ndarray, np.ndarray], int]]:
     """For runs in rising order of t: those that converged, with their ids, weights and scans."""
     store, ts = problem.store, problem.ts[runs]
-    spare = (0, store.dimension * (store.dimension + 1) // 2 + 2)
-    ids, weights = np.pad(store.spanning_ids, spare), np.pad(np.ones(store.dimension), spare)
+    solve = partial(solve_supports, _OneSpace(problem), problem.tolerance)
     leaders = ts[_SPACING // 2 :: _SPACING] if len(ts) > 4 * _SPACING else ts
-    found = _solve(
-        problem, leaders, np.tile(ids, (len(leaders), 1)), np.tile(weights, (len(leaders), 1))
-    )
+    found = solve(leaders, *(np.tile(x, (len(leaders), 1)) for x in first_support(store)))
     if len(leaders) < len(ts):
         nearest = np.minimum(np.arange(len(ts)) // _SPACING, len(leaders) - 1)
-        found = _solve(problem, ts, found.ids[nearest], found.weights[nearest])
+        found = solve(ts, found.ids[nearest], found.weights[nearest])
     order = np.argsort(np.where(found.weights > 0, found.ids, store.extent), axis=1)
     ids, weights = (np.take_along_axis(each, order, 1) for each in found[:2])
     for k, (count, scans) in enumerate(
         zip((weights > 0).sum(1).tolist(), found.scans.tolist(), strict=True)
     ):
-        if scans >= 0:
+        if 0 <= scans <= problem.max_iter:
             yield runs[k], (ids[k, :count], weights[k, :count]), scans
 
 
 @np.errstate(all="ignore")  # A t that breaks down is dropped.
-def _solve(
-    problem: Problem, all_ts: np.ndarray, all_ids: np.ndarray, all_weights: np.ndarray
+def solve_supports(
+    batch: Batch,
+    tolerance: Tolerance,
+    all_ts: np.ndarray,
+    all_ids: np.ndarray,
+    all_weights: np.ndarray,
 ) -> Supports:
-    store, objective = problem.store, problem.objective
     all_weights = all_weights / all_weights.sum(1, keepdims=True)
     live, scans, converged = (
         np.arange(len(all_ts)),
@@ -77,41 +113,40 @@ def _solve(
         order = np.argsort(all_weights[live] == 0, axis=1, kind="stable")
         places = live[:, None], order[:, : (all_weights[live] > 0).sum(1).max() + 1]
         ts, ids, weights = all_ts[live], all_ids[places], all_weights[places]
-        rows = store.rows(ids.ravel()).reshape(*ids.shape, -1)
+        objective, rows = batch.objective(live), batch.rows(live, ids)
         moments = Moments.of(rows, weights)
         _, psi, bounds, singular, _ = objective.read(moments, ts)
-        used, targets = weights > 0, problem.tolerance.limit(bounds) / bounds / 4
+        used, targets = weights > 0, tolerance.limit(bounds) / bounds / 4
         excess = np.where(used, psi(rows) / bounds[:, None] - 1, 0)
         misfits, done = np.abs(excess).max(1), np.array(singular)
         # Far from its optimum a support would be told of the wrong points.
         ready = np.flatnonzero((misfits <= np.maximum(targets, 1e-5)) & ~done)
         if ready.size:
-            worst = scan_each(store, psi.at(ready), 1, None, None)
-            gaps = np.array([scan.values[0] for scan in worst]) / bounds[ready] - 1
+            peaks, worst = batch.peaks(live[ready], psi.at(ready))
+            gaps = peaks / bounds[ready] - 1
             done[ready] = converged[live[ready]] = (
                 np.maximum(gaps, misfits[ready]) <= targets[ready]
             )
             wanted = (gaps > 4 * misfits[ready]) & ~done[ready] & ~used[ready, -1]
             entering = ready[wanted]
-            ids[entering, -1] = np.array([scan.ids[0] for scan in worst])[wanted]
-            rows[entering, -1] = store.rows(ids[entering, -1])
+            ids[entering, -1] = worst[wanted]
+            rows = batch.rows(live, ids) if entering.size else rows
             used[entering, -1], excess[entering, -1] = True, gaps[wanted]
             scans[live[entering]] += 1
         if done.all():
             break
         shifted = rows - psi.centre[:, None]
-        whitened = shifted @ whiten(information(moments, ts))[0].mT
+        whitened = shifted @ whiten(information(objective.whole(moments), ts))[0].mT
         # Exact for D and the variances, and near enough for other criteria.
         bend = (1 + objective.criterion.degree) * whitened @ whitened.mT + per_matrix(2 * ts)
         hessians = shifted @ (psi.matrix / per_matrix(bounds)) @ shifted.mT * bend
+        hessians *= per_matrix(objective.new_share)
         going = ~done & np.isfinite(hessians).all((1, 2))
         weights[going] = _step(weights[going], hessians[going], excess[going], used[going])
         all_ids[places], all_weights[places], live = ids, weights, live[going]
         if not live.size:
             break
-    return Supports(
-        all_ids, all_weights, np.where(converged & (scans <= problem.max_iter), scans, -1)
-    )
+    return Supports(all_ids, all_weights, np.where(converged, scans, -1))
 
 
 def _step(

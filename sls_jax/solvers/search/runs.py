@@ -53,10 +53,11 @@ class Runs:
         """One round. It is undone if the moves together lose what each alone would gain."""
         (count, q), (_, psi, bound, *_) = self.points.shape, self.reading
         if self._inverse is None or self.rounds % ROUNDS_TOGETHER == 0:
-            half = whiten(information(self.moments, self._t))[0]
+            half = whiten(information(self._objective.whole(self.moments), self._t))[0]
             self._inverse = np.asarray(half.T @ half)
         bend = (self._objective.criterion.degree + 1) / (2 * count)
-        penalty = bend * (bound * self._inverse + q * psi.matrix)
+        share = self._objective.new_share
+        penalty = bend * share * (share * bound * self._inverse + q * psi.matrix)
         chosen = random.choice(count, min(BLOCK, count), replace=False)
         before, matrix, tries = self.points[chosen], psi.matrix - penalty, max(1, int(self.tries))
         slopes = 2 * (before @ penalty - psi.matrix @ psi.centre)

@@ -1,0 +1,95 @@
+"""What `sls-jax certify` is to judge: each design of a file, in its own problem or in another."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .. import plots
+from ..assessment.certificate import Certificate
+from ..assessment.certify import certify
+from ..assessment.scenarios import certify_across
+from ..base.checks import Progress
+from ..criteria.interface import Criterion
+from ..designs.design import Design
+from ..designs.stages import stage_of
+from ..files.results import Entry
+from ..solvers.options import Options
+from ..solvers.scenarios.problem import Aim
+from ..spaces.interface import Record, Space
+from ..spaces.stages import staged
+from .aims import CriterionOptions, criterion_of
+from .inputs import Inputs, SpaceOptions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Overrides(NamedTuple):
+    space: SpaceOptions
+    criterion: CriterionOptions
+    grid: list[float] | None
+    aim: Aim | None
+    done: Design | None
+    share: float | None
+
+
+class Case(NamedTuple):
+    """Without an `aim`, it has one model and one t."""
+
+    models: list[Space]
+    design: Design
+    ts: list[float]
+    criterion: Criterion
+    aim: Aim | None
+
+    @property
+    def about(self) -> Record:
+        where = {"t": self.ts[0]} if self.aim is None else {"goal": self.aim.goal, "ts": self.ts}
+        return {"space": repr(self.models[0]), **where, "criterion": self.criterion.name}
+
+    def certify(self, device: str | None, progress: Progress | None) -> Certificate:
+        models, design, ts, criterion, aim = self
+        if aim is None:
+            return certify(models[0], design, ts[0], criterion, device=device, progress=progress)
+        options = Options(device=device, progress=progress)
+        return certify_across(models, design, ts, criterion, aim, options)
+
+    def figure(self) -> "Figure":
+        return plots.psi(self.models[0], self.design, self.ts[0], self.criterion)
+
+
+def cases_of(saved: list[Entry], overrides: Overrides, inputs: Inputs, path: Path) -> list[Case]:
+    cases, problems = [], {}
+    for entry in saved:
+        key, own, aim = (
+            (entry.origin, entry.design.q, entry.criterion),
+            entry.compromise,
+            overrides.aim,
+        )
+        if key not in problems:
+            problems[key] = _problem(entry, overrides, inputs)
+        where, criterion = problems[key]
+        ts = overrides.grid or (own.ts.tolist() if own else None if entry.t is None else [entry.t])
+        if ts is None:
+            raise ValueError(f"{path} does not say which t it is for: give --t.")
+        if own and not (aim or overrides.grid):
+            aim = Aim(own.goal, own.prior if np.ptp(own.prior) else None)
+        models = [x.space for x in own.origins if x.space] if own and own.origins[1:] else []
+        models = models if models and models[0] is where else [where]
+        if aim is None:
+            cases += [Case([x], entry.design, [t], criterion, None) for x in models for t in ts]
+        else:
+            cases.append(Case(models, entry.design, ts, criterion, aim))
+    return cases
+
+
+def _problem(entry: Entry, overrides: Overrides, inputs: Inputs) -> tuple[Space, Criterion]:
+    where, options = inputs.space_for(entry, overrides.space), overrides.criterion
+    if all(option is None for option in options):
+        options = options._replace(name=entry.criterion)
+    criterion = criterion_of(options, inputs, where, entry.origin.criterion)
+    done, share = overrides.done, overrides.share
+    if stage := stage_of(entry.origin.criterion):
+        done, share = done or stage.done, stage.share if share is None else share
+    return where, staged(where, criterion, done, share)

@@ -1,0 +1,58 @@
+"""The criterion of a second stage: another one, for the new runs and those already made."""
+
+import math
+
+import numpy as np
+
+from ..base.algebra import Array
+from ..criteria.basis import Basis
+from ..criteria.interface import Criterion, Objective, Whitened
+from .design import Design, merge_repeats
+from .symmetric import SymmetricDesign, counted
+
+
+class SecondStage(Criterion):
+    """`done` takes `share` of all the runs. `objective_of` puts it in a space's coordinates."""
+
+    def __init__(self, first: Criterion, done: Design, share: float) -> None:
+        self.first, self.done, self.share = first, _by_classes(done) or done, share
+        self.name, self.degree, self.has_scale = first.name, first.degree, first.has_scale
+        self.sees_kinds = (first.is_symmetric or first.sees_kinds) and bool(counted(self.done))
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} after {self.done!r}"
+
+    def score(self, design: Whitened) -> tuple[Array, Array]:
+        return self.first.score(design)
+
+    def on(self, basis: Basis) -> Objective:
+        return self.first.on(basis)
+
+    def combinations(self, basis: Basis) -> np.ndarray | None:
+        return self.first.combinations(basis)
+
+    def identity(self, basis: Basis) -> list[object]:
+        return [*self.first.identity(basis), self.share, self.done.settings, self.done.sums.high]
+
+    @property
+    def allows_singular(self) -> bool:
+        return self.first.allows_singular
+
+    def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
+        return self.first.efficiency(value, best, q)
+
+
+def stage_of(criterion: Criterion | None) -> SecondStage | None:
+    return criterion if isinstance(criterion, SecondStage) else None
+
+
+def _by_classes(design: Design) -> Design | None:
+    """A listed design as class totals, if it is symmetric to the last bit."""
+    if type(design) is not Design or design.class_masses is None or design.settings is not None:
+        return None
+    points, weights = merge_repeats(*design.support())
+    classes, first, counts = np.unique(points.sum(1).astype(int), True, return_counts=True)
+    is_whole = counts.tolist() == [math.comb(design.q, j) for j in classes.tolist()]
+    if not is_whole or (weights != weights[first][np.searchsorted(classes, points.sum(1))]).any():
+        return None
+    return SymmetricDesign(design.q, classes, counts * weights[first], design.labels)

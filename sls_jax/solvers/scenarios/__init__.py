@@ -1,0 +1,1 @@
+"""One design for several values of t, or several guesses of theta."""

@@ -75,4 +75,4 @@ def main() -> None:
     table(
         "D for t from 0 to 0.9", ("q", "values of t", "paper, s", "accelerated, s", "ratio"), rows
     )
-    table("q = 28, one t", ("first call, s", "peak, GiB"), [in_fresh_process(at_28)])
+    table("Accelerated at q = 28", ("first call, s", "peak, GiB"), [in_fresh_process(at_28)])

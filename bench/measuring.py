@@ -1,12 +1,15 @@
 """Clocks, memory and Markdown tables."""
 
 import multiprocessing
+import re
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -37,14 +40,22 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any, limit: float
 
 
 def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    print(f"\n### {title}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|", flush=True)
+    """Print a table, and put it in the page of benchmarks if that has a place with its title."""
+    lines = [f"| {' | '.join(headings)} |", f"{'|---' * len(headings)}|"]
+    print(f"\n### {title}\n", *lines, sep="\n", flush=True)
     for row in rows:
-        cells = (
-            f"{x:,.0f}"
-            if isinstance(x, float) and x >= 100
-            else f"{x:.3g}"
-            if isinstance(x, float)
-            else str(x)
-            for x in row
-        )
-        print(f"| {' | '.join(cells)} |", flush=True)
+        lines.append(f"| {' | '.join(map(_cell, row))} |")
+        print(lines[-1], flush=True)
+    publish(title, lines)
+
+
+def publish(title: str, lines: Sequence[str]) -> None:
+    place = re.compile(rf"(<!-- {re.escape(title)} -->\n)(\|.*\n)*")
+    text = PAGE.read_text(encoding="utf-8")
+    PAGE.write_text(place.sub(lambda x: x[1] + "\n".join(lines) + "\n", text), encoding="utf-8")
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return str(value)

@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import time
 import zipfile
 
 import numpy as np
@@ -135,6 +136,7 @@ def test_the_death_of_one_ends_the_other(victim, tmp_path):
 def test_sigterm_to_one_saves_all_and_one_device_resumes(tmp_path):
     path, processes = tmp_path / "saved", pair(ENDLESS, before=[HASTY.format(1e9)] * 2)
     under_way(path, processes[0])
+    time.sleep(1)  # A signal that comes during a save needs no second one.
     earlier = header(path)["parts"]
     processes[1].send_signal(signal.SIGTERM)
     (_, out, _), _ = assert_all_end(processes, 143, "", 10)

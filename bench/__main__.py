@@ -13,6 +13,7 @@ NAMES = (
     "limits",
     "scenarios",
     "commands",
+    "reading",
     "estimator",
     "nist",
     "trust",

@@ -9,6 +9,8 @@ _HOMES = {
     "spaces.classes": ("weight_classes",),
     "spaces.candidates": ("candidates",),
     "spaces.regression": ("regression",),
+    "spaces.model": ("model",),
+    "formulas.factors": ("interval",),
     "criteria.linear": ("linear",),
     "criteria.subset": ("subset",),
     "criteria.custom": ("custom",),
@@ -30,8 +32,9 @@ _MODULES = ("plots", "theory")
 __all__ = [
     "ConvergenceWarning", "Design", "Interrupted", "Solution", "bayesian", "binary", "candidates",
     "certify", "check_gradients", "custom", "efficiency", "estimate_t", "fit", "information",
-    "linear", "load", "maximin", "phi", "plan", "plots", "psi", "reduce_support", "regression",
-    "save", "solve", "subset", "sweep", "t_from_shape", "ternary", "theory", "weight_classes",
+    "interval", "linear", "load", "maximin", "model", "phi", "plan", "plots", "psi",
+    "reduce_support", "regression", "save", "solve", "subset", "sweep", "t_from_shape", "ternary",
+    "theory", "weight_classes",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -49,12 +52,14 @@ if TYPE_CHECKING:
     from .experiment.fits.asymmetry import estimate_t, t_from_shape
     from .experiment.plans.api import plan
     from .files.results import load, save
+    from .formulas.factors import interval
     from .solvers.api import solve, sweep
     from .solvers.scenarios.api import bayesian, maximin
     from .solvers.solutions import ConvergenceWarning, Interrupted, Solution
     from .spaces.candidates import candidates
     from .spaces.classes import weight_classes
     from .spaces.cube import binary, ternary
+    from .spaces.model import model
     from .spaces.regression import regression
 else:
 

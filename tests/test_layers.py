@@ -9,8 +9,9 @@ import sls_jax
 ROOT = Path(sls_jax.__file__).parent
 SOURCES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
 LAYERS = [
-    "base", "criteria", "kernels", "designs", "spaces", "certificates", "autodiff", "solvers",
-    "assessment", "theory", "experiment", "files", "plots", "cli", "__main__.py", "__init__.py",
+    "base", "criteria", "kernels", "designs", "formulas", "spaces", "certificates", "autodiff",
+    "solvers", "assessment", "theory", "experiment", "files", "plots", "cli", "__main__.py",
+    "__init__.py",
 ]  # fmt: skip
 
 

@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 from ..certificates.interface import Verdict
 from ..criteria.interface import Criterion
+from ..solvers.options import usual_tol
+from ..spaces.interface import Space, labels_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +24,19 @@ class Certificate:
     efficiency_bound: float | None
     worst_point: Float[np.ndarray, "q"]
     certificate: str = "scan"
-    # What a tolerance is relative to.
+    # What a tolerance is relative to, and the one that `solve` would aim at.
     bound: float = field(default=np.inf, repr=False)
+    usual_tol: float = field(default=1e-10, repr=False)
+    # The worst point as a setting in words, if the space has settings.
+    worst_setting: str | None = field(default=None, repr=False)
 
     @classmethod
     def of(
-        cls, verdict: Verdict, criterion: Criterion, worst: np.ndarray, kind: str
+        cls, verdict: Verdict, space: Space, criterion: Criterion, worst: np.ndarray, kind: str
     ) -> "Certificate":
+        """`space` is the one that was scanned."""
         efficiency = verdict.efficiency_bound if criterion.has_scale else None
-        return cls(verdict.value, verdict.gap, efficiency, worst, kind, verdict.bound)
+        settings = space.settings_at(verdict.worst.ids) if verdict.worst.ids.size else None
+        words = None if settings is None else labels_of(space, settings).words()[0]
+        tol = usual_tol(kind == "relaxation", space.noise)
+        return cls(verdict.value, verdict.gap, efficiency, worst, kind, verdict.bound, tol, words)

@@ -22,6 +22,7 @@ from ..solvers.options import Options
 from ..solvers.scenarios.problem import Aim
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import ConvergenceWarning
+from ..spaces.continuum import searchable
 from ..spaces.counts import counts_of
 from ..spaces.interface import (
     Origin,
@@ -82,19 +83,19 @@ def certify(
             )
         counts = counts_of(space, criterion) if counted(design) or must_relax(space) else None
         is_counted = counts is not None and counts.holds(design)
-        certifier = certifier_for(
-            counts if counts and is_counted else space, criterion, devices, False
-        )
+        scanned = counts if counts and is_counted else searchable(space)
+        certifier = certifier_for(scanned, criterion, devices, False)
         (verdict,) = certifier.certify([design], np.array([t]), report)
         # Where counts give the exact optimum, it is a lower ceiling than a relaxation's.
         is_loose = counts is not None and certifier.kind(design) == "relaxation"
         is_weak = criterion.allows_singular and certifier.kind(design) != "relaxation"
+        is_weak |= space.is_continuous and criterion.has_scale and not verdict.singular
         if is_loose or (is_weak and _needs_second_opinion(space, design, verdict)):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                best = solve(space, t, criterion, tol=1e-12, device=device)
+                best = solve(space, t, criterion, tol=1e-12 + 4 * scanned.noise, device=device)
             verdict = verdict.under(np.nextafter(best.value + best.gap, 0))
         worst, kind = certifier.worst_point(design, verdict, t), certifier.kind(design)
-    return Certificate.of(verdict, criterion, worst, "scan" if is_loose else kind)
+    return Certificate.of(verdict, scanned, criterion, worst, "scan" if is_loose else kind)
 
 
 def _needs_second_opinion(space: Space, design: Design, own: Verdict) -> bool:

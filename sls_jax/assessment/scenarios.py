@@ -32,4 +32,4 @@ def certify_across(
         (verdict,) = certifier.certify([design], problem.ts)
         verdict = verdict.under(np.nextafter(best.value + best.gap, np.inf))
         worst = certifier.worst_point(design, verdict, 0.0)
-    return Certificate.of(verdict, problem.criterion, worst, certifier.kind(design))
+    return Certificate.of(verdict, problem.space, problem.criterion, worst, certifier.kind(design))

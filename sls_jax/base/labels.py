@@ -1,5 +1,6 @@
 """Keep the names that data come with, and match by them. pandas is never imported."""
 
+import difflib
 import math
 from collections.abc import Hashable, Sequence
 
@@ -84,3 +85,10 @@ def percent(share: float, digits: int, is_lower_bound: bool) -> str:
     """A lower bound is rounded down, so that it stays one."""
     unit = 10 ** (digits + 2)
     return f"{math.floor(share * unit) / unit if is_lower_bound else share:.{digits}%}"
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    """A sentence to follow one which says that this name is unknown."""
+    folded = {each.casefold(): each for each in known}
+    near = difflib.get_close_matches(name.casefold(), folded, 1)
+    return f'Did you mean "{folded[near[0]]}"?' if near else f"There are {_listed(known)}."

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..base.devices import Devices
 from ..criteria.interface import Criterion
+from ..spaces.continuum import searchable
 from ..spaces.cube import Cube
 from ..spaces.interface import Space, is_scannable
 from .formula import EvenCertifier, FormulaCertifier
@@ -35,4 +36,4 @@ def certifier_for(
         return RelaxationCertifier(space, criterion, strict, deadline)
     kind = FormulaCertifier if space.is_symmetric else ScanCertifier
     kind = EvenCertifier if stays_even and space.store.streams else kind
-    return kind(space, criterion, devices, strict)
+    return kind(searchable(space), criterion, devices, strict)

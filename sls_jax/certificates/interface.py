@@ -10,7 +10,7 @@ from ..criteria.moments import Moments
 from ..designs.design import Design
 from ..kernels.interface import Report, Scan
 
-KINDS = ("formula", "scan", "relaxation")
+KINDS = ("formula", "scan", "relaxation", "search")
 NO_POINTS = Scan(np.zeros(0), np.zeros(0, np.int64))
 
 

@@ -32,7 +32,7 @@ class ScanCertifier:
         return objective_of(self._space, self._criterion)
 
     def kind(self, design: Design) -> str:
-        return "scan"
+        return "search" if self._space.is_continuous else "scan"
 
     def worst_point(self, design: Design, verdict: Verdict, t: float) -> np.ndarray:
         return np.asarray(self._space_for(design).points_at(verdict.worst.ids)[0])

@@ -65,7 +65,9 @@ class ScenarioCertifier:
         return self.mixture
 
     def kind(self, design: Design) -> str:
-        return "scan" if self._ceilings is None else "relaxation"
+        if self._ceilings is not None:
+            return "relaxation"
+        return "search" if self._space.is_continuous else "scan"
 
     def worst_point(self, design: Design, verdict: Verdict, t: float) -> np.ndarray:
         """Where the sum had no scan, it is that of the scenario with the most weight."""
@@ -112,7 +114,9 @@ class ScenarioCertifier:
         is_regular = np.array([not each.singular for each in verdicts])
         for k, t in enumerate(mixture.ts if self._criterion.allows_singular else ()):
             parts = self._models[owner[k]], self._criterion, designs[owner[k]]
-            if within := within_span(*parts, t, views.frames.doubt[k], True):
+            if within := within_span(
+                *parts, t, views.frames.doubt[k], not self._space.is_continuous
+            ):
                 verdicts[k], is_regular[k] = within.appraise(mixture.ts[[k]])[0][0], False
         values, bounds, doubts = np.array([(x.value, x.bound, x.doubt) for x in verdicts]).T
         squares = Squares.above(views.frames, reading, mixture.ts, shares)

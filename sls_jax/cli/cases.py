@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 class Overrides(NamedTuple):
     space: SpaceOptions
+    # Those of --model, one for each guess.
+    models: list[Space]
     criterion: CriterionOptions
     grid: list[float] | None
     aim: Aim | None
@@ -76,7 +78,7 @@ def cases_of(saved: list[Entry], overrides: Overrides, inputs: Inputs, path: Pat
         if own and not (aim or overrides.grid):
             aim = Aim(own.goal, own.prior if np.ptp(own.prior) else None)
         models = [x.space for x in own.origins if x.space] if own and own.origins[1:] else []
-        models = models if models and models[0] is where else [where]
+        models = overrides.models or (models if models and models[0] is where else [where])
         if aim is None:
             cases += [Case([x], entry.design, [t], criterion, None) for x in models for t in ts]
         else:
@@ -85,7 +87,8 @@ def cases_of(saved: list[Entry], overrides: Overrides, inputs: Inputs, path: Pat
 
 
 def _problem(entry: Entry, overrides: Overrides, inputs: Inputs) -> tuple[Space, Criterion]:
-    where, options = inputs.space_for(entry, overrides.space), overrides.criterion
+    where = overrides.models[0] if overrides.models else inputs.space_for(entry, overrides.space)
+    options = overrides.criterion
     if all(option is None for option in options):
         options = options._replace(name=entry.criterion)
     criterion = criterion_of(options, inputs, where, entry.origin.criterion)

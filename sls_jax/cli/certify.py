@@ -39,6 +39,9 @@ def certify(
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
+    model: shared.ModelText = None,
+    factor: shared.Factors = None,
+    theta: shared.Guesses = None,
     tol: shared.Tolerance = None,
     device: shared.Device = None,
     as_json: shared.Json = False,
@@ -52,25 +55,33 @@ def certify(
     """
     from ..base import checks
     from ..files import records, results
+    from ..spaces.model import Model
     from .aims import CriterionOptions, aim_of
     from .cases import Overrides, cases_of
     from .inputs import Inputs, SpaceOptions
+    from .models import ModelOptions
     from .outputs import Outputs
 
     if tol is not None:
         checks.positive_number(tol, "tol")
     grid = checks.t_grid(parse_numbers(t, "--t")).tolist() if t else None
     inputs, remarks = Inputs(encoding, decimal), list[str]()
-    saved = results.load_entries(design, encoding, decimal, remarks)
+    where = SpaceOptions(
+        q, space, candidates, loads, limit, None, ModelOptions(model, factor, theta)
+    )
+    given = inputs.spaces(where) if model else []
+    reader = given[0] if given and isinstance(given[0], Model) else None
+    saved = results.load_entries(design, encoding, decimal, remarks, reader)
     note(*remarks)
     if not saved:
         raise ValueError(f"{design} holds no design.")
     overrides = Overrides(
-        SpaceOptions(q, space, candidates, loads, limit),
+        where,
+        given,
         CriterionOptions(criterion, linear, subset, custom),
         grid,
         aim_of(maximin, bayesian, prior),
-        inputs.design(done),
+        inputs.design(done, reader or saved[0].origin.space),
         share,
     )
     cases = cases_of(saved, overrides, inputs, design)
@@ -104,5 +115,6 @@ def _row(entry: "Record") -> list[str]:
         "inf" if singular else f"{entry['gap']:.1e}",
         "" if share is None else f"{math.floor(share * 1e6) / 1e6:.6f}",
         "singular" if singular else "optimal" if entry["optimal"] else failure,
-        " ".join(f"{x:g}" for x in point[:48]) + (" ..." if len(point) > 48 else ""),
+        entry.get("worst_setting")
+        or " ".join(f"{x:g}" for x in point[:48]) + " ..." * (len(point) > 48),
     ]

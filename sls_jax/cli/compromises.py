@@ -9,11 +9,11 @@ from ..files.compromises import compromise_record
 from ..solvers.job import Job
 from ..solvers.scenarios.api import compromise_of, failure_message
 from ..solvers.scenarios.result import Compromise
-from ..solvers.solutions import show_t
+from ..solvers.solutions import remarks_on, show_t
 from ..spaces.candidates import Candidates
 from .outputs import Outputs
 from .printing import note, print_json, print_table, progress_bar
-from .sweeps import Wishes, note_intercept, print_design, require_savable, share_masses
+from .sweeps import Wishes, print_design, require_savable, share_masses
 
 
 def run(job: Job, wishes: Wishes, outputs: Outputs) -> int:
@@ -33,20 +33,20 @@ def run(job: Job, wishes: Wishes, outputs: Outputs) -> int:
             else:
                 _print(found, wishes.reduce)
         note(*filter(None, [failure_message(found)]))
-        note_intercept(job.problem)
+        note(*remarks_on(found.origin))
     return int(not found.converged)
 
 
 def _print(found: Compromise, reduced: bool) -> None:
-    is_bound, columns = (
-        found.certificate == "relaxation",
-        {"t": list(map(show_t, found.ts.tolist()))},
-    )
+    is_bound, count = found.certificate == "relaxation", len(found.origins)
+    columns = {"t": list(map(show_t, found.ts.tolist())) * count}
+    if count > 1:
+        columns = {"guess": [str(k + 1) for k in range(count) for _ in found.ts]} | columns
     if found.goal == "bayesian":
-        columns["prior"] = [f"{x:.4g}" for x in found.prior[0]]
+        columns["prior"] = [f"{x:.4g}" for x in found.prior.ravel()]
     if found.efficiencies is not None:
-        shares = [percent(x, 2, is_bound) for x in found.efficiencies[0]]
+        shares = [percent(x, 2, is_bound) for x in found.efficiencies.ravel()]
         columns["efficiency" + " at least" * is_bound] = shares
-    print_table(repr(found), list(columns), zip(*columns.values(), strict=True))
+    print_table(found.summary(), list(columns), zip(*columns.values(), strict=True))
     if reduced or isinstance(found.origin.space, Candidates):
         print_design(found.design, "The design", reduced)

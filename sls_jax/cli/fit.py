@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,33 +10,59 @@ from . import options as shared
 from .options import option
 from .printing import note, print_json, print_table
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def fit(
-    sheet: Annotated[Path, typer.Argument(help="A filled-in run sheet, or any table of runs.")],
+    sheet: Annotated[
+        Path,
+        typer.Argument(help="A filled-in run sheet, or any table of runs; - reads standard input."),
+    ],
     response: Annotated[
         str | None, option("--response", "The column that holds the measurements.", "NAME")
     ] = None,
+    model: shared.ModelText = None,
+    theta: shared.Guesses = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
     out: shared.Out = None,
+    plot: shared.Plot = None,
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
 ) -> None:
     """Estimate the parameters by SLS, beside OLS, and estimate t."""
+    from .. import plots
     from ..base.checks import whole_number
     from ..experiment.fits import api as fitting
     from ..experiment.fits import asymmetry
-    from ..files import records, results, sheets, text
+    from ..files import records, results, sheets
+    from ..formulas.formula import Text
+    from ..plots.canvas import new_figure
     from .inputs import Inputs
+    from .models import ModelOptions
     from .outputs import Outputs
 
-    outputs = Outputs(out, None, sheet)
+    outputs, options = Outputs(out, plot, sheet, is_table=True), ModelOptions(model, None, theta)
     whole_number(seed, "seed", 0)
-    table = Inputs(encoding, decimal).table(sheet)
+    (guess, *more), text = options.thetas, None if model is None else options.read()
+    if more:
+        raise ValueError("fit starts from one guess: give one --theta.")
+    wanted = [*text.names, text.response or response or "response"] if text else None
+    table = Inputs(encoding, decimal).table(sheet, wanted)
     try:
-        points, measured, names, measure = sheets.read_experiment(table, response)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            found = fitting.fit(points, measured, names=names)
+            if mean := text or sheets.model_of(table):
+                columns, measured, measure = sheets.read_study(table, response, mean)
+                stated = mean.source if isinstance(mean, Text) else mean
+                found = fitting.fit(
+                    columns | {measure: measured}, measure, mean=stated, theta=guess
+                )
+            else:
+                if guess:
+                    options.read()
+                points, measured, names, measure = sheets.read_experiment(table, response)
+                found = fitting.fit(points, measured, names=names)
             skew = asymmetry.estimate_t(found.ols_residuals, seed=seed)
     except ValueError as error:  # How the table was read may be the cause.
         raise ValueError(" ".join([str(error), *table.notes])) from None
@@ -45,12 +71,17 @@ def fit(
         doubts.append("With so few runs for each parameter, the standard errors may be too small.")
     record = records.fit_record(found, skew, measure, doubts)
 
-    def content(as_json: bool) -> bytes:
-        if as_json:
+    def content(ending: str) -> bytes:
+        if ending == ".json":
             return results.json_bytes(records.document(fit=record))
-        return text.csv_bytes(records.fit_rows(record))
+        return results.table_bytes(ending, records.fit_rows(record))
 
-    with outputs.written(content):
+    def figure() -> "Figure":
+        both = new_figure(columns=2)
+        plots.fit(found, ax=both.axes[0])
+        return plots.residuals(found, ax=both.axes[1])
+
+    with outputs.written(content, figure):
         if as_json:
             print_json(records.document(fit=record))
         else:

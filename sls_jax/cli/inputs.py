@@ -12,12 +12,15 @@ from ..base import checks, labels
 from ..designs.design import Design
 from ..files.loads import read_loads
 from ..files.results import Entry, load_entries
-from ..files.tables import Table, read_table
+from ..files.table import Table
+from ..files.tables import read_table
 from ..spaces.candidates import Candidates
 from ..spaces.classes import weight_classes
 from ..spaces.cube import MAX_CONSTRAINED_Q, Cube, binary, ternary
 from ..spaces.interface import Space
+from ..spaces.model import Model
 from .grids import parse_numbers, parse_sizes
+from .models import ModelOptions
 from .printing import note
 
 
@@ -28,6 +31,7 @@ class SpaceOptions(NamedTuple):
     loads: list[str] | None
     limits: list[float] | None
     names: str | None = None
+    model: ModelOptions = ModelOptions()
 
 
 @dataclass
@@ -38,15 +42,21 @@ class Inputs:
     labels: tuple[str, ...] | None = None
     paths: list[Path] = field(default_factory=list)
 
-    def table(self, path: Path) -> Table:
-        table = read_table(path, self.encoding, self.decimal)
+    def table(self, path: Path, wanted: Sequence[str] | None = None) -> Table:
+        table = read_table(path, self.encoding, self.decimal, wanted)
         self.paths.append(path)
         note(*table.notes)
         table.notes.clear()
         return table
 
     def spaces(self, options: SpaceOptions, usual_q: int | None = None) -> list[Space]:
-        q, kind, candidates, loads, limits, names = options
+        """One for each q, or for each guess of a model."""
+        q, kind, candidates, loads, limits, names, model = options
+        if any(each is not None for each in model):
+            if q or kind or loads or limits or names:
+                raise ValueError("--model is the whole space: leave out --q, --names and --loads.")
+            runs = None if candidates is None else self.table(candidates, model.read().names)
+            return [*model.models(runs)]
         kind = checks.one_of(
             "binary" if kind is None else kind, "--space", ("binary", "ternary", "weight-classes")
         )
@@ -81,14 +91,16 @@ class Inputs:
     def space(self, options: SpaceOptions, usual_q: int | None = None) -> Space:
         first, *more = self.spaces(options, usual_q)
         if more:
-            raise ValueError("this command takes one value of --q.")
+            raise ValueError("this command takes one value of --q, and one --theta.")
         return first
 
     def space_for(self, entry: Entry, options: SpaceOptions) -> Space:
         """The space that the options name, or else the one that a saved design knows."""
-        q, kind, candidates, loads, limits, _ = options
+        q, kind, candidates, loads, limits, _, model = options
         saved = entry.origin.space
-        if not (q or kind or candidates or loads):
+        if isinstance(saved, Model) and model.guesses and not (model.text or model.factors):
+            return saved.guessing(model.thetas[0] or {})
+        if not (q or kind or candidates or loads or any(model)):
             if entry.origin.is_lost:
                 raise ValueError(
                     "the file does not hold its whole space, which was too large to store or has "
@@ -102,11 +114,13 @@ class Inputs:
                 )
         return self.space(options, entry.design.q)
 
-    def design(self, path: Path | None) -> Design | None:
+    def design(self, path: Path | None, space: Space | None) -> Design | None:
         if path is None:
             return None
         notes: list[str] = []
-        entries = load_entries(path, self.encoding, self.decimal, notes)
+        entries = load_entries(
+            path, self.encoding, self.decimal, notes, space if isinstance(space, Model) else None
+        )
         note(*notes)
         self.paths.append(path)
         if len(entries) != 1:

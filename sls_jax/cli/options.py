@@ -11,7 +11,7 @@ def option(name: str, text: str, metavar: str | None = None, panel: str | None =
 
 
 SPACE, FILES, LARGE = "The design space", "Files", "Large runs"
-STAGE, UNKNOWN = "A second stage", "An unknown t"
+MODEL, STAGE, UNKNOWN = "A model", "A second stage", "An unknown t or theta"
 
 Sizes = Annotated[
     list[str] | None, option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE)
@@ -21,7 +21,13 @@ SpaceKind = Annotated[
     str | None, option("--space", "binary (the default), ternary or weight-classes.", "KIND", SPACE)
 ]
 Candidates = Annotated[
-    Path | None, option("--candidates", "A table with one point in each row.", "FILE", SPACE)
+    Path | None,
+    option(
+        "--candidates",
+        "A table with one point in each row; with --model, the allowed runs.",
+        "FILE",
+        SPACE,
+    ),
 ]
 Loads = Annotated[
     list[str] | None,
@@ -35,6 +41,23 @@ Loads = Annotated[
 Limits = Annotated[
     list[float] | None,
     option("--limit", "The most that a run may load, for each --loads.", "X", SPACE),
+]
+ModelText = Annotated[
+    str | None,
+    option("--model", '"~ a + b", or "top * x / (half + x)" with --theta.', "TEXT", MODEL),
+]
+Factors = Annotated[
+    list[str] | None,
+    option(
+        "--factor",
+        "An interval dose=0:150, a grid dose=0:150:5, or levels resin=epoxy,acrylic.",
+        "NAME=...",
+        MODEL,
+    ),
+]
+Guesses = Annotated[
+    list[str] | None,
+    option("--theta", "A guess of the parameters: top=1,half=25. Repeat for more.", "LIST", MODEL),
 ]
 Names = Annotated[str | None, option("--names", "Names of the objects: a,b,c.", "LIST", SPACE)]
 
@@ -63,7 +86,8 @@ Bayesian = Annotated[
     bool, option("--bayesian", "One design, with the best mean value over --t.", None, UNKNOWN)
 ]
 Prior = Annotated[
-    str | None, option("--prior", "For --bayesian: a weight for each t.", "LIST", UNKNOWN)
+    str | None,
+    option("--prior", "For --bayesian: a weight for each t, guess after guess.", "LIST", UNKNOWN),
 ]
 Tolerance = Annotated[
     float | None,
@@ -75,7 +99,10 @@ Seed = Annotated[int, option("--seed", "The seed of the random choices.", "N")]
 Device = Annotated[str | None, option("--device", "cpu, gpu, or one such as gpu:1.", "NAME", LARGE)]
 
 Json = Annotated[bool, option("--json", "Print JSON in place of a table.")]
-Out = Annotated[Path | None, option("--out", "Save to a .csv or .json file.", "FILE", FILES)]
+Out = Annotated[
+    Path | None,
+    option("--out", "Save to .csv or .json; a sheet or a fit also to .xlsx.", "FILE", FILES),
+]
 Plot = Annotated[Path | None, option("--plot", "Draw to a .png, .svg or .pdf file.", "FILE", FILES)]
 Encoding = Annotated[
     str | None, option("--encoding", "The code page of input files, such as cp1250.", "NAME", FILES)

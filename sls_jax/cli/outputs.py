@@ -16,9 +16,11 @@ if TYPE_CHECKING:
 
 
 class Outputs:
-    def __init__(self, out: Path | None, plot: Path | None, *inputs: Path | None) -> None:
+    def __init__(
+        self, out: Path | None, plot: Path | None, *inputs: Path | None, is_table: bool = False
+    ) -> None:
         self.out, self.plot, self._inputs = out, plot, list(filter(None, inputs))
-        self._as_json = out is not None and check_destination(out)
+        self._ending = "" if out is None else check_destination(out, is_table)
         if plot is not None:
             if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
                 raise ValueError(
@@ -29,15 +31,15 @@ class Outputs:
 
     @contextmanager
     def written(
-        self, content: Callable[[bool], bytes] | None, figure: Callable[[], "Figure"] | None = None
+        self, content: Callable[[str], bytes] | None, figure: Callable[[], "Figure"] | None = None
     ) -> Iterator[None]:
         """Write, then let the body print: a closed pipe costs no file, nor a full disk a result.
 
-        `content` is told whether JSON is wanted.
+        `content` is told the ending of the file.
         """
         try:
             if self.out is not None and content is not None:
-                self._write(self.out, content(self._as_json))
+                self._write(self.out, content(self._ending))
             if self.plot is not None and figure is not None:
                 picture = io.BytesIO()
                 figure().savefig(picture, format=self.plot.suffix[1:].lower())

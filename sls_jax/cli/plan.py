@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from . import options as shared
 from .options import option
-from .printing import note, print_json, print_table
+from .printing import cell_of, note, print_json, print_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,9 @@ def plan(
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
+    model: shared.ModelText = None,
+    factor: shared.Factors = None,
+    theta: shared.Guesses = None,
     names: shared.Names = None,
     replicates: Annotated[
         bool, option("--replicates/--no-replicates", "Allow a run to repeat.")
@@ -41,16 +44,20 @@ def plan(
     from ..experiment.plans import api as plans
     from ..files import problems, records, results, sheets
     from ..plots.canvas import new_figure
+    from ..solvers.solutions import remarks_on
     from ..spaces.interface import Origin
     from .aims import CriterionOptions, criterion_of
     from .inputs import Inputs, SpaceOptions
+    from .models import ModelOptions
     from .outputs import Outputs
 
     inputs = Inputs(encoding, decimal)
-    where = inputs.space(SpaceOptions(q, space, candidates, loads, limit, names))
+    where = inputs.space(
+        SpaceOptions(q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta))
+    )
     chosen = criterion_of(CriterionOptions(criterion, linear, subset, custom), inputs, where)
-    outputs = Outputs(out, plot, *inputs.paths)
-    sheets.check_names(where.basis.names or ())
+    outputs = Outputs(out, plot, *inputs.paths, is_table=True)
+    sheets.check_names(where)
     found = plans.plan(where, runs, t, chosen, replicates=replicates, seed=seed)
     others = _OTHER_T if chosen.has_scale else ()
     across = dict(zip(others, others and found.efficiency_at(others).tolist(), strict=True))
@@ -63,7 +70,7 @@ def plan(
         plots.efficiency(found, where, [k / 20 for k in range(20)], chosen, ax=both.axes[1])
         return both
 
-    with outputs.written(lambda as_json: results.encoded(found, as_json, inputs.labels), figure):
+    with outputs.written(lambda ending: results.encoded(found, ending, inputs.labels), figure):
         if as_json:
             elsewhere = [{"t": other, "efficiency": share} for other, share in across.items()]
             record = records.plan_record(found) | {"across_t": elsewhere}
@@ -72,8 +79,7 @@ def plan(
         else:
             columns = sheets.sheet_columns(found, inputs.labels)
             rows = zip(*columns.values(), strict=True)
-            cells = ([f"{x:.10g}" if isinstance(x, float) else str(x) for x in row] for row in rows)
-            print_table(repr(found), list(columns), cells)
+            print_table(repr(found), list(columns), (list(map(cell_of, row)) for row in rows))
             heading = (
                 "Efficiency is at least, if t is "
                 if found.is_lower_bound
@@ -82,5 +88,6 @@ def plan(
             shares = (f"{k:g}: {percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
             if across:
                 print(heading + ", ".join(shares))
+    note(*remarks_on(Origin(where, chosen), True))
     if runs < where.q + 3:
         note(f"To estimate t and standard errors too, fit needs at least {where.q + 3} runs.")

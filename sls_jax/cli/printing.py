@@ -23,6 +23,10 @@ def note(*messages: str) -> None:
             print(f"note: {message}", file=sys.stderr)
 
 
+def cell_of(value: object) -> str:
+    return f"{value + 0:.10g}" if isinstance(value, float) else str(value)
+
+
 def print_json(content: Mapping[str, object]) -> None:
     print(json.dumps(content, allow_nan=False))
 

@@ -30,6 +30,9 @@ def solve(
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
+    model: shared.ModelText = None,
+    factor: shared.Factors = None,
+    theta: shared.Guesses = None,
     names: shared.Names = None,
     method: Annotated[
         str,
@@ -99,19 +102,28 @@ def solve(
     from . import compromises, sweeps
     from .aims import CriterionOptions, aim_of, criterion_of
     from .inputs import Inputs, SpaceOptions
+    from .models import ModelOptions
     from .outputs import Outputs
 
     leads = context.obj.join(slurm, coordinator, processes, process_id)
     inputs = Inputs(encoding, decimal)
-    spaces = inputs.spaces(SpaceOptions(q, space, candidates, loads, limit, names))
+    spaces = inputs.spaces(
+        SpaceOptions(q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta))
+    )
     chosen = criterion_of(CriterionOptions(criterion, linear, subset, custom), inputs, spaces[0])
-    aim, masses, made = aim_of(maximin, bayesian, prior), inputs.masses(start), inputs.design(done)
+    aim, masses, made = (
+        aim_of(maximin, bayesian, prior),
+        inputs.masses(start),
+        inputs.design(done, spaces[0]),
+    )
     outputs = Outputs(out, plot, *inputs.paths)
     if checkpoint is not None and checkpoint.resolve() in [x.resolve() for x in (out, plot) if x]:
         raise ValueError(f"{checkpoint} cannot be both the checkpoint and an output.")
-    if plot is not None and len(spaces) > 1:
+    if model and len(spaces) > 1 and aim is None:
+        raise ValueError("several --theta need --maximin or --bayesian, for one design for all.")
+    if plot is not None and len(spaces) > 1 and not model:
         raise ValueError("--plot draws one space: give one value of --q.")
-    if aim is not None and len(spaces) > 1:
+    if aim is not None and len(spaces) > 1 and not model:
         raise ValueError(f"--{aim.goal} finds one design: give one value of --q.")
     several = checkpoint is not None and len(spaces) > 1
     options = Options(
@@ -135,7 +147,7 @@ def solve(
     require_same({"q": str([each.q for each in spaces]), "--reduce": str(reduce)})
     wishes = sweeps.Wishes(leads, reduce, as_json)
     if aim is not None:
-        problem = ScenarioProblem(spaces[0], ts, chosen, aim, replace(options, checkpoint=paths[0]))
+        problem = ScenarioProblem(spaces, ts, chosen, aim, replace(options, checkpoint=checkpoint))
         raise typer.Exit(compromises.run(Job(problem, compared=True), wishes, outputs))
     jobs = [
         Job(Problem(x, ts, chosen, replace(options, checkpoint=path)), compared=True)

@@ -8,27 +8,25 @@ import numpy as np
 from .. import plots
 from ..base.cluster import anyone, process_count
 from ..base.labels import percent
-from ..criteria.named import NAMED
 from ..designs.cube import CubeDesign
 from ..designs.design import Design
 from ..designs.stages import stage_of
 from ..files import records, results
 from ..files.designs import require_listable
 from ..solvers.job import Job
-from ..solvers.problem import Problem
 from ..solvers.reducing import reduced_solution
 from ..solvers.solutions import (
     HEADINGS,
     Interrupted,
     Solution,
     failure_message,
+    remarks_on,
     show_t,
     summary_row,
 )
 from ..spaces.candidates import Candidates
-from ..spaces.interface import has_intercept
 from .outputs import Outputs
-from .printing import note, print_json, print_table, progress_bar
+from .printing import cell_of, note, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,14 +102,7 @@ def _deliver(
         note(f"Interrupted, with {len(found)} results finished.")
     if message := failure_message(found):
         note(message)
-    if found:
-        note_intercept(sweeps[0].job.problem)
-
-
-def note_intercept(problem: Problem) -> None:
-    space = problem.origin.space
-    if space and problem.criterion in (NAMED["D"], NAMED["A"]) and has_intercept(space):
-        note("This model has an intercept, so its optimal design is the same for every t.")
+    note(*remarks_on(found[0].origin) if found else ())
 
 
 def require_savable(job: Job) -> None:
@@ -144,7 +135,9 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
     if solutions[0].certificate == "relaxation":
         least = percent(min(each.efficiency_bound or 0.0 for each in solutions), 2, True)
         print(f"Against the ceiling of a relaxation, the efficiency is at least {least}.")
-    if not reduced and not (isinstance(problem.space, Candidates) and len(solutions) <= 10):
+    if solutions[0].certificate == "search":
+        print("The intervals were searched, so the gap holds for the peaks that were found.")
+    if not reduced and not (isinstance(problem.home, Candidates) and len(solutions) <= 10):
         return
     shown: Design | None = None
     for solution in solutions:
@@ -156,8 +149,10 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
 
 
 def _same(one: Design, other: Design) -> bool:
-    return np.array_equal(one.points, other.points) and np.allclose(
-        one.weights, other.weights, 0, 1e-7
+    return (
+        one.points.shape == other.points.shape
+        and np.allclose(one.points, other.points, 1e-7, 0)
+        and np.allclose(one.weights, other.weights, 0, 1e-7)
     )
 
 
@@ -167,8 +162,10 @@ def print_design(design: Design, heading: str, whole: bool) -> None:
         order = np.sort(np.argsort(-design.weights, kind="stable")[:_MOST_SHOWN])
         order = order[design.weights[order] >= 5e-7]
     part = "" if len(order) == design.support_size else f", the heaviest {len(order)} shown"
+    columns = design.columns()
     rows = (
-        [f"{design.weights[k]:.6g}", *(f"{x + 0:.10g}" for x in design.points[k])] for k in order
+        [f"{design.weights[k]:.6g}", *(cell_of(x[k]) for x in columns.values())]
+        for k in order.tolist()
     )
     title = f"\n{heading}: {design.support_size:,} points{part}"
-    print_table(title, ["weight", *design.names], rows)
+    print_table(title, ["weight", *columns], rows)

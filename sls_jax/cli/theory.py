@@ -24,6 +24,9 @@ def gradcheck(
     candidates: shared.Candidates = None,
     loads: shared.Loads = None,
     limit: shared.Limits = None,
+    model: shared.ModelText = None,
+    factor: shared.Factors = None,
+    theta: shared.Guesses = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
     encoding: shared.Encoding = None,
@@ -35,9 +38,12 @@ def gradcheck(
     from ..files.records import report as versioned
     from .aims import CriterionOptions, criterion_of
     from .inputs import Inputs, SpaceOptions
+    from .models import ModelOptions
 
     inputs = Inputs(encoding, decimal)
-    where = inputs.space(SpaceOptions(q, space, candidates, loads, limit))
+    where = inputs.space(
+        SpaceOptions(q, space, candidates, loads, limit, None, ModelOptions(model, factor, theta))
+    )
     options = CriterionOptions(criterion, linear, subset, custom)
     chosen = criterion_of(options, inputs, where) if any(options) else ("D", "A")
     report = check_gradients(where, ts, chosen, seed)

@@ -1,13 +1,12 @@
 """The Ds-criterion: phi = -log det K'H^-1 K, where K picks some of the parameters."""
 
-import difflib
 import numbers
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from ..base import checks
+from ..base import checks, labels
 from ..base.algebra import EPSILON, Array, diagonal, log_product, matmul, namespace, whiten
 from ..base.twofold import Twofold, product
 from .basis import Basis
@@ -108,10 +107,7 @@ def _place(parameter: int | str, names: tuple[str, ...]) -> int:
             )
         return parameter % len(names)
     if parameter not in names:
-        near = difflib.get_close_matches(parameter, names, 1)
-        hint = (
-            f'Did you mean "{near[0]}"?' if near else f"It has the {checks.listing('name', names)}."
-        )
+        hint = labels.suggestion(parameter, names)
         raise ValueError(f'the space has no parameter "{parameter}". {hint}')
     return names.index(parameter)
 

@@ -1,7 +1,7 @@
 """A design measure, listed point by point. The other forms derive from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
+from ..base.extras import Frame, frame_of
 from ..base.twofold import Twofold, listed_sums
 from ..criteria.moments import Moments
 from ..kernels.classes import class_shares, log_class_sizes
@@ -25,6 +26,29 @@ class Labels(NamedTuple):
     settings: np.ndarray | None = None
     factor_names: Sequence[str] | None = None
     home: object = None
+    # For each factor with text levels, those levels. Its setting is a place among them.
+    levels: Mapping[str, Sequence[str]] | None = None
+
+    def columns(self) -> dict[str, Sequence[object]]:
+        """The settings under the names of their factors, with levels as text."""
+        assert self.settings is not None
+        table = self.settings.reshape(len(self.settings), -1)
+        count, levels = table.shape[1], self.levels or {}
+        usual = (
+            [f"setting_{k + 1}" for k in range(count)] if self.settings.ndim > 1 else ["setting"]
+        )
+        return {
+            name: [levels[name][int(x)] for x in column] if name in levels else column.tolist()
+            for name, column in zip(self.factor_names or usual, table.T, strict=True)
+        }
+
+    def words(self) -> list[str]:
+        """Each setting as a few words."""
+        columns = [
+            [f"{name}={x + 0:.7g}" if isinstance(x, float) else f"{name}={x}" for x in column]
+            for name, column in self.columns().items()
+        ]
+        return [", ".join(row) for row in zip(*columns, strict=True)]
 
 
 class Design:
@@ -69,6 +93,18 @@ class Design:
     def settings(self) -> np.ndarray | None:
         """For a regression model, the factor settings of each point."""
         return self.labels.settings
+
+    def columns(self) -> dict[str, Sequence[object]]:
+        """The factors if it has settings, and otherwise the entries of the points."""
+        if self.settings is not None:
+            return self.labels.columns()
+        return dict(zip(self.names, self.points.T.tolist(), strict=True))
+
+    def to_frame(self) -> Frame:
+        """A pandas frame with a row for each point, and its `weight`."""
+        frame = frame_of(self.columns())
+        frame.insert(frame.shape[1], "weight", self.weights, allow_duplicates=True)
+        return frame
 
     @cached_property
     def class_totals(self) -> Float[np.ndarray, "q"] | None:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import checks
+from ..formulas.factors import Factor
 from ..spaces.interface import Record
 from .numbers import looks_numeric
-from .tables import Table
+from .table import Table
 from .tags import SHEET, TAG
+from .text import as_name
 
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _SETTING = re.compile(r"setting(_\d+|:.+)?")
@@ -41,14 +43,30 @@ def setting_names(settings: np.ndarray, factors: Sequence[str] | None) -> list[s
     )
 
 
-def read_settings(table: Table, columns: Sequence[int]) -> Record:
+def read_settings(table: Table, columns: Sequence[int], levels: Record | None = None) -> Record:
     """The entries of a design's record that these columns give."""
     if not columns:
         return {}
-    names, values = [(table.names or ())[k] for k in columns], table.numbers(columns)
+    names, levels = [(table.names or ())[k] for k in columns], levels or {}
+    own = [Factor(x, tuple(levels.get(x.partition(":")[2], [0.0]))) for x in names]
+    values = np.column_stack([read_factor(table, k, x) for k, x in zip(columns, own, strict=True)])
     factors = [name.partition(":")[2] for name in names]
     single = len(columns) == 1 and names[0] != "setting_1"
-    return {"settings": values[:, 0] if single else values, "factors": all(factors) and factors}
+    record = {"settings": values[:, 0] if single else values, "factors": all(factors) and factors}
+    return record | ({"levels": levels} if levels else {})
+
+
+def read_factor(table: Table, column: int, factor: Factor) -> np.ndarray:
+    """Its numbers, or the places of its levels."""
+    if not factor.is_text:
+        return table.numbers([column])[:, 0]
+    cells, places = table.text(column), dict[str, int]()
+    for row, cell in zip(table.rows, cells, strict=True):
+        try:
+            places[cell] = places[cell] if cell in places else factor.place_of(as_name(cell))
+        except ValueError as error:
+            raise ValueError(f"{table.source}, row {row.number}: {error}") from None
+    return np.array([places[cell] for cell in cells], float)
 
 
 def roles_of(table: Table, *others: int | None) -> Roles:

@@ -32,6 +32,8 @@ def design_record(design: Design, listed: bool = False) -> Record:
         record["settings"] = design.settings.tolist()
     if design.labels.factor_names is not None:
         record["factors"] = list(design.labels.factor_names)
+    if design.labels.levels:
+        record["levels"] = {name: list(each) for name, each in design.labels.levels.items()}
     return record | {"points": compact(design.points), "weights": design.weights.tolist()}
 
 
@@ -62,7 +64,15 @@ def read_design(record: Record, origin: Origin) -> Design:
     weights = record.get("weights", np.ones(len(points)))
     factors = record.get("factors") if settings is not None else None
     factors = checks.column_names(factors, np.asarray(settings)[0].size) if factors else None
-    labels = Labels(_names(record, points.shape[1]), settings, factors, origin.space)
+    labels = Labels(
+        _names(record, points.shape[1]), settings, factors, origin.space, record.get("levels")
+    )
+    for name, levels in (labels.levels or {}).items():
+        codes = np.reshape(np.asarray(settings), (len(points), -1))[
+            :, list(factors or ()).index(name)
+        ]
+        if not np.isin(codes, range(len(levels))).all():
+            raise ValueError(f'a setting of "{name}" is not the place of one of its levels.')
     return Design(points, weights).labelled(labels)
 
 

@@ -10,6 +10,7 @@ from ..base import atomic
 from . import seals, text
 from .tables import parse_table
 from .tags import SHEET
+from .workbooks import is_workbook, unpacked
 
 
 def check(path: atomic.PathLike) -> bool:
@@ -53,14 +54,14 @@ def write(path: atomic.PathLike, content: bytes, inputs: Iterable[Path] = ()) ->
 
 def _why_precious(content: bytes) -> str | None:
     """Whether this is a run sheet that someone has worked on."""
-    narrow = content.replace(b"\0", b"")  # UTF-16 too.
+    narrow = unpacked(content) if is_workbook(content) else content.replace(b"\0", b"")  # UTF-16.
     is_sheet = SHEET.encode() in narrow
     try:
         table = parse_table(content, "", None, None) if len(content) < 2**24 or is_sheet else None
     except ValueError:
         table = None
     column = table.find("response") if table else None
-    if table and column is not None and any(table.text(column)):
+    if table and column is not None and (table.array is not None or any(table.text(column))):
         return "already holds responses"
     # Version 1 has no seal. Such a sheet that looks blank is moved aside, which loses nothing.
     names = table.names if table and table.names else ()

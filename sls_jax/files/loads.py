@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .numbers import looks_like_text, looks_numeric
-from .tables import Table
+from .table import Table
 from .text import as_name
 
 # Under such a heading, numbers like 101 and 007 are names too.

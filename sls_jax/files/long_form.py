@@ -10,7 +10,7 @@ import numpy as np
 from ..spaces.interface import Record
 from .columns import note_added, read_settings, setting_names
 from .problems import LOST
-from .tables import Table
+from .table import Table
 from .tags import DESIGN, TAG, tag_columns
 from .text import Row, as_name
 
@@ -29,7 +29,7 @@ def long_rows(
         for d in designs
     }
     given = {tuple(design.get("names", ())) for design in designs}
-    if len(factors) > 1 or len(given) > 1:
+    if len(factors) > 1 or len(given) > 1 or len({str(d.get("levels")) for d in designs}) > 1:
         raise ValueError("these designs have different columns: save them apart, or as JSON.")
     settings, names = factors.pop(), given.pop()
     listed = max((design["q"] for design in designs if "ones" not in design), default=0)
@@ -38,7 +38,8 @@ def long_rows(
     known: Record = {"problems": problems, "of": [record.get("problem", 0) for record in records]}
     known["certificates"] = [record.get("certificate") for record in records]
     known |= {"compromise": compromise} if compromise else {}
-    tags = tag_columns(DESIGN, len(rows), {"columns": header}, known)
+    levels = {"levels": designs[0]["levels"]} if "levels" in designs[0] else {}
+    tags = tag_columns(DESIGN, len(rows), {"columns": header} | levels, known)
     yield header + list(tags)[1:]
     for (number, *row), (tag, *more) in zip(rows, zip(*tags.values(), strict=True), strict=True):
         yield [number, tag, *row, *more]
@@ -58,6 +59,9 @@ def _rows(records: list[Record], factors: int, width: int) -> Iterator[list[obje
                 yield [*lead, f"({' '.join(map(str, counts))})", total, *cells]
             continue
         values = np.reshape(design.get("settings", []), (len(design["points"]), factors)).tolist()
+        for name, levels in design.get("levels", {}).items():
+            for row in values:
+                row[design["factors"].index(name)] = levels[int(row[design["factors"].index(name)])]
         for weight, setting, point in zip(design["weights"], values, design["points"], strict=True):
             yield [*lead, "", weight, *setting, *point, *[""] * (width - len(point))]
 
@@ -80,8 +84,9 @@ def read_long_form(table: Table) -> Record:
     ordered = sorted(zip(numbers, table.rows, strict=True), key=lambda pair: pair[0])
     # Version 1 did not record its problems; in version 2, deleted rows may take them along.
     known = tags.problem or {"problems": [LOST if tags.headings else {}], "of": None}
+    levels = tags.headings[0].get("levels", {}) if tags.headings else {}
     records = [
-        _record(replace(table, rows=[row for _, row in pairs]))
+        _record(replace(table, rows=[row for _, row in pairs]), levels)
         | {"problem": known["of"][number - 1] if known["of"] else 0}
         | {"certificate": known["certificates"][number - 1] if "certificates" in known else None}
         for number, pairs in groupby(ordered, key=lambda pair: pair[0])
@@ -106,7 +111,7 @@ def _as_written(table: Table, header: list[str]) -> Table:
     return replace(table, width=len(order), names=tuple(header), rows=rows)
 
 
-def _record(table: Table) -> Record:
+def _record(table: Table, levels: Record) -> Record:
     def column(name: str) -> np.ndarray:
         return table.numbers([_LEADING.index(name)])[:, 0]
 
@@ -126,7 +131,7 @@ def _record(table: Table) -> Record:
         design |= {"ones": column("ones").astype(int).tolist(), "totals": column("weight")}
     else:
         design |= {"points": table.numbers(range(start, start + q)), "weights": column("weight")}
-    design |= read_settings(table, range(len(_LEADING), start))
+    design |= read_settings(table, range(len(_LEADING), start), levels)
     if first("t") == "":
         return {"design": design}
     return {name: first(name) for name in _ABOUT} | {

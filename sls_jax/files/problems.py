@@ -15,6 +15,7 @@ from ..spaces.interface import Origin, Record, Space
 from ..spaces.regression import Regression, checked_settings
 from ..spaces.stages import checked_share
 from .designs import compact, design_record, read_design
+from .models import read_model
 
 # The most entries of candidates that a file carries: about 40 MB of JSON.
 MOST_STORED = 2_000_000
@@ -63,7 +64,9 @@ def _read_criterion(record: Record) -> Criterion | None:
 
 
 def _read_space(record: Record) -> Space | None:
-    kind = checks.one_of(record["kind"], "space", ("binary", "ternary", "candidates"))
+    kind = checks.one_of(record["kind"], "space", ("binary", "ternary", "candidates", "model"))
+    if kind == "model":
+        return None if record.get("runs", ()) is None else read_model(record)
     names = record.get("names")
     if kind == "ternary":
         return ternary(record["q"], names=names)

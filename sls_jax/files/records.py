@@ -7,11 +7,10 @@ from ..assessment.certificate import Certificate
 from ..base import checks
 from ..certificates.interface import KINDS
 from ..designs.kinds import KindDesign
-from ..experiment.fits.api import Fit
 from ..experiment.fits.asymmetry import Asymmetry
+from ..experiment.fits.result import Fit
 from ..experiment.plans.api import Plan
 from ..solvers.dense import ALWAYS_LISTED
-from ..solvers.options import usual_tol
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import STATUS_MESSAGES, Solution
 from ..spaces.interface import Origin, Record
@@ -69,15 +68,16 @@ def solution_record(solution: Solution | Compromise, whole: bool = True) -> Reco
 def plan_record(plan: Plan) -> Record:
     record = {name: getattr(plan, name) for name in ("t", "criterion", "value", "efficiency")}
     record |= {"is_lower_bound": True} if plan.is_lower_bound else {}
-    settings = {} if plan.settings is None else {"settings": plan.settings.tolist()}
+    settings: Record = {} if plan.settings is None else {"settings": plan.settings.tolist()}
     if plan.space.factor_names is not None:
         settings["factors"] = list(plan.space.factor_names)
+    settings |= {"levels": plan.space.levels} if plan.space.levels else {}
     return record | {"names": list(plan.names), "points": compact(plan.points)} | settings
 
 
 def certificate_record(found: Certificate, tol: float | None) -> Record:
     """JSON has no infinity, so a singular design's value and gap are null."""
-    finite, tol = math.isfinite(found.value), tol or usual_tol(found.certificate == "relaxation")
+    finite, tol = math.isfinite(found.value), tol or found.usual_tol
     return {
         "value": found.value if finite else None,
         "gap": found.gap if finite else None,
@@ -85,20 +85,26 @@ def certificate_record(found: Certificate, tol: float | None) -> Record:
         "certificate": found.certificate,
         "optimal": finite and found.gap <= tol * found.bound,
         "worst_point": compact(found.worst_point),
+        **({"worst_setting": found.worst_setting} if found.worst_setting else {}),
     }
 
 
 def fit_record(found: Fit, skew: Asymmetry, response: str, warnings: list[str]) -> Record:
-    arrays = {name: getattr(found, name).tolist() for name in (*_FIT_COLUMNS, "covariance")}
+    arrays = {
+        name: getattr(found, name).tolist() for name in (*_FIT_COLUMNS, "covariance", "intervals")
+    }
     about = {"runs": skew.size, "t": found.t, "t_interval": skew.interval, "sigma2": found.sigma2}
     return about | {"names": found.names} | arrays | {"response": response, "warnings": warnings}
 
 
 def fit_rows(record: Record) -> list[list[object]]:
     rows = zip(*(record[name] for name in ("names", *_FIT_COLUMNS)), strict=True)
-    body = [[*row, record["t"], record["sigma2"], f"{FIT}/{VERSION}"] for row in rows]
-    body[0][-1] += f"::{seals.BLANK}"
-    return [["name", *_FIT_COLUMNS, "t", "sigma2", "format"], *body]
+    body = [
+        [*row, record["t"], record["sigma2"], f"{FIT}/{VERSION}", *ends]
+        for row, ends in zip(rows, record["intervals"], strict=True)
+    ]
+    body[0][-3] += f"::{seals.BLANK}"
+    return [["name", *_FIT_COLUMNS, "t", "sigma2", "format", "low", "high"], *body]
 
 
 def read_solution(record: Record, origin: Origin) -> Solution:

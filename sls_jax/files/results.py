@@ -2,26 +2,31 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base import atomic, checks
+from ..base.extras import optional
 from ..designs.design import Design
 from ..designs.symmetric import counted
 from ..experiment.plans.api import Plan
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
+from ..spaces.model import Model
 from . import destinations, records, seals, sheets, text
 from .columns import note_added, read_settings, roles_of
 from .compromises import compromise_record, read_compromise
 from .designs import design_record, read_design
 from .long_form import is_long_form, long_rows, read_long_form
+from .models import model_design
 from .problems import LOST, problem_record, read_problem
-from .tables import Table, parse_table
+from .table import Table
+from .tables import parse_table
 from .tags import VERSION
+from .workbooks import workbook_bytes
 
 # CSV lists the points of symmetric designs up to this many rows, and otherwise their classes.
 _MOST_ROWS = 20_000
@@ -44,19 +49,21 @@ class Entry(NamedTuple):
 def save(path: atomic.PathLike, result: Savable) -> None:
     """Write any result, a design or a plan to a .json or .csv file, atomically.
 
-    A plan in CSV is a run sheet. A sheet that was edited is never replaced. Any other file that is
-    not an untouched output of sls_jax is kept under another name, with a warning.
+    A plan in .csv or .xlsx is a run sheet. A sheet that was edited is never replaced. Every other
+    file that is not an untouched output of sls_jax is kept under another name, with a warning.
     """
-    note = destinations.write(path, encoded(result, check_destination(path)))
+    note = destinations.write(
+        path, encoded(result, check_destination(path, isinstance(result, Plan)))
+    )
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
 
 
-def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None) -> bytes:
+def encoded(result: Savable, ending: str, labels: Sequence[str] | None = None) -> bytes:
     """`labels` are the row names of a plan's candidates."""
     if isinstance(result, Plan):
-        if not as_json:
-            return text.csv_bytes(sheets.sheet_rows(result, labels))
+        if ending != ".json":
+            return table_bytes(ending, sheets.sheet_rows(result, labels))
         problems = [problem_record(Origin(result.space, result.rule))]
         return json_bytes(records.document(plan=records.plan_record(result), problems=problems))
     content: Record
@@ -72,7 +79,7 @@ def encoded(result: Savable, as_json: bool, labels: Sequence[str] | None = None)
         solutions = _checked_solutions(result)
         content = records.results_record(solutions)
         designs, entries = [solution.design for solution in solutions], content["results"]
-    if as_json:
+    if ending == ".json":
         return json_bytes(records.document(**content))
     even = [k for k, design in enumerate(designs) if counted(design)]
     if (
@@ -98,14 +105,20 @@ def load(path: atomic.PathLike, *, encoding: str | None = None, decimal: str | N
 
 
 def load_entries(
-    path: atomic.PathLike, encoding: str | None, decimal: str | None, notes: list[str]
+    path: atomic.PathLike,
+    encoding: str | None,
+    decimal: str | None,
+    notes: list[str],
+    model: Model | None = None,
 ) -> list[Entry]:
-    content = text.read_bytes(path)
+    """A table that is not one of ours is read as runs of the `model`, if there is one."""
+    content, path = text.read_bytes(path), text.source_of(path)
+    wanted = model.factor_names if model else None
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
-    table = None if is_json else parse_table(content, str(path), encoding, decimal)
+    table = None if is_json else parse_table(content, str(path), encoding, decimal, wanted)
     try:
         if table is not None and not is_long_form(table):
-            return [_entry_from_table(table)]
+            return [_entry_from_table(table, model)]
         try:
             return _entries(
                 records.document(**read_long_form(table)) if table else json.loads(content)
@@ -119,13 +132,23 @@ def load_entries(
         notes += table.notes if table else []
 
 
-def check_destination(path: atomic.PathLike) -> bool:
-    """Refuse a path that `save` cannot write, and say whether it asks for JSON."""
-    suffix = atomic.as_path(path).suffix.lower()
-    if suffix not in (".json", ".csv"):
-        raise ValueError(f"cannot tell which format {path} should have: end it in .json or .csv.")
+def check_destination(path: atomic.PathLike, is_table: bool = False) -> str:
+    """Refuse a path that `save` cannot write, and give its ending.
+
+    A workbook keeps 16 digits of a number, which serves a sheet or a fit, and not a design.
+    """
+    ending = atomic.as_path(path).suffix.lower()
+    if ending not in (".json", ".csv", *[".xlsx"] * is_table):
+        known = ".json or .csv" + ", or in .xlsx" * is_table
+        raise ValueError(f"cannot tell which format {path} should have: end it in {known}.")
+    if ending == ".xlsx":
+        optional("openpyxl", "an .xlsx file")
     destinations.check(path)
-    return suffix == ".json"
+    return ending
+
+
+def table_bytes(ending: str, rows: Iterable[Sequence[object]]) -> bytes:
+    return workbook_bytes(rows) if ending == ".xlsx" else text.csv_bytes(rows)
 
 
 def json_bytes(content: Record) -> bytes:
@@ -165,9 +188,16 @@ def _entries(content: Record) -> list[Entry]:
     return [Entry(read_design(record, origin(record)), t, record.get("criterion"), origin(record))]
 
 
-def _entry_from_table(table: Table) -> Entry:
-    # In a run sheet, "weight" can only be the name of an object.
+def _entry_from_table(table: Table, model: Model | None) -> Entry:
     tags = table.tags()
+    origin = read_problem(tags.problem or LOST) if tags and tags.headings else Origin()
+    heading = tags.headings[0] if tags and tags.headings else {}
+    if heading.get("is_model") or (model and not heading):
+        model = origin.space if isinstance(origin.space, Model) else model
+        if model is None:
+            raise ValueError(f"{table.source} has lost the rows that held its model: give --model.")
+        return Entry(model_design(table, model), heading.get("t"), heading.get("criterion"), origin)
+    # In a run sheet, "weight" can only be the name of an object.
     weight = None if table.find("format") is not None else table.find("weight", "weights", "mass")
     roles = roles_of(table, weight, table.find("response"))
     note_added(table, roles.added)
@@ -181,7 +211,6 @@ def _entry_from_table(table: Table) -> Entry:
         "weights": np.ones(len(values)) if weight is None else values[:, -1],
         "names": roles.names,
     }
-    origin = read_problem(tags.problem or LOST) if tags and tags.headings else Origin()
     return Entry(
         read_design(record, origin),
         roles.heading.get("t"),

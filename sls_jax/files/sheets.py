@@ -8,11 +8,14 @@ import numpy as np
 
 from ..base import checks
 from ..experiment.plans.api import Plan
-from ..spaces.interface import Origin
+from ..formulas.formula import Text
+from ..spaces.interface import Origin, Record, Space, labels_of
+from ..spaces.model import Model
 from .columns import is_reserved, note_added, roles_of, setting_names
+from .models import settings_of, typed_column
 from .numbers import looks_missing, looks_numeric
-from .problems import problem_record
-from .tables import Table
+from .problems import problem_record, read_problem
+from .table import Table
 from .tags import SHEET, tag_columns
 
 
@@ -23,31 +26,80 @@ class Experiment(NamedTuple):
     response_name: str
 
 
-def check_names(names: Sequence[str]) -> None:
-    for name in names:
+def check_names(space: Space) -> None:
+    for name in (space.factor_names if isinstance(space, Model) else space.basis.names) or ():
         if is_reserved(name) or name.casefold() == "response":
             raise ValueError(f'a run sheet keeps the column name "{name}" for itself: rename it.')
 
 
 def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> dict[str, Sequence[object]]:
     """All but `format`. `labels` are the row names of the candidates, if they have any."""
-    check_names(plan.names)
-    runs = len(plan.points)
+    is_model, runs = isinstance(plan.space, Model), len(plan.points)
+    check_names(plan.space)
     columns: dict[str, Sequence[object]] = {"run": range(1, runs + 1)}
     if labels is not None and plan.ids is not None:
         columns["label"] = [labels[k] for k in plan.ids]
-    if plan.settings is not None:
+    if plan.settings is not None and not is_model:
         names = setting_names(plan.settings, plan.space.factor_names)
         columns |= dict(zip(names, plan.settings.reshape(runs, -1).T.tolist(), strict=True))
-    columns |= dict(zip(plan.names, plan.points.T.tolist(), strict=True))
-    return columns | {"response": [""] * runs}
+    own = dict(zip(plan.names, plan.points.T.tolist(), strict=True))
+    return columns | (plan.columns() if is_model else own) | {"response": [""] * runs}
 
 
 def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[object]]:
-    heading = {"names": plan.names, "t": plan.t, "criterion": plan.criterion}
+    heading: Record = {"names": plan.names, "t": plan.t, "criterion": plan.criterion}
+    if isinstance(plan.space, Model):
+        heading |= {"names": plan.space.factor_names, "is_model": True}
     problem = problem_record(Origin(plan.space, plan.rule))
     columns = sheet_columns(plan, labels) | tag_columns(SHEET, len(plan.points), heading, problem)
     return [list(columns), *zip(*columns.values(), strict=True)]
+
+
+def model_of(table: Table) -> Model | None:
+    """The model that a run sheet was planned for, if it was."""
+    tags = table.tags()
+    if not (tags and tags.headings and tags.headings[0].get("is_model")):
+        return None
+    if tags.problem is None or not isinstance(model := read_problem(tags.problem).space, Model):
+        raise ValueError(
+            f"{table.source} has lost the rows that held its model, or joins sheets of different "
+            "plans: give --model, and --theta if it is nonlinear."
+        )
+    return model
+
+
+def read_study(
+    table: Table, response: str | None, mean: Text | Model
+) -> tuple[dict[str, Sequence[object]], np.ndarray, str]:
+    """The factors of the runs that were measured, their responses, and the name of those."""
+    text, names = mean.formula.text if isinstance(mean, Model) else mean, list(table.names or ())
+    if response is not None or (text.response and table.find(text.response) is not None):
+        column = table.column_of(response or text.response or "")
+    elif (own := table.find("response")) is not None:
+        column = own
+    else:
+        planned = mean.factor_names or () if isinstance(mean, Model) else text.names
+        taken = {name.casefold() for name in planned}
+        spare = [
+            k for k, x in enumerate(names) if x and x.casefold() not in taken and not is_reserved(x)
+        ]
+        is_named = (k := table.find("y")) in spare
+        column = k or 0 if is_named else _likely_response(table, spare, True)
+    table = _measured(table, column)
+    if isinstance(mean, Model):
+        settings = settings_of(table, mean.formula.factors, column)
+        columns = labels_of(mean, settings).columns()
+    else:
+        known = [
+            x
+            for k, x in enumerate(names)
+            if x and k != column and (x in text.names or not is_reserved(x))
+        ]
+        columns = {
+            name: typed_column(table, table.column_of(name), name in text.as_levels)
+            for name in text.factors_among(list(dict.fromkeys(known)))
+        }
+    return columns, table.numbers([column])[:, 0], names[column]
 
 
 def read_experiment(table: Table, response: str | None) -> Experiment:
@@ -58,7 +110,10 @@ def read_experiment(table: Table, response: str | None) -> Experiment:
     planned = table.find("response") if table.tags() else None
     roles = roles_of(table, column, planned)
     if roles.settings:
-        raise ValueError(f"{table.source} is for a nonlinear model: use fit(mean=...) in Python.")
+        raise ValueError(
+            f"{table.source} is for a nonlinear model: give --model and --theta, "
+            "or use fit(mean=...) in Python."
+        )
     if column is None:
         column = _likely_response(
             table, roles.added if roles.heading else roles.points, bool(roles.heading)

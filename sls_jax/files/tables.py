@@ -4,15 +4,18 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..base import atomic, checks
-from . import numbers
 from .numbers import looks_like_text, looks_numeric
-from .tags import TAG, Tags, read_tags
-from .text import Row, as_name, decode, read_bytes, split
+from .plain import plain_table
+from .table import Table
+from .tags import TAG
+from .text import Row, as_name, decode, matches, read_bytes, source_of, split
+from .workbooks import is_workbook, read_workbook
 
 # A row with one of these is a header even if its other names are numbers.
 _OWN_HEADINGS = {"response", "weight", "format"}
@@ -30,75 +33,47 @@ _ROW_NAME_HEADINGS = {
 _SUMMARY_ROW = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average)\W*")
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Cells stay text until `numbers` is asked for their columns, since some hold remarks."""
-
-    source: str
-    width: int
-    names: tuple[str, ...] | None = None
-    row_names: tuple[str, ...] | None = None
-    notes: list[str] = field(default_factory=list)
-    rows: Sequence[Row] = ()
-    # How many columns of the file lie to the left of column 0.
-    offset: int = 0
-    separator: str = ","
-    decimal: str | None = None
-    array: np.ndarray | None = None
-    row_heading: str = ""
-
-    def find(self, *names: str) -> int | None:
-        """The column with the first of these names that is there, in any case."""
-        folded = [name.casefold() for name in self.names or ()]
-        return next((folded.index(n.casefold()) for n in names if n.casefold() in folded), None)
-
-    def tags(self) -> Tags | None:
-        """What the file says about itself, if it is one of ours."""
-        return read_tags(
-            (x for row in self.rows for x in row.cells if x[:8] == "sls-jax-"), self.source
-        )
-
-    def name(self, column: int) -> str:
-        """The column as a message calls it."""
-        return (
-            f'"{self.names[column]}"'
-            if self.names and self.names[column]
-            else str(self.offset + column + 1)
-        )
-
-    def text(self, column: int) -> list[str]:
-        return [row.cells[self.offset + column] for row in self.rows]
-
-    def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:
-        chosen = list(range(self.width) if columns is None else columns)
-        if not chosen:
-            raise ValueError(f"{self.source} has no column of numbers to use.")
-        if self.array is not None:
-            return self.array[:, chosen]
-
-        def place(k: int) -> str:
-            row, column = self.rows[k // len(chosen)], chosen[k % len(chosen)]
-            name = f' ("{self.names[column]}")' if self.names else ""
-            return f"{self.source}, row {row.number}, column {self.offset + column + 1}{name}"
-
-        cells = [row.cells[self.offset + column] for row in self.rows for column in chosen]
-        return numbers.parse(cells, self.separator, self.decimal, place).reshape(-1, len(chosen))
-
-
 def read_table(
-    path: atomic.PathLike, encoding: str | None = None, decimal: str | None = None
+    path: atomic.PathLike,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    wanted: Sequence[str] | None = None,
 ) -> Table:
-    return parse_table(read_bytes(path), str(path), encoding, decimal)
+    return parse_table(read_bytes(path), source_of(path), encoding, decimal, wanted)
 
 
-def parse_table(content: bytes, source: str, encoding: str | None, decimal: str | None) -> Table:
+def parse_table(
+    content: bytes,
+    source: str,
+    encoding: str | None,
+    decimal: str | None,
+    wanted: Sequence[str] | None = None,
+) -> Table:
+    """If some columns are `wanted` by name, the header is the row that has them."""
     if content.startswith(b"\x93NUMPY"):
         return _from_npy(content, source)
+    parse = partial(_parsed, source=source, encoding=encoding, decimal=decimal, wanted=wanted)
+    is_text = wanted is None and not is_workbook(content)
+    return (plain_table(content, parse) if is_text else None) or parse(content)
+
+
+def _parsed(
+    content: bytes,
+    source: str,
+    encoding: str | None,
+    decimal: str | None,
+    wanted: Sequence[str] | None,
+) -> Table:
     notes: list[str] = []
-    rows, separator, quoted = split(decode(content, source, encoding, notes), source)
+    if is_workbook(content):
+        rows, separator, quoted = read_workbook(content, source, notes)
+    else:
+        rows, separator, quoted = split(decode(content, source, encoding, notes), source, wanted)
     tagged = next((k for k, row in enumerate(rows[:40]) if any(map(TAG.match, row.cells))), 0)
     if tagged:
         return _tagged_table(rows, tagged, source, separator, decimal, notes)
+    if wanted is not None:
+        return _named_table(rows, wanted, source, separator, decimal, notes)
     above, body = _find_body(rows, source)
     width = _common_width(body, above[-1] if above else None)
     # Below a row that names every column, nothing is a title: it is data, and may be wrong.
@@ -108,12 +83,7 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
             above, body = above[: k + 1], above[k + 1 :] + body
             break
     for row in body:
-        if any(row.cells[width:]):
-            raise ValueError(
-                f"{source}, row {row.number} has a cell in column {_used(row)}, and the table has "
-                f"{width} columns: check that row's separators."
-            )
-        row.cells[:] = row.cells[:width] + [""] * (width - len(row.cells))
+        _fit_to(width, row, source)
     offset = next(k for k in range(width) if any(row.cells[k] for row in body + above[-1:]))
     header = _header(above, body, width, offset, source, separator, decimal)
     first = [row.cells[offset] for row in body]
@@ -141,6 +111,44 @@ def parse_table(content: bytes, source: str, encoding: str | None, decimal: str 
     return replace(table, row_heading=header[offset - 1]) if header and labelled else table
 
 
+def _named_table(
+    rows: list[Row],
+    wanted: Sequence[str],
+    source: str,
+    separator: str,
+    decimal: str | None,
+    notes: list[str],
+) -> Table:
+    def fitness(k: int) -> tuple[int, int]:
+        return matches(rows[k].cells, wanted), sum(map(bool, rows[k].cells))
+
+    first = max(range(min(len(rows), 40)), key=fitness)
+    header, body = rows[first], [row for row in rows[first + 1 :] if row.cells != rows[first].cells]
+    if not body:
+        raise ValueError(f"{source} has a header and no runs.")
+    if len(header.cells) == len(body[0].cells) - 1 and body[0].cells[-1]:
+        header.cells.insert(0, "")  # R leaves out the name of its column of row names.
+    width = max(len(header.cells), _used(header))
+    for row in body:
+        _fit_to(width, row, source)
+    if _SUMMARY_ROW.fullmatch(next(filter(None, body[-1].cells))):
+        raise ValueError(f"{source}, row {body[-1].number} is a row of totals: delete it.")
+    if first:
+        titles = checks.listing("row", [row.number for row in rows[:first]])
+        notes.append(f"In {source}, {titles} is read as a title.")
+    names = tuple(map(as_name, header.cells))
+    return Table(source, width, names, None, notes, body, 0, separator, decimal)
+
+
+def _fit_to(width: int, row: Row, source: str) -> None:
+    if any(row.cells[width:]):
+        raise ValueError(
+            f"{source}, row {row.number} has a cell in column {_used(row)}, and the table has "
+            f"{width} columns: check that row's separators."
+        )
+    row.cells[:] = row.cells[:width] + [""] * (width - len(row.cells))
+
+
 def _tagged_table(
     rows: list[Row], tagged: int, source: str, separator: str, decimal: str | None, notes: list[str]
 ) -> Table:
@@ -165,14 +173,13 @@ def _tagged_table(
     return Table(source, width, names, None, notes, body, 0, separator, decimal)
 
 
-def _repeats(labels: list[str]) -> str:
-    levels = list(dict.fromkeys(labels))
-    if len(levels) == len(labels) or len(levels) == 1:
+def _repeats(cells: list[str]) -> str:
+    levels = list(dict.fromkeys(cells))
+    if len(levels) == len(cells) or len(levels) == 1:
         return ""
     return (
         f" Its labels repeat ({', '.join(levels[:4])}{', ...' * (len(levels) > 4)}), but they are "
-        "not in the model. To make them a factor, give each label a column of its own that holds "
-        "1 in its rows and 0 elsewhere."
+        "not in the model. To make them a factor, name their column in a --model."
     )
 
 

@@ -43,7 +43,7 @@ def tag_columns(
     length = min(_LONGEST_PIECE, max(_SHORT_PIECE, -(-len(packed) // cells)))
     pieces = [packed[first : first + length] for first in range(0, len(packed), length)]
     width = -(-len(pieces) // rows)
-    used = _MOST_HEADINGS if len(packed) < 200 else _COPIES * len(pieces)
+    used = _MOST_HEADINGS if len(packed) < 600 else _COPIES * len(pieces)
 
     def cell(k: int) -> str:
         piece = f":{k % len(pieces) + 1}/{len(pieces)}/{pieces[k % len(pieces)]}" * (k < used)

@@ -4,8 +4,10 @@ import codecs
 import csv
 import io
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 from ..base import atomic
@@ -20,8 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or an archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"PK\x03\x04": "an archive",
+    b"\xd0\xcf\x11\xe0": "an old or a locked workbook",
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",
 }
@@ -43,9 +45,21 @@ class Sheet(NamedTuple):
     first_column_quoted: bool
 
 
+def source_of(path: atomic.PathLike) -> str:
+    return "standard input" if str(path) == "-" else str(path)
+
+
 def read_bytes(path: atomic.PathLike) -> bytes:
+    """The path "-" is standard input."""
+    is_piped = str(path) == "-"
+    if is_piped and (sys.stdin is None or sys.stdin.isatty()):
+        raise ValueError('"-" reads a table from standard input: pipe one in, or name a file.')
     try:
-        with open(atomic.as_path(path), "rb") as stream:
+        with (
+            nullcontext(sys.stdin.buffer)
+            if is_piped
+            else open(atomic.as_path(path), "rb") as stream
+        ):
             size = stream.seek(0, io.SEEK_END) if stream.seekable() else 0
             if size <= MAX_BYTES:
                 if stream.seekable():
@@ -64,7 +78,7 @@ def read_bytes(path: atomic.PathLike) -> bytes:
 def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
     for magic, kind in _OTHER_FORMATS.items():
         if content.startswith(magic):
-            raise ValueError(f"{source} is {kind}, not a text table: save it as CSV.")
+            raise ValueError(f"{source} is {kind}, not a text table: save it as CSV or .xlsx.")
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
     if marked is None and content[:200].count(0) > len(content[:200]) // 3:
         marked = (
@@ -84,7 +98,13 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
     return re.sub("\r\n?|[\u2028\u2029\x85]", "\n", text).translate(_INVISIBLE)
 
 
-def split(text: str, source: str) -> Sheet:
+def matches(cells: Sequence[str], wanted: Sequence[str]) -> int:
+    """How many of these names the cells hold, in any case."""
+    return len({as_name(x).casefold() for x in cells} & {x.casefold() for x in wanted})
+
+
+def split(text: str, source: str, wanted: Sequence[str] | None = None) -> Sheet:
+    """The separator is the one that finds the most `wanted` names, and then the most numbers."""
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])
     if declared:
@@ -93,7 +113,13 @@ def split(text: str, source: str) -> Sheet:
     if not filled:
         raise ValueError(f"{source} is empty.")
     sample = [re.sub(r"sls-jax-[\w/:-]+", "tag", line) for line in filled[-50:]]
-    separator = declared[1] if declared else max("\t;,| ", key=lambda s: _fitness(sample, s))
+
+    def fitness(separator: str) -> tuple[object, ...]:
+        heads = (line.replace('"', "").split(separator) for line in filled[:40] if wanted)
+        found = (matches([cell.strip() for cell in cells], wanted or ()) for cells in heads)
+        return max(found, default=0) * (separator != " "), *_fitness(sample, separator)
+
+    separator = declared[1] if declared else max("\t;,| ", key=fitness)
     try:
         rows = [row for row in _rows(lines, separator) if any(row.cells)]
     except csv.Error as error:

@@ -76,6 +76,8 @@ class Store(ABC):
     size: int
     # Whether the points are never stored, so that their masses can be cut into parts.
     streams = False
+    # Whether a scan searches, and adds the points that it finds.
+    grows = False
 
     @abstractmethod
     def rows(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n dimension"]: ...
@@ -161,7 +163,8 @@ def scan_each(
 ) -> list[Scan]:
     """`scan` for a batch. A small store takes many quadratics in one pass over its rows."""
     total, step = len(quadratics.centre), 8 * _ROWS_IN_CACHE // store.extent
-    if count > 1 or step < 2:  # Never by `total`: a run's company must not change its rounding.
+    # Never by `total`: a run's company must not change its rounding.
+    if count > 1 or step < 2 or store.grows:
         return [store.scan(quadratics.at(k), count, devices, report) for k in range(total)]
     scans: list[Scan] = []
     columns = np.ascontiguousarray(store.all_rows.T)  # So that NumPy's inner loops are long.

@@ -4,7 +4,8 @@ They need the plot extra, which installs matplotlib.
 """
 
 from .curves import efficiency, masses, psi
+from .fits import fit, residuals
 from .scenarios import scenarios
 from .sheets import run_sheet
 
-__all__ = ["efficiency", "masses", "psi", "run_sheet", "scenarios"]
+__all__ = ["efficiency", "fit", "masses", "psi", "residuals", "run_sheet", "scenarios"]

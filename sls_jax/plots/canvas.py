@@ -19,5 +19,9 @@ def new_figure(columns: int = 1) -> "Figure":
     return figure
 
 
+def literal(text: object) -> str:
+    return str(text).replace("$", r"\$")  # Otherwise matplotlib reads it as mathematics.
+
+
 def axes_of(ax: "Axes | None") -> Any:
     return new_figure().axes[0] if ax is None else ax

@@ -28,11 +28,13 @@ from ..spaces.interface import (
     Space,
     checked_space,
     design_moments,
+    labels_of,
     objective_of,
     require_scannable,
 )
 from ..spaces.stages import staged
-from .canvas import ACCENT, FAINT, INK, axes_of
+from .canvas import ACCENT, FAINT, INK, axes_of, literal
+from .factors import Layout, draw_psi, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,20 +67,23 @@ def psi(
         )
         if reading.singular:
             raise ValueError("the design is singular, so it has no psi to plot.")
+        axes, title = axes_of(ax), f"{criterion.name}-criterion, t = {t:g}"
+        if space.settings is not None and design.settings is not None:
+            both = space.store.all_rows, space.basis.rows(design.points).high
+            values, heights = (np.asarray(reading.psi(each)) for each in both)
+            layout = Layout.of(labels_of(space, space.settings))
+            axes.set_title(
+                title + draw_psi(axes, layout, values, float(reading.bound), design, heights)
+            )
+            return axes.figure
         rows, x, label, part = _shown_points(space, design, reading.psi)
-        values = reading.psi(rows)
-    axes = axes_of(ax)
+        values = np.asarray(reading.psi(rows))
     touching = values >= reading.bound * (1 - 1e-7)
     axes.plot(x[~touching], values[~touching], ".", color=INK, label="below the bound")
     axes.plot(x[touching], values[touching], "o", color=ACCENT, label="at or above it")
     axes.axhline(reading.bound, color=FAINT, linestyle="--", zorder=0, label="bound")
-    axes.set(
-        xlabel=label,
-        ylabel=r"$\psi$",
-        title=f"{criterion.name}-criterion, t = {t:g}{part}",
-    )
-    if label != "setting":
-        axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel=label, ylabel=r"$\psi$", title=title + part)
+    axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
     return axes.figure
 
@@ -92,6 +97,12 @@ def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figur
     ):
         raise ValueError("solutions must be the result of a sweep.")
     ordered = sorted(solutions, key=lambda solution: solution.t)
+    if (
+        (space := ordered[0].origin.space)
+        and space.is_continuous
+        and len(space.factor_names or ()) == 1
+    ):
+        return _places(axes_of(ax), ordered)
     ts, shares = [each.t for each in ordered], [_shares(each.design) for each in ordered]
     peaks: dict[str, float] = {}
     for share in shares:
@@ -137,6 +148,17 @@ def efficiency(
     return axes.figure
 
 
+def _places(axes: "Axes", solutions: Sequence[Solution]) -> "Figure":
+    """On an interval the points move with t, so each is a disc whose area is its mass."""
+    for each in solutions:
+        places, weights = table_of(each.design.settings)[:, 0], each.design.weights
+        axes.scatter(np.full(len(places), each.t), places, 300 * weights, INK)
+    Layout.of(solutions[0].design.labels).mark(axes.yaxis, 0)
+    axes.set(xlabel="t", title=f"{solutions[0].criterion}-optimal designs: area is mass")
+    axes.margins(0.08)
+    return axes_of(axes).figure
+
+
 def _shown_points(
     space: Space, design: Design, psi: Quadratic
 ) -> tuple[np.ndarray, np.ndarray, str, str]:
@@ -158,21 +180,18 @@ def _positions(space: Space, ids: np.ndarray) -> tuple[np.ndarray, str]:
         return ids + 1, "number of ones"
     if not isinstance(space, Candidates):
         return np.count_nonzero(space.store.rows(ids), axis=1), _OBJECTS
-    settings = None if space.settings is None else space.settings[ids]
-    return (
-        (settings, "setting")
-        if settings is not None and settings.ndim == 1
-        else (ids + 1, "candidate")
-    )
+    return ids + 1, "candidate"
 
 
 def _shares(design: Design) -> dict[str, float]:
     if law := design.law():
         return {f"j = {j}": mass for j, mass in zip(*law, strict=True)}
     heavy = np.argsort(-design.weights)[: 10 * _MOST_CURVES]
-    places = design.points_at(heavy) if design.settings is None else design.settings[heavy]
+    if design.settings is None:
+        names = ["x = " + ", ".join(f"{x:.4g}" for x in row) for row in design.points_at(heavy)]
+    else:
+        names = design.labels._replace(settings=design.settings[heavy]).words()
     shares: dict[str, float] = {}
-    for place, mass in zip(places, design.weights[heavy], strict=True):
-        name = "x = " + ", ".join(f"{x:.4g}" for x in np.atleast_1d(place))
+    for name, mass in zip(map(literal, names), design.weights[heavy], strict=True):
         shares[name] = shares.get(name, 0) + mass
     return shares

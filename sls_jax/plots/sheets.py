@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..experiment.plans.api import Plan
-from .canvas import axes_of
+from ..spaces.interface import labels_of
+from .canvas import axes_of, literal
+from .factors import draw_runs, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,27 +15,28 @@ if TYPE_CHECKING:
 
 
 def run_sheet(plan: Plan, *, ax: "Axes | None" = None) -> "Figure":
-    """The runs of a plan as a grid. Each column is shaded by its own largest entry."""
+    """The runs of a plan against its one or two factors, or else as a shaded grid."""
     if not isinstance(plan, Plan):
         raise ValueError("plan must be the result of plan(...).")
-    runs, q = plan.points.shape
-    shades = plan.points / np.abs(plan.points).max(0).clip(np.finfo(float).tiny)
-    axes, signed = axes_of(ax), bool(shades.min() < 0)
+    axes, names, values = axes_of(ax), list(plan.columns()), plan.points
+    axes.set_title(f"{len(values)} runs, {plan.merit(1)}")
+    if plan.settings is not None:
+        if draw_runs(axes, labels_of(plan.space, plan.settings)):
+            return axes.figure
+        values = table_of(plan.settings) - table_of(plan.settings).min(0)
+    (runs, q), shades = values.shape, values / np.abs(values).max(0).clip(np.finfo(float).tiny)
+    signed = bool(shades.min() < 0)
     edges = np.arange(q + 1) - 0.5, np.arange(runs + 1) + 0.5
     lines = {"edgecolors": "#dddddd", "linewidth": 0.4} if max(runs, q) <= 80 else {}
     mesh = axes.pcolormesh(
         *edges, shades, cmap="RdBu" if signed else "Blues", vmin=-signed, vmax=1, **lines
     )
-    if not np.isin(plan.points, (0, 1)).all():
-        axes.figure.colorbar(mesh, ax=axes, label="entry / largest in its column")
+    if not np.isin(values, (0, 1)).all():
+        scale = "entry / largest in its column" if plan.settings is None else "lowest to highest"
+        axes.figure.colorbar(mesh, ax=axes, label=scale)
     if q <= 40:
-        crowded = sum(map(len, plan.names)) > 36
-        axes.set_xticks(range(q), map(_literal, plan.names), rotation=90 if crowded else 0)
+        crowded = sum(map(len, names)) > 36
+        axes.set_xticks(range(q), map(literal, names), rotation=90 if crowded else 0)
     axes.yaxis.get_major_locator().set_params(integer=True)
     axes.set(ylabel="run", ylim=(runs + 0.5, 0.5))
-    axes.set_title(f"{runs} runs, {plan.merit(1)}")
     return axes.figure
-
-
-def _literal(name: str) -> str:
-    return name.replace("$", r"\$")  # Otherwise matplotlib reads it as mathematics.

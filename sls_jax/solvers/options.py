@@ -36,9 +36,9 @@ METHODS = {
 }
 
 
-def usual_tol(relaxes: bool) -> float:
+def usual_tol(relaxes: bool, noise: float = 0.0) -> float:
     """A relaxation's ceiling lies a little above the optimum, so its gap never closes."""
-    return 5e-3 if relaxes else 1e-10
+    return 5e-3 if relaxes else float(np.clip(8 * noise, 1e-10, 1e-6))
 
 
 class Tolerance(NamedTuple):
@@ -115,8 +115,8 @@ class Options:
     def is_joint(self) -> bool:
         return is_joint(self.method, self.accelerate, self.checkpoint)
 
-    def tolerance(self, relaxes: bool) -> Tolerance:
-        tol = usual_tol(relaxes) if self.tol is None else self.tol
+    def tolerance(self, relaxes: bool, noise: float = 0.0) -> Tolerance:
+        tol = usual_tol(relaxes, noise) if self.tol is None else self.tol
         absolute, relative = (0.0, tol) if self.delta is None else (self.delta, 0.0)
         return Tolerance(np.float64(absolute), np.float64(relative))
 

@@ -16,6 +16,7 @@ from ..criteria.named import CriterionLike, checked_criterion
 from ..kernels.interface import placed
 from ..kernels.masses import Masses
 from ..spaces.classes import WeightClasses
+from ..spaces.continuum import searchable
 from ..spaces.counts import counts_of
 from ..spaces.interface import Origin, Space, checked_space, objective_of, require_scannable
 from ..spaces.stages import staged
@@ -40,7 +41,6 @@ class Problem:
         counts = counts_of(space, self.criterion) if is_free else None
         self.method = _chosen_method(counts or space, self.criterion, options.method)
         relaxes = METHODS[self.method].relaxes
-        self.tolerance = options.tolerance(relaxes)
         self.max_iter = (
             METHODS[self.method].max_iter if options.max_iter is None else options.max_iter
         )
@@ -56,9 +56,18 @@ class Problem:
             raise ValueError(f"the search on {space} chooses its own points: leave out start.")
         if not (counts or relaxes or self.method == "closed-form") or options.start is not None:
             require_scannable(space)
+        if space.is_continuous and (self.method != "newton" or options.start is not None):
+            raise ValueError(
+                "only Newton's method, with no start, can search an interval: use "
+                'method="auto", or give that factor a grid.'
+            )
         # The space that results belong to, and the one that the method works in.
-        self.home, self.space, self.origin = space, counts or space, Origin(space, self.criterion)
-        self.store = self.space.store
+        self.home, self.space, self.origin = (
+            space,
+            counts or searchable(space),
+            Origin(space, self.criterion),
+        )
+        self.store, self.tolerance = self.space.store, options.tolerance(relaxes, self.space.noise)
         self.start = (
             None if options.start is None else checks.masses(options.start, "start", space.size)
         )
@@ -71,6 +80,8 @@ class Problem:
     @property
     def program(self) -> tuple[str, str]:
         """The folder of the method, and its class."""
+        if self.space.is_continuous:
+            return "intervals", "OnIntervals"
         return self.method.replace("-", "_"), METHODS[self.method].title
 
     def identity(self) -> list[object]:
@@ -90,7 +101,7 @@ class Problem:
             self.space,
             self.criterion,
             devices,
-            True,
+            not self.space.is_continuous,  # No float64 lies exactly at a singular optimum.
             stays_even=spreads and self.is_symmetric,
             relaxes=METHODS[self.method].relaxes,
             deadline=self.deadline,

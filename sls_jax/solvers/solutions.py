@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from ..base.extras import Frame, frame_of
 from ..criteria.moments import Moments, information
 from ..designs.design import Design
 from ..designs.stages import stage_of
-from ..spaces.interface import Origin
+from ..spaces.interface import Origin, has_intercept
 
 STATUS_MESSAGES = {
     "converged": "The certificate holds over the whole space.",
@@ -49,8 +50,8 @@ class Solution:
 
     The optimum is at most `gap` above `value`, and the design's efficiency is at least
     `efficiency_bound`. Both hold whether or not the run converged. `certificate` says what shows
-    it: a "formula", a "scan" of every point, or the ceiling of a "relaxation". A custom
-    criterion has no `efficiency_bound`.
+    it: a "formula", a "scan" of every point, or the ceiling of a "relaxation". On an interval it is
+    a "search", which is no proof. A custom criterion has no `efficiency_bound`.
     """
 
     t: float
@@ -87,6 +88,10 @@ class Solution:
             moments = Moments.from_sums(sums)
         return np.asarray(information(moments, self.t))
 
+    def to_frame(self) -> Frame:
+        """The design as a pandas frame."""
+        return self.design.to_frame()
+
     def __repr__(self) -> str:
         return repr(Sweep([self]))
 
@@ -100,7 +105,12 @@ class Sweep(list[Solution]):
     def __repr__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join(lines + (remarks_on(self[0].origin, True) if self else []))
+
+    def to_frame(self) -> Frame:
+        """A pandas frame with the figures of each t. Each design has a `to_frame` of its own."""
+        return frame_of({name: [getattr(each, name) for each in self] for name in _COLUMNS})
 
     def _repr_html_(self) -> str:
         head, *body = self._rows()
@@ -122,7 +132,21 @@ class Interrupted(KeyboardInterrupt):
         self.solutions = solutions
 
 
+_COLUMNS = (
+    "t", "criterion", "value", "gap", "efficiency_bound", "certificate", "converged", "status",
+    "iterations", "method",
+)  # fmt: skip
 HEADINGS = ("t", "value", "gap", "iter", "status", "mass")
+
+
+def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
+    """What a user should know of a problem. A formula hides its intercept, so it always tells."""
+    space, criterion = origin.space, origin.criterion
+    if space is None or criterion is None or (only_models and space.levels is None):
+        return []
+    if criterion.name not in ("D", "A", "I") or stage_of(criterion) or not has_intercept(space):
+        return []
+    return ["This model has an intercept, so its optimal design is the same for every t."]
 
 
 def message_of(status: str, certificate: str) -> str:

@@ -1,7 +1,6 @@
 """A change of coordinates that makes the units and the offsets of the columns harmless."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,14 +14,20 @@ class Conditioned(Basis):
     """A point x has the row x / scales @ change, and the rows are nearly orthonormal.
 
     `change` is exact by definition, however it was found. The product cancels as many digits as
-    the points are ill-conditioned, so it is taken in twofold precision and rounded once.
+    the points are ill-conditioned, so it is taken in twofold precision and rounded once. `average`
+    gives the points and weights of a mean over the space, if those are not its own.
     """
 
     def __init__(
-        self, points: np.ndarray, names: Sequence[str] | None, what: str = "candidates"
+        self,
+        points: np.ndarray,
+        names: Sequence[str] | None,
+        what: str = "candidates",
+        average: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> None:
         count, q = points.shape
-        super().__init__(q, names, partial(listed_sums, points, np.ones(count), self.rows))
+        super().__init__(q, names, self._average_sums)
+        self._points, self._average = points, average
         self.scales = power_above(np.maximum(points.max(0), -points.min(0)))
         scaled = points / self.scales
         triangle = triangle_of(scaled) / np.sqrt(count)
@@ -48,6 +53,11 @@ class Conditioned(Basis):
 
     def rows(self, points: np.ndarray) -> Twofold:
         return product(points / self.scales, self.change)
+
+    def _average_sums(self) -> Twofold:
+        evenly = self._points, np.ones(len(self._points))
+        points, weights = self._average() if self._average else evenly
+        return listed_sums(points, weights, self.rows)
 
     def user_information(self, matrix: Array) -> Array:
         inverse = self._inverse.astype(matrix.dtype)

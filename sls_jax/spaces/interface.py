@@ -1,7 +1,7 @@
 """What every space provides, and the functions that serve them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -42,6 +42,11 @@ class Space(ABC):
     # For a regression, the settings of each point and the names of their factors.
     settings: np.ndarray | None = None
     factor_names: Sequence[str] | None = None
+    levels: Mapping[str, Sequence[str]] | None = None
+    # Whether some factor is an interval, so that its points are only a grid.
+    is_continuous = False
+    # The relative change in phi that rounding makes as a setting moves.
+    noise = 0.0
     # Whether this is the paper's space, on which the number of ones tells all.
     is_symmetric = False
 
@@ -89,9 +94,11 @@ class Space(ABC):
         points, weights = design.support()
         return Design(points[:, order], weights).labelled(labels_of(self))
 
+    def settings_at(self, ids: np.ndarray) -> np.ndarray | None:
+        return None if self.settings is None else self.settings[ids]
+
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
-        settings = None if self.settings is None else self.settings[ids]
-        return Design(self.points_at(ids), weights).labelled(labels_of(self, settings))
+        return Design(self.points_at(ids), weights).labelled(labels_of(self, self.settings_at(ids)))
 
     def sums(self, designs: Sequence[Design]) -> tuple[Twofold, Float[np.ndarray, "n q"]]:
         """Admitted designs' sums in working coordinates, and how far their rows may be off."""
@@ -112,8 +119,8 @@ class Origin(NamedTuple):
 def checked_space(space: object) -> Space:
     if not isinstance(space, Space):
         raise ValueError(
-            f"space must come from binary, ternary, weight_classes, candidates or regression, "
-            f"but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
+            f"space must come from binary, ternary, weight_classes, candidates, regression or "
+            f"model, but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
         )
     return space
 
@@ -143,7 +150,7 @@ def objective_of(space: Space, criterion: Criterion) -> Objective:
 
 
 def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
-    return Labels(space.basis.names, settings, space.factor_names, space)
+    return Labels(space.basis.names, settings, space.factor_names, space, space.levels)
 
 
 def design_moments(space: Space, design: Design) -> Moments:

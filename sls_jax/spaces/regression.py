@@ -107,7 +107,7 @@ class Regression(Candidates):
         return Finder(self.settings)
 
 
-def checked_settings(grid: ArrayLike, name: str) -> np.ndarray:
+def checked_settings(grid: object, name: str) -> np.ndarray:
     settings = checks.finite_array(grid, name)
     if settings.ndim not in (1, 2):
         raise ValueError(

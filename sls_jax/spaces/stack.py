@@ -48,6 +48,7 @@ class Stack(Space):
             first.settings,
             first.factor_names,
         )
+        self.levels = first.levels
         width = len(models) * first.q
         needed = 8 * width * (3 * first.size + 24 * width * as_one)
         require_memory(needed, f"{len(models):,} models", 'Use fewer, or method="auto".')
@@ -87,7 +88,11 @@ def checked_models(space: object) -> list[Space]:
                 "a list must hold regression models on the same settings, so that one design can "
                 f"serve them all, and {model if model.settings is None else first} has no settings."
             )
-        if not np.array_equal(first.settings, model.settings):
+        is_alike = (first.is_continuous, first.levels or {}) == (
+            model.is_continuous,
+            model.levels or {},
+        )
+        if not (is_alike and np.array_equal(first.settings, model.settings)):
             raise ValueError(
                 f"models 0 and {number} are on different settings: give all the same grid."
             )

@@ -10,6 +10,7 @@ from ..criteria.interface import Criterion
 from ..designs.design import Design, DesignLike, Labels, checked_design
 from ..designs.stages import SecondStage, stage_of
 from .interface import Space
+from .model import Model
 
 Done: TypeAlias = DesignLike | ArrayLike | None
 
@@ -45,6 +46,8 @@ def _design(space: Space, done: Done) -> Design:
     """A plain array has a run in each row. For a regression, that is its settings."""
     if isinstance(done, list) and len(done) == 1 and hasattr(done[0], "design"):
         done = done[0]  # As `load` gives a saved solution.
+    if isinstance(space, Model) and hasattr(done, "items") and not hasattr(done, "dtype"):
+        return space.runs_of(done)
     if isinstance(done, Design) or hasattr(done, "design"):
         design = checked_design(done, "done")
         factors = 0 if space.settings is None else space.settings[0].size

@@ -1,22 +1,28 @@
 """The second-order least squares estimator of Wang and Leblanc (2008)."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...base import checks, labels
 from ...base.algebra import one_blas_thread, whiten
+from ...base.extras import frame_of
 from ...criteria.moments import Moments, information
+from ...designs.design import Labels
+from ...formulas.factors import columns_of
 from ...spaces.conditioning import Conditioned
+from ...spaces.model import Model, gradients_of
 from ...spaces.regression import MeanFunction, checked_settings, checked_theta
 from . import doubts
 from .asymmetry import standardised
 from .minima import Terms, best_minimum, local_minimum
+from .observed import Observed, Stated
+from .result import Fit
 
 # With fewer spare runs the residuals cannot show a variance, a skewness and a kurtosis.
 _SPARE_RUNS = 3
@@ -24,59 +30,21 @@ _SPARE_RUNS = 3
 TRUSTED_RUNS_PER_PARAMETER = 10
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """SLS estimates beside those of ordinary least squares."""
-
-    names: tuple[str, ...]
-    theta: Float[np.ndarray, "q"]
-    covariance: Float[np.ndarray, "q q"]
-    ols_theta: Float[np.ndarray, "q"]
-    ols_covariance: Float[np.ndarray, "q q"]
-    sigma2: float
-    t: float
-    residuals: Float[np.ndarray, "n"]
-    ols_residuals: Float[np.ndarray, "n"]
-
-    @property
-    def standard_errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.covariance))
-
-    @property
-    def ols_standard_errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.ols_covariance))
-
-    def table(self) -> list[tuple[str, ...]]:
-        columns = (self.theta, self.standard_errors, self.ols_theta, self.ols_standard_errors)
-        rows: list[tuple[str, ...]] = [("parameter", "SLS", "std. error", "OLS", "std. error")]
-        for name, *figures in zip(self.names, *columns, strict=True):
-            # Three digits of the smaller error, and the estimates to the same place.
-            decimals = 2 - int(np.floor(np.log10(min(figures[1::2]))))
-            style = f".{max(decimals, 0)}f" if abs(decimals) < 12 else ".6e"
-            rows.append((name, *(format(figure, style) for figure in figures)))
-        return rows
-
-    def __repr__(self) -> str:
-        width = max(len(cell) for row in self.table() for cell in row) + 2
-        lines = [
-            row[0].ljust(width) + "".join(x.rjust(width) for x in row[1:]) for row in self.table()
-        ]
-        summary = f"{len(self.residuals)} runs, t = {self.t:.3f}, sigma^2 = {self.sigma2:.4g}"
-        return "\n".join([*lines, summary])
-
-
 def fit(
-    X: ArrayLike,
+    X: ArrayLike | Mapping[str, object],
     y: ArrayLike,
     *,
-    mean: MeanFunction | None = None,
-    theta: ArrayLike | None = None,
+    mean: MeanFunction | str | Model | None = None,
+    theta: ArrayLike | Mapping[str, float] | None = None,
     names: Sequence[str] | None = None,
 ) -> Fit:
     """Minimise the sum of r'V^-1 r over theta and sigma^2, with r = (y - m, y^2 - m^2 - sigma^2).
 
     The mean m is X @ theta. For a nonlinear one, give `mean(x, theta)`, a first guess `theta`, and
     the settings x as X. V comes from a first fit by ordinary least squares.
+
+    `mean` may also be a `model`, or its text with a dict for `theta`. X is then a data frame with
+    the factors, and y may be the name of a column.
 
     A series is paired with a frame by its index. Runs whose y is missing are left out. That, and
     any sign that the fit should not be believed, gives a warning.
@@ -86,14 +54,35 @@ def fit(
     >>> fit(X, X @ [3.0, 5.0] + random.exponential(size=400) - 1).theta.round().tolist()
     [3.0, 5.0]
     """
-    if (mean is None) != (theta is None):
-        raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
-    settings, response, notes = _measured_runs(X, y, linear=mean is None)
-    if mean is None:
-        names = labels.column_labels(X) if names is None else names
-        guess, names = np.zeros(settings.shape[1]), checks.column_names(names, settings.shape[1])
+    title = y if isinstance(y, str) else getattr(y, "name", None)
+    if isinstance(mean, str | Model):
+        settings, response, notes, stated = _in_words(X, y, mean, theta, title)
+        formula, guess = stated.formula, stated.theta
+        names = checks.column_names(formula.names if names is None else names, len(guess))
+        observed = Observed(
+            stated.labels(settings),
+            response,
+            title or "response",
+            not formula.text.as_levels,
+            formula.mean,
+        )
+        mean = None if formula.is_linear else formula.mean
+        settings = gradients_of(formula, guess, settings, settings) if mean is None else settings
     else:
-        guess, names = checked_theta(theta, names)
+        if (mean is None) != (theta is None):
+            raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
+        settings, response, notes = _measured_runs(X, y, linear=mean is None)
+        columns = labels.column_labels(X)
+        if mean is None:
+            guess = np.zeros(settings.shape[1])
+            names = columns = checks.column_names(columns if names is None else names, len(guess))
+        else:
+            guess, names = checked_theta(theta, names)
+        # A matrix may hold powers and products of one factor, so no curve can be drawn from it.
+        curve = None if mean is None else partial(_values_of, mean)
+        observed = Observed(
+            Labels(None, settings, columns), response, str(title or "response"), True, curve
+        )
     if len(response) < len(guess) + _SPARE_RUNS:
         raise ValueError(
             f"{len(response)} runs are too few: {len(guess)} parameters and the shape of the "
@@ -115,10 +104,39 @@ def fit(
     spread = None if first.doubt else doubts.uneven_spread(response, first.residuals, leverages)
     for message in filter(None, (*notes, first.doubt, spread, second_doubt)):
         warnings.warn(message, UserWarning, stacklevel=2)
-    return found
+    return replace(found, observed=observed)
 
 
-def _measured_runs(X: ArrayLike, y: Any, linear: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _values_of(mean: MeanFunction, settings: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    from ...spaces.means import Mean
+
+    return Mean(mean).plain(settings, theta)[0]
+
+
+def _in_words(
+    X: object, y: object, mean: str | Model, theta: object, title: str | None
+) -> tuple[np.ndarray, np.ndarray, list[str], Stated]:
+    """A run with no response is left out first, so it may have gaps in its factors too."""
+    columns = columns_of(X, "for a model in words, X")
+    if isinstance(y, str) and y not in columns:
+        raise ValueError(f'X has no column "{y}". {labels.suggestion(y, list(columns))}')
+    count = len(next(iter(columns.values()), ()))
+    places = (
+        np.arange(count)
+        if labels.row_labels(X) is None
+        else frame_of({"run": range(count)}, getattr(X, "index", None))
+    )
+    kept, response, notes = _measured_runs(places, columns[y] if isinstance(y, str) else y, False)
+    rows = kept.ravel().astype(int)
+    runs = {
+        name: x.iloc[rows] if hasattr(x, "iloc") else np.array(list(x), object)[rows].tolist()
+        for name, x in columns.items()
+    }
+    stated = Stated.of(mean, runs, theta, title)
+    return stated.table, response, notes, stated
+
+
+def _measured_runs(X: object, y: Any, linear: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The runs that have a response, and a note on those that do not."""
     order = labels.pairing(y, X, "y", "X")
     if hasattr(y, "to_numpy") and hasattr(y, "isna"):
@@ -165,9 +183,9 @@ def _linear_stage(X: np.ndarray, y: np.ndarray, names: Sequence[str]) -> _FirstS
         residuals = residuals - coordinates.all_rows @ step
     doubt = doubts.worse_than_constant(y, residuals) or doubts.lack_of_fit(X, residuals, len(names))
     if doubt:
-        doubt = doubt.replace(
-            doubts.ADVICE, "Check the model: it has no intercept unless X has one."
-        )
+        has_constant = (np.ptp(X, axis=0) == 0).any()
+        advice = "it may lack a term." if has_constant else "it has no intercept unless X has one."
+        doubt = doubt.replace(doubts.ADVICE, f"Check the model: {advice}")
     return _FirstStage(
         theta,
         residuals,

@@ -1,5 +1,6 @@
 """`plan`: check the request, search from the best starts, and judge what is found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...assessment.efficiency import efficiency
 from ...assessment.optimum import best_values, has_only_ceiling
 from ...base import checks
 from ...base.algebra import EPSILON, one_blas_thread
+from ...base.extras import Frame, frame_of
 from ...base.labels import percent
 from ...certificates.choice import must_relax
 from ...certificates.values import values_of
@@ -23,6 +25,7 @@ from ...spaces.classes import WeightClasses
 from ...spaces.cube import Cube, binary
 from ...spaces.interface import Space, checked_space, labels_of, objective_of
 from .exchange import Moves, Replacements, Steps, search
+from .intervals import settable, tidied
 from .starts import CubeStarts, PoolStarts
 
 MAX_RUNS = 100_000
@@ -58,10 +61,19 @@ class Plan:
     @property
     def design(self) -> Design:
         """The plan as a measure, with its replicates merged."""
-        keys = self.points if self.ids is None else self.ids
+        keys = next(x for x in (self.ids, self.settings, self.points) if x is not None)
         _, first, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
         settings = None if self.settings is None else self.settings[first]
         return Design(self.points[first], counts).labelled(labels_of(self.space, settings))
+
+    def columns(self) -> dict[str, Sequence[object]]:
+        """What to set in each run."""
+        runs = Design(self.points, np.ones(len(self.points)))
+        return runs.labelled(labels_of(self.space, self.settings)).columns()
+
+    def to_frame(self) -> Frame:
+        """A pandas frame with a row for each run, in order."""
+        return frame_of(self.columns(), range(1, len(self.points) + 1)).rename_axis("run")
 
     def efficiency_at(self, t: ArrayLike) -> np.ndarray:
         """How the plan holds up if the true t is another, or each of a grid."""
@@ -99,15 +111,19 @@ def plan(
     runs = _checked_runs(space, runs, replicates)
     random = np.random.default_rng(checks.whole_number(seed, "seed", 0))
     with one_blas_thread():
-        rows, ids, best = _found(space, criterion, t, runs, replicates, random)
-        points = rows + 0.0 if ids is None else space.points_at(ids)
+        pool, optimum = settable(space, t, criterion) if space.is_continuous else (space, None)
+        rows, ids, best = _found(pool, criterion, t, runs, replicates, random)
+        if optimum is not None and ids is not None and replicates:
+            ids = tidied(pool, objective_of(pool, criterion), t, ids)
+        points = rows + 0.0 if ids is None else pool.points_at(ids)
         listed = Design(*merge_repeats(points, np.ones(runs)))
         value = float(values_of(space, criterion, listed, np.array([t]))[0])
     if value == -np.inf:
         raise ValueError(f"no nonsingular plan of {runs} runs was found on {space}: add runs.")
     order = random.permutation(runs)
     ids = None if ids is None else ids[order]
-    settings = None if space.settings is None else space.settings[ids]
+    settings = None if ids is None else pool.settings_at(ids)
+    ids, best = (ids, best) if optimum is None else (None, optimum)
     share = (
         min(1.0, float(criterion.efficiency(value, best, space.q))) if criterion.has_scale else None
     )

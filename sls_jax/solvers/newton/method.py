@@ -6,6 +6,7 @@ import numpy as np
 
 from ...base.memory import require_memory
 from ...certificates.interface import Verdict
+from ...criteria.curvature import by_scenario
 from ...criteria.moments import Moments
 from ...designs.design import Design
 from ..method import MOST_AHEAD, Method, Pause, Saved
@@ -144,7 +145,9 @@ class Newton(Method):
         store = self.problem.store
         if not self.problem.objective.partial:
             return True
-        return np.linalg.matrix_rank(store.rows(ids), rtol=1e-6) == store.dimension
+        q = self.problem.space.basis.dimension
+        each = by_scenario(store.rows(ids), store.dimension // q, q)
+        return bool((np.linalg.matrix_rank(each, rtol=1e-6) == q).all())
 
     def _design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
         order = np.argsort(ids)

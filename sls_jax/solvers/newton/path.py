@@ -60,7 +60,7 @@ class _OneSpace(NamedTuple):
 
 
 def is_small(store: Store, objective: Objective) -> bool:
-    fits = store.dimension <= _MOST_DIMENSIONS and store.extent <= _MOST_POINTS
+    fits = store.dimension <= _MOST_DIMENSIONS and store.extent <= _MOST_POINTS and not store.grows
     return fits and len(store.images(store.all_rows[:1])) == 1 and not objective.partial
 
 

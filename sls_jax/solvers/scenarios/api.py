@@ -77,6 +77,8 @@ def compromise_of(job: Job, progress: Progress | None, reduce: bool = False) -> 
 
 def _reduced(problem: ScenarioProblem, found: Solution) -> Solution:
     """With the same G and g, it has the same H at every t. The ceiling still stands."""
+    if problem.models[1:]:
+        return found  # Fewer points could keep the moments of one model alone.
     design = reduce_support(found.design)
     with one_blas_thread():
         verdict = problem.valued_on_points(design)

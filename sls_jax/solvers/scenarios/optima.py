@@ -37,7 +37,9 @@ def optima_of(
 ) -> Optima:
     found = np.full((2, len(models), len(ts)), np.nan)
     with one_blas_thread():
-        if models[1:] and is_small(models[0].store, objective_of(models[0], criterion)):
+        first = models[0]
+        is_batch = models[1:] and not first.is_continuous
+        if is_batch and is_small(first.store, objective_of(first, criterion)):
             found[:] = _together(models, ts, criterion, options.tolerance(False))
         for k in np.flatnonzero(np.isnan(found).any((0, 2))).tolist():
             left = max(1e-9, deadline - time.monotonic()) / 2  # The design needs time too.

@@ -19,6 +19,7 @@ from ...criteria.mixture import Mixture
 from ...criteria.named import CriterionLike, checked_criterion
 from ...designs.design import Design
 from ...spaces.classes import WeightClasses
+from ...spaces.continuum import searchable
 from ...spaces.counts import counts_of
 from ...spaces.cube import binary
 from ...spaces.interface import Origin, Space, objective_of
@@ -74,15 +75,19 @@ class ScenarioProblem(Problem):
         require_memory(
             400 * count * self._working[0].basis.dimension ** 2, "these scenarios", "Use fewer."
         )
-        joined = Stack(self.models, METHODS[method].uses_jax) if shape[0] > 1 else working or first
+        joined = searchable(*self._working)
+        if shape[0] > 1 and not first.is_continuous:
+            joined = Stack(self.models, METHODS[method].uses_jax)
         options = replace(options, method=method, done=None, share=None)
         super().__init__(joined, self.grid.max(), rule, options)
         self.is_symmetric, self.origin = False, Origin(first, rule)
 
     @property
     def program(self) -> tuple[str, str]:
-        is_saddle = (self.goal, self.method) == ("maximin", "newton")
-        return ("scenarios", "Maximin") if is_saddle else super().program
+        if (self.goal, self.method) != ("maximin", "newton"):
+            return super().program
+        is_searched = self.space.is_continuous
+        return ("intervals", "MaximinOnIntervals") if is_searched else ("scenarios", "Maximin")
 
     def identity(self) -> list[object]:
         return [*super().identity(), self.goal, self.grid, self.prior]
@@ -111,7 +116,7 @@ class ScenarioProblem(Problem):
         asked = float(self.tolerance.absolute + self.tolerance.relative)
         options = Options(
             "search" if self.method == "search" else "auto",
-            min(_OPTIMA_TOL, asked / 8),
+            min(_OPTIMA_TOL + self.space.noise, asked / 8),
             device=self.options.device,
         )
         return optima_of(self.models, self.grid, self.criterion, options, self.deadline)
@@ -143,8 +148,7 @@ def _chosen_method(space: Space, goal: str, method: str) -> str:
 
 def _checked_prior(prior: ArrayLike | None, shape: tuple[int, int]) -> Float[np.ndarray, "s t"]:
     weights = np.ones(shape) if prior is None else checks.finite_array(prior, "prior")
-    # A plain list is clear enough where only the models vary, or only t.
-    if weights.shape != shape and not (min(shape) == 1 and weights.shape == (max(shape),)):
+    if weights.shape not in (shape, (shape[0] * shape[1],)):
         raise ValueError(
             f"prior must have a weight for each of {shape[0]} models at each of {shape[1]} values "
             f"of t, in the shape {shape}, but its shape is {weights.shape}."

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from ...base.extras import Frame
 from ...base.labels import percent
 from ...designs.design import Design
 from ...spaces.interface import Origin
-from ..solutions import Solution, message_of
+from ..solutions import Solution, message_of, remarks_on
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +50,14 @@ class Compromise:
         """What the status means, and what to try."""
         return message_of(self.status, self.certificate)
 
+    def to_frame(self) -> Frame:
+        """The design as a pandas frame."""
+        return self.design.to_frame()
+
     def __repr__(self) -> str:
+        return "\n".join([self.summary(), *remarks_on(self.origin, True)])
+
+    def summary(self) -> str:
         figures = [] if self.goal == "maximin" else [f"mean value {self.value:.9g}"]
         if self.efficiencies is not None:
             least = percent(self.efficiencies.min(), 2, self.certificate == "relaxation")

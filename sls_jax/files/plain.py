@@ -1,0 +1,46 @@
+"""A long table of plain numbers, by NumPy's reader. Its two ends are read as any other table."""
+
+import io
+from collections.abc import Callable
+
+import numpy as np
+
+from .table import Table
+
+_END_BYTES, _LONGEST_NAME = 2**14, 24
+
+
+def plain_table(content: bytes, parse: Callable[[bytes], Table]) -> Table | None:
+    """None if anything is amiss, so that the full reader can say where."""
+    first, last = content.find(b"\n", _END_BYTES) + 1, content.rfind(b"\n", 0, -_END_BYTES) + 1
+    if not 0 < first < last - _END_BYTES or b"\0" in content[:200]:
+        return None
+    middle, breaks = content[first:last], len(content[:first].splitlines())
+    if not middle.isascii() or middle.isspace():
+        return None
+    try:
+        ends = parse(content[:first] + content[last:])
+        if ends.offset > bool(ends.row_names) or ends.tags() or not _is_plain(ends):
+            return None
+        if ends.separator == ";":  # Its usual decimal mark is a comma, so a point needs care.
+            if b"." in middle:
+                return None
+            middle = middle.replace(b",", b".")
+        known, before = ends.numbers(), sum(row.number <= breaks for row in ends.rows)
+        layout = [("name", f"S{_LONGEST_NAME}")] * ends.offset + [("values", float, (ends.width,))]
+        options = {"delimiter": ends.separator.strip(" ") or None, "comments": None, "ndmin": 1}
+        found = np.loadtxt(io.BytesIO(middle), layout, quotechar='"', **options)  # type: ignore[call-overload]
+    except ValueError:
+        return None
+    names = b"\n".join(found["name"].tolist()).decode().split("\n") if ends.offset else []
+    if not np.isfinite(found["values"]).all() or max(map(len, names), default=0) >= _LONGEST_NAME:
+        return None
+    own = ends.row_names and (*ends.row_names[:before], *names, *ends.row_names[before:])
+    array = np.concatenate([known[:before], found["values"], known[before:]])
+    return Table(ends.source, ends.width, ends.names, own, ends.notes, array=array)
+
+
+def _is_plain(ends: Table) -> bool:
+    """Whether the ends have no decimal mark but the usual one for their separator."""
+    other = "." if ends.separator == ";" else ","
+    return ends.decimal != other and not any(other in x for row in ends.rows for x in row.cells)

@@ -1,0 +1,78 @@
+"""A table that has been read: its names, and its cells as text or as numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..base import labels
+from . import numbers
+from .tags import Tags, read_tags
+from .text import Row
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells stay text until `numbers` is asked for their columns, since some hold remarks."""
+
+    source: str
+    width: int
+    names: tuple[str, ...] | None = None
+    row_names: tuple[str, ...] | None = None
+    notes: list[str] = field(default_factory=list)
+    rows: Sequence[Row] = ()
+    # How many columns of the file lie to the left of column 0.
+    offset: int = 0
+    separator: str = ","
+    decimal: str | None = None
+    array: np.ndarray | None = None
+    row_heading: str = ""
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that is there, in any case."""
+        folded = [name.casefold() for name in self.names or ()]
+        return next((folded.index(n.casefold()) for n in names if n.casefold() in folded), None)
+
+    def column_of(self, name: str) -> int:
+        """The one column of this name, or else of this name in another case."""
+        names = self.names or ()
+        found = [k for k, x in enumerate(names) if x == name]
+        found = found or [k for k, x in enumerate(names) if x.casefold() == name.casefold()]
+        if len(found) > 1:
+            raise ValueError(f'{self.source} has two columns named "{name}": rename one.')
+        if not found:
+            hint = labels.suggestion(name, names) if names else "It has no header."
+            raise ValueError(f'{self.source} has no column "{name}". {hint}')
+        return found[0]
+
+    def tags(self) -> Tags | None:
+        """What the file says about itself, if it is one of ours."""
+        return read_tags(
+            (x for row in self.rows for x in row.cells if x[:8] == "sls-jax-"), self.source
+        )
+
+    def name(self, column: int) -> str:
+        """The column as a message calls it."""
+        return (
+            f'"{self.names[column]}"'
+            if self.names and self.names[column]
+            else str(self.offset + column + 1)
+        )
+
+    def text(self, column: int) -> list[str]:
+        return [row.cells[self.offset + column] for row in self.rows]
+
+    def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:
+        chosen = list(range(self.width) if columns is None else columns)
+        if not chosen:
+            raise ValueError(f"{self.source} has no column of numbers to use.")
+        if self.array is not None:
+            return self.array if chosen == list(range(self.width)) else self.array[:, chosen]
+
+        def place(k: int) -> str:
+            row, column = self.rows[k // len(chosen)], chosen[k % len(chosen)]
+            name = f' ("{self.names[column]}")' if self.names else ""
+            return f"{self.source}, row {row.number}, column {self.offset + column + 1}{name}"
+
+        cells = [row.cells[self.offset + column] for row in self.rows for column in chosen]
+        return numbers.parse(cells, self.separator, self.decimal, place).reshape(-1, len(chosen))

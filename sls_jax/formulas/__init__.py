@@ -1,0 +1,1 @@
+"""Models as text, and the factors that they speak of."""

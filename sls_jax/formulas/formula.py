@@ -1,0 +1,147 @@
+"""A model's text joined with its factors: the mean, and its gradient in the parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base import checks, labels
+from ..base.algebra import Array, matmul, namespace
+from .factors import Factor
+from .linear import Columns, Terms
+from .syntax import Expression, Token, tokens_of
+
+# Settings go to JAX in blocks of one size, so that each program is compiled once.
+_BLOCK = 256
+
+
+class Text:
+    """A model before it has met its factors. It is linear unless it has `parameters`."""
+
+    def __init__(self, text: object, parameters: Sequence[str] = ()) -> None:
+        tokens, self.source, self.parameters = tokens_of(text), str(text).strip(), tuple(parameters)
+        cut = tokens.index(Token("sign", "~")) if ("sign", "~") in tokens else -1
+        left, self.right = tokens[: max(cut, 0)], tokens[cut + 1 :]
+        if [token.kind for token in left] not in ([], ["name"]):
+            raise ValueError("left of ~ there may be the name of the response, and nothing else.")
+        if cut < 0 and not parameters:
+            raise ValueError(
+                'a linear formula starts with ~, as in "~ a + b". Any other model needs a guess '
+                "of each parameter in theta."
+            )
+        self.response = left[0].text if left else None
+        self.names = tuple(dict.fromkeys(x.text for x in self.right if x.kind == "name"))
+        # Read now, so that bad text is refused before any file is opened.
+        self.expression = Expression(self.right) if parameters else None
+        atoms = () if parameters else Terms.of(self.right, ["."]).atoms
+        self.as_levels = {atom.expression.names[0] for atom in atoms if atom.as_levels}
+
+    def factors_among(self, known: Sequence[str]) -> list[str]:
+        """Those that it uses, in the order given."""
+        if both := [name for name in self.parameters if name in known and name in self.names]:
+            raise ValueError(f'"{both[0]}" is both a factor and a parameter: rename one.')
+        for name in self.names:
+            if name not in (*known, *self.parameters, "pi"):
+                kinds = "a factor, nor a parameter in theta" if self.parameters else "a factor"
+                hint = labels.suggestion(name, [*known, *self.parameters])
+                raise ValueError(f'the model has "{name}", which is not {kinds}. {hint}')
+        if idle := [name for name in self.parameters if name not in self.names]:
+            raise ValueError(f'theta has "{idle[0]}", which the model does not use.')
+        has_dot = ("sign", ".") in self.right
+        return [x for x in known if x in self.names or (has_dot and x != self.response)]
+
+
+class Formula:
+    """`names` are those of the parameters."""
+
+    def __init__(self, text: Text, factors: tuple[Factor, ...]) -> None:
+        self.text, self.factors = text, factors
+        by_name = {factor.name: factor for factor in factors}
+        used = text.factors_among(list(by_name))
+        self._columns = None if text.expression else Columns(Terms.of(text.right, used), by_name)
+        self.names = tuple(self._columns.names) if self._columns else text.parameters
+        self.intervals = [k for k, factor in enumerate(factors) if factor.is_interval]
+        if text.expression and (words := [name for name in used if by_name[name].is_text]):
+            raise ValueError(
+                f'"{words[0]}" has text levels, and a nonlinear model needs numbers: code them.'
+            )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return formula_of, (self.text.source, self.text.parameters, self.factors)
+
+    @property
+    def is_linear(self) -> bool:
+        return self._columns is not None
+
+    def mean(self, setting: Array, theta: Array) -> Array:
+        """For one setting or many, in NumPy or in JAX."""
+        xp = namespace(setting, theta)
+        values = self._named(xp.asarray(setting))
+        if self._columns is not None:
+            return matmul(self._columns(values), theta)
+        assert self.text.expression is not None
+        parameters = {name: theta[k] for k, name in enumerate(self.names)}
+        return self.text.expression(values | parameters, xp)
+
+    def gradients(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "n q"]:
+        """As autodiff gives them, finite or not."""
+        if self._columns is not None:
+            return np.asarray(self._columns(self._named(settings)))
+        return _in_blocks(self._programs[0], settings, theta)[0]
+
+    def jets(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
+        """The gradients, and their first and second derivatives along the intervals."""
+        return _in_blocks(self._programs[1], settings, theta)
+
+    def _named(self, settings: Array) -> dict[str, Array]:
+        values = {factor.name: settings[..., k] for k, factor in enumerate(self.factors)}
+        return values | ({} if "pi" in values else {"pi": 0 * settings[..., 0] + np.pi})
+
+    @cached_property
+    def _programs(self) -> list[Callable[..., Sequence[Array]]]:
+        import jax
+
+        def gradient(setting: Array, theta: Array) -> Array:
+            if self._columns is not None:
+                return self._columns(self._named(setting))
+            return jax.grad(self.mean, 1)(setting, theta)
+
+        def jets(setting: jax.Array, theta: Array) -> tuple[Array, ...]:
+            def moved(free: Array) -> Array:
+                return gradient(setting.at[np.array(self.intervals)].set(free), theta)
+
+            free = setting[np.array(self.intervals)]
+            return moved(free), jax.jacfwd(moved)(free), jax.jacfwd(jax.jacfwd(moved))(free)
+
+        programs = lambda *both: [gradient(*both)], jets
+        return [jax.jit(jax.vmap(program, (0, None))) for program in programs]
+
+
+@lru_cache(maxsize=32)
+def formula_of(source: str, parameters: tuple[str, ...], factors: tuple[Factor, ...]) -> Formula:
+    """Guesses of theta share one formula, and so its compiled programs."""
+    return Formula(Text(source, parameters), factors)
+
+
+def checked_guess(theta: object) -> dict[str, float]:
+    if theta is None:
+        return {}
+    if not hasattr(theta, "items") or not dict(theta.items()):
+        raise ValueError('theta must name each parameter, as in {"top": 1, "half": 25}.')
+    given: Mapping[object, object] = dict(theta.items())
+    names = checks.column_names(list(map(str, given)), len(given))
+    values = (checks.real_number(x, f'the guess of "{name}"') for name, x in given.items())
+    return dict(zip(names, values, strict=True))
+
+
+def _in_blocks(
+    program: Callable[..., Sequence[Array]], settings: np.ndarray, theta: np.ndarray
+) -> list[np.ndarray]:
+    import jax
+
+    size = _BLOCK if len(settings) <= 256 * _BLOCK else 64 * _BLOCK
+    padded = np.pad(settings, ((0, -len(settings) % size), (0, 0)), mode="edge")
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        found = [program(block, theta) for block in padded.reshape(-1, size, settings.shape[1])]
+        return [np.concatenate(parts)[: len(settings)] for parts in zip(*found, strict=True)]

@@ -1,0 +1,180 @@
+"""Linear formulas. formulaic works out the columns, from a text that holds stand-ins alone."""
+
+import ast
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.algebra import Array, namespace
+from ..base.extras import frame_of, optional
+from .factors import Factor
+from .syntax import Expression, Token, shown
+
+_MOST_TERMS, _MOST_COLUMNS = 1000, 2000
+_PART = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
+
+
+class Atom(NamedTuple):
+    """A factor, or a function of some. `as_levels` if C(...) makes its numbers categories."""
+
+    title: str
+    expression: Expression
+    is_bare: bool
+    as_levels: bool = False
+
+
+class Terms(NamedTuple):
+    """A formula with v0, v1, ... in the place of its atoms."""
+
+    skeleton: str
+    atoms: list[Atom]
+
+    @classmethod
+    def of(cls, tokens: Sequence[Token], every: Sequence[str]) -> "Terms":
+        """A dot stands for the sum of `every` factor."""
+        atoms: dict[str, Atom] = {}
+        parts, place = [], 0
+
+        def stand_in(own: Sequence[Token]) -> str:
+            atom = _atom(own)
+            atoms.setdefault(atom.title, atom)
+            return f"v{list(atoms).index(atom.title)}"
+
+        while place < len(tokens):
+            token, end = tokens[place], place + 1
+            if token.kind == "call" or token == ("sign", "{"):
+                end = _closing(tokens, place + (token.kind == "call")) + 1
+            if token == ("sign", "."):
+                parts.append(f"({'+'.join(stand_in([Token('name', x)]) for x in every)})")
+            elif end > place + 1 or token.kind == "name":
+                parts.append(stand_in(tokens[place:end]))
+                if tokens[end : end + 1] == [("sign", "**")]:
+                    own = shown(tokens[place : end + 2])
+                    raise ValueError(
+                        f'in a formula, "{own}" means interactions, and would add nothing. '
+                        f"For the power, write I({own})."
+                    )
+            else:
+                parts.append(token.text)
+            place = end
+        skeleton = " ".join(parts)
+        _require_few_terms(skeleton, tokens)
+        return cls(skeleton, list(atoms.values()))
+
+
+class Columns:
+    """Each column is a product of atoms, and of tests that a factor is at one of its levels."""
+
+    def __init__(self, terms: Terms, factors: Mapping[str, Factor]) -> None:
+        self._atoms = terms.atoms
+        owners = [_with_levels(atom, factors) for atom in terms.atoms]
+        self._parts: list[list[tuple[int, float | None]]] = []
+        self.names: list[str] = []
+        for column in _columns(terms.skeleton, owners):
+            parts, titles = [], []
+            for number, contrast, level in _PART.findall(column):
+                owner, title = owners[int(number)], terms.atoms[int(number)].title
+                parts.append((int(number), float(owner.codes[int(level)]) if owner else None))
+                value = owner.values[int(level)] if owner else ""
+                text = f"{value:.12g}" if isinstance(value, float) else value
+                titles.append(f"{title}[{contrast}{text}]" if owner else title)
+            self._parts.append(parts)
+            self.names.append(":".join(titles) or "Intercept")
+
+    def __call__(self, values: Mapping[str, Array]) -> Array:
+        first = next(iter(values.values()))
+        xp, ones = namespace(first), namespace(first).ones_like(first)
+        atoms = [atom.expression(values, xp) for atom in self._atoms]
+
+        def value(number: int, level: float | None) -> Array:
+            return atoms[number] if level is None else xp.where(atoms[number] == level, ones, 0)
+
+        with np.errstate(all="ignore"):
+            columns = [math.prod((value(*x) for x in own), start=ones) for own in self._parts]
+        return xp.stack(columns, -1)
+
+
+def _atom(tokens: Sequence[Token]) -> Atom:
+    head = tokens[0]
+    if head.kind == "name":
+        return Atom(head.text, Expression(tokens), True)
+    inner = tokens[1:-1] if head.text == "{" else tokens[2:-1]
+    if head.text == "C":
+        if [token.kind for token in inner] != ["name"]:
+            raise ValueError(f'"{shown(tokens)}" is not known: C(...) takes one factor alone.')
+        return Atom(shown(tokens), Expression(inner), True, True)
+    if head.text in "{I":
+        return Atom(f"I({shown(inner)})", Expression(inner), False)
+    return Atom(shown(tokens), Expression(tokens), False)
+
+
+def _closing(tokens: Sequence[Token], opening: int) -> int:
+    signs = [x.text if x.kind == "sign" else "" for x in tokens[opening:]]
+    depths = np.cumsum([(x in ("(", "{")) - (x in (")", "}")) for x in signs])
+    if not (depths == 0).any():
+        raise ValueError(f'"{shown(tokens[opening:])[:40]}" lacks its closing bracket.')
+    return opening + int((depths == 0).argmax())
+
+
+def _with_levels(atom: Atom, factors: Mapping[str, Factor]) -> Factor | None:
+    for factor in (factors[name] for name in atom.expression.names if name in factors):
+        if factor.is_text and not atom.is_bare:
+            raise ValueError(f'"{atom.title}" needs numbers, and "{factor.name}" has text levels.')
+        if atom.as_levels and factor.is_interval:
+            raise ValueError(f'"{atom.title}" needs levels, and "{factor.name}" is an interval.')
+        if factor.is_text or atom.as_levels:
+            return factor
+    return None
+
+
+def _require_few_terms(skeleton: str, tokens: Sequence[Token]) -> None:
+    """A short formula can stand for billions of terms, so they are counted first."""
+
+    def count(node: ast.expr) -> int:
+        match node:
+            case ast.Name() | ast.Constant(0 | 1):
+                return 1
+            case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+                return count(operand)
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if 0 < power < 10:
+                size = count(left)
+                work.append(size**power // 200)  # formulaic lists them in every order.
+                return sum(math.comb(size, k + 1) for k in range(power))
+            case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div(), right):
+                return count(left) + count(right)
+            case ast.BinOp(left, ast.Mult() | ast.MatMult() as sign, right):
+                a, b = count(left), count(right)
+                return a * b + (a + b) * isinstance(sign, ast.Mult)
+        raise SyntaxError
+
+    work: list[int] = []
+    try:
+        total = count(ast.parse(skeleton.replace(":", "@"), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(
+            f'cannot read "{shown(tokens)[:80]}" as a formula: join its terms by + - * : or /, '
+            "and put arithmetic in I(...)."
+        ) from None
+    if max([total, *work]) > _MOST_TERMS:
+        raise ValueError(f"the formula has over {_MOST_TERMS:,} terms: use fewer interactions.")
+
+
+def _columns(skeleton: str, owners: Sequence[Factor | None]) -> list[str]:
+    formulaic, pandas = (optional(x, "a linear formula") for x in ("formulaic", "pandas"))
+    sizes = {f"v{k}": len(x.values) if x else 0 for k, x in enumerate(owners)}
+    row = {x: pandas.Categorical([0], range(n)) if n else [1.0] for x, n in sizes.items()}
+    try:
+        formula = formulaic.Formula(skeleton)
+        widths = (math.prod(sizes.get(str(x)) or 1 for x in term.factors) for term in formula)
+        if sum(widths) > 8 * _MOST_COLUMNS:
+            raise ValueError(f"the formula has over {_MOST_COLUMNS:,} columns: use fewer levels.")
+        columns = list(formula.get_model_matrix(frame_of(row, [0]), context={}).columns)
+    except formulaic.errors.FormulaicError as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"cannot read the formula: {cause}") from None
+    if not columns:
+        raise ValueError("the formula has no terms.")
+    return columns

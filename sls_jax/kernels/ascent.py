@@ -1,0 +1,82 @@
+"""Climb a quadratic in the rows, over the settings of intervals, from many starts at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base.algebra import EPSILON
+from ..criteria.moments import Quadratic
+
+_MOST_STEPS, _LONGEST, _SHORTEST = 60, 0.2, 1e-11
+
+
+class Jets(NamedTuple):
+    """Rows, and their derivatives along the intervals, each of which has the length 1."""
+
+    rows: Float[np.ndarray, "n q"]
+    slopes: Float[np.ndarray, "n q d"]
+    bends: Float[np.ndarray, "n q d d"]
+
+    def under(self, psi: Quadratic) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, gradients and Hessians of psi, which may have a part for each model."""
+        (count, _, d), q = self.slopes.shape, psi.centre.shape[-1]
+        matrix, slopes = np.reshape(psi.matrix, (-1, q, q)), self.slopes.reshape(count, -1, q, d)
+        pull = 2 * (matrix @ (self.rows.reshape(count, -1, q) - psi.centre)[..., None])
+        gradients = (pull * slopes).sum((1, 2))
+        hessians = 2 * (slopes.mT @ matrix @ slopes).sum(1)
+        hessians += np.einsum("nq,nqab->nab", pull.reshape(count, -1), self.bends)
+        return np.asarray(psi(self.rows)), gradients, hessians
+
+
+class Region(NamedTuple):
+    """The columns of a setting that are intervals, with their ends."""
+
+    columns: list[int]
+    low: Float[np.ndarray, "d"]
+    high: Float[np.ndarray, "d"]
+    jets: Callable[[np.ndarray], Jets]
+
+    def moved(self, settings: np.ndarray, steps: Float[np.ndarray, "n d"]) -> np.ndarray:
+        settings, ahead = (
+            settings.copy(),
+            settings[:, self.columns] + steps * (self.high - self.low),
+        )
+        settings[:, self.columns] = np.clip(ahead, self.low, self.high)
+        return settings
+
+    def free(self, settings: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Which coordinates are not held at an end."""
+        own = settings[:, self.columns]
+        return np.asarray(
+            ((own > self.low) | (gradients > 0)) & ((own < self.high) | (gradients < 0))
+        )
+
+
+@np.errstate(all="ignore")  # A start stays where it is if a derivative is not finite there.
+def ascend(region: Region, psi: Quadratic, starts: np.ndarray) -> np.ndarray:
+    """Newton's steps, turned uphill and cut back where they fail, to a peak for each start."""
+    settings, lengths, live = starts.copy(), np.ones(len(starts)), np.arange(len(starts))
+    values, gradients, hessians = region.jets(settings).under(psi)
+    identity = np.eye(gradients.shape[1])
+    for _ in range(_MOST_STEPS):
+        free = region.free(settings[live], gradients[live])
+        free &= np.isfinite(gradients[live] + np.einsum("nii->ni", hessians[live]))
+        slope = np.where(free, gradients[live], 0)
+        bend = np.where(free[:, None] & free[..., None], hessians[live], identity)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(bend, posinf=0, neginf=0))
+        sizes = np.abs(sizes) + 1e-8 * np.abs(values[live, None]) + 1e-300
+        steps = (axes @ (axes.mT @ slope[..., None] / sizes[..., None]))[..., 0]
+        longest = np.abs(steps).max(1)
+        steps *= (lengths[live] / np.maximum(1, longest / _LONGEST))[:, None]
+        going = (np.abs(steps).max(1) > _SHORTEST) & ((steps * slope).sum(1) > 1e-20 * values[live])
+        if not (live := live[going]).size:
+            break
+        ahead = region.moved(settings[live], steps[going])
+        found = region.jets(ahead).under(psi)
+        rose = found[0] >= values[live] * (1 - 4 * EPSILON)
+        for old, new in zip((settings, values, gradients, hessians), (ahead, *found), strict=True):
+            old[live[rose]] = new[rose]
+        lengths[live] = np.where(rose, np.minimum(1, 2 * lengths[live]), lengths[live] / 8)
+    return settings

@@ -1,0 +1,1 @@
+"""Newton's method where the points can move too."""

@@ -1,0 +1,149 @@
+"""Each round of Newton's method ends by merging neighbours and moving them to their places."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...criteria.curvature import by_scenario
+from ...designs.design import Design
+from ...spaces.continuum import Roaming
+from ..method import Pause, Saved
+from ..newton.method import Newton
+from ..scenarios.method import Maximin
+from .polish import Support, View, merged, polished, spanning
+
+# How far apart the rows of one cluster may lie. The widest that costs nothing is taken.
+_REACHES = (0.1, 0.01, 1e-4)
+# Before the gap is this small, the support is still a guess.
+_NEAR = 0.03
+_MOST_OFFERS = 4
+_SETS = ("ids", "entering", "dropped")
+
+
+class OnIntervals(Newton):
+    _shares, _offers = np.ones(1), 0
+
+    def advance(self) -> list[Pause]:
+        pauses = super().advance()
+        if self._gap > _NEAR or pauses[0].stuck:
+            return pauses
+        whole, heavy = self._support(), self._heavy()
+        before = self._view(whole)
+        for reach in _REACHES if before else ():
+            found = polished(self._store, self._view, merged(self._store, heavy, reach))
+            if (
+                before
+                and found
+                and found[1].levels.min() >= before.levels.min() - self._store.noise
+            ):
+                self._take(found[0])
+                break
+        return [self._pause()]
+
+    def results(self, pause: Pause) -> Iterator[Design]:
+        store, heavy = self._store, self._heavy()
+        for reach in _REACHES[1:]:
+            support = merged(store, heavy, reach)
+            if not self._is_regular(support.ids):
+                support = self._near_singular(support)
+            yield self._design(*support[:2])
+            if not self._is_regular(support.ids):
+                yield self._design(*self._with_traces(support, 1e-12)[:2])
+        # A few more rounds are better than a cluster.
+        self._offers += 1
+        if self._offers > _MOST_OFFERS or pause.stuck or self._iterations >= self.problem.max_iter:
+            yield from super().results(pause)
+
+    def release(self, run: int) -> None:
+        self._offers = 0
+
+    def _near_singular(self, support: Support) -> Support:
+        """Traces of mass keep H regular for the steps, and K is then brought into the span."""
+        for trace in (1e-6, 1e-8):
+            found = polished(self._store, partial(self._view_with_traces, trace), support)
+            support = found[0] if found else support
+        return spanning(self._store, support, self.problem.objective.targets.high)
+
+    def _view_with_traces(self, trace: float, support: Support) -> View | None:
+        return self._view(self._with_traces(support, trace))
+
+    def _with_traces(self, support: Support, trace: float) -> Support:
+        ids = np.setdiff1d(self._store.spanning_ids, support.ids)
+        weights = np.append(support.weights, np.full(len(ids), trace))
+        return Support(np.append(support.ids, ids), weights / weights.sum(), support.shares)
+
+    def save(self, run: int) -> Saved:
+        """Ids mean nothing to another process, so their settings go in their place."""
+        saved = super().save(run)
+        return saved | {name: self._store.table[saved[name]] for name in _SETS}
+
+    def restore(self, run: int, saved: Saved) -> None:
+        super().restore(run, saved | {name: self._store.ids_of(saved[name]) for name in _SETS})
+
+    @property
+    def _store(self) -> Roaming:
+        assert isinstance(self.problem.store, Roaming)
+        return self.problem.store
+
+    def _support(self) -> Support:
+        return Support(self._ids, self._weights, self._shares)
+
+    def _heavy(self) -> Support:
+        """Without the traces of mass that the barrier leaves."""
+        here = self._iterate(self._ids, self._weights)
+        assert here is not None
+        used = (here.weights > here.psi.max() - here.psi) & (here.weights > 1e-8)
+        used[here.weights.argmax()] = True
+        return Support(self._ids[used], here.weights[used] / here.weights[used].sum(), self._shares)
+
+    def _take(self, support: Support) -> None:
+        ids, owner = np.unique(support.ids, return_inverse=True)
+        self._ids, self._weights = (
+            np.asarray(ids),
+            np.bincount(owner, support.weights).astype(float),
+        )
+
+    def _is_regular(self, ids: np.ndarray) -> bool:
+        """The ridge of a partial criterion would hide a singular H."""
+        return self.problem.objective.earlier is not None or self._spans(ids)
+
+    def _view(self, support: Support) -> View | None:
+        here, now = self._iterate(*support[:2]), self._iterate(self._ids, self._weights)
+        if here is None or now is None or not self._is_regular(support.ids):
+            return None
+        reading, bound = here.reading, float(here.reading.bound)
+        return View(
+            np.array([reading.value - now.reading.value]) / now.reading.bound,
+            lambda rows: np.asarray(reading.psi(rows))[None] / bound - 1,
+            reading.psi,
+            1 / bound,
+            lambda: self._objective.bend(here.moments, self._t, reading),
+        )
+
+
+class MaximinOnIntervals(OnIntervals, Maximin):
+    def _take(self, support: Support) -> None:
+        super()._take(support)
+        self._weigh(np.maximum(support.shares, 1e-16))
+
+    def _view(self, support: Support) -> View | None:
+        weights, store = support.shares / self._scales, self._store
+        mixture = replace(self._certifier.mixture, weights=weights)
+        moments = store.moments(store.rows(support.ids), support.weights)
+        each = mixture.read_each(moments)
+        if each.singular.any() or not self._is_regular(support.ids):
+            return None
+
+        def slopes(rows: np.ndarray) -> np.ndarray:
+            psi = each.psi(by_scenario(rows, *each.psi.centre.shape))
+            return np.asarray((psi - each.bound[:, None]) / self._scales[:, None])
+
+        return View(
+            np.asarray((each.value - self._best) / self._scales),
+            slopes,
+            mixture.read(moments, 0.0).psi,
+            1.0,
+            lambda: mixture.weighted_bend(moments, each, weights),
+        )

@@ -1,0 +1,159 @@
+"""A space from a model's text and its factors."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base.labels import suggestion
+from ..designs.design import Design, Labels
+from ..formulas import grids
+from ..formulas.factors import Factor, columns_of, encoded, factor_of
+from ..formulas.formula import Formula, Text, checked_guess, formula_of
+from .interface import Record
+from .regression import Regression
+
+
+class Model(Regression):
+    """Its settings are all that the factors allow, or else the rows of `runs`.
+
+    For an interval they are a grid, which searches start from.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        theta: np.ndarray,
+        runs: np.ndarray | None = None,
+        average: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
+    ) -> None:
+        self.formula, self.theta, self._runs, factors = formula, theta, runs, formula.factors
+        self.is_continuous = runs is None and bool(formula.intervals)
+        self.average = self._quadrature if self.is_continuous else average
+        self.levels = {x.name: tuple(map(str, x.values)) for x in factors if x.is_text}
+        self.table = grids.product_of(grids.axes_of(factors)) if runs is None else runs
+        names, gradients = [factor.name for factor in factors], self.gradients(self.table)
+        super().__init__(
+            gradients, formula.names, self.as_settings(self.table), names, self.gradients
+        )
+
+    def __repr__(self) -> str:
+        return f'model("{self.formula.text.source}")'
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Model, (self.formula, self.theta, self._runs)
+
+    def guessing(self, theta: Mapping[str, float]) -> "Model":
+        """The same model, with another guess of some parameters."""
+        return Model(self.formula, self.with_guess(theta), self._runs)
+
+    def with_guess(self, theta: Mapping[str, float]) -> np.ndarray:
+        for name in theta.keys() - set(self.names):
+            raise ValueError(f'the model has no parameter "{name}". {suggestion(name, self.names)}')
+        return np.array([theta.get(*pair) for pair in zip(self.names, self.theta, strict=True)])
+
+    def gradients(self, settings: np.ndarray) -> Float[np.ndarray, "n q"]:
+        return gradients_of(
+            self.formula, self.theta, settings.reshape(len(settings), -1), self.table
+        )
+
+    def as_settings(self, table: Float[np.ndarray, "n factors"]) -> np.ndarray:
+        """One factor has a vector of settings, as in a regression."""
+        return table[:, 0] if table.shape[1] == 1 else table
+
+    def design_at(self, table: Float[np.ndarray, "n factors"], weights: np.ndarray) -> Design:
+        own = Labels(self.names, self.as_settings(table), self.factor_names, self, self.levels)
+        return Design(self.gradients(table), weights).labelled(own)
+
+    def runs_of(self, table: object) -> Design:
+        """A table with a run in each row, under the names of the factors."""
+        settings = encoded(self.formula.factors, columns_of(table, "a table of runs"))
+        return self.design_at(settings, np.ones(len(settings)))
+
+    def under_model(self, design: Design) -> Design:
+        columns, used = design.labels.columns(), design.weights > 0
+        if design.labels.factor_names is None and len(columns) == self.table.shape[1]:
+            columns = dict(zip(self.factor_names or (), columns.values(), strict=True))
+        return self.design_at(encoded(self.formula.factors, columns)[used], design.weights[used])
+
+    def record(self, most: int) -> Record:
+        factors = [
+            {"name": x.name, "interval" if x.is_interval else "levels": list(x.values)}
+            for x in self.formula.factors
+        ]
+        record: Record = {"kind": "model", "text": self.formula.text.source, "factors": factors}
+        if not self.formula.is_linear:
+            record["theta"] = dict(zip(self.names, self.theta.tolist(), strict=True))
+        if self._runs is not None:
+            record["runs"] = self._runs if self._runs.size <= most else None
+        return record
+
+    def identity(self) -> list[object]:
+        return [*super().identity(), self.is_continuous, self.table]
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        settings, weights = grids.quadrature(self.formula.factors)
+        return self.gradients(settings), weights
+
+
+def gradients_of(
+    formula: Formula, theta: np.ndarray, table: np.ndarray, among: np.ndarray
+) -> Float[np.ndarray, "n q"]:
+    """Where they are not finite, their limits from the side of the settings `among`."""
+    gradients = formula.gradients(table, theta)
+    if not (places := np.flatnonzero(~np.isfinite(gradients).all(1))).size:
+        return gradients
+    from .means import Mean
+
+    limits = Mean(formula.mean).with_limits(table[places], theta, np.arange(len(places)), among)
+    gradients[places] = limits[1]
+    for place in places[~np.isfinite(np.column_stack(limits)).all(1)][:1]:
+        factors = formula.factors
+        levels = {x.name: tuple(map(str, x.values)) for x in factors if x.is_text}
+        where = Labels(None, table[[place]], [x.name for x in factors], None, levels).words()[0]
+        raise ValueError(
+            f"the model or its gradient is not finite at {where}, and has no finite limit there: "
+            "leave that setting out" + ("." if formula.is_linear else ", or change theta.")
+        )
+    return gradients
+
+
+def model(text: str, factors: object, *, theta: Mapping[str, float] | None = None) -> Model:
+    """A space from a linear formula, or from an expression and a guess of its parameters.
+
+    `factors` is a dict from each name to its levels or to `interval(low, high)`, or a data frame of
+    the allowed runs. A text level stays text. The first is the one that the others are compared to.
+
+    >>> model("~ resin * heat", {"resin": ["epoxy", "acrylic"], "heat": [20, 50, 80]}).names
+    ('Intercept', 'resin[T.acrylic]', 'heat', 'resin[T.acrylic]:heat')
+    >>> model("top * dose / (half + dose)", {"dose": range(151)}, theta={"top": 1, "half": 25}).size
+    151
+    """
+    return model_of(text, columns_of(factors, "factors"), theta, not isinstance(factors, Mapping))
+
+
+def model_of(source: str, columns: Mapping[str, object], theta: object, are_runs: bool) -> Model:
+    guess = checked_guess(theta)
+    text = Text(source, list(guess))
+    columns = {name: values for name, values in columns.items() if name != text.response}
+    used = text.factors_among(list(columns))
+    if not columns:
+        raise ValueError("a model needs at least one factor.")
+    if not are_runs and (idle := [name for name in columns if name not in used]):
+        raise ValueError(f'the factor "{idle[0]}" is not in the model: use it, or leave it out.')
+    factors = tuple(factor_of(name, values, sort=are_runs) for name, values in columns.items())
+    runs = encoded(factors, columns_of(columns, "factors")) if are_runs else None
+    return built(text, factors, guess, runs)
+
+
+def built(
+    text: Text, factors: Sequence[Factor], guess: Mapping[str, float], runs: np.ndarray | None
+) -> Model:
+    formula = formula_of(text.source, text.parameters, tuple(factors))
+    theta = np.array(list(guess.values())) if guess else np.zeros(len(formula.names))
+    try:
+        return Model(formula, theta, runs)
+    except ValueError as error:
+        cure = "Drop that term, or add levels." if formula.is_linear else "Simplify the model."
+        cause = str(error).replace("the candidates", "the runs").replace("Add candidates.", cure)
+        raise ValueError(cause.replace("Drop it, or add candidates.", cure)) from None

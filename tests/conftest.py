@@ -1,5 +1,6 @@
 import gc
 import os
+import shlex
 import subprocess
 import sys
 
@@ -49,7 +50,7 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def call(line):
-        status = run(line.split())
+        status = run(shlex.split(line) if '"' in line else line.split())
         return status, *capsys.readouterr()
 
     return call

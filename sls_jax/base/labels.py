@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import unicodedata
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -36,7 +37,7 @@ def matching(
     """Where each wanted name lies among the given ones. Without names, order decides."""
     if given is None or wanted is None or _are_numbered(given) != _are_numbered(wanted):
         return list(range(count))
-    for fold in (str, str.casefold):
+    for fold in (str, folded):
         places = {fold(name.strip()): k for k, name in enumerate(given)}
         if len(places) == count and set(places) == set(map(fold, wanted)):
             return [places[fold(name)] for name in wanted]
@@ -89,6 +90,11 @@ def percent(share: float, digits: int, is_lower_bound: bool) -> str:
 
 def suggestion(name: str, known: Sequence[str]) -> str:
     """A sentence to follow one which says that this name is unknown."""
-    folded = {each.casefold(): each for each in known}
-    near = difflib.get_close_matches(name.casefold(), folded, 1)
-    return f'Did you mean "{folded[near[0]]}"?' if near else f"There are {_listed(known)}."
+    spellings = {folded(each): each for each in known}
+    near = difflib.get_close_matches(folded(name), spellings, 1)
+    return f'Did you mean "{spellings[near[0]]}"?' if near else f"There are {_listed(known)}."
+
+
+def folded(name: str) -> str:
+    """Alike for names that differ in case alone, or in how their accents are stored."""
+    return unicodedata.normalize("NFC", name).casefold()

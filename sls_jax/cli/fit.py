@@ -87,7 +87,7 @@ def fit(
         else:
             headings, *rows = found.table()
             title = f"Second-order least squares on {len(measured)} runs"
-            title += "" if measure == "response" else f', response "{measure}"'
+            title += "" if measure.casefold() == "response" else f', response "{measure}"'
             print_table(title, headings, rows)
             print(f"{skew!r}, sigma^2 = {found.sigma2:.4g}")
         note(*table.notes, *doubts)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import checks, labels
 from ..designs.design import Design
+from ..files.columns import without_remarks
 from ..files.loads import read_loads
 from ..files.results import Entry, load_entries
 from ..files.table import Table
@@ -68,7 +69,10 @@ class Inputs:
                 )
             table = self.table(candidates)
             self.labels = table.row_names
-            return [Candidates(table.numbers(), given or table.names)]
+            kept = without_remarks(table)
+            note(*table.notes)
+            own = table.names and [table.names[k] for k in kept]
+            return [Candidates(table.numbers(kept), given or own or None)]
         count = parse_sizes(q, "--q")[0] if q and loads else 1
         checks.whole_number(count, "with --loads, q", most=MAX_CONSTRAINED_Q)
         constraints, given = self._constraints(loads or [], limits or [], given, count)

@@ -103,6 +103,16 @@ def roles_of(table: Table, *others: int | None) -> Roles:
     return Roles(points, settings, table.names and tuple(names[k] for k in points), added, {})
 
 
+def without_remarks(table: Table) -> list[int]:
+    """Every column but those that are headed as remarks, and hold no number."""
+    kept = list(range(table.width))
+    for k, name in enumerate(table.names or () if table.array is None else ()):
+        if name.casefold() in _REMARKS and not any(map(looks_numeric, table.text(k))):
+            table.notes.append(f"{table.source}: passed over the column {table.name(k)}.")
+            kept.remove(k)
+    return kept
+
+
 def note_added(table: Table, columns: Sequence[int]) -> None:
     if columns:
         listed = checks.listing("column", [table.name(k) for k in columns])

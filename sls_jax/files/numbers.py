@@ -11,6 +11,8 @@ _GROUP_MARKS = " '\u00a0\u202f\u2009\u2019"
 _NUMERIC = re.compile(
     r"[+\-\u2212]?[.,]?\d+(?:[.,]\d+){0,1}\.?(?:[eE][+\-\u2212]?\d+)?|[+-]?\d{1,3}([.,])(?:\d{3}\1)*\d{3}(?!\1)[.,]\d+"
 )
+# Full-width signs and digits, and the minus of typesetting.
+_WIDE = {code + 0xFEE0: code for code in b"+,-.0123456789"} | {0x2212: ord("-")}
 _MISSING = re.compile(
     r"(?i)[+-]?(?:nan|inf|infinity)|na|n/a|n\.a\.|<na>|null|none|missing|#[a-z/0]+[!?]?|[-\u2013\u2014]+|[?.]"
 )
@@ -71,7 +73,8 @@ def _decimal_mark(cells: Sequence[str], separator: str, place: Callable[[int], s
 def _plain(cell: str, mark: str, mark_given: bool, place: Callable[[int], str], k: int) -> str:
     if not cell:
         raise ValueError(f"{place(k)} is empty: fill it in, or delete the row.")
-    text, other = cell.replace("\u2212", "-"), "." if mark == "," else ","
+    text, other = cell.translate(_WIDE), "." if mark == "," else ","
+    text = f"-{text[:-1]}" if text.endswith("-") and text[0].isdigit() else text  # As ledgers do.
     # Alone, the other mark may be a slip for the decimal one, so it needs more evidence.
     grouping = _GROUP_MARKS + (other if mark_given or mark in text else "")
     grouped = re.match(rf"[+-]?[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+(?=\{mark}|$)", text)

@@ -1,7 +1,7 @@
 """A table that has been read: its names, and its cells as text or as numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -37,13 +37,20 @@ class Table:
         """The one column of this name, or else of this name in another case."""
         names = self.names or ()
         found = [k for k, x in enumerate(names) if x == name]
-        found = found or [k for k, x in enumerate(names) if x.casefold() == name.casefold()]
+        found = found or [k for k, x in enumerate(names) if labels.folded(x) == labels.folded(name)]
         if len(found) > 1:
             raise ValueError(f'{self.source} has two columns named "{name}": rename one.')
         if not found:
             hint = labels.suggestion(name, names) if names else "It has no header."
             raise ValueError(f'{self.source} has no column "{name}". {hint}')
         return found[0]
+
+    def spelt_as(self, wanted: Sequence[str]) -> "Table":
+        """With the model's own spelling for each column that differs from it in case alone."""
+        names = self.names or ()
+        spellings = {labels.folded(name): name for name in wanted if name not in names}
+        own = (x if x in wanted else spellings.get(labels.folded(x), x) for x in names)
+        return replace(self, names=tuple(own) or None)
 
     def tags(self) -> Tags | None:
         """What the file says about itself, if it is one of ours."""

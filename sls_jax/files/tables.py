@@ -73,7 +73,7 @@ def _parsed(
     if tagged:
         return _tagged_table(rows, tagged, source, separator, decimal, notes)
     if wanted is not None:
-        return _named_table(rows, wanted, source, separator, decimal, notes)
+        return _named_table(rows, wanted, source, separator, decimal, notes).spelt_as(wanted)
     above, body = _find_body(rows, source)
     width = _common_width(body, above[-1] if above else None)
     # Below a row that names every column, nothing is a title: it is data, and may be wrong.

@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from ..base import atomic
+from ..base.labels import folded
 from .numbers import looks_numeric
 
 MAX_BYTES = 256 * 2**20
@@ -100,12 +101,12 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
 
 def matches(cells: Sequence[str], wanted: Sequence[str]) -> int:
     """How many of these names the cells hold, in any case."""
-    return len({as_name(x).casefold() for x in cells} & {x.casefold() for x in wanted})
+    return len({folded(as_name(x)) for x in cells} & set(map(folded, wanted)))
 
 
 def split(text: str, source: str, wanted: Sequence[str] | None = None) -> Sheet:
     """The separator is the one that finds the most `wanted` names, and then the most numbers."""
-    lines = text.split("\n")
+    lines = ["" if line[:3] == "```" else line for line in text.split("\n")]  # As in Markdown.
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])
     if declared:
         lines[0] = ""

@@ -68,7 +68,7 @@ class Factor(NamedTuple):
     def place_of(self, text: str) -> int:
         """A spreadsheet may have turned 01 into 1, or true into TRUE."""
         levels = list(map(str, self.values))
-        for key in (str, _as_number, str.casefold):
+        for key in (str, _as_number, labels.folded):
             if len(same := [k for k, x in enumerate(levels) if key(x) == key(text)]) == 1:
                 return same[0]
         hint = labels.suggestion(text, levels)

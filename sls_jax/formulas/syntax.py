@@ -27,7 +27,7 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
 }
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?:np\.)?(?P<call>[^\W\d]\w*)(?=\s*\()|(?P<name>[^\W\d]\w*|`[^`\n]+`)"
+    r"|(?:np\.)?(?P<call>[^\W\d]\w*)(?=\s*\()|(?P<name>[^\W\d][\w\u0300-\u036f]*|`[^`\n]+`)"
     r"|(?P<sign>\*\*|[-+*/^():,~{}]|\.(?!\w)))"
 )
 _MOST_CHARACTERS, _MOST_TOKENS = 20_000, 400

@@ -46,6 +46,12 @@ class Region(NamedTuple):
         settings[:, self.columns] = np.clip(ahead, self.low, self.high)
         return settings
 
+    def room(self, settings: np.ndarray, steps: Float[np.ndarray, "n d"]) -> float:
+        """The share of these steps at which the first coordinate reaches an end."""
+        left = np.abs(np.where(steps > 0, self.high, self.low) - settings[:, self.columns])
+        lengths = np.abs(steps) * (self.high - self.low)
+        return float((left / np.where(lengths > 0, lengths, 1))[lengths > 0].min(initial=np.inf))
+
     def free(self, settings: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Which coordinates are not held at an end."""
         own = settings[:, self.columns]

@@ -71,7 +71,9 @@ def polished(store: Roaming, viewer: Viewer, here: Support) -> tuple[Support, Vi
             break
         by_weight, by_place, by_share = change
         size = max(np.abs(by_place).max(), np.abs(by_weight).max())
-        length = min(1.0, 0.2 / max(size, 1e-300))
+        length = min(
+            0.2 / max(size, 0.2), 1.000001 * store.region.room(store.table[here.ids], by_place)
+        )
         for _ in range(5):
             weights, shares = here.weights + length * by_weight, here.shares + length * by_share
             kept, shares = weights > 0, np.maximum(shares, 0)
@@ -116,7 +118,10 @@ def _step(store: Roaming, here: Support, view: View) -> list[np.ndarray] | None:
     jets = store.region.jets(table)._replace(rows=rows)
     _, gradients, hessians = jets.under(view.psi)
     speeds = np.linalg.norm(jets.slopes, axis=1)
-    free = store.region.free(table, gradients) & (speeds > 1e-7) & np.isfinite(speeds + gradients)
+    # A point at an end stays there. If it should leave, the next scan offers a peak inside.
+    free = (
+        store.region.free(table, 0 * gradients) & (speeds > 1e-7) & np.isfinite(speeds + gradients)
+    )
     free &= np.isfinite(np.einsum("nii->ni", hessians))
     (point, axis), active = np.nonzero(free), np.flatnonzero(here.shares > 1e-7)
     if (size := count + len(point)) > _MOST_UNKNOWNS:

@@ -1,6 +1,7 @@
 """Seeded problems with scenarios, runs already made, subsets and custom criteria, in 80 digits."""
 
 import warnings
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -71,8 +72,9 @@ def study(seed, kind, goal, name):
     )
     if kind == "regression" and goal != "one t":
         grid = case.space.settings
-        halves = np.ptp(grid) * 10 ** random.uniform(-1, 1, 2)
-        models += [sls.regression(exact.emax, [2, half, 1], grid) for half in halves]
+        for half in np.ptp(grid) * 10 ** random.uniform(-1, 1, 2):
+            with suppress(ValueError):  # Far from zero, a narrow grid cannot tell the parameters.
+                models.append(sls.regression(exact.emax, [2, half, 1], grid))
     grids = [case.X] + [model.points for model in models[1:]]
     ts = np.append(case.t, random.random(0 if goal == "one t" else random.integers(1, 4)) ** 0.3)
     prior = random.random((len(models), len(ts))) + 0.01
@@ -84,7 +86,8 @@ def study(seed, kind, goal, name):
         made = [(stretch * X[runs], np.ones(len(runs)), share) for X in grids]
         done = case.space.settings[runs] if kind == "regression" else made[0][0]
         options = {"done": done, "share": share}
-    return Study(goal, models, grids, ts, prior, criterion, rule, made, options, case.condition)
+    condition = max(case._replace(X=X).condition for X in grids)
+    return Study(goal, models, grids, ts, prior, criterion, rule, made, options, condition)
 
 
 def faults(case, found, tol):

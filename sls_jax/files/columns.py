@@ -106,7 +106,7 @@ def roles_of(table: Table, *others: int | None) -> Roles:
 def without_remarks(table: Table) -> list[int]:
     """Every column but those that are headed as remarks, and hold no number."""
     kept = list(range(table.width))
-    for k, name in enumerate(table.names or () if table.array is None else ()):
+    for k, name in enumerate(table.names or ()):
         if name.casefold() in _REMARKS and not any(map(looks_numeric, table.text(k))):
             table.notes.append(f"{table.source}: passed over the column {table.name(k)}.")
             kept.remove(k)

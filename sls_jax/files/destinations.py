@@ -61,7 +61,7 @@ def _why_precious(content: bytes) -> str | None:
     except ValueError:
         table = None
     column = table.find("response") if table else None
-    if table and column is not None and (table.array is not None or any(table.text(column))):
+    if table and column is not None and any(table.text(column)):
         return "already holds responses"
     # Version 1 has no seal. Such a sheet that looks blank is moved aside, which loses nothing.
     names = table.names if table and table.names else ()

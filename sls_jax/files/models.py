@@ -31,8 +31,6 @@ def read_model(record: Record) -> Model:
 
 def typed_column(table: Table, column: int, as_levels: bool = False) -> Sequence[object]:
     """Numbers, or else text. A few words among numbers are slips, unless they are `as_levels`."""
-    if table.array is not None:
-        return list(table.numbers([column])[:, 0].tolist())
     cells = [as_name(cell) for cell in table.text(column)]
     distinct = [cell for cell in set(cells) if not looks_missing(cell)]
     words = sum(not looks_numeric(cell) for cell in distinct)

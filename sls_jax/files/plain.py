@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def plain_table(content: bytes, parse: Callable[[bytes], Table]) -> Table | None
         return None
     own = ends.row_names and (*ends.row_names[:before], *names, *ends.row_names[before:])
     array = np.concatenate([known[:before], found["values"], known[before:]])
-    return Table(ends.source, ends.width, ends.names, own, ends.notes, array=array)
+    return replace(ends, row_names=own, rows=(), array=array)
 
 
 def _is_plain(ends: Table) -> bool:

@@ -151,6 +151,8 @@ def _likely_response(table: Table, columns: list[int], is_sheet: bool) -> int:
 
 def _measured(table: Table, column: int) -> Table:
     """The table without the runs that have no response."""
+    if table.array is not None:  # It holds numbers alone.
+        return table
     missing = [looks_missing(cell) for cell in table.text(column)]
     if missing and all(missing):
         raise ValueError(

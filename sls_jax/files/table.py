@@ -67,6 +67,8 @@ class Table:
         )
 
     def text(self, column: int) -> list[str]:
+        if self.array is not None:
+            return list(map(repr, self.array[:, column].tolist()))
         return [row.cells[self.offset + column] for row in self.rows]
 
     def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:

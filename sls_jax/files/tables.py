@@ -131,7 +131,8 @@ def _named_table(
     width = max(len(header.cells), _used(header))
     for row in body:
         _fit_to(width, row, source)
-    if _SUMMARY_ROW.fullmatch(next(filter(None, body[-1].cells))):
+    lead = next(filter(None, body[-1].cells))  # It may be a level, as "average" may.
+    if _SUMMARY_ROW.fullmatch(lead) and not any(lead in row.cells for row in body[:-1]):
         raise ValueError(f"{source}, row {body[-1].number} is a row of totals: delete it.")
     if first:
         titles = checks.listing("row", [row.number for row in rows[:first]])

@@ -23,7 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "an archive",
+    b"PK\x03\x04": "an archive or a damaged workbook",
     b"\xd0\xcf\x11\xe0": "an old or a locked workbook",
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",

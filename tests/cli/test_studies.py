@@ -192,6 +192,19 @@ def test_a_long_table_is_read_as_a_short_one_is(style, tmp_path):
             sls.load(path, decimal=".")
 
 
+def test_a_long_table_is_fitted_by_its_own_columns(command):
+    x = np.random.default_rng(1).normal(size=4000)
+    pd.DataFrame({"x": x, "run": range(4000), "response": 3 * x + errors(4000)}).to_csv(
+        "long.csv", index=False
+    )
+    assert fitted(command, "long.csv") == pytest.approx({"x": 3}, abs=0.05)
+
+
+def test_a_level_may_be_called_average(command):
+    Path("runs.csv").write_text("grade\nlow\naverage\nhigh\naverage\n")
+    assert command("solve --model ~grade --candidates runs.csv --t 0")[0] == 0
+
+
 def test_more_ways_that_people_write_a_table(command):
     Path("c.csv").write_text("```\na,b,Remarks\n\uff11.\uff15,0,ok\n2-,1,\n```\n", encoding="utf-8")
     assert command("solve --candidates c.csv --t 0 --out d.json")[0] == 0

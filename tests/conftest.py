@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sls_jax.cli.main import run
+from sls_jax.solvers.checkpoint import Checkpoint
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -73,3 +74,22 @@ def compilations():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def with_every_save(monkeypatch):
+    """Make a call that saves at every turn; return its result, and the bytes of each checkpoint."""
+
+    def call(work):
+        saves, save = [], Checkpoint.save
+
+        def keep(self, finished, running):
+            save(self, finished, running)
+            saves.append(self._path.read_bytes())
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "is_due", lambda *_: True)
+            patch.setattr(Checkpoint, "save", keep)
+            return work(), saves
+
+    return call

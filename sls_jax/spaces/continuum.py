@@ -15,11 +15,13 @@ from ..formulas.grids import axes_of
 from ..kernels.ascent import Jets, Region, ascend
 from ..kernels.interface import Report, Scan
 from ..kernels.stored import StoredRows
-from .interface import Record, Space
+from .interface import Record, Space, labels_of
 from .model import Model
 from .stack import StackedRows
 
 _MOST_STARTS = 512
+# A row so many times larger than any on the grid belongs to a pole.
+_POLE = 1e6
 
 
 class Roaming(StoredRows):
@@ -79,7 +81,17 @@ class Roaming(StoredRows):
         ids = self.ids_of(ends[distinct])
         found = Scan(np.asarray(quadratic(self.all_rows[ids])), ids).top(_MOST_STARTS // 2)
         self._latest = self.table[found.ids]
+        self._require_bounded(ids)
         return found.top(count)
+
+    def _require_bounded(self, ids: np.ndarray) -> None:
+        sizes = np.abs(self.all_rows[ids]).max(1)
+        if sizes.max() > _POLE * np.abs(self._grid).max():
+            where = labels_of(self._models[0], self.table[ids[[sizes.argmax()]]]).words()[0]
+            raise ValueError(
+                f"the model grows without bound near {where}, so no design is best: "
+                "keep that setting out of the interval."
+            )
 
     def _tops(self, values: np.ndarray) -> np.ndarray:
         """Points that no neighbour along an interval exceeds, the highest first."""

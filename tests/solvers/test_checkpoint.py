@@ -38,21 +38,14 @@ def sweep(path, **options):
 
 
 @pytest.mark.parametrize("method", ["multiplicative", "accelerated", "newton", "optax"])
-def test_resuming_from_any_save_gives_the_same_results(method, tmp_path, monkeypatch):
+def test_resuming_from_any_save_gives_the_same_results(
+    method, tmp_path, monkeypatch, with_every_save
+):
     options = {"method": method, "start": reference.masses(31) ** 4, "tol": 1e-9}
     if method == "accelerated":
         options |= {"method": "auto", "accelerate": True, "max_iter": 1000}
         monkeypatch.setitem(multiplicative._CHUNK, "cpu", 2**13)  # So that it saves in mid-flight.
-    saves, save = [], checkpoint.Checkpoint.save
-
-    def keep(self, finished, running):
-        save(self, finished, running)
-        saves.append(self._path.read_bytes())
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
-        patch.setattr(checkpoint.Checkpoint, "save", keep)
-        expected = sweep(tmp_path / "whole", **options)
+    expected, saves = with_every_save(lambda: sweep(tmp_path / "whole", **options))
     assert len(saves) > 3
     for content in saves:
         (tmp_path / "cut").write_bytes(content)

@@ -14,7 +14,6 @@ import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.solvers import checkpoint
 
 TS = [0.1, 0.6, 0.95]
 LOADS = [1, 2, 3, 4]
@@ -186,17 +185,8 @@ def test_a_run_cut_short_has_a_true_gap(goal):
         assert (found.efficiencies <= sls.efficiency(found, space, TS, "A") + 1e-12).all()
 
 
-def test_resuming_keeps_the_weights_of_the_scenarios(guesses, tmp_path, monkeypatch):
-    saves, save = [], checkpoint.Checkpoint.save
-
-    def keep(self, finished, running):
-        save(self, finished, running)
-        saves.append(self._path.read_bytes())
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
-        patch.setattr(checkpoint.Checkpoint, "save", keep)
-        whole = sls.maximin(guesses, TS, checkpoint=tmp_path / "whole")
+def test_resuming_keeps_the_weights_of_the_scenarios(guesses, tmp_path, with_every_save):
+    whole, saves = with_every_save(lambda: sls.maximin(guesses, TS, checkpoint=tmp_path / "all"))
     assert len(saves) > 3
     for content in saves[1:]:
         (tmp_path / "cut").write_bytes(content)

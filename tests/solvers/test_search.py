@@ -8,7 +8,6 @@ import pytest
 import reference
 
 import sls_jax as sls
-from sls_jax.solvers import checkpoint
 from sls_jax.solvers.newton import scout
 
 Q = 50
@@ -75,17 +74,8 @@ def test_a_tolerance_below_the_ceilings_own_gap_stalls():
     assert found.status == "stalled"
 
 
-def test_resuming_gives_the_same_design(tmp_path, monkeypatch):
-    saves, save = [], checkpoint.Checkpoint.save
-
-    def keep(self, finished, running):
-        save(self, finished, running)
-        saves.append(self._path.read_bytes())
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: True)
-        patch.setattr(checkpoint.Checkpoint, "save", keep)
-        whole = sls.sweep(PAN, [0.7, 0.2], checkpoint=tmp_path / "whole")
+def test_resuming_gives_the_same_design(tmp_path, with_every_save):
+    whole, saves = with_every_save(lambda: sls.sweep(PAN, [0.7, 0.2], checkpoint=tmp_path / "all"))
     assert len(saves) > 4
     for content in (saves[1], saves[-3], saves[-1]):
         (tmp_path / "cut").write_bytes(content)

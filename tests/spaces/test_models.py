@@ -101,6 +101,7 @@ def test_any_text_gives_a_model_or_a_plain_error(parts):
         (lambda: sls.model(RATE, {"dose": ["a", "b"]}, theta={"top": 1, "half": 2}), "text"),
         (lambda: sls.model("~ r", pd.DataFrame({"r": ["a", None, "b"]})), "keep_default_na"),
         (lambda: sls.model("~ .", {f"f{k}": range(5) for k in range(20)}), "can be listed"),
+        (lambda: sls.solve(sls.model("~ I(1 / (x - 0.33337))", {"x": UNIT}), 0), "near x=0.33337"),
         (lambda: sls.solve(rate(), 0, accelerate=True), "give that factor a grid"),
     ],
 )

@@ -22,7 +22,7 @@ class Basis:
     row_error: np.ndarray | float = 0.0
 
     def __init__(
-        self, q: int, names: Sequence[str] | None, uniform_sums: Callable[[], Twofold]
+        self, q: int, names: Sequence[str] | None, uniform_sums: Callable[[], Twofold] | None
     ) -> None:
         self.q = self.dimension = q
         self.names, self._uniform_sums = names, uniform_sums
@@ -39,10 +39,14 @@ class Basis:
         """The targets that stand for the user's own parameters."""
         return self.rows(np.eye(self.q)).T
 
+    def uniform_sums(self) -> Twofold:
+        assert self._uniform_sums is not None
+        return self._uniform_sums()
+
     @cached_property
     def predictions(self) -> tuple[Twofold, float]:
         """Targets whose K K' is the mean of x x' over the space, and its relative error."""
-        sums = self._uniform_sums()
+        sums = self.uniform_sums()
         second = sums.at(np.s_[:-1, :-1])
         root = np.linalg.cholesky(second.high)
         misfit, whitening = second.plus(product(-root, root.T)), np.linalg.inv(root)

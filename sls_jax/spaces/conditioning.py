@@ -26,7 +26,7 @@ class Conditioned(Basis):
         average: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> None:
         count, q = points.shape
-        super().__init__(q, names, self._average_sums)
+        super().__init__(q, names, None)  # A bound method would keep its arrays alive in a cycle.
         self._points, self._average = points, average
         self.scales = power_above(np.maximum(points.max(0), -points.min(0)))
         scaled = points / self.scales
@@ -54,7 +54,7 @@ class Conditioned(Basis):
     def rows(self, points: np.ndarray) -> Twofold:
         return product(points / self.scales, self.change)
 
-    def _average_sums(self) -> Twofold:
+    def uniform_sums(self) -> Twofold:
         evenly = self._points, np.ones(len(self._points))
         points, weights = self._average() if self._average else evenly
         return listed_sums(points, weights, self.rows)

@@ -31,6 +31,7 @@ from ..spaces.interface import (
     require_scannable,
     spread_design,
 )
+from ..spaces.model import Model
 from ..spaces.stages import Done, staged
 from .certificate import Certificate
 from .scenarios import certify_across
@@ -74,6 +75,8 @@ def certify(
             progress(share, 1.0, f"t = {t:g}: certifying on {space}")
 
     with one_blas_thread():
+        if isinstance(space, Model) and hasattr(design, "items") and not hasattr(design, "dtype"):
+            design = space.runs_of(design)
         if isinstance(design, Design) or hasattr(design, "design"):
             design = space.admit(checked_design(design, "design"))
         else:

@@ -63,7 +63,7 @@ def aim_of(maximin: bool, bayesian: bool, prior: str | None) -> Aim | None:
 
 
 def _linear(text: str, inputs: Inputs) -> Criterion:
-    if re.fullmatch(r"[-+\d.,:eE ]*", text) and not Path(text).is_file():
+    if text != "-" and re.fullmatch(r"[-+\d.,:eE ]*", text) and not Path(text).is_file():
         return linear(parse_numbers([text], "--linear"))
     table = inputs.table(Path(text))
     matrix, across = table.numbers(), len(table.numbers()) == 1

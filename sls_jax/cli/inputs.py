@@ -166,7 +166,7 @@ class Inputs:
         return (rows, limits) if rows else None, names
 
     def _loads(self, text: str) -> list[tuple[np.ndarray, Sequence[str] | None]]:
-        if not re.search(r"[a-df-zA-DF-Z/\\]", text) and not Path(text).is_file():
+        if not re.search(r"[a-df-zA-DF-Z/\\]|^-$", text) and not Path(text).is_file():
             return [(np.array(parse_numbers([text], "--loads", default_step=1)), None)]
         notes: list[str] = []
         rows, names = read_loads(self.table(Path(text)), notes)

@@ -70,6 +70,24 @@ class Model(Regression):
         settings = encoded(self.formula.factors, columns_of(table, "a table of runs"))
         return self.design_at(settings, np.ones(len(settings)))
 
+    def admit(self, design: Design) -> Design:
+        return super().admit(self._with_settings(design))
+
+    def adopt(self, design: Design) -> Design:
+        return super().adopt(self._with_settings(design))
+
+    def _with_settings(self, design: Design) -> Design:
+        """A user's own design may have the factors for its points."""
+        names, factors = design.labels.names, set(self.factor_names or ())
+        is_factors = (
+            set(names) == factors != set(self.names)
+            if names
+            else design.q == len(factors) != self.q
+        )
+        if design.settings is not None or not is_factors:
+            return design
+        return Design(design.points, design.weights).labelled(Labels(None, design.points, names))
+
     def under_model(self, design: Design) -> Design:
         columns, used = design.labels.columns(), design.weights > 0
         if design.labels.factor_names is None and len(columns) == self.table.shape[1]:
@@ -141,7 +159,13 @@ def model_of(source: str, columns: Mapping[str, object], theta: object, are_runs
         raise ValueError("a model needs at least one factor.")
     if not are_runs and (idle := [name for name in columns if name not in used]):
         raise ValueError(f'the factor "{idle[0]}" is not in the model: use it, or leave it out.')
-    factors = tuple(factor_of(name, values, sort=are_runs) for name, values in columns.items())
+    factors = []
+    for name, values in columns.items():
+        try:
+            factors.append(factor_of(name, values, sort=are_runs))
+        except ValueError:  # A column that the model does not use goes on the sheet if it can.
+            if name in used:
+                raise
     runs = encoded(factors, columns_of(columns, "factors")) if are_runs else None
     return built(text, factors, guess, runs)
 

@@ -96,9 +96,9 @@ def checked_models(space: object) -> list[Space]:
             raise ValueError(
                 f"models 0 and {number} are on different settings: give all the same grid."
             )
-        if model.q != first.q:
+        if model.names != first.names:
             raise ValueError(
-                f"models 0 and {number} have {first.q} and {model.q} parameters: "
-                "give guesses of the same theta."
+                f"models 0 and {number} have the parameters {first.names} and {model.names}: "
+                "give guesses of the same theta, in the same order."
             )
     return models

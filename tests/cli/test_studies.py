@@ -152,6 +152,7 @@ def test_a_fit_in_python_its_intervals_and_its_pictures():
     assert found.names == ("Intercept", "r[T.b]", "x")
     assert_allclose(found.theta, plain.theta)
     assert_allclose(sls.fit(frame, "y", mean="~ .").theta, plain.theta)
+    assert_allclose(sls.fit(frame, frame.y.rename("x"), mean="~ r + x").theta, plain.theta)
     ends = stats.t.interval(0.95, 57, plain.theta, plain.standard_errors)
     assert_allclose(found.to_frame()[["low", "high"]].T, ends)
     x, y = sls.plots.fit(found).axes[0].lines[3].get_data()

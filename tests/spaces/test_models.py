@@ -235,6 +235,19 @@ def test_a_run_on_an_interval_resumes(tmp_path):
     assert_allclose(found.design.settings, [0, 18.75, 150], 1e-7)
 
 
+def test_a_users_own_runs_are_read_as_settings():
+    runs = pd.DataFrame({"dose": [18.75, 150]})
+    for design in (runs, sls.Design(runs, [1, 1]), sls.Design(runs.to_numpy(), [1, 1])):
+        assert sls.certify(rate(), design, 0.5).gap < 1e-10
+    assert sls.model("~ dose", runs.assign(remark=["cloudy", None])).factor_names == ["dose"]
+
+
+def test_guesses_must_list_their_parameters_alike():
+    other = sls.model(RATE, {"dose": sls.interval(0, 150)}, theta={"half": 60, "top": 1})
+    with pytest.raises(ValueError, match="same order"):
+        sls.bayesian([rate(), other], 0, sls.linear([1, 0]))
+
+
 def test_a_plan_is_rounded_and_judged_as_printed():
     found = sls.plan(rate(), 24, 0.5)
     doses, counts = np.unique(found.to_frame().dose, return_counts=True)

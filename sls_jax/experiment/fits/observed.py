@@ -45,7 +45,7 @@ class Stated(NamedTuple):
             guess = dict(zip(mean.names, mean.with_guess(guess).tolist(), strict=True))
         else:
             text = Text(mean, list(guess))
-            used = text.factors_among([name for name in columns if name != response])
+            used = text.factors_among([x for x in columns if x != response or x in text.names])
             factors = [factor_of(name, columns[name], sort=True) for name in used]
         if not factors:
             raise ValueError("the model uses no column: it needs at least one factor.")

@@ -73,7 +73,7 @@ class Plan:
 
     def to_frame(self) -> Frame:
         """A pandas frame with a row for each run, in order."""
-        return frame_of(self.columns(), range(1, len(self.points) + 1)).rename_axis("run")
+        return frame_of(self.columns())
 
     def efficiency_at(self, t: ArrayLike) -> np.ndarray:
         """How the plan holds up if the true t is another, or each of a grid."""

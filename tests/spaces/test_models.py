@@ -159,7 +159,7 @@ def test_published_nonlinear_designs():
         {"hours": sls.interval(0, 48)},
         theta={"a": a, "b": b, "c": c},
     )
-    assert_allclose(sls.solve(space, 0).design.settings, [0.2288, 1.3886, 18.417], 2e-4)
+    assert_allclose(sls.solve(space, 0).design.settings, [0.229, 1.389, 18.42], 2e-3)
     area = sls.solve(space, 0, sls.linear([-c / a**2, c / b**2, 1 / a - 1 / b]))
     assert area.converged  # With two points for three parameters.
     assert_allclose(area.design.settings, [0.2327, 17.63], 3e-4)

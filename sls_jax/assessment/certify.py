@@ -16,6 +16,7 @@ from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
 from ..designs.stages import stage_of
 from ..designs.symmetric import counted
+from ..formulas.factors import is_table
 from ..kernels.interface import placed
 from ..solvers.api import solve
 from ..solvers.options import Options
@@ -75,7 +76,7 @@ def certify(
             progress(share, 1.0, f"t = {t:g}: certifying on {space}")
 
     with one_blas_thread():
-        if isinstance(space, Model) and hasattr(design, "items") and not hasattr(design, "dtype"):
+        if isinstance(space, Model) and is_table(design):
             design = space.runs_of(design)
         if isinstance(design, Design) or hasattr(design, "design"):
             design = space.admit(checked_design(design, "design"))

@@ -6,7 +6,7 @@ A setting is a row of numbers, one for each factor, in which a level stands as i
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from jaxtyping import Float
@@ -96,9 +96,19 @@ def factor_of(name: str, given: object, sort: bool = False) -> Factor:
     return Factor(name, tuple(sorted(levels) if sort else levels))
 
 
+def levels_of(factors: Sequence[Factor]) -> dict[str, tuple[str, ...]]:
+    """Those of the text factors alone."""
+    return {x.name: tuple(map(str, x.values)) for x in factors if x.is_text}
+
+
+def is_table(value: object) -> TypeGuard[Columns]:
+    """A data frame or a dictionary. A series has items too, but is one column."""
+    return hasattr(value, "items") and not hasattr(value, "dtype")
+
+
 def columns_of(table: object, name: str) -> Columns:
     """A data frame's columns, or a dictionary's."""
-    if not hasattr(table, "items") or hasattr(table, "dtype"):
+    if not is_table(table):
         raise ValueError(f"{name} must be a data frame, or a dict from each name to its values.")
     pairs = list(table.items())
     names = checks.column_names([key for key, _ in pairs], len(pairs))

@@ -13,10 +13,6 @@ MOST_RUNS = 2_000_000
 _FINEST, _AIM = 1001, 8000
 
 
-def product_size(factors: Sequence[Factor]) -> int:
-    return math.prod(map(len, axes_of(factors)))
-
-
 def axes_of(factors: Sequence[Factor]) -> list[np.ndarray]:
     """Where there is room, an interval has further points ever nearer to its ends."""
     count = _points_on_each(factors, _FINEST)

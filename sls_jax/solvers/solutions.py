@@ -44,8 +44,30 @@ class ConvergenceWarning(RuntimeWarning):
     """A run stopped before its certificate met the tolerance."""
 
 
+class Ended:
+    """A run that has ended with a design, for one t or for several scenarios."""
+
+    status: str
+    certificate: str
+    design: Design
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        is_loose = (self.status, self.certificate) == ("stalled", "relaxation")
+        return _LOOSE_CEILING if is_loose else STATUS_MESSAGES[self.status]
+
+    def to_frame(self) -> Frame:
+        """The design as a pandas frame."""
+        return self.design.to_frame()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Ended):
     """A design for one t, with its certificate.
 
     The optimum is at most `gap` above `value`, and the design's efficiency is at least
@@ -71,15 +93,6 @@ class Solution:
             object.__setattr__(self, "efficiency_bound", None)
 
     @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    @property
-    def message(self) -> str:
-        """What the status means, and what to try."""
-        return message_of(self.status, self.certificate)
-
-    @property
     def information(self) -> Float[np.ndarray, "q q"]:
         """H of the design, with any runs already made, for the user's own parameters."""
         moments, stage = self.design.moments, stage_of(self.origin.criterion)
@@ -87,10 +100,6 @@ class Solution:
             sums = (1 - stage.share) * moments.sums() + stage.share * stage.done.moments.sums()
             moments = Moments.from_sums(sums)
         return np.asarray(information(moments, self.t))
-
-    def to_frame(self) -> Frame:
-        """The design as a pandas frame."""
-        return self.design.to_frame()
 
     def __repr__(self) -> str:
         return repr(Sweep([self]))
@@ -147,11 +156,6 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
     if criterion.name not in ("D", "A", "I") or stage_of(criterion) or not has_intercept(space):
         return []
     return ["This model has an intercept, so its optimal design is the same for every t."]
-
-
-def message_of(status: str, certificate: str) -> str:
-    is_loose = (status, certificate) == ("stalled", "relaxation")
-    return _LOOSE_CEILING if is_loose else STATUS_MESSAGES[status]
 
 
 def summary_row(solution: Solution) -> tuple[str, ...]:

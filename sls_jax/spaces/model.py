@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..base.labels import suggestion
 from ..designs.design import Design, Labels
 from ..formulas import grids
-from ..formulas.factors import Factor, columns_of, encoded, factor_of
+from ..formulas.factors import Factor, columns_of, encoded, factor_of, levels_of
 from ..formulas.formula import Formula, Text, checked_guess, formula_of
 from .interface import Record
 from .regression import Regression
@@ -30,7 +30,7 @@ class Model(Regression):
         self.formula, self.theta, self._runs, factors = formula, theta, runs, formula.factors
         self.is_continuous = runs is None and bool(formula.intervals)
         self.average = self._quadrature if self.is_continuous else average
-        self.levels = {x.name: tuple(map(str, x.values)) for x in factors if x.is_text}
+        self.levels = levels_of(factors)
         self.table = grids.product_of(grids.axes_of(factors)) if runs is None else runs
         names, gradients = [factor.name for factor in factors], self.gradients(self.table)
         super().__init__(
@@ -127,7 +127,7 @@ def gradients_of(
     gradients[places] = limits[1]
     for place in places[~np.isfinite(np.column_stack(limits)).all(1)][:1]:
         factors = formula.factors
-        levels = {x.name: tuple(map(str, x.values)) for x in factors if x.is_text}
+        levels = levels_of(factors)
         where = Labels(None, table[[place]], [x.name for x in factors], None, levels).words()[0]
         raise ValueError(
             f"the model or its gradient is not finite at {where}, and has no finite limit there: "

@@ -9,6 +9,7 @@ from ..base import checks, labels
 from ..criteria.interface import Criterion
 from ..designs.design import Design, DesignLike, Labels, checked_design
 from ..designs.stages import SecondStage, stage_of
+from ..formulas.factors import is_table
 from .interface import Space
 from .model import Model
 
@@ -46,7 +47,7 @@ def _design(space: Space, done: Done) -> Design:
     """A plain array has a run in each row. For a regression, that is its settings."""
     if isinstance(done, list) and len(done) == 1 and hasattr(done[0], "design"):
         done = done[0]  # As `load` gives a saved solution.
-    if isinstance(space, Model) and hasattr(done, "items") and not hasattr(done, "dtype"):
+    if isinstance(space, Model) and is_table(done):
         return space.runs_of(done)
     if isinstance(done, Design) or hasattr(done, "design"):
         design = checked_design(done, "done")

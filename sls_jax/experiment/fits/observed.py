@@ -1,6 +1,6 @@
 """The runs behind a fit, and a model's text joined with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...base.algebra import Array
 from ...designs.design import Labels
-from ...formulas.factors import columns_of, encoded, factor_of
+from ...formulas.factors import columns_of, encoded, factor_of, levels_of
 from ...formulas.formula import Formula, Text, checked_guess, formula_of
 from ...spaces.model import Model
 
@@ -55,7 +55,4 @@ class Stated(NamedTuple):
 
     def labels(self, kept: np.ndarray) -> Labels:
         factors = self.formula.factors
-        levels: dict[str, Sequence[str]] = {
-            x.name: list(map(str, x.values)) for x in factors if x.is_text
-        }
-        return Labels(None, kept, [x.name for x in factors], None, levels)
+        return Labels(None, kept, [x.name for x in factors], None, levels_of(factors))

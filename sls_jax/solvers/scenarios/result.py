@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from ...base.extras import Frame
 from ...base.labels import percent
 from ...designs.design import Design
 from ...spaces.interface import Origin
-from ..solutions import Solution, message_of, remarks_on
+from ..solutions import Ended, Solution, remarks_on
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Compromise:
+class Compromise(Ended):
     """One design for every scenario: each of some models at each of the values `ts`.
 
     `value` is the least efficiency if the `goal` is "maximin", and the prior mean of phi if it is
@@ -40,19 +39,6 @@ class Compromise:
     @property
     def origin(self) -> Origin:
         return self.origins[0]
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    @property
-    def message(self) -> str:
-        """What the status means, and what to try."""
-        return message_of(self.status, self.certificate)
-
-    def to_frame(self) -> Frame:
-        """The design as a pandas frame."""
-        return self.design.to_frame()
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *remarks_on(self.origin, True)])

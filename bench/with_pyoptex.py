@@ -1,0 +1,55 @@
+"""pyoptex, in an environment of its own: a task arrives on each line, and its plan leaves on one."""
+
+import json
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+from pyoptex._seed import set_seed
+from pyoptex.doe import fixed_structure as peer
+from pyoptex.doe.fixed_structure import metric
+from pyoptex.utils.model import model2Y2X
+
+from .plan_problems import Task
+
+STARTS = 50
+
+
+class ExactI(metric.Iopt):
+    """Its own I-criterion samples the region. This gives it the very mean that judges it."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.every = task.every_run()
+
+    def preinit(self, params) -> None:
+        settings = np.hstack([own[k] for own, k in zip(params.coords, self.every.T, strict=True)])
+        rows = params.fn.Y2X(np.ascontiguousarray(settings))
+        self.moments = rows.T @ rows / len(rows)
+
+
+def planned(task: Task, starts: int) -> np.ndarray:
+    factors = [
+        peer.Factor(f"f{k}", type="cat", levels=list(range(size)), coords=np.eye(size)[:, 1:])
+        if task.is_text(k)
+        else peer.Factor(f"f{k}", levels=np.linspace(-1, 1, size))
+        for k, size in enumerate(task.levels)
+    ]
+    powers = [[term.count(k) for k in range(len(factors))] for term in task.terms]
+    columns = model2Y2X(pd.DataFrame(powers, columns=[x.name for x in factors]), factors)
+    rule = {"D": metric.Dopt, "A": metric.Aopt, "I": lambda: ExactI(task)}[task.criterion]()
+    set_seed(0)
+    problem = peer.create_parameters(factors, peer.default_fn(factors, rule, columns), task.runs)
+    runs = peer.create_fixed_structure_design(problem, n_tries=starts)[0].to_numpy(float)
+    is_text = [task.is_text(k) for k in range(len(factors))]
+    return np.rint(np.where(is_text, runs, (runs + 1) / 2 * (np.array(task.levels) - 1)))
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        task = Task(*json.loads(line))
+        planned(task, 1)
+        began = time.perf_counter()
+        digits = planned(task, STARTS).astype(int).tolist()
+        print(json.dumps([digits, time.perf_counter() - began]), flush=True)

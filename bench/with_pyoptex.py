@@ -1,4 +1,4 @@
-"""pyoptex, in an environment of its own: a task arrives on each line, and its plan leaves on one."""
+"""pyoptex, in an environment of its own: it reads a task from each line, and prints its plan."""
 
 import json
 import sys

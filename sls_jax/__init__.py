@@ -9,7 +9,7 @@ _HOMES = {
     "spaces.classes": ("weight_classes",),
     "spaces.candidates": ("candidates",),
     "spaces.regression": ("regression",),
-    "spaces.model": ("model",),
+    "spaces.worded": ("model",),
     "formulas.factors": ("interval",),
     "criteria.linear": ("linear",),
     "criteria.subset": ("subset",),
@@ -59,8 +59,8 @@ if TYPE_CHECKING:
     from .spaces.candidates import candidates
     from .spaces.classes import weight_classes
     from .spaces.cube import binary, ternary
-    from .spaces.model import model
     from .spaces.regression import regression
+    from .spaces.worded import model
 else:
 
     def __getattr__(name: str) -> object:

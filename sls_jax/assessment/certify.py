@@ -14,7 +14,6 @@ from ..certificates.frames import frames_of
 from ..certificates.interface import Verdict
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
-from ..designs.stages import stage_of
 from ..designs.symmetric import counted
 from ..formulas.factors import is_table
 from ..kernels.interface import placed
@@ -26,14 +25,13 @@ from ..solvers.solutions import ConvergenceWarning
 from ..spaces.continuum import searchable
 from ..spaces.counts import counts_of
 from ..spaces.interface import (
-    Origin,
     Space,
     checked_space,
     require_scannable,
     spread_design,
 )
 from ..spaces.model import Model
-from ..spaces.stages import Done, staged
+from ..spaces.stages import Done, own_stage, staged
 from .certificate import Certificate
 from .scenarios import certify_across
 
@@ -60,12 +58,12 @@ def certify(
     >>> round(found.gap, 12), found.worst_point.tolist()
     (2.0, [1.0, 1.0])
     """
-    own = stage_of(getattr(design, "origin", Origin()).criterion)
+    own = own_stage(design)
     if own is not None and done is None and share is None:
         done, share = own.done, own.share
     if isinstance(design, Compromise) and (np.ndim(t) or isinstance(space, Sequence)):
         options = Options(device=device, progress=progress, done=done, share=share)
-        aim = Aim(design.goal, design.prior if np.ptp(design.prior) else None)
+        aim = Aim.of(design)
         return certify_across(space, design.design, t, criterion, aim, options)
     space, t = checked_space(space), checks.t_value(t)
     criterion = staged(space, checked_criterion(criterion), done, share)

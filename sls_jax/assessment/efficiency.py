@@ -36,7 +36,10 @@ def efficiency(
     criterion.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
     with one_blas_thread():
         if isinstance(reference, Space):
-            space, design = reference, reference.admit(checked_design(design, "design"))
+            space, design = (
+                reference.listed,
+                reference.listed.admit(checked_design(design, "design")),
+            )
             values = values_of(space, criterion, design, ts)
             best = best_values(space, ts, criterion)
         else:

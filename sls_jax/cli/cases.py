@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from .. import plots
 from ..assessment.certificate import Certificate
 from ..assessment.certify import certify
@@ -72,12 +70,15 @@ def cases_of(saved: list[Entry], overrides: Overrides, inputs: Inputs, path: Pat
         if key not in problems:
             problems[key] = _problem(entry, overrides, inputs)
         where, criterion = problems[key]
-        ts = overrides.grid or (own.ts.tolist() if own else None if entry.t is None else [entry.t])
-        if ts is None:
+        ts = overrides.grid or entry.ts
+        if not ts:
             raise ValueError(f"{path} does not say which t it is for: give --t.")
         if own and not (aim or overrides.grid):
-            aim = Aim(own.goal, own.prior if np.ptp(own.prior) else None)
+            aim = Aim.of(own)
+        elif entry.scenarios[0] and not (aim or overrides.grid):
+            aim = Aim("maximin")
         models = [x.space for x in own.origins if x.space] if own and own.origins[1:] else []
+        models = models or list(entry.scenarios[1])
         models = overrides.models or (models if models and models[0] is where else [where])
         if aim is None:
             cases += [Case([x], entry.design, [t], criterion, None) for x in models for t in ts]

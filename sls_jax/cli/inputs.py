@@ -98,6 +98,21 @@ class Inputs:
             raise ValueError("this command takes one value of --q, and one --theta.")
         return first
 
+    def planned(self, options: SpaceOptions, done: Path | None) -> tuple[list[Space], Entry | None]:
+        """The models of a plan and its earlier runs. Their file may know the space."""
+        q, kind, candidates, loads, _, names, model = options
+        if done is None or q or kind or candidates or loads or names or model.text or model.factors:
+            models = self.spaces(options)
+            if models[1:] and not isinstance(models[0], Model):
+                raise ValueError("this command takes one value of --q.")
+            return models, None if done is None else self.entry(done, models[0])
+        entry = self.entry(done, None)
+        if isinstance(saved := entry.origin.space, Model) and model.guesses:
+            return [saved.guessing(theta or {}) for theta in model.thetas], entry
+        if saved is None and not entry.origin.is_lost:
+            raise ValueError(f"{done} does not know its space: give --q, --candidates or --model.")
+        return list(entry.scenarios[1]) or [self.space_for(entry, options)], entry
+
     def space_for(self, entry: Entry, options: SpaceOptions) -> Space:
         """The space that the options name, or else the one that a saved design knows."""
         q, kind, candidates, loads, limits, _, model = options
@@ -119,17 +134,17 @@ class Inputs:
         return self.space(options, entry.design.q)
 
     def design(self, path: Path | None, space: Space | None) -> Design | None:
-        if path is None:
-            return None
+        return None if path is None else self.entry(path, space).design
+
+    def entry(self, path: Path, space: Space | None) -> Entry:
         notes: list[str] = []
-        entries = load_entries(
-            path, self.encoding, self.decimal, notes, space if isinstance(space, Model) else None
-        )
-        note(*notes)
+        entries = load_entries(path, self.encoding, self.decimal, notes, space)
+        # A second stage keeps the columns that were added, and only its search passes over them.
+        note(*(text for text in notes if "which the plan did not have" not in text))
         self.paths.append(path)
         if len(entries) != 1:
             raise ValueError(f"{path} holds {len(entries)} designs: give a file with one.")
-        return entries[0].design
+        return entries[0]
 
     def masses(self, path: Path | None) -> np.ndarray | None:
         if path is None:

@@ -10,7 +10,8 @@ from ..files.numbers import looks_numeric
 from ..files.table import Table
 from ..formulas.factors import interval
 from ..formulas.formula import Text
-from ..spaces.model import Model, model_of
+from ..spaces.model import Model
+from ..spaces.worded import model_of
 from .grids import parse_numbers
 
 

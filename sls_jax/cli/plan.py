@@ -1,5 +1,7 @@
 """sls-jax plan"""
 
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 from . import options as shared
@@ -9,12 +11,16 @@ from .printing import cell_of, note, print_json, print_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..experiment.plans.result import Plan
+
 _OTHER_T = (0.0, 0.3, 0.6, 0.9)
 
 
 def plan(
-    runs: Annotated[int, option("--runs", "The number of runs.", "N")],
-    t: Annotated[float, option("--t", "The asymmetry to plan for.", "T")],
+    runs: Annotated[int, option("--runs", "The number of new runs.", "N")],
+    t: Annotated[
+        list[str] | None, option("--t", "The asymmetry. For several, the plan is maximin.", "T")
+    ] = None,
     q: shared.Size = None,
     criterion: shared.Criterion = None,
     linear: shared.Linear = None,
@@ -31,6 +37,10 @@ def plan(
     replicates: Annotated[
         bool, option("--replicates/--no-replicates", "Allow a run to repeat.")
     ] = True,
+    done: shared.Done = None,
+    time_limit: Annotated[
+        float | None, option("--time-limit", "Seconds to spend on a better plan.", "S")
+    ] = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
     out: shared.Out = None,
@@ -39,55 +49,82 @@ def plan(
     decimal: shared.DecimalMark = None,
 ) -> None:
     """Make a run sheet of N runs in random order, with an empty response column."""
+    import numpy as np
+
     from .. import plots
-    from ..base.labels import percent
     from ..experiment.plans import api as plans
-    from ..files import problems, records, results, sheets
+    from ..files import records, results, sheets
+    from ..files.plans import plan_problem, plan_record
     from ..plots.canvas import new_figure
+    from ..plots.curves import draw_efficiency
     from ..solvers.solutions import remarks_on
-    from ..spaces.interface import Origin
     from .aims import CriterionOptions, criterion_of
+    from .grids import parse_numbers
     from .inputs import Inputs, SpaceOptions
     from .models import ModelOptions
     from .outputs import Outputs
 
     inputs = Inputs(encoding, decimal)
-    where = inputs.space(
-        SpaceOptions(q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta))
+    given = SpaceOptions(
+        q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta)
     )
-    chosen = criterion_of(CriterionOptions(criterion, linear, subset, custom), inputs, where)
+    models, earlier = inputs.planned(given, done)
+    saved = earlier.origin.criterion if earlier else None
+    chosen = criterion_of(
+        CriterionOptions(criterion, linear, subset, custom), inputs, models[0], saved
+    )
+    if not (ts := parse_numbers(t, "--t") if t else earlier.ts if earlier else []):
+        raise ValueError("give the asymmetry to plan for with --t, such as --t 0.5.")
     outputs = Outputs(out, plot, *inputs.paths, is_table=True)
-    sheets.check_names(where)
-    found = plans.plan(where, runs, t, chosen, replicates=replicates, seed=seed)
-    others = _OTHER_T if chosen.has_scale else ()
-    across = dict(zip(others, others and found.efficiency_at(others).tolist(), strict=True))
+    sheets.check_names(models[0])
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        found = plans.plan(
+            models,
+            runs,
+            ts,
+            chosen,
+            replicates=replicates,
+            seed=seed,
+            done=earlier and earlier.design,
+            time_limit=time_limit,
+        )
+    is_quick = found.efficiency is not None and time_limit is None
+    across = (
+        dict(zip(_OTHER_T, found.efficiency_at(_OTHER_T).tolist(), strict=True)) if is_quick else {}
+    )
 
     def figure() -> "Figure":
-        if not across:
+        if found.efficiency is None:
             return plots.run_sheet(found)
         both = new_figure(columns=2)
         plots.run_sheet(found, ax=both.axes[0])
-        plots.efficiency(found, where, [k / 20 for k in range(20)], chosen, ax=both.axes[1])
+        grid = np.arange(20) / 20
+        draw_efficiency(both.axes[1], grid, found.efficiency_at(grid), found.criterion)
         return both
 
     with outputs.written(lambda ending: results.encoded(found, ending, inputs.labels), figure):
         if as_json:
             elsewhere = [{"t": other, "efficiency": share} for other, share in across.items()]
-            record = records.plan_record(found) | {"across_t": elsewhere}
-            problem = problems.problem_record(Origin(where, chosen), records.ALWAYS_LISTED)
-            print_json(records.document(plan=record, problems=[problem]))
+            record = plan_record(found) | {"across_t": elsewhere}
+            problems = [plan_problem(found, records.ALWAYS_LISTED)]
+            print_json(records.document(plan=record, problems=problems))
         else:
-            columns = sheets.sheet_columns(found, inputs.labels)
-            rows = zip(*columns.values(), strict=True)
-            print_table(repr(found), list(columns), (list(map(cell_of, row)) for row in rows))
-            heading = (
-                "Efficiency is at least, if t is "
-                if found.is_lower_bound
-                else "Efficiency if t is "
-            )
-            shares = (f"{k:g}: {percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
-            if across:
-                print(heading + ", ".join(shares))
-    note(*remarks_on(Origin(where, chosen), True))
-    if runs < where.q + 3:
-        note(f"To estimate t and standard errors too, fit needs at least {where.q + 3} runs.")
+            _print_plan(found, sheets.sheet_columns(found, inputs.labels), across)
+    note(*(str(doubt.message) for doubt in caught or ()))
+    note(*remarks_on(found.origin, True))
+    if found.every_run.length < (least := models[0].q + 3):
+        note(f"To estimate t and standard errors too, fit needs at least {least} runs.")
+
+
+def _print_plan(
+    found: "Plan", columns: dict[str, Sequence[object]], across: dict[float, float]
+) -> None:
+    """The new runs alone."""
+    from ..base.labels import percent
+
+    headings = list(columns)[: list(columns).index("response") + 1]
+    rows = zip(*(columns[name][-len(found.points) :] for name in headings), strict=True)
+    print_table(repr(found), headings, (list(map(cell_of, row)) for row in rows))
+    if across:
+        shares = (f"{k:g}: {percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
+        print(f"Efficiency{' is at least,' * found.is_lower_bound} if t is {', '.join(shares)}")

@@ -1,6 +1,5 @@
 """The D-criterion: phi = log det H, M = H^-1 and bound = q."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from ..base.algebra import EPSILON, Array, diagonal, log_product, namespace
 from ..base.twofold import Twofold
 from .basis import Basis
 from .curvature import Curvature, Proportional
-from .interface import Criterion, Objective, Whitened
+from .interface import Criterion, Objective, Split, Whitened
 
 
 class Determinant(Criterion):
@@ -53,5 +52,5 @@ class Determinant(Criterion):
     ) -> Curvature:
         return Proportional(1.0, m, t)
 
-    def exchange_gains(self, ratios: np.ndarray, tangent: Callable[[], np.ndarray]) -> np.ndarray:
-        return np.log(ratios)
+    def split(self, root: np.ndarray) -> Split:
+        return Split(np.ones(len(root)), root[..., :0], True)

@@ -1,7 +1,6 @@
 """What a criterion provides, and equations (2) to (5): from moments to phi, psi and the bound."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -53,6 +52,17 @@ class Whitened(NamedTuple):
     def targets(self) -> Float[Array, "... q r"]:
         """C with C'C = K'H^-1 K. Unless the criterion has a K, that is H^-1 in the user's units."""
         return matmul(self.half, self.objective.targets.high)
+
+
+class Split(NamedTuple):
+    """`of_log` times log det H, less the variance of the targets, has the gradient of phi.
+
+    It `is_exact` if it is phi itself, and not only near the design that it was made at.
+    """
+
+    of_log: Float[np.ndarray, "n"]
+    targets: Float[np.ndarray, "n q r"]
+    is_exact: bool
 
 
 class Criterion(ABC):
@@ -143,12 +153,12 @@ class Criterion(ABC):
 
         return Differenced(gradient, m, t)
 
-    def exchange_gains(self, ratios: np.ndarray, tangent: Callable[[], np.ndarray]) -> np.ndarray:
-        """How to rank the exchanges in a plan, given the ratios of their determinants.
-
-        `tangent` gives their exact gains for the variance that has this criterion's gradient.
-        """
-        return tangent()
+    def split(self, root: Float[np.ndarray, "n q r"]) -> Split:
+        """From the roots that `score` gave, what prices the exchanges in a plan."""
+        if self.degree or root.shape[-1] < root.shape[-2]:
+            return Split(np.zeros(len(root)), root, False)
+        sizes, axes = np.linalg.eigh(root @ root.mT)
+        return Split(sizes[:, 0].clip(0), axes * np.sqrt(sizes - sizes[:, :1])[:, None], False)
 
 
 @dataclass(frozen=True, eq=False)

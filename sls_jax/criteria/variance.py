@@ -7,7 +7,7 @@ import numpy as np
 from ..base.algebra import EPSILON, Array
 from ..base.twofold import Twofold
 from .curvature import Curvature, Proportional
-from .interface import Criterion, Objective, Whitened
+from .interface import Criterion, Objective, Split, Whitened
 
 
 class Variance(Criterion):
@@ -35,6 +35,9 @@ class Variance(Criterion):
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float
     ) -> Curvature:
         return Proportional(2.0, m, t)
+
+    def split(self, root: np.ndarray) -> Split:
+        return Split(np.zeros(len(root)), root, True)
 
 
 # Every variance is read by this one object, so they all share their compiled code.

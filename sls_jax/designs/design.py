@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
@@ -19,6 +19,10 @@ from ..kernels.classes import class_shares, log_class_sizes
 SYMMETRY_TOLERANCE = 1e-9
 
 
+# What was written beside each run of a table, such as its "response" and its date.
+Log: TypeAlias = Mapping[str, Sequence[object]]
+
+
 class Labels(NamedTuple):
     """What a design knows beside its numbers. `home` is the space that it was made on."""
 
@@ -28,6 +32,7 @@ class Labels(NamedTuple):
     home: object = None
     # For each factor with text levels, those levels. Its setting is a place among them.
     levels: Mapping[str, Sequence[str]] | None = None
+    log: Log | None = None
 
     def columns(self) -> dict[str, Sequence[object]]:
         """The settings under the names of their factors, with levels as text."""
@@ -60,12 +65,16 @@ class Design:
 
     q: int
     labels = Labels()
+    # The weights as they were given, if those were whole numbers.
+    run_counts: Int[np.ndarray, "n"] | None = None
 
     def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
         self._points = read_only(checks.finite_array(points, "points", ndim=2))
         given = checks.masses(weights, "weights", len(self._points)).astype(np.float64)
         given = given[labels.pairing(weights, points, "weights", "points")]
         total = given.sum()
+        if total < 2**53 and (given == np.rint(given)).all():
+            self.run_counts = given.astype(np.int64)
         # Weights that already sum to 1 keep their last bit, so a saved design loads unchanged.
         self._weights = read_only(given if abs(total - 1) < 1e-15 else given / total)
         self.q = self._points.shape[1]

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from itertools import product
 
 import numpy as np
 from jaxtyping import Int
 
 from ..base import checks
+from .fields import differences, powers_of_generator, prime_power
 
 MAX_ORDER = 4096
 _ORDER_TWO = np.array([[1, 1], [1, -1]])
@@ -54,9 +54,9 @@ def _recipe(order: int) -> Callable[[], np.ndarray] | None:
     if order % 4:
         return None
     # Paley comes first: the block designs cut from a product repeat their blocks.
-    if _prime_power(order - 1):
+    if prime_power(order - 1):
         return lambda: _paley_one(order - 1)
-    if order % 8 == 4 and _prime_power(order // 2 - 1):
+    if order % 8 == 4 and prime_power(order // 2 - 1):
         return lambda: _paley_two(order // 2 - 1)
     if order == 4 * len(_WILLIAMSON_ROWS[0]):
         return _williamson
@@ -87,37 +87,8 @@ def _williamson() -> np.ndarray:
 
 def _conference(size: int, first_column: int) -> np.ndarray:
     """The quadratic character of x - y over the field with `size` elements, with a border."""
-    prime, degree = _prime_power(size) or (0, 0)
     character = np.zeros(size, int)
-    powers = _powers_of_generator(prime, degree)
-    character[powers] = (-1) ** np.arange(len(powers))
-    difference = np.zeros((size, size), int)
-    for place in prime ** np.arange(degree):
-        digit = np.arange(size) // place
-        difference += (digit[:, None] - digit) % prime * place
-    matrix = np.pad(character[difference], (1, 0))
+    character[powers_of_generator(size)] = (-1) ** np.arange(size - 1)
+    matrix = np.pad(character[differences(size)], (1, 0))
     matrix[0, 1:], matrix[1:, 0] = 1, first_column
     return matrix
-
-
-def _powers_of_generator(prime: int, degree: int) -> list[int]:
-    """1, x, x^2, ... modulo the first polynomial for which they run through all nonzero elements.
-
-    An element is a polynomial in x, stored as the number whose digits are its coefficients.
-    """
-    one = (1,) + (0,) * (degree - 1)
-    for top_power in product(range(1, prime), *[range(prime)] * (degree - 1)):
-        element, powers = one, list[int]()
-        while not powers or element != one:
-            powers.append(sum(digit * prime**k for k, digit in enumerate(element)))
-            shifted = zip((0, *element[:-1]), top_power, strict=True)
-            element = tuple((low + element[-1] * carry) % prime for low, carry in shifted)
-        if len(powers) == prime**degree - 1:
-            return powers
-    raise AssertionError("every finite field has a generator")
-
-
-def _prime_power(number: int) -> tuple[int, int] | None:
-    prime = next(k for k in range(2, number + 1) if number % k == 0)
-    degree = round(math.log(number, prime))
-    return (prime, degree) if prime**degree == number else None

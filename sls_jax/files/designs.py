@@ -65,8 +65,15 @@ def read_design(record: Record, origin: Origin) -> Design:
     factors = record.get("factors") if settings is not None else None
     factors = checks.column_names(factors, np.asarray(settings)[0].size) if factors else None
     labels = Labels(
-        _names(record, points.shape[1]), settings, factors, origin.space, record.get("levels")
+        _names(record, points.shape[1]),
+        settings,
+        factors,
+        origin.space,
+        record.get("levels"),
+        record.get("log"),
     )
+    if any(len(column) != len(points) for column in (labels.log or {}).values()):
+        raise ValueError("each column of the log must have an entry for each point.")
     for name, levels in (labels.levels or {}).items():
         codes = np.reshape(np.asarray(settings), (len(points), -1))[
             :, list(factors or ()).index(name)

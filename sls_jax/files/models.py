@@ -9,8 +9,10 @@ from ..designs.design import Design
 from ..formulas.factors import Factor, factor_of, interval
 from ..formulas.formula import Text, checked_guess
 from ..spaces.interface import Record
-from ..spaces.model import Model, built
+from ..spaces.model import Model
+from ..spaces.worded import built
 from .columns import note_added, read_factor, roles_of
+from .logs import read_log
 from .numbers import looks_missing, looks_numeric
 from .table import Table
 from .text import as_name
@@ -51,19 +53,30 @@ def model_design(table: Table, model: Model) -> Design:
     """The runs of a sheet, or of any table that has the factors. It may have weights."""
     names = [factor.name for factor in model.formula.factors]
     weight = None if table.tags() or "weight" in map(str.casefold, names) else table.find("weight")
-    settings = settings_of(table, model.formula.factors)
+    columns = _columns_of(table, model.formula.factors, None)
+    settings = _settings(table, columns, model.formula.factors)
     weights = np.ones(len(settings)) if weight is None else table.numbers([weight])[:, 0]
-    return model.design_at(settings, weights)
+    log = read_log(
+        table, columns + [weight] if weight is not None else columns, model.formula.text.response
+    )
+    design = model.design_at(settings, weights)
+    return design.labelled(design.labels._replace(log=log))
 
 
 def settings_of(table: Table, factors: Sequence[Factor], response: int | None = None) -> np.ndarray:
+    return _settings(table, _columns_of(table, factors, response), factors)
+
+
+def _columns_of(table: Table, factors: Sequence[Factor], response: int | None) -> list[int]:
     names, tags = [factor.name for factor in factors], table.tags()
-    if tags and tags.headings and tags.headings[0]["names"] == names:
-        roles = roles_of(table, response, table.find("response"))
-        note_added(table, roles.added)
-        columns = roles.points
-    else:
-        columns = [table.column_of(name) for name in names]
+    if not (tags and tags.headings and tags.headings[0]["names"] == names):
+        return [table.column_of(name) for name in names]
+    roles = roles_of(table, response, table.find("response"))
+    note_added(table, roles.added)
+    return roles.points
+
+
+def _settings(table: Table, columns: Sequence[int], factors: Sequence[Factor]) -> np.ndarray:
     return np.column_stack(
         [read_factor(table, *each) for each in zip(columns, factors, strict=True)]
     )

@@ -9,7 +9,6 @@ from ..certificates.interface import KINDS
 from ..designs.kinds import KindDesign
 from ..experiment.fits.asymmetry import Asymmetry
 from ..experiment.fits.result import Fit
-from ..experiment.plans.api import Plan
 from ..solvers.dense import ALWAYS_LISTED
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import STATUS_MESSAGES, Solution
@@ -63,16 +62,6 @@ def solution_record(solution: Solution | Compromise, whole: bool = True) -> Reco
         "iterations": solution.iterations,
         "design": design_record(design) if whole or brief else None,
     }
-
-
-def plan_record(plan: Plan) -> Record:
-    record = {name: getattr(plan, name) for name in ("t", "criterion", "value", "efficiency")}
-    record |= {"is_lower_bound": True} if plan.is_lower_bound else {}
-    settings: Record = {} if plan.settings is None else {"settings": plan.settings.tolist()}
-    if plan.space.factor_names is not None:
-        settings["factors"] = list(plan.space.factor_names)
-    settings |= {"levels": plan.space.levels} if plan.space.levels else {}
-    return record | {"names": list(plan.names), "points": compact(plan.points)} | settings
 
 
 def certificate_record(found: Certificate, tol: float | None) -> Record:

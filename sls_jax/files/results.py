@@ -11,7 +11,7 @@ from ..base import atomic, checks
 from ..base.extras import optional
 from ..designs.design import Design
 from ..designs.symmetric import counted
-from ..experiment.plans.api import Plan
+from ..experiment.plans.result import Plan
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
@@ -20,8 +20,10 @@ from . import destinations, records, seals, sheets, text
 from .columns import note_added, read_settings, roles_of
 from .compromises import compromise_record, read_compromise
 from .designs import design_record, read_design
+from .logs import read_log
 from .long_form import is_long_form, long_rows, read_long_form
 from .models import model_design
+from .plans import plan_problem, plan_record, read_scenarios
 from .problems import LOST, problem_record, read_problem
 from .table import Table
 from .tables import parse_table
@@ -44,6 +46,14 @@ class Entry(NamedTuple):
     origin: Origin
     solution: Solution | None = None
     compromise: Compromise | None = None
+    # The values of t and the models of a maximin plan.
+    scenarios: tuple[Sequence[float], Sequence[Space]] = ((), ())
+
+    @property
+    def ts(self) -> list[float]:
+        if self.compromise is not None:
+            return list(self.compromise.ts.tolist())
+        return list(self.scenarios[0]) or ([] if self.t is None else [self.t])
 
 
 def save(path: atomic.PathLike, result: Savable) -> None:
@@ -64,8 +74,9 @@ def encoded(result: Savable, ending: str, labels: Sequence[str] | None = None) -
     if isinstance(result, Plan):
         if ending != ".json":
             return table_bytes(ending, sheets.sheet_rows(result, labels))
-        problems = [problem_record(Origin(result.space, result.rule))]
-        return json_bytes(records.document(plan=records.plan_record(result), problems=problems))
+        return json_bytes(
+            records.document(plan=plan_record(result), problems=[plan_problem(result)])
+        )
     content: Record
     if isinstance(result, Design):
         content = {"design": design_record(result)}
@@ -109,16 +120,16 @@ def load_entries(
     encoding: str | None,
     decimal: str | None,
     notes: list[str],
-    model: Model | None = None,
+    space: Space | None = None,
 ) -> list[Entry]:
-    """A table that is not one of ours is read as runs of the `model`, if there is one."""
+    """A table that is not one of ours is read as runs of the `space`, if there is one."""
     content, path = text.read_bytes(path), text.source_of(path)
-    wanted = model.factor_names if model else None
+    wanted = space.factor_names if isinstance(space, Model) else None
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
     table = None if is_json else parse_table(content, str(path), encoding, decimal, wanted)
     try:
         if table is not None and not is_long_form(table):
-            return [_entry_from_table(table, model)]
+            return [_entry_from_table(table, space)]
         try:
             return _entries(
                 records.document(**read_long_form(table)) if table else json.loads(content)
@@ -184,36 +195,46 @@ def _entries(content: Record) -> list[Entry]:
         found = [records.read_solution(record, origin(record)) for record in content["results"]]
         return [Entry(each.design, each.t, each.criterion, each.origin, each) for each in found]
     record = content["plan"] if "plan" in content else content["design"]
-    t = checks.t_value(record["t"]) if "t" in record else None
-    return [Entry(read_design(record, origin(record)), t, record.get("criterion"), origin(record))]
+    t, own = None if record.get("t") is None else checks.t_value(record["t"]), origin(record)
+    scenarios = read_scenarios(content.get("problems", [{}])[0], own.space)
+    return [Entry(read_design(record, own), t, record.get("criterion"), own, scenarios=scenarios)]
 
 
-def _entry_from_table(table: Table, model: Model | None) -> Entry:
+def _entry_from_table(table: Table, space: Space | None) -> Entry:
     tags = table.tags()
-    origin = read_problem(tags.problem or LOST) if tags and tags.headings else Origin()
-    heading = tags.headings[0] if tags and tags.headings else {}
-    if heading.get("is_model") or (model and not heading):
-        model = origin.space if isinstance(origin.space, Model) else model
-        if model is None:
+    problem = (tags.problem or LOST) if tags and tags.headings else {}
+    origin, heading = read_problem(problem), tags.headings[0] if tags and tags.headings else {}
+    if heading.get("is_model") or (isinstance(space, Model) and not heading):
+        model = origin.space if isinstance(origin.space, Model) else space
+        if not isinstance(model, Model):
             raise ValueError(f"{table.source} has lost the rows that held its model: give --model.")
-        return Entry(model_design(table, model), heading.get("t"), heading.get("criterion"), origin)
+        design = model_design(table, model)
+    else:
+        design, heading = _table_design(table, origin, space)
+    scenarios = read_scenarios(problem, origin.space)
+    return Entry(design, heading.get("t"), heading.get("criterion"), origin, scenarios=scenarios)
+
+
+def _table_design(table: Table, origin: Origin, space: Space | None) -> tuple[Design, Record]:
+    """Also the heading, if the table is one sheet."""
     # In a run sheet, "weight" can only be the name of an object.
     weight = None if table.find("format") is not None else table.find("weight", "weights", "mass")
     roles = roles_of(table, weight, table.find("response"))
+    if space is not None and roles.names and not roles.heading and len(roles.names) > space.q:
+        is_named = set(space.names) <= set(roles.names)
+        own = tuple(x for x in roles.names if (x in space.names if is_named else x != "y"))
+        roles = roles._replace(points=list(map(table.column_of, own)), names=own)
     note_added(table, roles.added)
     if weight is not None and table.find("mass") == weight:
         table.notes.append(
             f'In {table.source}, column "mass" is read as the weights of the points.'
         )
-    values = table.numbers(roles.points if weight is None else [*roles.points, weight])
+    used = roles.points if weight is None else [*roles.points, weight]
+    values = table.numbers(used)
     record = read_settings(table, roles.settings) | {
         "points": values[:, : len(roles.points)],
         "weights": np.ones(len(values)) if weight is None else values[:, -1],
         "names": roles.names,
+        "log": read_log(table, used),
     }
-    return Entry(
-        read_design(record, origin),
-        roles.heading.get("t"),
-        roles.heading.get("criterion"),
-        origin,
-    )
+    return read_design(record, origin), roles.heading

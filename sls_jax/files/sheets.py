@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import checks
-from ..experiment.plans.api import Plan
+from ..experiment.plans.result import Plan
 from ..formulas.formula import Text
-from ..spaces.interface import Origin, Record, Space, labels_of
+from ..spaces.interface import Record, Space, labels_of
 from ..spaces.model import Model
 from .columns import is_reserved, note_added, roles_of, setting_names
 from .models import settings_of, typed_column
 from .numbers import looks_missing, looks_numeric
-from .problems import problem_record, read_problem
+from .plans import plan_problem, single_t
+from .problems import read_problem
 from .table import Table
 from .tags import SHEET, tag_columns
 
@@ -34,24 +35,37 @@ def check_names(space: Space) -> None:
 
 def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> dict[str, Sequence[object]]:
     """All but `format`. `labels` are the row names of the candidates, if they have any."""
-    is_model, runs = isinstance(plan.space, Model), len(plan.points)
+    runs, made = plan.every_run, plan.done.length if plan.done else 0
+    log = {k: ["" if x is None else x for x in own] for k, own in (runs.labels.log or {}).items()}
     check_names(plan.space)
-    columns: dict[str, Sequence[object]] = {"run": range(1, runs + 1)}
+    columns: dict[str, Sequence[object]] = {"run": _numbers(log.pop("run", [])[:made], runs.length)}
     if labels is not None and plan.ids is not None:
-        columns["label"] = [labels[k] for k in plan.ids]
-    if plan.settings is not None and not is_model:
-        names = setting_names(plan.settings, plan.space.factor_names)
-        columns |= dict(zip(names, plan.settings.reshape(runs, -1).T.tolist(), strict=True))
-    own = dict(zip(plan.names, plan.points.T.tolist(), strict=True))
-    return columns | (plan.columns() if is_model else own) | {"response": [""] * runs}
+        columns["label"] = [*log.pop("label", [""] * made)[:made], *(labels[k] for k in plan.ids)]
+    if isinstance(plan.space, Model):
+        columns |= runs.columns()
+    else:
+        if runs.settings is not None:
+            names = setting_names(runs.settings, plan.space.factor_names)
+            columns |= zip(names, runs.settings.reshape(runs.length, -1).T.tolist(), strict=True)
+        columns |= zip(plan.names, runs.points.T.tolist(), strict=True)
+    columns["response"] = log.pop("response", [""] * runs.length)
+    return columns | {name + "'" * (name in columns): own for name, own in log.items()}
+
+
+def _numbers(earlier: Sequence[object], count: int) -> list[object]:
+    """Runs already made keep their numbers, and the new ones count on."""
+    own = [int(str(x)) if str(x).isdecimal() else x for x in earlier]
+    first = 1 + max([len(own), *(x for x in own if isinstance(x, int))])
+    own = [x if x != "" else k + 1 for k, x in enumerate(own)]
+    return [*own, *range(first, first + count - len(own))]
 
 
 def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[object]]:
-    heading: Record = {"names": plan.names, "t": plan.t, "criterion": plan.criterion}
+    heading: Record = {"names": plan.names, "t": single_t(plan), "criterion": plan.criterion}
     if isinstance(plan.space, Model):
         heading |= {"names": plan.space.factor_names, "is_model": True}
-    problem = problem_record(Origin(plan.space, plan.rule))
-    columns = sheet_columns(plan, labels) | tag_columns(SHEET, len(plan.points), heading, problem)
+    columns = sheet_columns(plan, labels)
+    columns |= tag_columns(SHEET, len(columns["run"]), heading, plan_problem(plan))
     return [list(columns), *zip(*columns.values(), strict=True)]
 
 

@@ -129,8 +129,7 @@ def encoded(factors: Sequence[Factor], columns: Columns) -> Float[np.ndarray, "n
 def _texts(values: Iterable[object], name: str) -> list[str]:
     texts = []
     for row, value in enumerate(values):
-        is_gap = value is None or (not isinstance(value, str) and str(value) in _GAPS)
-        if is_gap or not str(value).strip():
+        if is_gap(value) or not str(value).strip():
             raise ValueError(
                 f'the factor "{name}" has no value at place {row}. If a level is called NA, '
                 "read the table with keep_default_na=False."
@@ -139,7 +138,8 @@ def _texts(values: Iterable[object], name: str) -> list[str]:
     return texts
 
 
-_GAPS = ("nan", "<NA>", "NaT")
+def is_gap(value: object) -> bool:
+    return value is None or (not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT"))
 
 
 def _as_number(text: str) -> float:

@@ -84,11 +84,24 @@ class Formula:
         parameters = {name: theta[k] for k, name in enumerate(self.names)}
         return self.text.expression(values | parameters, xp)
 
-    def gradients(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "n q"]:
-        """As autodiff gives them, finite or not."""
+    def gradients(self, settings: Array, theta: Array) -> Float[Array, "n q"]:
+        """As autodiff gives them, finite or not. JAX may trace this."""
         if self._columns is not None:
-            return np.asarray(self._columns(self._named(settings)))
-        return _in_blocks(self._programs[0], settings, theta)[0]
+            return self._columns(self._named(settings))
+        if not isinstance(settings, np.ndarray):
+            return self._programs[0](settings, theta)[0]
+        return _in_blocks(self._programs[0], settings, np.asarray(theta))[0]
+
+    def parts(self, axes: Sequence[np.ndarray]) -> list[Float[np.ndarray, "levels q"]] | None:
+        """If each column is a product of one function of each factor, those on these axes."""
+        names = [factor.name for factor in self.factors]
+        if self._columns is None or not self._columns.is_product_of(names):
+            return None
+        parts = [
+            np.asarray(self._columns(self._named(np.tile(axis[:, None], len(names))), name))
+            for name, axis in zip(names, axes, strict=True)
+        ]
+        return parts if all(np.isfinite(part).all() for part in parts) else None
 
     def jets(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
         """The gradients, and their first and second derivatives along the intervals."""

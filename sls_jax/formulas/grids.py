@@ -13,13 +13,25 @@ MOST_RUNS = 2_000_000
 _FINEST, _AIM = 1001, 8000
 
 
-def axes_of(factors: Sequence[Factor]) -> list[np.ndarray]:
+def axes_of(factors: Sequence[Factor], least: int = 0) -> list[np.ndarray]:
     """Where there is room, an interval has further points ever nearer to its ends."""
-    count = _points_on_each(factors, _FINEST)
+    count = max(least, _points_on_each(factors, _FINEST))
     shares = np.linspace(0, 1, count)
     if count > 15:
         near = np.geomspace(1e-8 if count > 200 else 1e-4, 1 / count, count // 6, endpoint=False)
         shares = np.concatenate([[0], near, shares[1:-1], 1 - near[::-4], [1]])
+    return _axes(factors, shares)
+
+
+def even_axes(factors: Sequence[Factor], count: int) -> list[np.ndarray]:
+    return _axes(factors, np.linspace(0, 1, count))
+
+
+def size_of(factors: Sequence[Factor]) -> int:
+    return math.prod(map(len, axes_of(factors)))
+
+
+def _axes(factors: Sequence[Factor], shares: np.ndarray) -> list[np.ndarray]:
     return [
         np.unique(np.clip((1 - shares) * x.codes[0] + shares * x.codes[1], *x.codes))
         if x.is_interval
@@ -33,7 +45,7 @@ def product_of(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "n factors"]:
     if (size := math.prod(map(len, axes))) > MOST_RUNS:
         raise ValueError(
             f"these factors make {size:,} runs, and up to {MOST_RUNS:,} can be listed: use fewer "
-            "levels, or give a table of the allowed runs."
+            "levels, or give a table of the allowed runs. A plan needs no such list."
         )
     places = np.arange(size)
     strides = [math.prod(map(len, axes[k + 1 :])) for k in range(len(axes))]
@@ -42,11 +54,18 @@ def product_of(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "n factors"]:
 
 def quadrature(factors: Sequence[Factor]) -> tuple[np.ndarray, np.ndarray]:
     """Settings and weights for a mean over the whole region, by Gauss and Legendre."""
-    nodes, weights = np.polynomial.legendre.leggauss(_points_on_each(factors, 201))
+    axes, sizes = quadrature_axes(factors)
+    return product_of(axes), product_of(sizes).prod(1)
+
+
+def quadrature_axes(
+    factors: Sequence[Factor], least: int = 0
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    nodes, weights = np.polynomial.legendre.leggauss(max(least, _points_on_each(factors, 201)))
     shares = (1 + nodes) / 2
     axes = [x.codes[0] + shares * np.ptp(x.codes) if x.is_interval else x.codes for x in factors]
     sizes = [weights if x.is_interval else np.ones(len(x.values)) for x in factors]
-    return product_of(axes), product_of(sizes).prod(1)
+    return axes, sizes
 
 
 def _points_on_each(factors: Sequence[Factor], most: int) -> int:

@@ -84,17 +84,35 @@ class Columns:
             self._parts.append(parts)
             self.names.append(":".join(titles) or "Intercept")
 
-    def __call__(self, values: Mapping[str, Array]) -> Array:
+        # Each distinct part is worked out once, and a column picks its own; the last is 1.
+        self._distinct = list(dict.fromkeys(part for own in self._parts for part in own))
+        depth = max(1, *map(len, self._parts))
+        self._picks = np.array(
+            [[*map(self._distinct.index, own), *[-1] * (depth - len(own))] for own in self._parts]
+        ).T
+
+    def __call__(self, values: Mapping[str, Array], factor: str | None = None) -> Array:
+        """With a `factor`, the part of each column that depends on it."""
         first = next(iter(values.values()))
         xp, ones = namespace(first), namespace(first).ones_like(first)
         atoms = [atom.expression(values, xp) for atom in self._atoms]
 
         def value(number: int, level: float | None) -> Array:
-            return atoms[number] if level is None else xp.where(atoms[number] == level, ones, 0)
+            if factor is not None and factor not in self._atoms[number].expression.names:
+                return ones
+            return (
+                ones * atoms[number] if level is None else xp.where(atoms[number] == level, ones, 0)
+            )
 
+        parts = xp.stack([*(value(*part) for part in self._distinct), ones], -1)
         with np.errstate(all="ignore"):
-            columns = [math.prod((value(*x) for x in own), start=ones) for own in self._parts]
-        return xp.stack(columns, -1)
+            return math.prod(
+                (parts[..., own] for own in self._picks[1:]), start=parts[..., self._picks[0]]
+            )
+
+    def is_product_of(self, factors: Sequence[str]) -> bool:
+        """Whether each atom depends on just one of them."""
+        return all(len(set(x.expression.names) & set(factors)) == 1 for x in self._atoms)
 
 
 def _atom(tokens: Sequence[Token]) -> Atom:

@@ -16,7 +16,6 @@ from ..criteria.moments import Quadratic
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
 from ..designs.measures import thresholds
-from ..designs.stages import stage_of
 from ..designs.symmetric import counted
 from ..kernels.feasible import scattered
 from ..kernels.lattice import Lattice
@@ -24,7 +23,6 @@ from ..solvers.solutions import Solution
 from ..spaces.candidates import Candidates
 from ..spaces.classes import WeightClasses
 from ..spaces.interface import (
-    Origin,
     Space,
     checked_space,
     design_moments,
@@ -32,7 +30,7 @@ from ..spaces.interface import (
     objective_of,
     require_scannable,
 )
-from ..spaces.stages import staged
+from ..spaces.stages import own_stage, staged
 from .canvas import ACCENT, FAINT, INK, axes_of, literal
 from .factors import Layout, draw_psi, table_of
 
@@ -54,7 +52,7 @@ def psi(
     ax: "Axes | None" = None,
 ) -> "Figure":
     """psi over the space against its bound. An optimal design touches it, and never crosses."""
-    own = stage_of(getattr(design, "origin", Origin()).criterion)
+    own = own_stage(design)
     design = checked_space(space).admit(checked_design(design, "design"))
     criterion = checked_criterion(criterion)
     criterion = staged(space, criterion, own.done, own.share) if own else criterion
@@ -136,16 +134,15 @@ def efficiency(
     """The efficiency of a design or a plan across a grid of t. `reference` may be a space."""
     ts = np.sort(checks.t_grid(t))
     ratios = np.asarray(comparing.efficiency(design, reference, ts, criterion))
-    axes = axes_of(ax)
+    return draw_efficiency(axes_of(ax), ts, ratios, checked_criterion(criterion).name)
+
+
+def draw_efficiency(axes: "Axes", ts: np.ndarray, ratios: np.ndarray, criterion: str) -> "Figure":
     axes.plot(ts, ratios, color=INK, marker="." if len(ts) < 40 else "")
     axes.axhline(1, color=FAINT, linestyle="--", linewidth=1)
-    axes.set(
-        xlabel="t",
-        ylabel=f"{checked_criterion(criterion).name}-efficiency",
-        title="Efficiency across t",
-    )
+    axes.set(xlabel="t", ylabel=f"{criterion}-efficiency", title="Efficiency across t")
     axes.set_ylim(min(0.95, ratios.min()) - 0.02, max(1, ratios.max()) + 0.01)
-    return axes.figure
+    return axes_of(axes).figure
 
 
 def _places(axes: "Axes", solutions: Sequence[Solution]) -> "Figure":

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..experiment.plans.api import Plan
+from ..experiment.plans.result import Plan
 from ..spaces.interface import labels_of
 from .canvas import axes_of, literal
 from .factors import draw_runs, table_of
@@ -18,7 +18,7 @@ def run_sheet(plan: Plan, *, ax: "Axes | None" = None) -> "Figure":
     """The runs of a plan against its one or two factors, or else as a shaded grid."""
     if not isinstance(plan, Plan):
         raise ValueError("plan must be the result of plan(...).")
-    axes, names, values = axes_of(ax), list(plan.columns()), plan.points
+    axes, names, values = axes_of(ax), list(plan.design.columns()), plan.points
     axes.set_title(f"{len(values)} runs, {plan.merit(1)}")
     if plan.settings is not None:
         if draw_runs(axes, labels_of(plan.space, plan.settings)):

@@ -49,6 +49,8 @@ class Space(ABC):
     noise = 0.0
     # Whether this is the paper's space, on which the number of ones tells all.
     is_symmetric = False
+    # Whether its store has all of its points, or at least numbers them.
+    is_listed = True
 
     @property
     def q(self) -> int:
@@ -68,6 +70,10 @@ class Space(ABC):
         """Every point, in the order that masses follow."""
         require_memory(16 * self.size * self.q, f"listing {self}", "Work with the space itself.")
         return self.points_at(self.store.ids)
+
+    @property
+    def listed(self) -> "Space":
+        return self
 
     @abstractmethod
     def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]: ...
@@ -116,13 +122,13 @@ class Origin(NamedTuple):
     is_lost: bool = False
 
 
-def checked_space(space: object) -> Space:
+def checked_space(space: object, listed: bool = True) -> Space:
     if not isinstance(space, Space):
         raise ValueError(
             f"space must come from binary, ternary, weight_classes, candidates, regression or "
             f"model, but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
         )
-    return space
+    return space.listed if listed else space
 
 
 def columns_by_name(design: Design, space: Space) -> list[int]:

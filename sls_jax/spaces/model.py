@@ -1,6 +1,6 @@
-"""A space from a model's text and its factors."""
+"""The space of a formula on its factors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -8,8 +8,8 @@ from jaxtyping import Float
 from ..base.labels import suggestion
 from ..designs.design import Design, Labels
 from ..formulas import grids
-from ..formulas.factors import Factor, columns_of, encoded, factor_of, levels_of
-from ..formulas.formula import Formula, Text, checked_guess, formula_of
+from ..formulas.factors import columns_of, encoded, levels_of
+from ..formulas.formula import Formula
 from .interface import Record
 from .regression import Regression
 
@@ -29,9 +29,9 @@ class Model(Regression):
     ) -> None:
         self.formula, self.theta, self._runs, factors = formula, theta, runs, formula.factors
         self.is_continuous = runs is None and bool(formula.intervals)
-        self.average = self._quadrature if self.is_continuous else average
+        self.average = average or (self._quadrature if self.is_continuous else None)
         self.levels = levels_of(factors)
-        self.table = grids.product_of(grids.axes_of(factors)) if runs is None else runs
+        self.table = self._every_run() if runs is None else runs
         names, gradients = [factor.name for factor in factors], self.gradients(self.table)
         super().__init__(
             gradients, formula.names, self.as_settings(self.table), names, self.gradients
@@ -42,6 +42,10 @@ class Model(Regression):
 
     def __reduce__(self) -> tuple[object, ...]:
         return Model, (self.formula, self.theta, self._runs)
+
+    @property
+    def is_product(self) -> bool:
+        return self._runs is None
 
     def guessing(self, theta: Mapping[str, float]) -> "Model":
         """The same model, with another guess of some parameters."""
@@ -109,6 +113,9 @@ class Model(Regression):
     def identity(self) -> list[object]:
         return [*super().identity(), self.is_continuous, self.table]
 
+    def _every_run(self) -> np.ndarray:
+        return grids.product_of(grids.axes_of(self.formula.factors))
+
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         settings, weights = grids.quadrature(self.formula.factors)
         return self.gradients(settings), weights
@@ -118,7 +125,7 @@ def gradients_of(
     formula: Formula, theta: np.ndarray, table: np.ndarray, among: np.ndarray
 ) -> Float[np.ndarray, "n q"]:
     """Where they are not finite, their limits from the side of the settings `among`."""
-    gradients = formula.gradients(table, theta)
+    gradients = np.asarray(formula.gradients(table, theta))
     if not (places := np.flatnonzero(~np.isfinite(gradients).all(1))).size:
         return gradients
     from .means import Mean
@@ -134,50 +141,3 @@ def gradients_of(
             "leave that setting out" + ("." if formula.is_linear else ", or change theta.")
         )
     return gradients
-
-
-def model(text: str, factors: object, *, theta: Mapping[str, float] | None = None) -> Model:
-    """A space from a linear formula, or from an expression and a guess of its parameters.
-
-    `factors` is a dict from each name to its levels or to `interval(low, high)`, or a data frame of
-    the allowed runs. A text level stays text. The first is the one that the others are compared to.
-
-    >>> model("~ resin * heat", {"resin": ["epoxy", "acrylic"], "heat": [20, 50, 80]}).names
-    ('Intercept', 'resin[T.acrylic]', 'heat', 'resin[T.acrylic]:heat')
-    >>> model("top * dose / (half + dose)", {"dose": range(151)}, theta={"top": 1, "half": 25}).size
-    151
-    """
-    return model_of(text, columns_of(factors, "factors"), theta, not isinstance(factors, Mapping))
-
-
-def model_of(source: str, columns: Mapping[str, object], theta: object, are_runs: bool) -> Model:
-    guess = checked_guess(theta)
-    text = Text(source, list(guess))
-    columns = {name: values for name, values in columns.items() if name != text.response}
-    used = text.factors_among(list(columns))
-    if not columns:
-        raise ValueError("a model needs at least one factor.")
-    if not are_runs and (idle := [name for name in columns if name not in used]):
-        raise ValueError(f'the factor "{idle[0]}" is not in the model: use it, or leave it out.')
-    factors = []
-    for name, values in columns.items():
-        try:
-            factors.append(factor_of(name, values, sort=are_runs))
-        except ValueError:  # A column that the model does not use goes on the sheet if it can.
-            if name in used:
-                raise
-    runs = encoded(factors, columns_of(columns, "factors")) if are_runs else None
-    return built(text, factors, guess, runs)
-
-
-def built(
-    text: Text, factors: Sequence[Factor], guess: Mapping[str, float], runs: np.ndarray | None
-) -> Model:
-    formula = formula_of(text.source, text.parameters, tuple(factors))
-    theta = np.array(list(guess.values())) if guess else np.zeros(len(formula.names))
-    try:
-        return Model(formula, theta, runs)
-    except ValueError as error:
-        cure = "Drop that term, or add levels." if formula.is_linear else "Simplify the model."
-        cause = str(error).replace("the candidates", "the runs").replace("Add candidates.", cure)
-        raise ValueError(cause.replace("Drop it, or add candidates.", cure)) from None

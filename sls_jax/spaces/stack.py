@@ -75,13 +75,13 @@ class Stack(Space):
         return [part for model in self._models for part in model.identity()]
 
 
-def checked_models(space: object) -> list[Space]:
+def checked_models(space: object, listed: bool = True) -> list[Space]:
     """One space, or a list of models on the same settings."""
     if not isinstance(space, list | tuple):
-        return [checked_space(space)]
+        return [checked_space(space, listed)]
     if not space:
         raise ValueError("the list of models is empty: give at least one.")
-    first, *others = models = [checked_space(each) for each in space]
+    first, *others = models = [checked_space(each, listed) for each in space]
     for number, model in enumerate(others, 1):
         if first.settings is None or model.settings is None:
             raise ValueError(

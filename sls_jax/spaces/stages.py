@@ -1,5 +1,7 @@
 """Check the runs that a user has already made."""
 
+import os
+import warnings
 from typing import TypeAlias
 
 import numpy as np
@@ -7,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..base import checks, labels
 from ..criteria.interface import Criterion
-from ..designs.design import Design, DesignLike, Labels, checked_design
+from ..designs.design import Design, DesignLike, Labels, Log, checked_design
 from ..designs.stages import SecondStage, stage_of
-from ..formulas.factors import is_table
-from .interface import Space
+from ..formulas.factors import columns_of, is_gap, is_table
+from .interface import Origin, Space, labels_of
 from .model import Model
 
 Done: TypeAlias = DesignLike | ArrayLike | None
@@ -33,6 +35,59 @@ def staged(space: Space, criterion: Criterion, done: Done, share: float | None) 
     return SecondStage(criterion, design, part) if part else criterion
 
 
+def own_stage(result: object) -> SecondStage | None:
+    """The second stage that a solution or a plan was made as, if any."""
+    return stage_of(getattr(result, "origin", Origin()).criterion)
+
+
+def made_runs(space: Space, done: Done) -> Design | None:
+    """One by one, with whatever was written beside them. A plan brings its own earlier runs."""
+    if done is None:
+        return None
+    if isinstance(done, str | os.PathLike):
+        raise ValueError("done takes runs, and not the name of a file: give load(path).")
+    given = _design(space, getattr(done, "every_run", done))
+    if given.run_counts is None:
+        raise ValueError(
+            "done has shares of the runs, and a plan needs their number: give a sheet, a plan, or "
+            "a table with a row for each run."
+        )
+    counts, design, log = given.run_counts, space.adopt(given), _log(space, done, given)
+    if space.settings is not None and design.settings is None:
+        design = space.admit(design)
+    checks.whole_number(int(counts.sum()), "the number of runs already made", most=10**6)
+    rows = np.arange(len(counts)).repeat(counts)
+    is_open = np.array([x is None for x in log.get("response", [None] * len(counts))])[rows]
+    if is_open.any() and not is_open.all():
+        names = log.get("run", range(1, len(counts) + 1))
+        listed = checks.listing("run", [names[k] for k in rows[is_open]])
+        warnings.warn(f"With no response, these count as not made: {listed}.", stacklevel=3)
+        rows = rows[~is_open]
+    places = rows if design.length == len(counts) else np.cumsum(counts > 0)[rows] - 1
+    settings = None if design.settings is None else design.settings[places]
+    log = {name: [column[k] for k in rows] for name, column in log.items()}
+    labels = labels_of(space, settings)._replace(log=log)
+    return Design(design.points[places], np.ones(len(rows))).labelled(labels)
+
+
+def _log(space: Space, done: Done, given: Design) -> Log:
+    """A sheet's, or the columns of a frame that are no factors."""
+    if not is_table(done):
+        return given.labels.log or {}
+    columns, own = columns_of(done, "done"), space.factor_names or space.names
+    others = [name for name in columns if name not in own] if set(own) < set(columns) else []
+    stated = space.formula.text.response if isinstance(space, Model) else None
+    measure = next((x for x in ("response", stated, "y") if x in others), None)
+    measure = others[0] if len(others) == 1 and others != ["run"] else measure
+    return {
+        "response" if name == measure else name: [
+            None if is_gap(x) else x.item() if isinstance(x, np.generic) else x
+            for x in columns[name]
+        ]
+        for name in others
+    }
+
+
 def checked_share(share: object) -> float:
     part = checks.real_number(share, "share")
     if not 0 <= part < 1:
@@ -49,6 +104,10 @@ def _design(space: Space, done: Done) -> Design:
         done = done[0]  # As `load` gives a saved solution.
     if isinstance(space, Model) and is_table(done):
         return space.runs_of(done)
+    if is_table(done):  # It may also hold responses and remarks.
+        columns, own = columns_of(done, "done"), space.factor_names or space.names
+        if set(own) <= set(columns):
+            done = np.column_stack([checks.finite_array(columns[x], f'done, "{x}"') for x in own])
     if isinstance(done, Design) or hasattr(done, "design"):
         design = checked_design(done, "done")
         factors = 0 if space.settings is None else space.settings[0].size
@@ -63,4 +122,5 @@ def _design(space: Space, done: Done) -> Design:
         if space.settings is None:
             return design
     as_settings = Labels(None, design.points, design.labels.names)
-    return Design(design.points, design.weights).labelled(as_settings)
+    weights = design.weights if design.run_counts is None else design.run_counts
+    return Design(design.points, weights).labelled(as_settings._replace(log=design.labels.log))

@@ -22,7 +22,7 @@ from ..job import Job
 from ..newton.path import first_support, is_small, solve_supports
 from ..options import Options, Tolerance
 from ..problem import Problem
-from ..solutions import Interrupted
+from ..solutions import Interrupted, Solution
 
 
 class Optima(NamedTuple):
@@ -59,12 +59,18 @@ def _alone(problem: Problem) -> Optima:
         for k in problem.order.tolist():
             ceilings[k] = certifier.ceiling(None, float(problem.ts[k]), None)
         return Optima(ceilings, np.full(len(ceilings), -np.inf))
-    found, degree = Job(problem).run(None), problem.criterion.degree
-    values, gaps, shares = np.array([(x.value, x.gap, x.efficiency_bound) for x in found]).T
+    found = Job(problem).run(None)
+    reached = np.array([each.value - each.gap for each in found])
+    return Optima(ceilings_of(found, problem.criterion.degree), reached)
+
+
+def ceilings_of(found: Sequence[Solution], degree: float) -> np.ndarray:
+    values, gaps = np.array([(each.value, each.gap) for each in found]).T
     ceilings = np.nextafter(values + gaps, np.inf)
     if degree:  # Far from the optimum, the gap of a variance reaches past zero.
+        shares = np.array([each.efficiency_bound for each in found])
         ceilings = np.minimum(ceilings, (1 - 1e-6) * values * shares**degree)
-    return Optima(ceilings, values - gaps)
+    return ceilings
 
 
 class _Models(NamedTuple):

@@ -28,6 +28,7 @@ from ...spaces.stages import staged
 from ..options import METHODS, Options
 from ..problem import Problem
 from .optima import Optima, optima_of
+from .result import Compromise
 
 _MOST_SCENARIOS = {"maximin": 5_000, "bayesian": 100_000}
 # How closely each scenario's own optimum is found, unless the tolerance asks for more.
@@ -39,6 +40,11 @@ class Aim(NamedTuple):
 
     goal: str
     prior: ArrayLike | None = None
+
+    @classmethod
+    def of(cls, found: Compromise) -> "Aim":
+        """An even prior fits any number of scenarios."""
+        return cls(found.goal, found.prior if np.ptp(found.prior) else None)
 
 
 class ScenarioProblem(Problem):

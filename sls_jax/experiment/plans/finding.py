@@ -1,0 +1,117 @@
+"""Choose the region for a space, and lead the search through it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...certificates.choice import must_relax
+from ...criteria.interface import Criterion
+from ...designs.design import Design
+from ...spaces.cube import Cube
+from ...spaces.interface import Space, design_moments, objective_of
+from ...spaces.model import Model
+from .axes import AxesRegion
+from .cubes import CubeRegion
+from .intervals import Settable, coarse_axes, tidied
+from .listed import listed_region
+from .optima import Optima
+from .regions import Digits, Region, Runs
+from .scores import Judge, Scenario
+from .search import Search
+from .starts import Starts
+
+# A constrained cube with so few points is searched as a list of them.
+_FEW = 200
+_FINALISTS = 8
+
+
+class Request(NamedTuple):
+    models: Sequence[Space]
+    ts: np.ndarray
+    criterion: Criterion
+    runs: int
+    replicates: bool
+    made: Design | None
+    deadline: float
+    random: np.random.Generator
+
+
+def found_runs(request: Request, optima: Optima) -> Runs:
+    """In random order."""
+    first, random, scenarios = request.models[0], request.random, _scenarios(request, optima)
+
+    def search_of(region: Region) -> Search:
+        judge = Judge(region.coordinates, request.criterion, scenarios)
+        ceiling = np.inf if optima.values is None else float(np.log(optima.most))
+        return Search(region, judge, _taken(region, request), ceiling, request.deadline, random)
+
+    region = _region(request, optima, scenarios[0])
+    search = search_of(region)
+    starts = Starts(
+        region, request.runs, optima.design, optima.likely, _taken(region, request), random
+    )
+    if isinstance(first, Cube) and must_relax(first):
+        from .large import searched_plans
+
+        plans = searched_plans(
+            first.store, scenarios, request.runs, request.replicates, request.deadline, random
+        )
+        search.run(starts, (starts.completed(points.astype(int)) for points in plans))
+    else:
+        search.run(starts, starts.informed())
+    if first.is_continuous and isinstance(region, AxesRegion):
+        fine = Settable(_as_models(request.models), region.axes)
+        finalists = np.stack([fine.digits_from(region, x) for x in search.finalists[:_FINALISTS]])
+        region, search = fine, search_of(fine)
+        search.polish(finalists)
+        search.best = tidied(search.judge, search.best) if request.replicates else search.best
+    return region.runs(random.permutation(search.best))
+
+
+def _scenarios(request: Request, optima: Optima) -> list[Scenario]:
+    models, ts, criterion = request[:3]
+    if (values := optima.values) is None:
+        if len(models) * len(ts) > 1:
+            raise ValueError(
+                f"nothing bounds the optimum of {models[0]}, so efficiencies cannot be compared: "
+                "give one t and one guess, or fewer levels."
+            )
+        values = np.full((1, 1), -float(bool(criterion.degree)))
+    objectives = [objective_of(model, criterion) for model in models]
+    return [
+        Scenario(k, objectives[k], float(ts[j]), float(best), optima.unit)
+        for (k, j), best in np.ndenumerate(values)
+    ]
+
+
+def _region(request: Request, optima: Optima, scenario: Scenario) -> Region:
+    first, made = request.models[0], request.made
+    least = 0 if request.replicates else request.runs + (made.length if made else 0)
+    if isinstance(first, Cube):
+        is_few = first.store.constrained and first.q <= 16 and first.size <= _FEW
+        if not is_few:
+            return CubeRegion(first.store)
+    if isinstance(first, Model) and (first.is_continuous or not first.is_listed):
+        return AxesRegion(_as_models(request.models), coarse_axes(first, optima.design, least))
+    if optima.design is None:
+        return listed_region(request.models, None, None, least, request.random)
+    psi = scenario.objective.read(design_moments(first, optima.design), scenario.t).psi
+    return listed_region(request.models, optima.design, psi, least, request.random)
+
+
+def _taken(region: Region, request: Request) -> Digits | None:
+    """The runs already made that new ones may not repeat, or None if runs may repeat."""
+    if request.replicates:
+        return None
+    if (made := request.made) is None:
+        return np.zeros((0, len(region.coordinates.sizes)), int)
+    digits = region.digits_of(made)
+    near = region.runs(digits)
+    ours, theirs = (x.points if made.settings is None else x.settings for x in (near, made))
+    is_same = np.isclose(np.asarray(ours), np.asarray(theirs), 1e-9, 0).reshape(len(digits), -1)
+    return np.unique(digits[is_same.all(1)], axis=0)
+
+
+def _as_models(spaces: Sequence[Space]) -> list[Model]:
+    return [space for space in spaces if isinstance(space, Model)]

@@ -1,0 +1,145 @@
+"""What a plan is measured against: each scenario's optimum, or a ceiling where that is too far."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...assessment.optimum import best_values, has_only_ceiling
+from ...certificates.choice import must_relax
+from ...certificates.products import Ceiling, product_ceiling
+from ...criteria.interface import Criterion
+from ...criteria.moments import Moments
+from ...designs.blocks import example_1
+from ...designs.design import Design, Labels
+from ...designs.kinds import KindDesign
+from ...designs.stages import stage_of
+from ...designs.symmetric import SymmetricDesign
+from ...formulas.grids import MOST_RUNS
+from ...solvers.job import Job
+from ...solvers.options import Options
+from ...solvers.problem import Problem
+from ...solvers.scenarios.optima import ceilings_of
+from ...solvers.scenarios.problem import Aim, ScenarioProblem
+from ...spaces.cube import Cube
+from ...spaces.interface import Space, design_moments, objective_of
+from ...spaces.model import Model
+
+# Beyond these many points, a product's ceiling is tried first, and a second stage is not solved.
+_QUICK_TO_SOLVE, _QUICK_TO_SCAN = 2000, 2**22
+# A ceiling this near a value that is reached counts as the optimum.
+_TIGHT = 1e-7
+
+
+class Optima(NamedTuple):
+    """`values` are None if nothing bounds them. No plan has a least efficiency above `most`.
+
+    `unit` is the bound at the optimum, which only a criterion without a scale needs.
+    """
+
+    values: Float[np.ndarray, "models ts"] | None
+    is_lower_bound: bool = False
+    design: Design | None = None
+    likely: Callable[[int, np.random.Generator], Design] | None = None
+    most: float = 1.0
+    unit: float = 1.0
+
+
+def optima_for(
+    models: Sequence[Space],
+    ts: np.ndarray,
+    criterion: Criterion,
+    deadline: float,
+    joint: bool = True,
+) -> Optima:
+    """Unless `joint`, no design for all the scenarios is needed."""
+    first, stage = models[0], stage_of(criterion)
+    if isinstance(first, Cube):
+        if must_relax(first):
+            is_bound = has_only_ceiling(first, criterion)
+            return Optima(best_values(first, ts, criterion)[None], is_bound)
+        if first.store.levels == 3 and criterion.is_symmetric:  # Example 1 settles it.
+            balanced = Moments(np.zeros(first.q), np.eye(first.q))
+            values = np.asarray(objective_of(first, criterion).read(balanced, ts).value)
+            return _reached_by(example_1(first.q), values[None])
+        is_large = not first.store.constrained and first.store.extent > _QUICK_TO_SCAN
+        if stage and is_large and first.store.contains(stage.done.support()[0]).all():
+            alone = optima_for(models, ts, stage.first, deadline, joint)
+            return alone._replace(is_lower_bound=True)
+    if isinstance(first, Model) and first.is_product and first.size > _QUICK_TO_SOLVE:
+        can_solve = first.size <= MOST_RUNS
+        if not (first.is_continuous and first.is_listed):
+            found = _of_products(models, ts, criterion)
+            if not can_solve or (found.values is not None and not found.is_lower_bound):
+                return found
+    if not joint:
+        return Optima(np.array([best_values(x, ts, criterion) for x in models]))
+    left = max(1e-9, deadline - time.monotonic()) / 2  # The plan needs time too.
+    options = Options(time_limit=left if left < np.inf else None)
+    solved = _alone if len(models) * len(ts) == 1 else _together
+    return solved(models, ts, criterion, options)
+
+
+def _alone(
+    models: Sequence[Space], ts: np.ndarray, criterion: Criterion, options: Options
+) -> Optima:
+    space, (found,) = models[0], Job(Problem(models[0], ts, criterion, options)).run(None)
+    is_bound = found.status == "time_limit"
+    value = ceilings_of([found], criterion.degree)[0] if is_bound else found.value
+    optima = _reached_by(found.design, np.array([[value]]))._replace(is_lower_bound=is_bound)
+    if criterion.has_scale:
+        return optima
+    reading = objective_of(space, criterion).read(design_moments(space, found.design), found.t)
+    return optima._replace(unit=float(reading.bound))
+
+
+def _together(
+    models: Sequence[Space], ts: np.ndarray, criterion: Criterion, options: Options
+) -> Optima:
+    space = models if models[1:] else models[0]
+    problem = ScenarioProblem(space, ts, criterion, Aim("maximin"), options)
+    (found,), (ceilings, reached) = Job(problem).run(None), problem.optima
+    return _reached_by(found.design, ceilings.reshape(len(models), -1))._replace(
+        is_lower_bound=bool(criterion.efficiency(reached, ceilings, models[0].q).min() < 1 - 1e-5),
+        most=min(1.0, found.value + found.gap),
+    )
+
+
+def _reached_by(design: Design, values: np.ndarray) -> Optima:
+    return Optima(values, False, design, partial(_draws, design))
+
+
+def _draws(design: Design, count: int, random: np.random.Generator) -> Design:
+    if isinstance(design, SymmetricDesign):
+        ones = random.choice(design.classes, count, p=design.totals)
+        return Design(random.permuted(np.arange(design.q) < ones[:, None], axis=1), np.ones(count))
+    if isinstance(design, KindDesign):
+        return Design(design.draws(count, random), np.ones(count))
+    places = random.choice(design.length, count, p=design.weights)
+    settings = None if design.settings is None else design.settings[places]
+    return Design(design.points[places], np.ones(count)).labelled(Labels(None, settings))
+
+
+def _of_products(models: Sequence[Space], ts: np.ndarray, criterion: Criterion) -> Optima:
+    found: list[Ceiling] = []
+    for model in models:
+        assert isinstance(model, Model)
+        objective = objective_of(model, criterion)
+        for t in ts.tolist():
+            if (ceiling := product_ceiling(model, objective, t)) is None:
+                return Optima(None)
+            found.append(ceiling)
+    values, bounds, peaks = np.array([own[:3] for own in found]).T
+    ceilings = values + peaks - bounds
+    if criterion.degree:  # The sharper form of the same bound, which also stays below zero.
+        ceilings = values * (bounds / peaks) ** criterion.degree
+
+    def likely(count: int, random: np.random.Generator) -> Design:
+        assert isinstance(model, Model)
+        return model.design_at(found[0].blend.draws(count, random), np.ones(count))
+
+    is_bound = bool((peaks / bounds).max() > 1 + _TIGHT)
+    return Optima(ceilings.reshape(len(models), -1), is_bound, None, likely, unit=bounds[0])

@@ -1,0 +1,121 @@
+"""What `plan` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ...base import checks
+from ...base.algebra import one_blas_thread
+from ...base.extras import Frame, frame_of
+from ...base.labels import percent
+from ...certificates.values import values_of
+from ...criteria.interface import Criterion
+from ...designs.design import Design
+from ...spaces.interface import Origin, Space, labels_of
+from .optima import optima_for
+from .regions import Runs
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """New runs in random order. `value` and `efficiency` are theirs together with any `done`.
+
+    Efficiency is measured against the certified optimum, or against a ceiling above it if
+    `is_lower_bound`. It is None for a custom criterion, and where nothing bounds the optimum. For
+    several scenarios, `t` is an array, and both figures are the least of the `efficiencies`.
+    """
+
+    points: Float[np.ndarray, "runs q"]
+    settings: np.ndarray | None
+    # The place of each run among the candidates, if the space lists them.
+    ids: np.ndarray | None
+    t: float | Float[np.ndarray, "ts"]
+    value: float
+    efficiencies: Float[np.ndarray, "models ts"] | None
+    is_lower_bound: bool
+    models: Sequence[Space]
+    rule: Criterion
+    # The runs already made, one by one.
+    done: Design | None
+
+    @property
+    def space(self) -> Space:
+        return self.models[0]
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.space, self.rule)
+
+    @property
+    def criterion(self) -> str:
+        return self.rule.name
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.space.names
+
+    @property
+    def efficiency(self) -> float | None:
+        return None if self.efficiencies is None else float(self.efficiencies.min())
+
+    @property
+    def design(self) -> Design:
+        """The new runs as a measure, with their replicates merged."""
+        return merged(self.space, Runs(self.points, self.settings, self.ids))
+
+    @property
+    def every_run(self) -> Design:
+        """One by one: those already made, and then the new ones."""
+        points, settings, log = self.points, self.settings, None
+        if (done := self.done) is not None:
+            log = {k: [*x, *[None] * len(points)] for k, x in (done.labels.log or {}).items()}
+            points = np.vstack([done.points, points])
+            if settings is not None:
+                settings = np.concatenate([np.asarray(done.settings), settings])
+        labels = labels_of(self.space, settings)._replace(log=log)
+        return Design(points, np.ones(len(points))).labelled(labels)
+
+    def to_frame(self) -> Frame:
+        """A pandas frame with a row for each new run, in order."""
+        return frame_of({k: x[-len(self.points) :] for k, x in self.every_run.columns().items()})
+
+    def efficiency_at(self, t: ArrayLike) -> np.ndarray:
+        """How the plan holds up if the true t is another, or each of a grid, in its worst model."""
+        ts, rule = checks.t_grid(t), self.rule
+        rule.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
+        with one_blas_thread():
+            best = optima_for(self.models, ts, rule, np.inf, joint=False).values
+            values = values_under(self.models, rule, self.design, ts)
+        if best is None:
+            raise ValueError(f"nothing bounds the optimum of {self.space}: compare values.")
+        shares = np.minimum(rule.efficiency(values, best, self.space.q), 1).min(0)
+        return shares if np.ndim(t) else shares[0]
+
+    def merit(self, digits: int) -> str:
+        """How good it is, in a few words."""
+        if self.efficiency is None:
+            return f"value {self.value:.9g}"
+        share = percent(self.efficiency, digits, self.is_lower_bound)
+        return f"{self.criterion}-efficiency {'at least ' * self.is_lower_bound}{share}"
+
+    def __repr__(self) -> str:
+        runs = f"{len(self.points)} runs" + (f" after {self.done.length}" if self.done else "")
+        count = len(self.models) * np.size(self.t)
+        where = f"at t = {self.t:g}" if count == 1 else f"in the worst of {count:,} scenarios"
+        return f"Plan of {runs} on {self.space}: {self.merit(2)} {where}"
+
+
+def merged(space: Space, runs: Runs) -> Design:
+    keys = next(x for x in (runs.ids, runs.settings, runs.points) if x is not None)
+    _, first, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
+    settings = None if runs.settings is None else runs.settings[first]
+    return Design(runs.points[first], counts).labelled(labels_of(space, settings))
+
+
+def values_under(
+    models: Sequence[Space], criterion: Criterion, design: Design, ts: np.ndarray
+) -> Float[np.ndarray, "models ts"]:
+    return np.array([values_of(x, criterion, x.adopt(design), ts) for x in models])

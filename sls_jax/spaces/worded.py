@@ -1,0 +1,63 @@
+"""`model`: from a text and its factors to a space."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..formulas import grids
+from ..formulas.factors import Factor, columns_of, encoded, factor_of
+from ..formulas.formula import Text, checked_guess, formula_of
+from .model import Model
+from .product import Product
+
+# A linear model on more runs than this is listed only when something needs them.
+_LISTED_AT_ONCE = 2**16
+
+
+def model(text: str, factors: object, *, theta: Mapping[str, float] | None = None) -> Model:
+    """A space from a linear formula, or from an expression and a guess of its parameters.
+
+    `factors` is a dict from each name to its levels or to `interval(low, high)`, or a data frame of
+    the allowed runs. A text level stays text. The first is the one that the others are compared to.
+
+    >>> model("~ resin * heat", {"resin": ["epoxy", "acrylic"], "heat": [20, 50, 80]}).names
+    ('Intercept', 'resin[T.acrylic]', 'heat', 'resin[T.acrylic]:heat')
+    >>> model("top * dose / (half + dose)", {"dose": range(151)}, theta={"top": 1, "half": 25}).size
+    151
+    """
+    return model_of(text, columns_of(factors, "factors"), theta, not isinstance(factors, Mapping))
+
+
+def model_of(source: str, columns: Mapping[str, object], theta: object, are_runs: bool) -> Model:
+    guess = checked_guess(theta)
+    text = Text(source, list(guess))
+    columns = {name: values for name, values in columns.items() if name != text.response}
+    used = text.factors_among(list(columns))
+    if not columns:
+        raise ValueError("a model needs at least one factor.")
+    if not are_runs and (idle := [name for name in columns if name not in used]):
+        raise ValueError(f'the factor "{idle[0]}" is not in the model: use it, or leave it out.')
+    factors = []
+    for name, values in columns.items():
+        try:
+            factors.append(factor_of(name, values, sort=are_runs))
+        except ValueError:  # A column that the model does not use goes on the sheet if it can.
+            if name in used:
+                raise
+    runs = encoded(factors, columns_of(columns, "factors")) if are_runs else None
+    return built(text, factors, guess, runs)
+
+
+def built(
+    text: Text, factors: Sequence[Factor], guess: Mapping[str, float], runs: np.ndarray | None
+) -> Model:
+    formula = formula_of(text.source, text.parameters, tuple(factors))
+    theta = np.array(list(guess.values())) if guess else np.zeros(len(formula.names))
+    try:
+        most = _LISTED_AT_ONCE if formula.is_linear else grids.MOST_RUNS
+        is_large = runs is None and grids.size_of(factors) > most
+        return Product(formula, theta) if is_large else Model(formula, theta, runs)
+    except ValueError as error:
+        cure = "Drop that term, or add levels." if formula.is_linear else "Simplify the model."
+        cause = str(error).replace("the candidates", "the runs").replace("Add candidates.", cure)
+        raise ValueError(cause.replace("Drop it, or add candidates.", cure)) from None

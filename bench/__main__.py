@@ -12,6 +12,7 @@ NAMES = (
     "peers",
     "limits",
     "scenarios",
+    "plans",
     "commands",
     "reading",
     "estimator",

@@ -11,7 +11,7 @@ from .table import Table
 from .text import as_name
 
 
-def read_log(table: Table, used: Collection[int], response: str | None = None) -> Log | None:
+def read_log(table: Table, used: Collection[int | None], response: str | None = None) -> Log | None:
     """The columns that are not `used`, as text. Responses are numbers, or None where missing."""
     others = [k for k in range(len(table.names or ())) if k not in used]
     others = [k for k in others if not _name(table, k).casefold().startswith(("format", "setting"))]

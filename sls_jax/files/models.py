@@ -57,7 +57,7 @@ def model_design(table: Table, model: Model) -> Design:
     settings = _settings(table, columns, model.formula.factors)
     weights = np.ones(len(settings)) if weight is None else table.numbers([weight])[:, 0]
     log = read_log(
-        table, columns + [weight] if weight is not None else columns, model.formula.text.response
+        table, [*columns, weight], model.formula.text.response
     )
     design = model.design_at(settings, weights)
     return design.labelled(design.labels._replace(log=log))

@@ -139,7 +139,7 @@ def _reframed(frame: Array, pair: Float[Array, "... 2 d"], is_made: Array) -> Ar
     return frame - along[..., :1] * shrink[..., None, :] + along[..., 1:] * stretch[..., None, :]
 
 
-def anneal(walk: Walk, moves: Moves, schedule: Schedule, compiled: bool) -> Walk:
+def anneal(walk: Walk, moves: Moves, schedule: Schedule, compiled: bool = False) -> Walk:
     """NumPy changes the walk's arrays in place."""
     if not compiled:
         with np.errstate(all="ignore"):

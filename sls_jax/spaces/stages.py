@@ -60,12 +60,12 @@ def made_runs(space: Space, done: Done) -> Design | None:
     is_open = np.array([x is None for x in log.get("response", [None] * len(counts))])[rows]
     if is_open.any() and not is_open.all():
         names = log.get("run", range(1, len(counts) + 1))
-        listed = checks.listing("run", [names[k] for k in rows[is_open]])
+        listed = checks.listing("run", [names[k] for k in rows[is_open].tolist()])
         warnings.warn(f"With no response, these count as not made: {listed}.", stacklevel=3)
         rows = rows[~is_open]
     places = rows if design.length == len(counts) else np.cumsum(counts > 0)[rows] - 1
     settings = None if design.settings is None else design.settings[places]
-    log = {name: [column[k] for k in rows] for name, column in log.items()}
+    log = {name: [column[k] for k in rows.tolist()] for name, column in log.items()}
     labels = labels_of(space, settings)._replace(log=log)
     return Design(design.points[places], np.ones(len(rows))).labelled(labels)
 

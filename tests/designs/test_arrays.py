@@ -2,36 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
+from known_plans import every_array
 
 from sls_jax.designs.arrays import orthogonal_array, regular_fraction
-
-# The arrays of up to 25 runs that all others come from, after Kuhfeld's catalogue (SAS, TS-723).
-# A factor with k levels may give way to any array of k runs, and any factor may be dropped.
-PARENTS = {
-    4: [{2: 3}],
-    8: [{2: 4, 4: 1}],
-    9: [{3: 4}],
-    12: [{2: 11}, {2: 4, 3: 1}, {2: 2, 6: 1}],
-    16: [{2: 8, 8: 1}, {4: 5}],
-    18: [{3: 6, 6: 1}],
-    20: [{2: 19}, {2: 8, 5: 1}, {2: 2, 10: 1}],
-    24: [{2: 23}, {2: 20, 4: 1}, {2: 13, 3: 1, 4: 1}, {2: 12, 12: 1}, {2: 11, 4: 1, 6: 1}],
-    25: [{5: 6}],
-}
-
-
-def every_array(runs):
-    """The levels of each, in falling order."""
-    parents = [[k for k, n in x.items() for _ in range(n)] for x in PARENTS.get(runs, [])]
-    parents += [[k, runs // k] for k in range(2, runs) if runs % k == 0]
-    found, waiting = set(), [[runs], *parents]
-    while waiting:
-        if (levels := tuple(sorted(waiting.pop(), reverse=True))) not in found:
-            found.add(levels)
-            for k, size in enumerate(levels):
-                inner = every_array(size) if size < runs else [()]
-                waiting += [[*levels[:k], *own, *levels[k + 1 :]] for own in inner]
-    return found
 
 
 def is_orthogonal(array, levels, strength=2):

@@ -41,16 +41,11 @@ def found_runs(request: Request, optima: Optima) -> Runs:
     """In random order."""
     first, random, scenarios = request.models[0], request.random, _scenarios(request, optima)
 
-    def search_of(region: Region) -> Search:
-        judge = Judge(region.coordinates, request.criterion, scenarios)
-        ceiling = np.inf if optima.values is None else float(np.log(optima.most))
-        return Search(region, judge, _taken(region, request), ceiling, request.deadline, random)
-
+    ceiling = np.inf if optima.values is None else float(np.log(optima.most))
     region = _region(request, optima, scenarios[0])
-    search = search_of(region)
-    starts = Starts(
-        region, request.runs, optima.design, optima.likely, _taken(region, request), random
-    )
+    judge, taken = Judge(region.coordinates, request.criterion, scenarios), _taken(region, request)
+    search = Search(region, judge, taken, ceiling, request.deadline, random)
+    starts = Starts(region, request.runs, optima.design, optima.likely, taken, random)
     if isinstance(first, Cube) and must_relax(first):
         from .large import searched_plans
 
@@ -60,13 +55,16 @@ def found_runs(request: Request, optima: Optima) -> Runs:
         search.run(starts, (starts.completed(points.astype(int)) for points in plans))
     else:
         search.run(starts, starts.informed())
-    if first.is_continuous and isinstance(region, AxesRegion):
-        fine = Settable(_as_models(request.models), region.axes)
-        finalists = np.stack([fine.digits_from(region, x) for x in search.finalists[:_FINALISTS]])
-        region, search = fine, search_of(fine)
-        search.polish(finalists)
-        search.best = tidied(search.judge, search.best) if request.replicates else search.best
-    return region.runs(random.permutation(search.best))
+    if not (first.is_continuous and isinstance(region, AxesRegion)):
+        return region.runs(random.permutation(search.finalists[0]))
+
+    fine = Settable(_as_models(request.models), region.axes)
+    finalists = np.stack([fine.digits_from(region, x) for x in search.finalists[:_FINALISTS]])
+    judge = judge._replace(coordinates=fine.coordinates)
+    search = Search(fine, judge, _taken(fine, request), ceiling, request.deadline, random)
+    search.polish(finalists)
+    best = tidied(judge, search.finalists[0]) if request.replicates else search.finalists[0]
+    return fine.runs(random.permutation(best))
 
 
 def _scenarios(request: Request, optima: Optima) -> list[Scenario]:

@@ -24,6 +24,7 @@ from ...solvers.options import Options
 from ...solvers.problem import Problem
 from ...solvers.scenarios.optima import ceilings_of
 from ...solvers.scenarios.problem import Aim, ScenarioProblem
+from ...spaces.candidates import Candidates
 from ...spaces.cube import Cube
 from ...spaces.interface import Space, design_moments, objective_of
 from ...spaces.model import Model
@@ -75,12 +76,27 @@ def optima_for(
             found = _of_products(models, ts, criterion)
             if not can_solve or (found.values is not None and not found.is_lower_bound):
                 return found
+    if isinstance(first, Candidates) and first.size > _QUICK_TO_SOLVE and not first.is_continuous:
+        if not models[1:] and first.is_listed and (even := _if_even(first, ts, criterion)):
+            return even
     if not joint:
         return Optima(np.array([best_values(x, ts, criterion) for x in models]))
     left = max(1e-9, deadline - time.monotonic()) / 2  # The plan needs time too.
     options = Options(time_limit=left if left < np.inf else None)
     solved = _alone if len(models) * len(ts) == 1 else _together
     return solved(models, ts, criterion, options)
+
+
+def _if_even(space: Space, ts: np.ndarray, criterion: Criterion) -> Optima | None:
+    """Equal masses on all of a factorial are often optimal, and slow for a solver to find."""
+    objective, ceilings = objective_of(space, criterion), []
+    for t in ts.tolist():
+        reading = objective.read(space.store.uniform_moments, t)
+        gap = np.inf if reading.singular else space.store.scan(reading.psi).values[0] - reading.bound
+        if not gap < _TIGHT**1.5 * reading.bound:
+            return None
+        ceilings.append(reading.value + abs(gap))
+    return Optima(np.array([ceilings]), unit=float(reading.bound))
 
 
 def _alone(

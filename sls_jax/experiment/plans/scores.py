@@ -35,6 +35,10 @@ class Judge(NamedTuple):
     criterion: Criterion
     scenarios: Sequence[Scenario]
 
+    @property
+    def q(self) -> int:
+        return len(self.scenarios[0].objective.targets.high)
+
     def rows(self, digits: Digits, models: np.ndarray) -> Float[np.ndarray, "plans s runs q"]:
         return np.asarray(self.coordinates.rows(digits, models)[0])
 
@@ -60,7 +64,7 @@ class Judge(NamedTuple):
 
     def _moments(self, digits: Digits, counts: np.ndarray | None) -> dict[int, Moments]:
         weights = np.ones(digits.shape[1]) if counts is None else counts
-        step = max(1, _BLOCK // (digits.shape[1] * len(self.scenarios[0].objective.targets.high)))
+        step = max(1, _BLOCK // (digits.shape[1] * self.q))
         found = {}
         for model in {own.model for own in self.scenarios}:
             blocks = (digits[low : low + step] for low in range(0, len(digits), step))
@@ -74,8 +78,7 @@ class Judge(NamedTuple):
         if not self.criterion.has_scale:
             return (value - own.best) / own.unit
         with np.errstate(all="ignore"):
-            q = len(own.objective.targets.high)
-            return np.log(self.criterion.efficiency(value, own.best, q))
+            return np.log(self.criterion.efficiency(value, own.best, self.q))
 
     def _framed(
         self, new: Moments, own: Scenario, runs: int

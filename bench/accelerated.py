@@ -51,13 +51,14 @@ def passes() -> Iterator[list[Any]]:
 
 
 def main_job(q: int, count: int) -> list[Any]:
-    def run(accelerate: bool) -> None:
-        ts = np.linspace(0, 0.9, count)
+    def run(accelerate: bool, ts: np.ndarray) -> None:
         found = sls.sweep(sls.binary(q), ts, method="multiplicative", accelerate=accelerate)
         assert all(each.converged for each in found)
 
-    run(True)
-    fast, plain = best_of(5, lambda: run(True)), best_of(1 if q > 20 else 2, lambda: run(False))
+    ts = np.linspace(0, 0.9, count)
+    run(True, ts)
+    fast, some = best_of(5, lambda: run(True, ts)), ts[2::5] if q > 20 else ts
+    plain = best_of(1 if q > 20 else 2, lambda: run(False, some)) * len(ts) / len(some)
     return [q, count, plain, fast, plain / fast]
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ LINES = (
 
 
 def commands() -> Iterator[list[Any]]:
+    importing = partial(subprocess.run, [sys.executable, "-c", "import jax"], check=True)
+    yield ["(importing JAX alone)", "", best_of(3, importing)]
     for line in LINES:
         with tempfile.TemporaryDirectory() as cache:
             call, environment = (
@@ -41,8 +44,6 @@ def commands() -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    importing = best_of(3, lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True))
-    print(f"\nImporting JAX takes {importing:.2f} s.")
     table("Whole commands", ("sls-jax ...", "empty cache, s", "again, s"), commands())
     ts = np.linspace(0, 0.9999, 10_000)
     rows = (

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -73,4 +74,5 @@ def trial(count: int) -> list[Any]:
 
 def main() -> None:
     headings = ("processes", "kills", "sweeps", "identical", "the other's status", "within, s")
-    table("SIGKILL at random moments", headings, map(trial, (1, 2)))
+    with ThreadPoolExecutor() as both:  # Each spends most of its time on one core, importing.
+        table("SIGKILL at random moments", headings, both.map(trial, (1, 2)))

@@ -1,15 +1,22 @@
 """Clocks, memory and Markdown tables."""
 
+import importlib
 import multiprocessing
 import re
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+
+
+def run(name: str) -> None:
+    warnings.filterwarnings("ignore", ".*did not converge")  # Timed runs are cut short on purpose.
+    importlib.import_module(f"bench.{name.replace('-', '_')}").main()
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -93,7 +93,7 @@ def comparisons() -> Iterator[list[Any]]:
                 None if given_up else in_fresh_process(clarabel, name, criterion, t, limit=PATIENCE)
             )
             missing = ["not run" if given_up else f"over {PATIENCE}", "", "", ""]
-            given_up = theirs is None
+            given_up = theirs is None or theirs[1] == "failed"
             ratio = theirs[1] / mine[1] if theirs and theirs[1] != "failed" else ""
             yield [name, f"{criterion}, {t:g}", *mine, *(theirs or missing), ratio]
 

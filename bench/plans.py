@@ -27,7 +27,9 @@ def model_of(task: Task) -> Any:
         f"f{k}": [f"L{j}" for j in range(size)] if task.is_text(k) else np.linspace(-1, 1, size)
         for k, size in enumerate(task.levels)
     }
-    terms = (":".join(f"f{k}" for k in term) for term in task.terms[1:] if len({*term}) == len(term))
+    terms = (
+        ":".join(f"f{k}" for k in term) for term in task.terms[1:] if len({*term}) == len(term)
+    )
     squares = [f"I({name}**2)" for name in factors] * (task.kind == "quadratic")
     return sls.model("~ " + " + ".join([*terms, *squares]), factors)
 
@@ -35,7 +37,9 @@ def model_of(task: Task) -> Any:
 def timed_plan(task: Task, as_matrix: bool = False) -> tuple[Any, float]:
     """Making the space is part of the time."""
     rows, began = task.rows(task.every_run()) if as_matrix else None, time.perf_counter()
-    found = sls.plan(sls.candidates(rows) if as_matrix else model_of(task), task.runs, 0, task.criterion)
+    found = sls.plan(
+        sls.candidates(rows) if as_matrix else model_of(task), task.runs, 0, task.criterion
+    )
     return found, time.perf_counter() - began
 
 
@@ -57,7 +61,9 @@ def beside_pyoptex() -> Iterator[list[Any]]:
             is_text = [task.is_text(k) for k in range(len(task.levels))]
             spread = (found.settings + 1) / 2 * (np.array(task.levels) - 1)
             ours = np.rint(np.where(is_text, found.settings, spread)).astype(int)
-            shares = found.efficiency * np.array([1, task.merit(np.array(theirs)) / task.merit(ours)])
+            shares = found.efficiency * np.array(
+                [1, task.merit(np.array(theirs)) / task.merit(ours)]
+            )
             total += our_time, their_time
             yield [task, *(f"{share:.2%}" for share in shares), our_time, their_time]
     yield ["all", "", "", *total]

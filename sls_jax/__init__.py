@@ -26,7 +26,8 @@ _HOMES = {
     "experiment.plans.api": ("plan",),
     "experiment.fits.asymmetry": ("estimate_t", "t_from_shape"),
     "experiment.fits.api": ("fit",),
-    "files.results": ("load", "save"),
+    "files.loading": ("load",),
+    "files.saving": ("save",),
 }
 _MODULES = ("plots", "theory")
 __all__ = [
@@ -51,7 +52,8 @@ if TYPE_CHECKING:
     from .experiment.fits.api import fit
     from .experiment.fits.asymmetry import estimate_t, t_from_shape
     from .experiment.plans.api import plan
-    from .files.results import load, save
+    from .files.loading import load
+    from .files.saving import save
     from .formulas.factors import interval
     from .solvers.api import solve, sweep
     from .solvers.scenarios.api import bayesian, maximin

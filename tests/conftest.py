@@ -45,6 +45,12 @@ def private_cache(tmp_path_factory):
     os.environ["SLS_JAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch):
+    """Small plans never meet this budget. bench/ judges large ones, with the whole of theirs."""
+    monkeypatch.setattr("sls_jax.experiment.plans.search._MOST_WORK", 3e5)
+
+
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run sls-jax in this process and in a scratch folder; return the status and both streams."""

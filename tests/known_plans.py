@@ -46,7 +46,9 @@ def every_array(runs):
 def main_effects(levels, as_matrix):
     """A model with text levels, or its matrix with the rows and the columns shuffled."""
     if not as_matrix:
-        return sls.model("~ .", {f"f{k}": [f"L{j}" for j in range(n)] for k, n in enumerate(levels)})
+        return sls.model(
+            "~ .", {f"f{k}": [f"L{j}" for j in range(n)] for k, n in enumerate(levels)}
+        )
     random, digits = np.random.default_rng(0), np.indices(levels, np.int8).reshape(len(levels), -1)
     digits = random.permutation(digits, axis=1)
     dummies = [own == level for own, n in zip(digits, levels, strict=True) for level in range(1, n)]
@@ -77,7 +79,9 @@ def small_problem(seed, most=200_000):
             break
     t = float(random.choice([0, 0.5, 0.9, 0.99, random.uniform(0, 0.99)]))
     name, K = random.choice(["D", "D", "A", "A", "I", "linear", "Ds"]), np.eye(q)
-    K = {"I": X.T / len(X) ** 0.5, "linear": random.normal(size=(q, q)), "Ds": K[:, 1:]}.get(name, K)
+    K = {"I": X.T / len(X) ** 0.5, "linear": random.normal(size=(q, q)), "Ds": K[:, 1:]}.get(
+        name, K
+    )
     criterion = {"linear": sls.linear(K), "Ds": sls.subset(range(1, q))}.get(name, str(name))
     choose = itertools.combinations_with_replacement if replicates else itertools.combinations
     best = values(X[np.array(list(choose(range(len(X)), runs)))], t, K, name in ("D", "Ds")).max()

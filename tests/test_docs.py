@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shutil
@@ -46,7 +47,8 @@ def test_page(page, command):
         assert (page.parent / target).exists()
 
 
-def test_docstrings():
+def test_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = [found.name for found in pkgutil.walk_packages(sls_jax.__path__, "sls_jax.")]
     modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
     results = [doctest.testmod(module, optionflags=FLAGS) for module in modules]
@@ -54,9 +56,12 @@ def test_docstrings():
     assert sum(result.failed for result in results) == 0
 
 
-def test_the_reference_names_everything_public():
+def test_the_reference_names_exactly_what_is_public_and_each_has_an_example():
     reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for module in (sls_jax, sls_jax.theory, sls_jax.plots):
-        for name in module.__all__:
-            assert getattr(module, name)
-            assert re.search(rf"`(sls\.)?{name}\b", reference), name
+    sections = re.split(r"## `sls\.\w+`", reference)
+    for module, section in zip((sls_jax, sls_jax.theory, sls_jax.plots), sections, strict=True):
+        public = {x for x in module.__all__ if not inspect.ismodule(getattr(module, x))}
+        called = re.findall(r"`(\w+)\(", section)
+        types = re.findall(r"^\| `([A-Z]\w+)", section, re.MULTILINE)
+        assert {*called, *types} - {"help", "mean"} == public
+        assert all(">>>" in getattr(module, name).__doc__ for name in public)

@@ -90,7 +90,7 @@ def _apply(
     criterion: CriterionLike,
     finish: Callable[[Array], Array],
 ) -> Array:
-    require_scannable(checked_space(space))
+    require_scannable(space := checked_space(space))
     known_p, known_t = _unless_traced(p, "p"), _unless_traced(t, "t")
     shape = jnp.shape(jnp.asarray(p)) if known_p is None else known_p.shape
     if shape != (space.size,):

@@ -21,7 +21,7 @@ from ..formulas.expansion import Expansion, expansion_of
 from ..spaces.model import Model
 
 # Entries in all the tables, and the points that an interval may have in them.
-_MOST_ENTRIES, _POINTS = 2e7, (201, 41, 21, 13, 9, 7, 5, 3)
+_MOST_ENTRIES, _POINTS = 2e7, (201, 41, 21, 13, 9, 7, 5)
 # Relative gaps: one that needs no better design, and the allowance for rounding.
 _CLOSED, _ROUNDING = 1e-10, 1e-12
 
@@ -59,10 +59,18 @@ def product_ceiling(model: Model, objective: Objective, t: float) -> Ceiling | N
             return None
         scopes = {frozenset(a + b) for a, b in _pairs(expansion)}
         if sum(math.prod(len(axes[k]) for k in own) for own in scopes) <= _MOST_ENTRIES:
-            return _Search(model, expansion, objective, t, axes).ceiling()
+            found = _Search(model, expansion, objective, t, axes).ceiling()
+            is_fine = count >= _POINTS[1] or (found and _keeps_to_three(model, found.blend))
+            return found if is_fine else None
         if not model.is_continuous:
             break
     return None
+
+
+def _keeps_to_three(model: Model, blend: Blend) -> bool:
+    """A coarse grid stands for an interval only if the design wants just its ends and middle."""
+    laws = (blend.shares @ blend.laws[k] for k in model.formula.intervals)
+    return all(law[[0, len(law) // 2, -1]].sum() > 1 - 1e-6 for law in laws)
 
 
 class _Search:

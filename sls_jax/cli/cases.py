@@ -11,7 +11,7 @@ from ..base.checks import Progress
 from ..criteria.interface import Criterion
 from ..designs.design import Design
 from ..designs.stages import stage_of
-from ..files.results import Entry
+from ..files.loading import Entry
 from ..solvers.options import Options
 from ..solvers.scenarios.problem import Aim
 from ..spaces.interface import Record, Space

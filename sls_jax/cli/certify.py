@@ -54,7 +54,7 @@ def certify(
     A saved result or a run sheet knows its space, its t and its criterion. Options override them.
     """
     from ..base import checks
-    from ..files import records, results
+    from ..files import loading, records
     from ..spaces.model import Model
     from .aims import CriterionOptions, aim_of
     from .cases import Overrides, cases_of
@@ -71,7 +71,7 @@ def certify(
     )
     given = inputs.spaces(where) if model else []
     reader = given[0] if given and isinstance(given[0], Model) else None
-    saved = results.load_entries(design, encoding, decimal, remarks, reader)
+    saved = loading.load_entries(design, encoding, decimal, remarks, reader)
     note(*remarks)
     if not saved:
         raise ValueError(f"{design} holds no design.")

@@ -4,7 +4,7 @@ from functools import partial
 
 from .. import plots
 from ..base.labels import percent
-from ..files import records, results
+from ..files import records, saving
 from ..files.compromises import compromise_record
 from ..solvers.job import Job
 from ..solvers.scenarios.api import compromise_of, failure_message
@@ -26,7 +26,7 @@ def run(job: Job, wishes: Wishes, outputs: Outputs) -> int:
         found = compromise_of(job, progress, wishes.reduce)
     share_masses([found.design], bool(outputs.out or outputs.plot))
     if wishes.leads:
-        with outputs.written(partial(results.encoded, found), partial(plots.scenarios, found)):
+        with outputs.written(partial(saving.encoded, found), partial(plots.scenarios, found)):
             if wishes.as_json:
                 record = compromise_record(found, wishes.reduce, records.ALWAYS_LISTED)
                 print_json(records.document(**record))

@@ -36,7 +36,7 @@ def fit(
     from ..base.checks import whole_number
     from ..experiment.fits import api as fitting
     from ..experiment.fits import asymmetry
-    from ..files import records, results, sheets
+    from ..files import fits, records, saving, sheets
     from ..formulas.formula import Text
     from ..plots.canvas import new_figure
     from .inputs import Inputs
@@ -60,7 +60,7 @@ def fit(
                 )
             else:
                 if guess:
-                    options.read()
+                    raise ValueError("--theta is a guess for a model: give --model too.")
                 points, measured, names, measure = sheets.read_experiment(table, response)
                 found = fitting.fit(points, measured, names=names)
             skew = asymmetry.estimate_t(found.ols_residuals, seed=seed)
@@ -69,12 +69,12 @@ def fit(
     doubts = [str(doubt.message) for doubt in caught or ()]
     if len(measured) < fitting.TRUSTED_RUNS_PER_PARAMETER * len(found.theta):
         doubts.append("With so few runs for each parameter, the standard errors may be too small.")
-    record = records.fit_record(found, skew, measure, doubts)
+    record = fits.fit_record(found, skew, measure, doubts)
 
     def content(ending: str) -> bytes:
         if ending == ".json":
-            return results.json_bytes(records.document(fit=record))
-        return results.table_bytes(ending, records.fit_rows(record))
+            return saving.json_bytes(records.document(fit=record))
+        return saving.table_bytes(ending, fits.fit_rows(record))
 
     def figure() -> "Figure":
         both = new_figure(columns=2)

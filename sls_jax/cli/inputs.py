@@ -11,8 +11,8 @@ import numpy as np
 from ..base import checks, labels
 from ..designs.design import Design
 from ..files.columns import without_remarks
+from ..files.loading import Entry, load_entries
 from ..files.loads import read_loads
-from ..files.results import Entry, load_entries
 from ..files.table import Table
 from ..files.tables import read_table
 from ..spaces.candidates import Candidates

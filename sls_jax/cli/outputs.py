@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..files import destinations, seals
-from ..files.results import check_destination
+from ..files.saving import check_destination
 from ..plots.canvas import new_figure
 from .printing import note
 

@@ -53,7 +53,7 @@ def plan(
 
     from .. import plots
     from ..experiment.plans import api as plans
-    from ..files import records, results, sheets
+    from ..files import records, saving, sheets
     from ..files.plans import plan_problem, plan_record
     from ..plots.canvas import new_figure
     from ..plots.curves import draw_efficiency
@@ -102,7 +102,7 @@ def plan(
         draw_efficiency(both.axes[1], grid, found.efficiency_at(grid), found.criterion)
         return both
 
-    with outputs.written(lambda ending: results.encoded(found, ending, inputs.labels), figure):
+    with outputs.written(lambda ending: saving.encoded(found, ending, inputs.labels), figure):
         if as_json:
             elsewhere = [{"t": other, "efficiency": share} for other, share in across.items()]
             record = plan_record(found) | {"across_t": elsewhere}

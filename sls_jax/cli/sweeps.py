@@ -11,7 +11,7 @@ from ..base.labels import percent
 from ..designs.cube import CubeDesign
 from ..designs.design import Design
 from ..designs.stages import stage_of
-from ..files import records, results
+from ..files import records, saving
 from ..files.designs import require_listable
 from ..solvers.job import Job
 from ..solvers.reducing import reduced_solution
@@ -90,7 +90,7 @@ def _deliver(
             else plots.psi(problem.home, one, one.t, problem.criterion)
         )
 
-    content = partial(results.encoded, found) if found else None
+    content = partial(saving.encoded, found) if found else None
     with outputs.written(content, figure if found and not interrupted else None):
         if wishes.as_json:
             record = records.results_record(found, wishes.reduce, records.ALWAYS_LISTED)
@@ -162,10 +162,10 @@ def print_design(design: Design, heading: str, whole: bool) -> None:
         order = np.sort(np.argsort(-design.weights, kind="stable")[:_MOST_SHOWN])
         order = order[design.weights[order] >= 5e-7]
     part = "" if len(order) == design.support_size else f", the heaviest {len(order)} shown"
-    columns = design.columns()
-    rows = (
-        [f"{design.weights[k]:.6g}", *(cell_of(x[k]) for x in columns.values())]
-        for k in order.tolist()
-    )
+    settings = None if design.settings is None else design.settings[order]
+    shown = Design(design.points_at(order), np.ones(len(order)))
+    columns = shown.labelled(design.labels._replace(settings=settings)).columns()
+    cells = (map(cell_of, column) for column in columns.values())
+    rows = zip((f"{x:.6g}" for x in design.weights[order]), *cells, strict=True)
     title = f"\n{heading}: {design.support_size:,} points{part}"
     print_table(title, ["weight", *columns], rows)

@@ -9,14 +9,22 @@ from .hadamard import MAX_ORDER, hadamard, has_hadamard
 
 
 def d1(q: int) -> Int[np.ndarray, "q 2q-2"]:
-    """The incidence matrix of BIB(2m, 4m - 2, 2m - 1, m, m - 1). It has the moments of p_ev2."""
+    """The incidence matrix of BIB(2m, 4m - 2, 2m - 1, m, m - 1). It has the moments of p_ev2.
+
+    >>> d1(4).sum(axis=0).tolist()
+    [2, 2, 2, 2, 2, 2]
+    """
     _require(q, "d1", "an even q of 4 or more", 4, step=2)
     matrix = hadamard(2 * q)
     return (matrix[matrix[:, 1] < 0, 2:] < 0).astype(int)
 
 
 def d2(q: int) -> Int[np.ndarray, "q 2q"]:
-    """The incidence matrix of BIB(4s + 1, 8s + 2, 4s + 2, 2s + 1, 2s + 1), which matches p_odd."""
+    """The incidence matrix of BIB(4s + 1, 8s + 2, 4s + 2, 2s + 1, 2s + 1), which matches p_odd.
+
+    >>> d2(5).shape
+    (5, 10)
+    """
     _require(q, "d2", "q = 4s + 1, from 5 on", 5, step=4)
     return _derived_complement(q)
 
@@ -32,7 +40,11 @@ def d3(q: int) -> Int[np.ndarray, "q q"]:
 
 
 def example_1(q: int) -> Design:
-    """Columns of a Hadamard matrix, which are D- and A-optimal on `ternary(q)` for every t."""
+    """Columns of a Hadamard matrix, which are D- and A-optimal on `ternary(q)` for every t.
+
+    >>> example_1(3).moments.covariance.tolist()
+    [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
+    """
     q = checks.whole_number(q, "q", most=MAX_ORDER - 1)
     order = next(order for order in range(q + 1, MAX_ORDER + 1) if has_hadamard(order))
     return Design(hadamard(order)[1 : q + 1].T, np.ones(order))

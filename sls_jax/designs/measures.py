@@ -27,13 +27,21 @@ def xi(t: ArrayLike) -> float | np.ndarray:
 
 
 def t0(q: int) -> float:
-    """Theorem 3: for odd q, p_odd is D- and A-optimal if and only if t <= q / (q + 1)."""
+    """Theorem 3: for odd q, p_odd is D- and A-optimal if and only if t <= q / (q + 1).
+
+    >>> t0(3)
+    0.75
+    """
     half_of(q, "t0", odd=True)
     return q / (q + 1)
 
 
 def t1(q: int) -> float:
-    """Theorem 2(a): for even q, p_ev1 is D-optimal if and only if t <= (q + 1) / (q + 2)."""
+    """Theorem 2(a): for even q, p_ev1 is D-optimal if and only if t <= (q + 1) / (q + 2).
+
+    >>> t1(6)
+    0.875
+    """
     half_of(q, "t1", odd=False)
     return (q + 1) / (q + 2)
 
@@ -49,18 +57,30 @@ def t2(q: int) -> float:
 
 
 def p_ev1(q: int) -> Design:
-    """For q = 2m: equal masses on the points with m or m + 1 ones."""
+    """For q = 2m: equal masses on the points with m or m + 1 ones.
+
+    >>> p_ev1(4).class_totals.round(9).tolist()
+    [0.0, 0.6, 0.4, 0.0]
+    """
     m = half_of(q, "p_ev1", odd=False)
     return SymmetricDesign(q, np.array([m, m + 1]), np.array([m + 1, m]) / (q + 1))
 
 
 def p_ev2(q: int) -> Design:
-    """For q = 2m: equal masses on the points with m ones."""
+    """For q = 2m: equal masses on the points with m ones.
+
+    >>> p_ev2(4).class_totals.tolist()
+    [0.0, 1.0, 0.0, 0.0]
+    """
     return SymmetricDesign(q, np.array([half_of(q, "p_ev2", odd=False)]), np.ones(1))
 
 
 def p_odd(q: int) -> Design:
-    """For q = 2m + 1: equal masses on the points with m + 1 ones."""
+    """For q = 2m + 1: equal masses on the points with m + 1 ones.
+
+    >>> p_odd(3).class_totals.tolist()
+    [0.0, 1.0, 0.0]
+    """
     return SymmetricDesign(q, np.array([half_of(q, "p_odd", odd=True) + 1]), np.ones(1))
 
 

@@ -56,9 +56,7 @@ def model_design(table: Table, model: Model) -> Design:
     columns = _columns_of(table, model.formula.factors, None)
     settings = _settings(table, columns, model.formula.factors)
     weights = np.ones(len(settings)) if weight is None else table.numbers([weight])[:, 0]
-    log = read_log(
-        table, [*columns, weight], model.formula.text.response
-    )
+    log = read_log(table, [*columns, weight], model.formula.text.response)
     design = model.design_at(settings, weights)
     return design.labelled(design.labels._replace(log=log))
 

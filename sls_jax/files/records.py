@@ -1,4 +1,4 @@
-"""Solutions, designs and plans as plain dictionaries: the content of the JSON format."""
+"""Solutions and certificates as plain dictionaries: the content of the JSON format."""
 
 import math
 from collections.abc import Sequence
@@ -7,18 +7,13 @@ from ..assessment.certificate import Certificate
 from ..base import checks
 from ..certificates.interface import KINDS
 from ..designs.kinds import KindDesign
-from ..experiment.fits.asymmetry import Asymmetry
-from ..experiment.fits.result import Fit
 from ..solvers.dense import ALWAYS_LISTED
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import STATUS_MESSAGES, Solution
 from ..spaces.interface import Origin, Record
-from . import seals
 from .designs import compact, design_record, is_even, read_design
 from .problems import MOST_STORED, problem_record
-from .tags import FIT, VERSION
-
-_FIT_COLUMNS = ("theta", "standard_errors", "ols_theta", "ols_standard_errors")
+from .tags import VERSION
 
 
 def document(**content: object) -> Record:
@@ -76,24 +71,6 @@ def certificate_record(found: Certificate, tol: float | None) -> Record:
         "worst_point": compact(found.worst_point),
         **({"worst_setting": found.worst_setting} if found.worst_setting else {}),
     }
-
-
-def fit_record(found: Fit, skew: Asymmetry, response: str, warnings: list[str]) -> Record:
-    arrays = {
-        name: getattr(found, name).tolist() for name in (*_FIT_COLUMNS, "covariance", "intervals")
-    }
-    about = {"runs": skew.size, "t": found.t, "t_interval": skew.interval, "sigma2": found.sigma2}
-    return about | {"names": found.names} | arrays | {"response": response, "warnings": warnings}
-
-
-def fit_rows(record: Record) -> list[list[object]]:
-    rows = zip(*(record[name] for name in ("names", *_FIT_COLUMNS)), strict=True)
-    body = [
-        [*row, record["t"], record["sigma2"], f"{FIT}/{VERSION}", *ends]
-        for row, ends in zip(rows, record["intervals"], strict=True)
-    ]
-    body[0][-3] += f"::{seals.BLANK}"
-    return [["name", *_FIT_COLUMNS, "t", "sigma2", "format", "low", "high"], *body]
 
 
 def read_solution(record: Record, origin: Origin) -> Solution:

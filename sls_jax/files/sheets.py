@@ -125,8 +125,8 @@ def read_experiment(table: Table, response: str | None) -> Experiment:
     roles = roles_of(table, column, planned)
     if roles.settings:
         raise ValueError(
-            f"{table.source} is for a nonlinear model: give --model and --theta, "
-            "or use fit(mean=...) in Python."
+            f"{table.source} is for a nonlinear model that it does not hold: use fit(mean=...) in "
+            "Python, or give --model and --theta with its columns of settings as the factors."
         )
     if column is None:
         column = _likely_response(

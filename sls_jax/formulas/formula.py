@@ -87,7 +87,8 @@ class Formula:
     def gradients(self, settings: Array, theta: Array) -> Float[Array, "n q"]:
         """As autodiff gives them, finite or not. JAX may trace this."""
         if self._columns is not None:
-            return self._columns(self._named(settings))
+            columns = self._columns(self._named(settings))
+            return np.ascontiguousarray(columns) if isinstance(columns, np.ndarray) else columns
         if not isinstance(settings, np.ndarray):
             return self._programs[0](settings, theta)[0]
         return _in_blocks(self._programs[0], settings, np.asarray(theta))[0]

@@ -51,9 +51,14 @@ def psi(
     *,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """psi over the space against its bound. An optimal design touches it, and never crosses."""
+    """psi over the space against its bound. An optimal design touches it, and never crosses.
+
+    >>> from sls_jax import binary, solve
+    >>> psi(binary(5), solve(binary(5), 0.5), 0.5).savefig("psi.png")
+    """
     own = own_stage(design)
-    design = checked_space(space).admit(checked_design(design, "design"))
+    space = checked_space(space)
+    design = space.admit(checked_design(design, "design"))
     criterion = checked_criterion(criterion)
     criterion = staged(space, criterion, own.done, own.share) if own else criterion
     space = simplest_space(space, criterion, design)
@@ -87,7 +92,11 @@ def psi(
 
 
 def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":
-    """Where the mass of a sweep lies across t, with the paper's thresholds where they apply."""
+    """Where the mass of a sweep lies across t, with the paper's thresholds where they apply.
+
+    >>> from sls_jax import binary, sweep
+    >>> masses(sweep(binary(6), np.linspace(0, 0.99, 100), "A")).savefig("masses.png")
+    """
     if (
         not isinstance(solutions, Sequence)
         or not solutions
@@ -131,7 +140,11 @@ def efficiency(
     *,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """The efficiency of a design or a plan across a grid of t. `reference` may be a space."""
+    """The efficiency of a design or a plan across a grid of t. `reference` may be a space.
+
+    >>> from sls_jax import binary, solve
+    >>> efficiency(solve(binary(4), 0.5), binary(4), [0, 0.5, 0.9, 0.99]).savefig("efficiency.png")
+    """
     ts = np.sort(checks.t_grid(t))
     ratios = np.asarray(comparing.efficiency(design, reference, ts, criterion))
     return draw_efficiency(axes_of(ax), ts, ratios, checked_criterion(criterion).name)

@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 
 def fit(result: Fit, *, ax: "Axes | None" = None) -> "Figure":
-    """The data and the fitted mean against a factor. With many factors, against each other."""
+    """The data and the fitted mean against a factor. With many factors, against each other.
+
+    >>> import sls_jax as sls
+    >>> X = np.arange(30.0)[:, None]
+    >>> found = sls.fit(X, 2 * X[:, 0] + np.random.default_rng(0).exponential(size=30) - 1)
+    >>> fit(found).savefig("fit.png")
+    """
     seen, axes = _observed(result), axes_of(ax)
     layout, fitted = Layout.of(seen.labels), seen.response - result.residuals
     lines, x = layout.lines(), layout.order[0]
@@ -46,7 +52,13 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def residuals(result: Fit, *, ax: "Axes | None" = None) -> "Figure":
-    """Their histogram beside the normal curve, with their skewness and t."""
+    """Their histogram beside the normal curve, with their skewness and t.
+
+    >>> import sls_jax as sls
+    >>> X = np.arange(30.0)[:, None]
+    >>> found = sls.fit(X, 2 * X[:, 0] + np.random.default_rng(0).exponential(size=30) - 1)
+    >>> residuals(found).savefig("residuals.png")
+    """
     _observed(result)
     axes, values, spread = axes_of(ax), result.residuals, result.residuals.std()
     bins = int(np.clip(1.5 * len(values) ** 0.5, 6, 60))

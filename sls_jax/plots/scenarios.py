@@ -25,6 +25,9 @@ def scenarios(result: Compromise, *, ax: "Axes | None" = None) -> "Figure":
     """The efficiencies of a result of `maximin` or `bayesian`, and of the middle scenario's design.
 
     The axis runs along t or along the models, whichever are more.
+
+    >>> from sls_jax import binary, maximin
+    >>> scenarios(maximin(binary(4), [0, 0.5, 0.9, 0.99])).savefig("scenarios.png")
     """
     if not isinstance(result, Compromise):
         raise ValueError("result must come from maximin or bayesian.")

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def run_sheet(plan: Plan, *, ax: "Axes | None" = None) -> "Figure":
-    """The runs of a plan against its one or two factors, or else as a shaded grid."""
+    """The runs of a plan against its one or two factors, or else as a shaded grid.
+
+    >>> from sls_jax import binary, plan
+    >>> run_sheet(plan(binary(7), 14, 0.5)).savefig("sheet.png")
+    """
     if not isinstance(plan, Plan):
         raise ValueError("plan must be the result of plan(...).")
     axes, names, values = axes_of(ax), list(plan.design.columns()), plan.points

@@ -41,7 +41,14 @@ _LOOSE_CEILING = (
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A run stopped before its certificate met the tolerance."""
+    """A run stopped before its certificate met the tolerance.
+
+    >>> import warnings
+    >>> from sls_jax import binary, solve
+    >>> with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    ...     solve(binary(4, ([1, 2, 3, 4], 6)), 0.5, max_iter=0).status
+    'max_iter'
+    """
 
 
 class Ended:
@@ -74,6 +81,11 @@ class Solution(Ended):
     `efficiency_bound`. Both hold whether or not the run converged. `certificate` says what shows
     it: a "formula", a "scan" of every point, or the ceiling of a "relaxation". On an interval it is
     a "search", which is no proof. A custom criterion has no `efficiency_bound`.
+
+    >>> from sls_jax import binary, solve
+    >>> found = solve(binary(4), 0.0, "A")
+    >>> round(found.value, 9), found.gap < 1e-10, found.certificate
+    (-10.0, True, 'formula')
     """
 
     t: float
@@ -134,7 +146,18 @@ class Sweep(list[Solution]):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a sweep. `solutions` holds the values of t that had finished."""
+    """Ctrl-C during a sweep. `solutions` holds the values of t that had finished.
+
+    >>> from sls_jax import binary, sweep
+    >>> def impatient(done, total, detail):
+    ...     if done:
+    ...         raise KeyboardInterrupt
+    >>> try:
+    ...     sweep(binary(6, ([1, 2, 3, 4, 5, 6], 10)), [0.1, 0.5, 0.9], progress=impatient)
+    ... except Interrupted as stop:
+    ...     [found.t for found in stop.solutions]
+    [0.1]
+    """
 
     def __init__(self, solutions: Sweep) -> None:
         super().__init__(f"interrupted with {len(solutions)} values of t finished")

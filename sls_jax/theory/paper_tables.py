@@ -48,7 +48,11 @@ class PaperTable:
 
 
 def tables() -> list[PaperTable]:
-    """Tables 1 to 5. The masses come from the paper's iteration, start and stopping rule."""
+    """Tables 1 to 5. The masses come from the paper's iteration, start and stopping rule.
+
+    >>> [table.mismatches() for table in tables()]
+    [[], [], [], [], []]
+    """
     by_t = tuple(f"t={t:g}" for t in _GRID)
     even_d = [found for q in (4, 6, 8, 10) for found in _iterated(q, t1(q), "D")]
     even_a = [found for q in (4, 6, 8, 10) for found in _iterated(q, t2(q), "A")]

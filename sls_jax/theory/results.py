@@ -11,14 +11,22 @@ from ..solvers.closed_form.laws import optimal_law
 
 
 def theorem_1(t: float, criterion: str = "D") -> Design:
-    """The D- or A-optimal design for q = 2."""
+    """The D- or A-optimal design for q = 2.
+
+    >>> theorem_1(0.5).class_masses.round(4).tolist()
+    [0.3333, 0.3333]
+    """
     checks.one_of(criterion, "criterion", ("D", "A"))
     ones, totals = optimal_law(2, np.array([checks.t_value(t)]), criterion)
     return SymmetricDesign(2, ones[0], totals[0])
 
 
 def inverse_information(measure: str, q: int, t: float) -> Float[np.ndarray, "q q"]:
-    """Lemma A.1: H^-1 for the measure "p_ev1", "p_ev2" or "p_odd"."""
+    """Lemma A.1: H^-1 for the measure "p_ev1", "p_ev2" or "p_odd".
+
+    >>> inverse_information("p_ev2", 4, 0.5)[0].tolist()
+    [2.75, -0.25, -0.25, -0.25]
+    """
     checks.one_of(measure, "measure", ("p_ev1", "p_ev2", "p_odd"))
     m, slack = half_of(q, measure, odd=measure == "p_odd"), 1 - checks.t_value(t)
     if measure == "p_ev2":

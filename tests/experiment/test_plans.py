@@ -1,14 +1,15 @@
 import itertools
+import time
 
 import numpy as np
 import pytest
 import reference
+from known_plans import LARGEST, main_effects, small_problem, values
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-
-# The largest determinant of a 0/1 matrix of order 1, 2, ...: OEIS A003432.
-LARGEST = [1, 1, 2, 3, 5, 9, 32, 56, 144, 320, 1458, 3645, 9477]
+from sls_jax.experiment.plans import search
+from sls_jax.experiment.plans.factoring import factored
 
 
 def value(points, t, criterion):
@@ -18,10 +19,113 @@ def value(points, t, criterion):
     return reference.parts(points, even, t, criterion)[0]
 
 
-@pytest.mark.parametrize("q", range(1, 14))
+@pytest.mark.parametrize("q", range(1, 13))
 def test_the_largest_determinant_is_found(q):
     found = sls.plan(sls.binary(q), q, 0.0)
     assert round(abs(np.linalg.det(found.points))) == LARGEST[q - 1]
+
+
+@pytest.mark.parametrize("q", range(13, 22))
+def test_the_starts_alone_have_the_larger_ones(q, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_WORK", 1e3)
+    found = sls.plan(sls.binary(q), q, 0.0)
+    assert round(abs(np.linalg.det(found.points))) == LARGEST[q - 1]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_best_of_all_plans_is_found(seed):
+    arguments, replicates, best = small_problem(seed, most=5000)
+    assert_allclose(sls.plan(*arguments, replicates=replicates).value, best, rtol=1e-7, atol=1e-9)
+
+
+def test_three_runs_on_a_chemical_balance_with_very_skewed_errors():
+    assert_allclose(sls.plan(sls.ternary(3), 3, 0.99, "A").value, -81)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+@pytest.mark.parametrize(
+    ("runs", "levels"),
+    [(12, [2] * 11), (25, [5] * 6), (18, [3, 3, 6, 3, 3, 3, 3]), (20, [2] * 8 + [5])],
+)
+def test_an_orthogonal_array_is_the_plan(runs, levels, as_matrix):
+    found = sls.plan(main_effects(levels, as_matrix), runs, 0.3)
+    every = main_effects(levels, as_matrix).points
+    assert_allclose(found.points.T @ found.points / runs, every.T @ every / len(every), atol=1e-12)
+    assert found.efficiency > 1 - 1e-9
+
+
+def test_factors_are_recognised_among_interactions_and_forbidden_pairs():
+    a, b, c = np.indices((3, 4, 2)).reshape(3, -1)
+    X = np.column_stack([a**0, a, a**2, b == 1, b == 2, b == 3, a * (b == 1), c])
+    assert (factored(X).max(0) + 1).tolist() == [3, 4, 2]
+    assert (factored(X[(a > 0) | (c > 0)]).max(0) + 1).tolist() == [4, 5]
+    assert factored(np.random.default_rng(0).normal(size=(5000, 3))) is None
+    assert factored(np.vstack([X, X[:1]])) is None
+
+
+def test_several_values_of_t_give_the_best_least_efficiency():
+    X, ts = reference.cube(3), [0.0, 0.6, 0.99]
+    optima = [sls.solve(sls.binary(3), t, "A").value for t in ts]
+
+    def shares(runs):
+        return [best / value(np.array(runs), t, "A") for t, best in zip(ts, optima, strict=True)]
+
+    found = sls.plan(sls.binary(3), 7, ts, "A")
+    best = max(min(shares(runs)) for runs in itertools.combinations_with_replacement(X, 7))
+    assert_allclose([found.value, found.efficiency], best, rtol=1e-8)
+    assert_allclose(found.efficiencies, [shares(found.points)], rtol=1e-8)
+    assert min(shares(sls.plan(sls.binary(3), 7, 0.0, "A").points)) < best - 0.05
+
+
+def test_several_guesses_give_the_best_least_efficiency():
+    x, halves = np.geomspace(1, 300, 12), np.geomspace(2, 100, 10)
+    models = [sls.model("a * x / (b + x)", {"x": x}, theta={"a": 1, "b": half}) for half in halves]
+    plans = np.array(list(itertools.combinations_with_replacement(range(12), 5)))
+    shares = [
+        np.exp((values(m.points[plans], 0.5, np.eye(2), True) - sls.solve(m, 0.5).value) / 2)
+        for m in models
+    ]
+    assert_allclose(sls.plan(models, 5, 0.5).efficiency, np.min(shares, 0).max(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("criterion", ["D", "A"])
+@pytest.mark.parametrize("replicates", [True, False])
+def test_a_second_stage_is_the_best_that_can_follow(criterion, replicates):
+    X, done = reference.cube(4), np.array([[1, 1, 0, 0], [1, 1, 0, 0], [0, 2, 0.5, 1]])
+    found = sls.plan(sls.binary(4), 3, 0.8, criterion, done=done, replicates=replicates)
+    new = X if replicates else X[(done[0] != X).any(1)]
+    choose = itertools.combinations_with_replacement if replicates else itertools.combinations
+    best = max(value(np.vstack([done, *runs]), 0.8, criterion) for runs in choose(new, 3))
+    assert_allclose([found.value, value(np.vstack([done, found.points]), 0.8, criterion)], best)
+    optimum = sls.solve(sls.binary(4), 0.8, criterion, done=done, share=0.5).value
+    assert_allclose(found.efficiency, optimum / best if best < -9 else np.exp((best - optimum) / 4))
+
+
+def test_stages_follow_each_other_and_keep_their_counts():
+    space = sls.binary(4)
+    first = sls.plan(space, 20, 0.5)
+    assert "2 runs after 20" in repr(second := sls.plan(space, 2, 0.5, done=first.design))
+    assert "1 runs after 22" in repr(sls.plan(space, 1, 0.5, done=second))
+
+
+def test_a_time_limit_is_spent_unless_the_optimum_is_met(monkeypatch):
+    clock = itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock) / 20)
+    usual = sls.plan(sls.binary(6), 9, 0.5)
+    before = next(clock)
+    assert sls.plan(sls.binary(6), 9, 0.5, time_limit=1.5).value >= usual.value - 1e-12
+    assert 30 <= next(clock) - before < 40
+    before = next(clock)
+    assert sls.plan(sls.binary(7), 14, 0.5, time_limit=1000).efficiency > 1 - 1e-12
+    assert next(clock) - before < 100
+    assert sls.plan(sls.binary(20), 33, 0.5, time_limit=1e-9).efficiency > 0.5
+
+
+def test_six_runs_on_a_square_lie_off_every_grid():
+    """Box and Draper, Technometrics 13 (1971): the determinant of X'X is 267.7."""
+    square = dict.fromkeys("ab", sls.interval(-1, 1))
+    found = sls.plan(sls.model("~ a * b + I(a**2) + I(b**2)", square), 6, 0)
+    assert np.linalg.det(found.points.T @ found.points) > 267.7
 
 
 @pytest.mark.parametrize(

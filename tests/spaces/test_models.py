@@ -100,7 +100,10 @@ def test_any_text_gives_a_model_or_a_plain_error(parts):
         (lambda: sls.model(RATE, {"dose": [1, 2]}, theta=[1, 2]), "must name"),
         (lambda: sls.model(RATE, {"dose": ["a", "b"]}, theta={"top": 1, "half": 2}), "text"),
         (lambda: sls.model("~ r", pd.DataFrame({"r": ["a", None, "b"]})), "keep_default_na"),
-        (lambda: sls.model("~ .", {f"f{k}": range(5) for k in range(20)}), "can be listed"),
+        (
+            lambda: sls.solve(sls.model("~ .", {f"f{k}": range(5) for k in range(20)}), 0),
+            "can be listed",
+        ),
         (lambda: sls.solve(sls.model("~ I(1 / (x - 0.33337))", {"x": UNIT}), 0), "near x=0.33337"),
         (lambda: sls.solve(rate(), 0, accelerate=True), "give that factor a grid"),
     ],
@@ -122,7 +125,7 @@ def test_a_table_of_allowed_runs_covers_a_mixture():
 
 def test_levels_are_matched_by_their_text():
     one, other = (sls.model("~ 0 + r", {"r": x}) for x in (["01", "NA", "1"], ["1", "01", "NA"]))
-    done = {"done": pd.DataFrame({"r": ["NA", "NA", "1"]}), "share": 0.5}
+    done = {"done": pd.DataFrame({"r": ["NA", "NA", "NA", "1"]}), "share": 0.5}
     found = sls.solve(one, 0, **done)
     assert found.to_frame().r.tolist() == ["01", "1"]
     assert sls.certify(other, found, 0).gap < 1e-9

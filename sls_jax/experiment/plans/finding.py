@@ -52,7 +52,11 @@ def found_runs(request: Request, optima: Optima) -> Runs:
         plans = searched_plans(
             first.store, scenarios, request.runs, request.replicates, request.deadline, random
         )
-        search.run(starts, (starts.completed(points.astype(int)) for points in plans))
+        firsts = (starts.completed(points.astype(int)) for points in plans)
+        # Single exchanges add to such a start only where runs are few, or scenarios several.
+        if request.runs > 1.5 * first.q and not scenarios[1:] and request.deadline == np.inf:
+            return region.runs(random.permutation(next(firsts)))
+        search.run(starts, firsts)
     else:
         search.run(starts, starts.informed())
     if not (first.is_continuous and isinstance(region, AxesRegion)):

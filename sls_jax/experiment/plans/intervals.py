@@ -30,14 +30,16 @@ def coarse_axes(model: Model, optimum: Design | None, least: int) -> list[np.nda
 
 
 class Settable(AxesRegion):
-    """An interval has every value that a person can set, to within a millionth of its ends."""
+    """An interval has every value that a person can set."""
 
     def __init__(self, models: Sequence[Model], coarse: Sequence[np.ndarray]) -> None:
         axes, self._columns = list(coarse), models[0].formula.intervals
         for column in self._columns:
             ends = Interval(*models[0].formula.factors[column].codes.tolist())
-            away = np.geomspace(1e-6, 0.5, 14_000) * (ends.high - ends.low)
-            values = ends.rounded(np.append(ends.low + away, ends.high - away))
+            width = ends.high - ends.low
+            nearest = np.clip(1e-3 * np.abs(ends), 1e-6 * width, 1e-3 * width)
+            up, down = np.geomspace(nearest, width / 2, 14_000).T
+            values = ends.rounded(np.append(ends.low + up, ends.high - down))
             axes[column] = np.union1d(axes[column], values)
         super().__init__(models, axes)
 

@@ -72,13 +72,14 @@ def optima_for(
             return alone._replace(is_lower_bound=True)
     if isinstance(first, Model) and first.is_product and first.size > _QUICK_TO_SOLVE:
         can_solve = first.size <= MOST_RUNS
-        if not (first.is_continuous and first.is_listed):
+        if len(first.formula.intervals) not in range(1, 4):  # A few intervals are soon searched.
             found = _of_products(models, ts, criterion)
             if not can_solve or (found.values is not None and not found.is_lower_bound):
                 return found
-    if isinstance(first, Candidates) and first.size > _QUICK_TO_SOLVE and not first.is_continuous:
-        if not models[1:] and first.is_listed and (even := _if_even(first, ts, criterion)):
-            return even
+    is_stored = isinstance(first, Candidates) and first.is_listed and not first.is_continuous
+    is_large = is_stored and not models[1:] and first.size > _QUICK_TO_SOLVE
+    if is_large and (even := _if_even(first, ts, criterion)):
+        return even
     if not joint:
         return Optima(np.array([best_values(x, ts, criterion) for x in models]))
     left = max(1e-9, deadline - time.monotonic()) / 2  # The plan needs time too.
@@ -92,7 +93,9 @@ def _if_even(space: Space, ts: np.ndarray, criterion: Criterion) -> Optima | Non
     objective, ceilings = objective_of(space, criterion), []
     for t in ts.tolist():
         reading = objective.read(space.store.uniform_moments, t)
-        gap = np.inf if reading.singular else space.store.scan(reading.psi).values[0] - reading.bound
+        gap = (
+            np.inf if reading.singular else space.store.scan(reading.psi).values[0] - reading.bound
+        )
         if not gap < _TIGHT**1.5 * reading.bound:
             return None
         ceilings.append(reading.value + abs(gap))

@@ -14,6 +14,7 @@ from .walks import GROUPS, Walker
 # Work is steps times plans times their cost: a few seconds of it, and what NumPy does in a moment.
 _MOST_WORK, _QUICK_WORK, _QUICK_STEPS = 8e6, 8e4, 1200
 _MOST_PLANS, _MOST_SWEEPS, _ENOUGH_SWEEPS = 32, 300, 100
+_SECONDS_TO_COMPILE = 2
 # The sweeps that a descent may take, for each window of moves.
 _DESCENT = 6
 # The share of the steps that lose as the annealing starts.
@@ -54,21 +55,23 @@ class Search:
         count, steps = self._effort(starts.runs)
         firsts = np.stack([ranked[k % len(ranked)][1] for k in range(count)])
         is_open = self._deadline < np.inf
-        if self._ceiling - self._score < _NEARLY_MET and not self._is_quick(count, steps):
+        if self._gap < _NEARLY_MET and not self._is_quick(count, steps):
             self._descend(firsts[:4], min(_QUICK_STEPS / 2, _QUICK_WORK / self._walker.cost), False)
             if not is_open:
                 return
-        compiled = not self._is_quick(count, steps / 4)
+        compiled = self._should_compile(count, steps / 4)
         descent = min(steps / 4, _DESCENT * starts.runs * self._walker.windows)
         self._descend(firsts, descent, compiled)
         # With so many runs that each is seldom met, random starts would never catch up.
         is_deep, length = steps > 10 * starts.runs, steps / 4
         while not self._is_over and (length <= steps or is_open):
-            compiled = compiled or not self._is_quick(count, length)
+            compiled = compiled or self._should_compile(count, length)
             plans = starts.drawn(count) if is_deep else np.stack([self.finalists[0]] * count)
             plans = self._walk(plans, length, _LOSING if is_deep else 0.0, compiled)
             scores = self._descend(plans, descent, compiled)
-            if not is_open and np.mean(scores >= self._score - _MET) >= 1 / 3:
+            is_agreed = np.mean(scores >= self._score - _MET) >= 1 / 3
+            is_costly = count * steps * self._walker.cost > _MOST_WORK / 2
+            if not is_open and (is_agreed or (is_costly and self._gap < 10 * _NEARLY_MET)):
                 return
             length *= 4 if length < steps else 1.5
 
@@ -79,9 +82,13 @@ class Search:
         self._descend(plans, min(2 * _QUICK_STEPS, work), False)
 
     @property
+    def _gap(self) -> float:
+        return self._ceiling - self._score
+
+    @property
     def _is_over(self) -> bool:
         is_late = time.monotonic() > self._deadline and self._score > -np.inf
-        return is_late or self._score >= self._ceiling - _MET
+        return is_late or self._gap <= _MET
 
     def _effort(self, runs: int) -> tuple[int, float]:
         """How many plans to anneal, and for how many steps. Spare runs make a plan easier."""
@@ -92,6 +99,10 @@ class Search:
         while count > GROUPS and count * runs * cost * min(sweeps, _ENOUGH_SWEEPS) > _MOST_WORK:
             count //= 2
         return count, min(sweeps * runs, _MOST_WORK / (count * cost))
+
+    def _should_compile(self, count: int, steps: float) -> bool:
+        has_time = self._deadline - time.monotonic() > _SECONDS_TO_COMPILE
+        return has_time and not self._is_quick(count, steps)
 
     def _is_quick(self, count: int, steps: float) -> bool:
         return steps <= _QUICK_STEPS and count * steps * self._walker.cost <= _QUICK_WORK
@@ -112,7 +123,9 @@ class Search:
     def _walk(self, plans: Digits, steps: float, losing: float, compiled: bool) -> Digits:
         """The best that each plan became."""
         best, records = plans.copy(), self._offer(plans)
-        for found in () if self._is_over else self._walker.stretches(plans, steps, losing, compiled):
+        for found in (
+            () if self._is_over else self._walker.stretches(plans, steps, losing, compiled)
+        ):
             is_better = (scores := self._offer(found)) >= records
             best[is_better], records = found[is_better], np.maximum(scores, records)
             if self._is_over:

@@ -31,9 +31,9 @@ class Starts:
     def informed(self) -> Iterator[Digits]:
         """The quickest to make come first."""
         region = self.region
+        yield self.completed(np.zeros((0, len(region.coordinates.sizes)), int))
         for plans in (self._arrays(), region.known_plans(self.runs, self.random), self._rounded()):
             yield from (self.completed(x) for x in plans if region.contains(x).all())
-        yield self.completed(np.zeros((0, len(region.coordinates.sizes)), int))
 
     def drawn(self, count: int) -> Digits:
         if self.taken is not None:
@@ -48,7 +48,7 @@ class Starts:
                 both = np.vstack([self.taken, digits])
                 firsts = np.sort(np.unique(both, axis=0, return_index=True)[1])
                 digits = both[firsts[firsts >= len(self.taken)]]
-            if len(digits) >= self.runs:
+            if (count := len(digits)) >= self.runs:
                 return digits[: self.runs]
             if self.likely is not None and attempt < 3:
                 more = self.region.digits_of(self.likely(self.runs, self.random))
@@ -56,7 +56,7 @@ class Starts:
                 more = np.vstack([self._draws(), self._neighbours(digits)])
             digits = np.vstack([digits, more[self.region.contains(more)]])
         raise ValueError(
-            f"{self.runs} runs without replicates need as many new points, and {len(digits)} were "
+            f"{self.runs} runs without replicates need as many new points, and {count} were "
             "found: allow replicates, or ask for fewer runs."
         )
 

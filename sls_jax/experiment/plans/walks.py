@@ -45,9 +45,13 @@ class Walker:
         (count, runs, _), done, idle = plans.shape, 0, 0
         length = max(1, int(min(runs, steps, _LONGEST_STAGE)))
         shares = losing * _COOLING ** np.linspace(0, 1, max(1, round(steps / length)))
-        heat, places = np.full(count, losing / runs**2), self._random.integers(_TURNS, size=count)
+        heat, places = (
+            np.full(count, losing / runs**2),
+            self._random.integers(_TURNS, size=(count,)),
+        )
         digits = np.ascontiguousarray(plans.swapaxes(0, 1), np.int32)
-        most = np.clip(_WORK_AT_ONCE / (count * length * self.cost), 1, _MOST_STAGES)
+        work = _WORK_AT_ONCE if compiled else _WORK_AT_ONCE / 8
+        most = np.clip(work / (count * length * self.cost), 1, _MOST_STAGES)
         most = most if losing else min(most, self.windows)
         while done < len(shares) and idle * length < runs * self.windows:
             chains, moves, is_exact = self._chains(digits.swapaxes(0, 1), heat)

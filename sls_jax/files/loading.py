@@ -1,39 +1,31 @@
-"""`save` and `load`, for JSON and CSV."""
+"""`load`: from any file of ours, or any table of points, to designs and their problems."""
 
 import json
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base import atomic, checks
-from ..base.extras import optional
 from ..designs.design import Design
-from ..designs.symmetric import counted
-from ..experiment.plans.result import Plan
 from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
 from ..spaces.model import Model
-from . import destinations, records, seals, sheets, text
+from . import records, text
 from .columns import note_added, read_settings, roles_of
-from .compromises import compromise_record, read_compromise
-from .designs import design_record, read_design
+from .compromises import read_compromise
+from .designs import read_design
+from .fits import read_fit, record_of_table
 from .logs import read_log
-from .long_form import is_long_form, long_rows, read_long_form
+from .long_form import is_long_form, read_long_form
 from .models import model_design
-from .plans import plan_problem, plan_record, read_scenarios
-from .problems import LOST, problem_record, read_problem
+from .plans import read_scenarios
+from .problems import LOST, read_problem
 from .table import Table
 from .tables import parse_table
-from .tags import VERSION
-from .workbooks import workbook_bytes
-
-# CSV lists the points of symmetric designs up to this many rows, and otherwise their classes.
-_MOST_ROWS = 20_000
-
-Savable = Solution | Sequence[Solution] | Compromise | Design | Plan
+from .tags import FIT, VERSION
 
 
 class Entry(NamedTuple):
@@ -56,60 +48,23 @@ class Entry(NamedTuple):
         return list(self.scenarios[0]) or ([] if self.t is None else [self.t])
 
 
-def save(path: atomic.PathLike, result: Savable) -> None:
-    """Write any result, a design or a plan to a .json or .csv file, atomically.
-
-    A plan in .csv or .xlsx is a run sheet. A sheet that was edited is never replaced. Every other
-    file that is not an untouched output of sls_jax is kept under another name, with a warning.
-    """
-    note = destinations.write(
-        path, encoded(result, check_destination(path, isinstance(result, Plan)))
-    )
-    if note:
-        warnings.warn(note, UserWarning, stacklevel=2)
-
-
-def encoded(result: Savable, ending: str, labels: Sequence[str] | None = None) -> bytes:
-    """`labels` are the row names of a plan's candidates."""
-    if isinstance(result, Plan):
-        if ending != ".json":
-            return table_bytes(ending, sheets.sheet_rows(result, labels))
-        return json_bytes(
-            records.document(plan=plan_record(result), problems=[plan_problem(result)])
-        )
-    content: Record
-    if isinstance(result, Design):
-        content = {"design": design_record(result)}
-        designs, entries = [result], [content]
-        home = result.labels.home
-        content["problems"] = [problem_record(Origin(home if isinstance(home, Space) else None))]
-    elif isinstance(result, Compromise):
-        content = compromise_record(result)
-        designs, entries = [result.design], [content["compromise"] | {"design": content["design"]}]
-    else:
-        solutions = _checked_solutions(result)
-        content = records.results_record(solutions)
-        designs, entries = [solution.design for solution in solutions], content["results"]
-    if ending == ".json":
-        return json_bytes(records.document(**content))
-    even = [k for k, design in enumerate(designs) if counted(design)]
-    if (
-        len(even) <= _MOST_ROWS
-        and all(designs[k].q <= 64 for k in even)
-        and sum(designs[k].length for k in even) <= _MOST_ROWS
-    ):
-        for k in even:
-            entries[k]["design"] = design_record(designs[k], listed=True)
-    return text.csv_bytes(long_rows(entries, content["problems"], content.get("compromise")))
-
-
 def load(path: atomic.PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Any:
     """What `save` wrote: a list of solutions, a result for several scenarios, or a `Design`.
 
     A plan comes back as a design with one point for each run, in order. So does any table of
-    points, with equal weights unless it has a column "weight".
+    points, with equal weights unless it has a column "weight". A fit comes back as its figures.
+
+    >>> from sls_jax import binary, plan, save
+    >>> save("sheet.csv", plan(binary(3), 6, 0.5))
+    >>> load("sheet.csv").points.shape
+    (6, 3)
     """
-    entries = load_entries(path, encoding, decimal, [])
+    with _opened(path, encoding, decimal, [], None) as content:
+        if _is_fit(content):
+            return read_fit(
+                record_of_table(content) if isinstance(content, Table) else content["fit"]
+            )
+        entries = _entries(content, None)
     if entries and entries[0].solution is None:
         return entries[0].compromise or entries[0].design
     return Sweep(entry.solution for entry in entries if entry.solution)
@@ -123,17 +78,37 @@ def load_entries(
     space: Space | None = None,
 ) -> list[Entry]:
     """A table that is not one of ours is read as runs of the `space`, if there is one."""
-    content, path = text.read_bytes(path), text.source_of(path)
     wanted = space.factor_names if isinstance(space, Model) else None
+    with _opened(path, encoding, decimal, notes, wanted) as content:
+        if _is_fit(content):
+            raise ValueError(f"{text.source_of(path)} holds a fit: give a design or a run sheet.")
+        return _entries(content, space)
+
+
+@contextmanager
+def _opened(
+    path: atomic.PathLike,
+    encoding: str | None,
+    decimal: str | None,
+    notes: list[str],
+    wanted: Sequence[str] | None,
+) -> Iterator[Table | Record]:
+    """A table of runs or of estimates, or else a document. Errors in reading it name the file."""
+    content, path = text.read_bytes(path), text.source_of(path)
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
     table = None if is_json else parse_table(content, str(path), encoding, decimal, wanted)
     try:
         if table is not None and not is_long_form(table):
-            return [_entry_from_table(table, space)]
+            yield table
+            return
         try:
-            return _entries(
-                records.document(**read_long_form(table)) if table else json.loads(content)
-            )
+            found = records.document(**read_long_form(table)) if table else json.loads(content)
+            if found["format_version"] not in range(1, VERSION + 1):
+                raise ValueError(
+                    f"it has format version {found['format_version']}, and this release reads up "
+                    f"to version {VERSION}. Upgrade sls-jax."
+                )
+            yield found
         except ValueError as error:
             raise ValueError(f"cannot load {path}: {error}") from None
     except (KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
@@ -143,46 +118,15 @@ def load_entries(
         notes += table.notes if table else []
 
 
-def check_destination(path: atomic.PathLike, is_table: bool = False) -> str:
-    """Refuse a path that `save` cannot write, and give its ending.
-
-    A workbook keeps 16 digits of a number, which serves a sheet or a fit, and not a design.
-    """
-    ending = atomic.as_path(path).suffix.lower()
-    if ending not in (".json", ".csv", *[".xlsx"] * is_table):
-        known = ".json or .csv" + ", or in .xlsx" * is_table
-        raise ValueError(f"cannot tell which format {path} should have: end it in {known}.")
-    if ending == ".xlsx":
-        optional("openpyxl", "an .xlsx file")
-    destinations.check(path)
-    return ending
+def _is_fit(content: Table | Record) -> bool:
+    if not isinstance(content, Table):
+        return "fit" in content
+    return (tags := content.tags()) is not None and tags.kind == FIT
 
 
-def table_bytes(ending: str, rows: Iterable[Sequence[object]]) -> bytes:
-    return workbook_bytes(rows) if ending == ".xlsx" else text.csv_bytes(rows)
-
-
-def json_bytes(content: Record) -> bytes:
-    return (json.dumps(content | {"seal": seals.BLANK}, allow_nan=False) + "\n").encode()
-
-
-def _checked_solutions(result: object) -> list[Solution]:
-    given = list(result) if isinstance(result, list | tuple) else [result]
-    solutions = [each for each in given if isinstance(each, Solution)]
-    if not solutions or len(solutions) < len(given):
-        raise ValueError(
-            "result must be a Solution, a list of them, a Design, a plan, or the result of "
-            "maximin or bayesian."
-        )
-    return solutions
-
-
-def _entries(content: Record) -> list[Entry]:
-    if content["format_version"] not in range(1, VERSION + 1):
-        raise ValueError(
-            f"it has format version {content['format_version']}, and this release reads up to "
-            f"version {VERSION}. Upgrade sls-jax."
-        )
+def _entries(content: Table | Record, space: Space | None) -> list[Entry]:
+    if isinstance(content, Table):
+        return [_entry_from_table(content, space)]
     origins = [read_problem(record) for record in content.get("problems", [{}])]
 
     def origin(record: Record) -> Origin:

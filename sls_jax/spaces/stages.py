@@ -66,7 +66,9 @@ def made_runs(space: Space, done: Done) -> Design | None:
     places = rows if design.length == len(counts) else np.cumsum(counts > 0)[rows] - 1
     settings = None if design.settings is None else design.settings[places]
     log = {name: [column[k] for k in rows.tolist()] for name, column in log.items()}
-    labels = labels_of(space, settings)._replace(log=log)
+    labels = labels_of(space, settings)._replace(
+        names=space.basis.names or design.labels.names, log=log
+    )
     return Design(design.points[places], np.ones(len(rows))).labelled(labels)
 
 

@@ -81,3 +81,10 @@ def test_a_maximin_sheet_is_certified_by_its_own_goal(ending, command):
     certified = json.loads(command(f"certify s.{ending} --json")[1])["certificates"][0]
     assert certified["goal"] == "maximin"
     assert np.isclose(certified["value"], planned["plan"]["efficiency"])
+
+
+def test_a_space_without_names_takes_those_of_the_first_stage(command):
+    Path("pilot.csv").write_text("tin,lead,y\n1,0,2.5\n1,1,3.25\n")
+    assert command("plan --q 2 --done pilot.csv --runs 2 --t 0.3 --out s.csv")[0] == 0
+    assert list(rows_of("s.csv")[0]) == ["run", "tin", "lead", "response", "format"]
+    assert command("certify s.csv")[0] < 2

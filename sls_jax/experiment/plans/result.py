@@ -55,7 +55,8 @@ class Plan:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.space.names
+        """Those of the runs already made, if the space has none."""
+        return self.space.names if self.done is None else self.done.names
 
     @property
     def efficiency(self) -> float | None:
@@ -69,14 +70,13 @@ class Plan:
     @property
     def every_run(self) -> Design:
         """One by one: those already made, and then the new ones."""
-        points, settings, log = self.points, self.settings, None
+        points, settings, labels = self.points, self.settings, labels_of(self.space)
         if (done := self.done) is not None:
             log = {k: [*x, *[None] * len(points)] for k, x in (done.labels.log or {}).items()}
-            points = np.vstack([done.points, points])
+            points, labels = np.vstack([done.points, points]), done.labels._replace(log=log)
             if settings is not None:
                 settings = np.concatenate([np.asarray(done.settings), settings])
-        labels = labels_of(self.space, settings)._replace(log=log)
-        return Design(points, np.ones(len(points))).labelled(labels)
+        return Design(points, np.ones(len(points))).labelled(labels._replace(settings=settings))
 
     def to_frame(self) -> Frame:
         """A pandas frame with a row for each new run, in order."""

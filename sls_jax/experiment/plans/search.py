@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterable
+from itertools import cycle
 
 import numpy as np
 
@@ -17,8 +18,8 @@ _MOST_PLANS, _MOST_SWEEPS, _ENOUGH_SWEEPS = 32, 300, 100
 _SECONDS_TO_COMPILE = 2
 # The sweeps that a descent may take, for each window of moves.
 _DESCENT = 6
-# The share of the steps that lose as the annealing starts.
-_LOSING = 0.2
+# The share of the steps that lose as a round starts. Small plans like the first, large the second.
+_LOSING = (0.2, 0.05)
 # Gaps to the ceiling: one that meets it, and one that is worth no compiling.
 _MET, _NEARLY_MET = 1e-9, 1e-4
 
@@ -64,10 +65,11 @@ class Search:
         self._descend(firsts, descent, compiled)
         # With so many runs that each is seldom met, random starts would never catch up.
         is_deep, length = steps > 10 * starts.runs, steps / 4
+        losing = cycle(_LOSING if is_deep else [0.0])
         while not self._is_over and (length <= steps or is_open):
             compiled = compiled or self._should_compile(count, length)
             plans = starts.drawn(count) if is_deep else np.stack([self.finalists[0]] * count)
-            plans = self._walk(plans, length, _LOSING if is_deep else 0.0, compiled)
+            plans = self._walk(plans, length, next(losing), compiled)
             scores = self._descend(plans, descent, compiled)
             is_agreed = np.mean(scores >= self._score - _MET) >= 1 / 3
             is_costly = count * steps * self._walker.cost > _MOST_WORK / 2

@@ -13,7 +13,7 @@ from .scores import Judge
 # Two groups of plans run side by side. That is fixed, so that a seed means the same everywhere.
 GROUPS = 2
 # The share of the steps that lose ends at this part of where it began.
-_COOLING = 0.2
+_COOLING = 0.3
 _WORK_AT_ONCE, _MOST_STAGES, _LONGEST_STAGE = 2e5, 32, 512
 _MOST_SCENARIOS, _TURNS = 8, 1021
 # The most moves that one step tries: among candidates, and among the levels of several factors.

@@ -32,6 +32,13 @@ def test_the_starts_alone_have_the_larger_ones(q, monkeypatch):
     assert round(abs(np.linalg.det(found.points))) == LARGEST[q - 1]
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_subset_is_judged_by_itself_in_the_end(seed):
+    plans = np.array(list(itertools.combinations_with_replacement(range(15), 7)))
+    best = values(reference.cube(4)[plans], 0.9, np.eye(4)[:, 1:], True).max()
+    assert_allclose(sls.plan(sls.binary(4), 7, 0.9, sls.subset([1, 2, 3]), seed=seed).value, best)
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_best_of_all_plans_is_found(seed):
     arguments, replicates, best = small_problem(seed, most=5000)

@@ -18,8 +18,12 @@ _MOST_PLANS, _MOST_SWEEPS, _ENOUGH_SWEEPS = 32, 300, 100
 _SECONDS_TO_COMPILE = 2
 # The sweeps that a descent may take, for each window of moves.
 _DESCENT = 6
+# How many plans of a descent go on by the true criterion, and for how many exchanges.
+_CLIMBED, _CLIMBS = 4, 10
 # The share of the steps that lose as a round starts. Small plans like the first, large the second.
 _LOSING = (0.2, 0.05)
+# The same for a small plan under a stand-in criterion, which overrates every loss.
+_ROUGH = 0.5
 # Gaps to the ceiling: one that meets it, and one that is worth no compiling.
 _MET, _NEARLY_MET = 1e-9, 1e-4
 
@@ -69,9 +73,10 @@ class Search:
         while not self._is_over and (length <= steps or is_open):
             compiled = compiled or self._should_compile(count, length)
             plans = starts.drawn(count) if is_deep else np.stack([self.finalists[0]] * count)
-            plans = self._walk(plans, length, next(losing), compiled)
+            is_rough = is_deep and not (compiled or self._walker.is_exact)
+            plans = self._walk(plans, length, _ROUGH if is_rough else next(losing), compiled)
             scores = self._descend(plans, descent, compiled)
-            is_agreed = np.mean(scores >= self._score - _MET) >= 1 / 3
+            is_agreed = self._walker.is_exact and np.mean(scores >= self._score - _MET) >= 1 / 3
             is_costly = count * steps * self._walker.cost > _MOST_WORK / 2
             if not is_open and (is_agreed or (is_costly and self._gap < 10 * _NEARLY_MET)):
                 return
@@ -120,7 +125,20 @@ class Search:
         plans = self._walk(plans, steps, 0.0, compiled)
         scores = self._offer(plans)
         self.finalists[1:] = plans[np.argsort(-scores, kind="stable")]
+        if not self._walker.is_exact:
+            distinct = np.unique(-scores.round(9), return_index=True)[1]
+            for place in distinct[:_CLIMBED]:
+                self._climb(plans[place], scores[place])
         return scores
+
+    def _climb(self, plan: Digits, score: float) -> None:
+        """By the true criterion, whose small gains a stand-in may take for losses."""
+        most = int(_QUICK_WORK / (self._judge.q * (self._judge.q + len(plan))))
+        for _ in range(_CLIMBS * (not self._is_over)):
+            near = self._walker.neighbours(plan, most)
+            if not len(near) or (scores := self._offer(near)).max() <= score + _MET:
+                return
+            plan, score = near[scores.argmax()], scores.max()
 
     def _walk(self, plans: Digits, steps: float, losing: float, compiled: bool) -> Digits:
         """The best that each plan became."""

@@ -33,6 +33,8 @@ class Walker:
             self._moves = self._moves._replace(hashes=random.integers(2**62, size=factors))
             self._moves = self._moves._replace(taken=keys_of(taken, self._moves))
         self.windows, width, _ = shifts.shape
+        # Whether the steps priced the criterion itself, the last time that any were taken.
+        self.is_exact = True
         self._noise = random.gumbel(size=(_TURNS, width))
         entries = (judge.q + 1) ** 2 * (1 + bool(judge.criterion.degree))
         scenarios = min(len(judge.scenarios), _MOST_SCENARIOS)
@@ -54,9 +56,9 @@ class Walker:
         most = np.clip(work / (count * length * self.cost), 1, _MOST_STAGES)
         most = most if losing else min(most, self.windows)
         while done < len(shares) and idle * length < runs * self.windows:
-            chains, moves, is_exact = self._chains(digits.swapaxes(0, 1), heat)
+            chains, moves, self.is_exact = self._chains(digits.swapaxes(0, 1), heat)
             moves = moves._replace(coordinates=self._on_device) if compiled else moves
-            stages = min(len(shares) - done, int(most) if is_exact else 1)
+            stages = min(len(shares) - done, int(most) if self.is_exact else 1)
             own = np.resize(shares[done:], _MOST_STAGES)
             schedule = Schedule(done * length, stages, length, own, self._noise, places)
             keys = None if moves.hashes is None else keys_of(digits, moves)
@@ -66,6 +68,19 @@ class Walker:
             digits, heat = np.asarray(walk.digits), np.asarray(walk.chains.heat)
             done, idle = done + stages, (idle + stages) * is_still
             yield np.asarray(walk.best).swapaxes(0, 1)
+
+    def neighbours(self, plan: Digits, most: int) -> Digits:
+        """Up to `most` of the plans that one exchange makes of this one."""
+        moves = self._moves
+        shifts = moves.shifts[:, 1:].reshape(-1, plan.shape[1])
+        total = len(plan) * len(shifts)
+        runs, own = np.divmod(self._random.choice(total, min(most, total), False), len(shifts))
+        new = (plan[runs] + np.asarray(shifts[own])) % moves.coordinates.sizes
+        allowed = np.array(moves.coordinates.rows(new[None], moves.models)[1][0])
+        if moves.hashes is not None:
+            allowed &= ~np.isin(keys_of(new, moves), np.append(keys_of(plan, moves), moves.taken))
+        is_changed = np.arange(len(plan))[:, None] == runs[allowed, None, None]
+        return np.where(is_changed, new[allowed, None], plan)
 
     @cached_property
     def _on_device(self) -> Coordinates:

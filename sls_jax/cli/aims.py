@@ -10,7 +10,7 @@ from ..criteria.interface import Criterion
 from ..criteria.linear import Linear, linear
 from ..criteria.named import checked_criterion
 from ..criteria.subset import subset
-from ..designs.stages import stage_of
+from ..designs.stages import unstaged
 from ..solvers.scenarios.problem import Aim
 from ..spaces.interface import Space
 from .grids import parse_numbers
@@ -31,7 +31,7 @@ def criterion_of(
     options: CriterionOptions, inputs: Inputs, space: Space, saved: Criterion | None = None
 ) -> Criterion:
     """The one that the options name, or else a saved one, or else D."""
-    name, saved = options.name, stage.first if (stage := stage_of(saved)) else saved
+    name, saved = options.name, saved and unstaged(saved)
     given = [kind for kind, text in zip(_OWN_OPTIONS, options[1:], strict=True) if text is not None]
     if given and (given[1:] or name not in (None, *given)):
         other = _OWN_OPTIONS[given[1]] if given[1:] else "--criterion"

@@ -46,6 +46,11 @@ def stage_of(criterion: Criterion | None) -> SecondStage | None:
     return criterion if isinstance(criterion, SecondStage) else None
 
 
+def unstaged(criterion: Criterion) -> Criterion:
+    """The criterion as it is with no runs made."""
+    return criterion.first if isinstance(criterion, SecondStage) else criterion
+
+
 def _by_classes(design: Design) -> Design | None:
     """A listed design as class totals, if it is symmetric to the last bit."""
     if type(design) is not Design or design.class_masses is None or design.settings is not None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base import checks
-from ..designs.stages import stage_of
+from ..designs.stages import unstaged
 from ..experiment.plans.result import Plan
 from ..spaces.interface import Origin, Record, Space
 from ..spaces.model import Model
@@ -33,8 +33,7 @@ def plan_record(plan: Plan) -> Record:
 
 def plan_problem(plan: Plan, most: int = MOST_STORED) -> Record:
     """With the values of t of a maximin plan, and its guesses of theta if the model has a text."""
-    criterion = stage.first if (stage := stage_of(plan.rule)) else plan.rule
-    record = problem_record(Origin(plan.space, criterion), most)
+    record = problem_record(Origin(plan.space, unstaged(plan.rule)), most)
     if len(plan.models) * np.size(plan.t) > 1:
         record["ts"] = np.ravel(plan.t).tolist()
     models = [x for x in plan.models if isinstance(x, Model)]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..base import checks, labels
 from ..criteria.interface import Criterion
 from ..designs.design import Design, DesignLike, Labels, Log, checked_design
-from ..designs.stages import SecondStage, stage_of
+from ..designs.stages import SecondStage, stage_of, unstaged
 from ..formulas.factors import columns_of, is_gap, is_table
 from .interface import Origin, Space, labels_of
 from .model import Model
@@ -22,7 +22,7 @@ def staged(space: Space, criterion: Criterion, done: Done, share: float | None) 
     """The criterion itself if no runs are made."""
     if done is None and share is None:
         return criterion
-    criterion = stage.first if (stage := stage_of(criterion)) else criterion
+    criterion = unstaged(criterion)
     if done is None or share is None:
         raise ValueError(
             "done and share go together: give the runs already made, and their share of all the "

@@ -76,7 +76,6 @@ def plan(
     shares = None
     if rule.has_scale and optima.values is not None:
         shares = np.minimum(rule.efficiency(values, optima.values, first.q), 1)
-    assert count == 1 or shares is not None
     return Plan(
         *found,
         t=float(ts[0]) if len(ts) == 1 else ts,

@@ -9,7 +9,7 @@ from ...formulas import grids
 from ...formulas.factors import Interval
 from ...spaces.model import Model
 from .axes import AxesRegion
-from .regions import Digits
+from .regions import FIRST_MODEL, Digits
 from .scores import Judge
 
 # The efficiency that may go on making near runs replicates, and the most kinds of run to try it on.
@@ -62,7 +62,7 @@ def tidied(judge: Judge, digits: Digits) -> Digits:
     kinds, owners, counts = np.unique(digits, axis=0, return_inverse=True, return_counts=True)
     if len(kinds) > _MOST_KINDS:
         return digits
-    rows, owners = judge.rows(kinds[None], np.zeros(1, int))[0, 0], owners.ravel()
+    rows, owners = judge.rows(kinds[None], FIRST_MODEL)[0, 0], owners.ravel()
     floor = judge.scores(kinds[None], counts)[0] - _MOST_LOSS
     for kind in np.argsort(counts, kind="stable"):
         apart = np.where(counts > 0, np.linalg.norm(rows - rows[kind], axis=1), np.inf)

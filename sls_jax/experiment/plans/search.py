@@ -29,7 +29,7 @@ _MET, _NEARLY_MET = 1e-9, 1e-4
 
 
 class Search:
-    """`best` is the best plan so far. No plan has a score above the `ceiling`."""
+    """No plan has a score above the `ceiling`."""
 
     def __init__(
         self,
@@ -85,7 +85,6 @@ class Search:
     def polish(self, plans: Digits) -> None:
         """A descent alone, with no compiling, which a deadline that has come does not stop."""
         self._deadline, work = np.inf, 4 * _QUICK_WORK / (len(plans) * self._walker.cost)
-        self._offer(plans)
         self._descend(plans, min(2 * _QUICK_STEPS, work), False)
 
     @property

@@ -82,10 +82,10 @@ class Starts:
             for runs in near:
                 yield orthogonal_array(runs, counts)
                 yield regular_fraction(runs, len(counts)) if set(counts) == {2} else None
-            for part in range(2, min(self.runs, 128)):  # For more runs than any construction has.
-                if self.runs > MOST_RUNS and (array := orthogonal_array(part, counts)) is not None:
+            if self.runs > MOST_RUNS:  # No construction has so many, so a small array is repeated.
+                small = (orthogonal_array(part, counts) for part in range(2, 128))
+                if (array := next((x for x in small if x is not None), None)) is not None:
                     yield np.resize(array, (self.runs, len(counts)))
-                    break
 
         for array in (x for x in arrays() if x is not None):
             yield np.column_stack([own[k] for own, k in zip(levels, array.T, strict=True)])

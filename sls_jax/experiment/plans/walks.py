@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.exchange import Chains, Coordinates, Moves, Schedule, Walk, anneal, keys_of
-from .regions import Digits, Region
+from .regions import FIRST_MODEL, Digits, Region
 from .scores import Judge
 
 # Two groups of plans run side by side. That is fixed, so that a seed means the same everywhere.
@@ -28,7 +28,7 @@ class Walker:
     ) -> None:
         self._judge, self._random, factors = judge, random, len(region.coordinates.sizes)
         shifts = _windows(region.shifts(random), factors, random)
-        self._moves = Moves(region.coordinates, np.zeros(1, int), shifts, None, np.zeros(0, int))
+        self._moves = Moves(region.coordinates, FIRST_MODEL, shifts, None, np.zeros(0, int))
         if taken is not None:
             self._moves = self._moves._replace(hashes=random.integers(2**62, size=factors))
             self._moves = self._moves._replace(taken=keys_of(taken, self._moves))

@@ -31,8 +31,12 @@ class Roles(NamedTuple):
 
 def is_reserved(name: str) -> bool:
     """Whether a column of this name is never a parameter."""
-    own = re.fullmatch(r"run|label|format( \d+)?", name.casefold())
-    return bool(own or name.casefold() in _REMARKS or _SETTING.fullmatch(name))
+    return name.casefold() in ("run", "label", *_REMARKS) or is_generated(name)
+
+
+def is_generated(name: str) -> bool:
+    """Whether it is one of the columns of tags or of settings that a file of ours has."""
+    return bool(re.fullmatch(r"format( \d+)?", name.casefold()) or _SETTING.fullmatch(name))
 
 
 def setting_names(settings: np.ndarray, factors: Sequence[str] | None) -> list[str]:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..designs.design import Log
-from .columns import is_reserved
+from .columns import is_generated, is_reserved
 from .numbers import looks_missing, looks_numeric
 from .table import Table
 from .text import as_name
@@ -14,7 +14,7 @@ from .text import as_name
 def read_log(table: Table, used: Collection[int | None], response: str | None = None) -> Log | None:
     """The columns that are not `used`, as text. Responses are numbers, or None where missing."""
     others = [k for k in range(len(table.names or ())) if k not in used]
-    others = [k for k in others if not _name(table, k).casefold().startswith(("format", "setting"))]
+    others = [k for k in others if not is_generated(_name(table, k))]
     numeric = [
         k
         for k in others

@@ -33,7 +33,13 @@ def test_the_new_sheet_keeps_the_old_measurements(space, command):
     assert command(f"plan {space} --runs 8 --t 0.5 --criterion A --out first.csv")[0] == 0
     rows = rows_of("first.csv")
     for k, row in enumerate(rows):
-        row |= {"response": f"{k * k % 7},25", "batch": f"0{k}.10", "by": "Zoë"}
+        row |= {
+            "response": f"{k * k % 7},25",
+            "batch": f"0{k}.10",
+            "by": "Zoë",
+            "setting time": "5",
+            "formation": "b",
+        }
     rows[2]["response"] = "NA"
     write("first.csv", rows[::-1], delimiter=";")
     before = Path("first.csv").read_bytes()

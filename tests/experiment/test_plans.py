@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import sls_jax as sls
 from sls_jax.experiment.plans import search
 from sls_jax.experiment.plans.factoring import factored
+from sls_jax.solvers.options import METHODS
 
 
 def value(points, t, criterion):
@@ -210,3 +211,12 @@ def test_plans_on_the_other_spaces():
         sls.plan(sls.candidates(x ** [0, 1, 2]), 8, 0, sls.linear([0.3, 0.4, 0.3])).efficiency
         > 1 - 1e-9
     )
+
+
+def test_an_optimum_that_stopped_short_gives_a_lower_bound(monkeypatch):
+    space = sls.binary(5, ([1, 2, 3, 4, 5], 8))
+    best = sls.solve(space, 0.5).value
+    monkeypatch.setitem(METHODS, "newton", METHODS["newton"]._replace(max_iter=0))
+    found = sls.plan(space, 9, 0.5)
+    assert found.is_lower_bound
+    assert 0 < found.efficiency <= np.exp((found.value - best) / 5)

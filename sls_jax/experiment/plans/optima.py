@@ -106,7 +106,7 @@ def _alone(
     models: Sequence[Space], ts: np.ndarray, criterion: Criterion, options: Options
 ) -> Optima:
     space, (found,) = models[0], Job(Problem(models[0], ts, criterion, options)).run(None)
-    is_bound = found.status == "time_limit"
+    is_bound = not found.converged
     value = ceilings_of([found], criterion.degree)[0] if is_bound else found.value
     optima = _reached_by(found.design, np.array([[value]]))._replace(is_lower_bound=is_bound)
     if criterion.has_scale:

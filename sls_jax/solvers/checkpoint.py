@@ -11,16 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from ..base import atomic, cluster
-from ..designs.cube import CubeDesign, EvenCubeDesign
-from ..designs.design import Design
-from ..designs.kinds import KindDesign
-from ..designs.symmetric import SymmetricDesign
-from ..kernels.lattice import Lattice
 from ..kernels.masses import ENTRY, Masses
-from ..spaces.interface import labels_of, spread_design
 from . import archive
 from .identity import identify
 from .method import Saved
+from .packing import packed, unpacked
 from .problem import Problem
 from .solutions import Solution
 
@@ -54,7 +49,7 @@ class Checkpoint:
                 certificate=self._problem.certifier.kind(design),
             )
             for index, fields in header["finished"].items()
-            for design in [self._design(groups[f"finished/{index}"])]
+            for design in [unpacked(self._problem, groups[f"finished/{index}"])]
         }
         if header["format_version"] == 1:
             judged = {index: self._judged_again(each) for index, each in finished.items()}
@@ -101,7 +96,7 @@ class Checkpoint:
             "finished": {k: {f: getattr(s, f) for f in _FIELDS} for k, s in finished.items()},
             "running": list(running),
         }
-        groups = {f"finished/{k}": self._arrays(s.design) for k, s in finished.items()}
+        groups = {f"finished/{k}": packed(self._problem, s.design) for k, s in finished.items()}
         archive.write(self._path, header, groups | {f"running/{k}": x for k, x in running.items()})
         if self.running:  # Their masses were in the files that have just been replaced.
             groups = self._read()[1]
@@ -144,34 +139,3 @@ class Checkpoint:
                 f"{', '.join(differing)}. {cure}"
             )
         return header, groups
-
-    def _arrays(self, design: Design) -> Saved:
-        if isinstance(design, SymmetricDesign):
-            return {"classes": design.classes, "totals": design.totals}
-        if isinstance(design, KindDesign):
-            return {"kinds": design.kinds, "counts": design.counts, "totals": design.totals}
-        if isinstance(design, CubeDesign):
-            masses = design.masses
-            return (masses if masses.shared else masses.own_share(design.lattice.extent)).entries()
-        if self._problem.method == "search":  # Its many points take 64 times less room as bits.
-            return {"bits": np.packbits(design.points > 0, axis=1), "weights": design.weights}
-        settings = {} if design.settings is None else {"settings": design.settings}
-        return {"points": design.points, "weights": design.weights, **settings}
-
-    def _design(self, saved: Saved) -> Design:
-        space = self._problem.home
-        labels = labels_of(space, saved.get("settings"))
-        if "points" in saved:
-            return Design(saved["points"], saved["weights"]).labelled(labels)
-        if "bits" in saved:
-            points = np.unpackbits(saved["bits"], axis=1, count=space.q)
-            return Design(points, saved["weights"]).labelled(labels)
-        if "kinds" in saved:
-            return KindDesign(saved["kinds"], saved["counts"], saved["totals"], labels)
-        if "classes" not in saved:
-            share = Masses.from_entries(saved).own_share(space.store.extent)
-            blocks = {first: np.asarray(block) for first, block in share.blocks.items()}
-            return spread_design(space, replace(share, blocks=blocks))
-        if isinstance(self._problem.store, Lattice):
-            return EvenCubeDesign(self._problem.store, saved["classes"], saved["totals"], labels)
-        return SymmetricDesign(space.q, saved["classes"], saved["totals"], labels)

@@ -17,6 +17,7 @@ from ...criteria.curvature import Bend
 from ...criteria.interface import Objective, Reading
 from ...criteria.moments import Moments
 from ...kernels.interface import Store
+from .barrier import aimed_products, moved_slack, reach
 
 Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
@@ -68,19 +69,13 @@ def optimise(problem: Subproblem, here: Iterate, barrier: float, target: float) 
             break
         along_ones, affine = solve(np.column_stack([np.ones(count), here.psi - 1])).T
         affine = affine - along_ones * (affine.sum() / along_ones.sum())
-        affine_slack = -slack * (1 + affine / p)
-        left = (p + reach(p, affine) * affine) @ (slack + reach(slack, affine_slack) * affine_slack)
-        # Closing the barrier faster than the gap would trap a needed point at zero.
-        centring = max((p @ slack) * (left / (p @ slack)) ** 3, min(here.gap / 100, p @ slack))
-        products = max(centring, target / 4) / count - affine * affine_slack
+        products = aimed_products(p, slack, affine, here.gap / 100, target)
         change = solve((here.psi - 1 + products / p)[:, None])[:, 0]
         change = change - along_ones * (change.sum() / along_ones.sum())
-        slack_change = (products - slack * change) / p - slack
-
         moved = _line_search(problem, here, change, p @ slack)
         if moved is None:
             break
-        slack = slack + reach(slack, slack_change, 0.995) * slack_change
+        slack = moved_slack(p, slack, change, products)
         gained = moved.reading.value - here.reading.value > 64 * EPSILON * here.reading.bound
         here = moved
         idle = 0 if gained or here.gap < 0.9 * best.gap else idle + 1
@@ -93,7 +88,7 @@ def _line_search(
     problem: Subproblem, here: Iterate, change: np.ndarray, room: float
 ) -> Iterate | None:
     """The value may fall by what the barrier is worth, since centring costs that much."""
-    length = reach(here.weights, change, 0.995)
+    length = reach(here.weights, change)
     lowest = here.reading.value - (room + EPSILON**0.5) * here.reading.bound
     for _ in range(20):
         moved = problem.at(here.weights + length * change)
@@ -101,11 +96,6 @@ def _line_search(
             return moved
         length /= 2
     return None
-
-
-def reach(positive: np.ndarray, change: np.ndarray, share: float = 1.0) -> float:
-    """The longest step, up to 1, that uses no more than `share` of the way to zero."""
-    return share / max(share, float(-(change / positive).min()))
 
 
 def _newton_system(problem: Subproblem, here: Iterate, diagonal: np.ndarray) -> Solve | None:

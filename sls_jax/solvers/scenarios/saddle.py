@@ -16,7 +16,8 @@ from ...criteria.interface import Reading
 from ...criteria.mixture import Mixture
 from ...criteria.moments import Moments
 from ...kernels.interface import Store
-from ..newton.interior import Solve, hessian_of, reach
+from ..newton.barrier import aimed_products, moved_slack, reach
+from ..newton.interior import Solve, hessian_of
 
 _MOST_STEPS, _STEPS_WITHOUT_GAIN = 80, 8
 
@@ -70,9 +71,8 @@ class Saddle(NamedTuple):
         matrix[:count, count:size], matrix[count:size, :count] = -here.slopes.T, here.slopes
         along = np.einsum("ii->i", matrix)[:size]
         along += diagonal + 4 * count * EPSILON * along
-        matrix[:count, -2] = matrix[-2, :count] = matrix[count:size, -1] = matrix[
-            -1, count:size
-        ] = 1
+        matrix[:count, -2] = matrix[-2, :count] = 1
+        matrix[count:size, -1] = matrix[-1, count:size] = 1
         scale = np.append(np.maximum(along, 1), [1, 1]) ** -0.5
         matrix *= np.outer(scale, scale)
         factor, pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=True)
@@ -104,20 +104,12 @@ def balance(
         solve = problem.system(here, slack / both)
         if solve is None:
             break
-        affine = solve(gains)
-        affine_slack = -slack * (1 + affine / both)
-        left = (both + reach(both, affine) * affine) @ (
-            slack + reach(slack, affine_slack) * affine_slack
-        )
-        # Closing the barrier faster than the gap would trap a needed point or scenario at zero.
-        centring = max(room * (left / room) ** 3, min(gap / 20, room), target / 4)
-        products = centring / size - affine * affine_slack
+        products = aimed_products(both, slack, solve(gains), gap / 20, target)
         change = solve(gains + products / both)
-        slack_change = (products - slack * change) / both - slack
         moved = _line_search(problem, here, both, change, room)
         if moved is None:
             break
-        slack, here = slack + reach(slack, slack_change, 0.995) * slack_change, moved
+        slack, here = moved_slack(both, slack, change, products), moved
         has_risen = here.levels.min() > best.levels.min() + here.gap / 100
         idle = 0 if has_risen or here.gap < 0.9 * best.gap else idle + 1
         if here.gap <= max(best.gap, target) or number == 0:
@@ -129,7 +121,7 @@ def _line_search(
     problem: Saddle, here: Point, both: np.ndarray, change: np.ndarray, room: float
 ) -> Point | None:
     """The lowest level may fall by what the barrier and the gap are worth."""
-    length, gap = reach(both, change, 0.995), here.gap
+    length, gap = reach(both, change), here.gap
     lowest = here.levels.min() - room - min(gap, 0.1) - EPSILON**0.5
     for _ in range(20 * np.isfinite(change).all()):
         moved = problem.at(*np.split(both + length * change, [len(here.weights)]))

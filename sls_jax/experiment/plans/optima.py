@@ -15,9 +15,8 @@ from ...criteria.interface import Criterion
 from ...criteria.moments import Moments
 from ...designs.blocks import example_1
 from ...designs.design import Design, Labels
-from ...designs.kinds import KindDesign
 from ...designs.stages import stage_of
-from ...designs.symmetric import SymmetricDesign
+from ...designs.symmetric import counted
 from ...formulas.grids import MOST_RUNS
 from ...solvers.job import Job
 from ...solvers.options import Options
@@ -132,11 +131,8 @@ def _reached_by(design: Design, values: np.ndarray) -> Optima:
 
 
 def _draws(design: Design, count: int, random: np.random.Generator) -> Design:
-    if isinstance(design, SymmetricDesign):
-        ones = random.choice(design.classes, count, p=design.totals)
-        return Design(random.permuted(np.arange(design.q) < ones[:, None], axis=1), np.ones(count))
-    if isinstance(design, KindDesign):
-        return Design(design.draws(count, random), np.ones(count))
+    if form := counted(design):
+        return Design(form.draws(count, random), np.ones(count))
     places = random.choice(design.length, count, p=design.weights)
     settings = None if design.settings is None else design.settings[places]
     return Design(design.points[places], np.ones(count)).labelled(Labels(None, settings))

@@ -139,8 +139,7 @@ class Inputs:
     def entry(self, path: Path, space: Space | None) -> Entry:
         notes: list[str] = []
         entries = load_entries(path, self.encoding, self.decimal, notes, space)
-        # A second stage keeps the columns that were added, and only its search passes over them.
-        note(*(text for text in notes if "which the plan did not have" not in text))
+        note(*notes)
         self.paths.append(path)
         if len(entries) != 1:
             raise ValueError(f"{path} holds {len(entries)} designs: give a file with one.")

@@ -14,13 +14,10 @@ from ..base.extras import Frame, frame_of
 from ..base.twofold import Twofold, listed_sums
 from ..criteria.moments import Moments
 from ..kernels.classes import class_shares, log_class_sizes
+from .logs import Log
 
 # Masses of one class that agree this closely differ by accumulated rounding alone.
 SYMMETRY_TOLERANCE = 1e-9
-
-
-# What was written beside each run of a table, such as its "response" and its date.
-Log: TypeAlias = Mapping[str, Sequence[object]]
 
 
 class Labels(NamedTuple):
@@ -38,13 +35,10 @@ class Labels(NamedTuple):
         """The settings under the names of their factors, with levels as text."""
         assert self.settings is not None
         table = self.settings.reshape(len(self.settings), -1)
-        count, levels = table.shape[1], self.levels or {}
-        usual = (
-            [f"setting_{k + 1}" for k in range(count)] if self.settings.ndim > 1 else ["setting"]
-        )
+        names, levels = self.factor_names or unnamed_settings(self.settings), self.levels or {}
         return {
             name: [levels[name][int(x)] for x in column] if name in levels else column.tolist()
-            for name, column in zip(self.factor_names or usual, table.T, strict=True)
+            for name, column in zip(names, table.T, strict=True)
         }
 
     def words(self) -> list[str]:
@@ -204,6 +198,13 @@ def checked_design(design: object, name: str) -> Design:
             f"{name} must be a Design(points, weights), but its type is {type(design).__name__}."
         )
     return design
+
+
+def unnamed_settings(settings: np.ndarray) -> list[str]:
+    """The headings for settings whose factors have no names."""
+    if settings.ndim == 1:
+        return ["setting"]
+    return [f"setting_{k + 1}" for k in range(settings[0].size)]
 
 
 def merge_repeats(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import checks
+from ..designs.design import unnamed_settings
+from ..designs.logs import NEVER_MEASURED, REMARKS
 from ..formulas.factors import Factor
 from ..spaces.interface import Record
 from .numbers import looks_numeric
@@ -14,7 +16,6 @@ from .table import Table
 from .tags import SHEET, TAG
 from .text import as_name
 
-_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _SETTING = re.compile(r"setting(_\d+|:.+)?")
 
 
@@ -31,7 +32,7 @@ class Roles(NamedTuple):
 
 def is_reserved(name: str) -> bool:
     """Whether a column of this name is never a parameter."""
-    return name.casefold() in ("run", "label", *_REMARKS) or is_generated(name)
+    return name.casefold() in NEVER_MEASURED or is_generated(name)
 
 
 def is_generated(name: str) -> bool:
@@ -40,11 +41,7 @@ def is_generated(name: str) -> bool:
 
 
 def setting_names(settings: np.ndarray, factors: Sequence[str] | None) -> list[str]:
-    if factors:
-        return [f"setting:{name}" for name in factors]
-    return (
-        [f"setting_{k + 1}" for k in range(settings.shape[1])] if settings.ndim > 1 else ["setting"]
-    )
+    return [f"setting:{name}" for name in factors] if factors else unnamed_settings(settings)
 
 
 def read_settings(table: Table, columns: Sequence[int], levels: Record | None = None) -> Record:
@@ -111,7 +108,7 @@ def without_remarks(table: Table) -> list[int]:
     """Every column but those that are headed as remarks, and hold no number."""
     kept = list(range(table.width))
     for k, name in enumerate(table.names or ()):
-        if name.casefold() in _REMARKS and not any(map(looks_numeric, table.text(k))):
+        if name.casefold() in REMARKS and not any(map(looks_numeric, table.text(k))):
             table.notes.append(f"{table.source}: passed over the column {table.name(k)}.")
             kept.remove(k)
     return kept
@@ -120,7 +117,9 @@ def without_remarks(table: Table) -> list[int]:
 def note_added(table: Table, columns: Sequence[int]) -> None:
     if columns:
         listed = checks.listing("column", [table.name(k) for k in columns])
-        table.notes.append(f"{table.source}: passed over {listed}, which the plan did not have.")
+        table.notes.append(
+            f"{table.source}: the model leaves out {listed}, which the plan did not have."
+        )
 
 
 def _counts_runs(table: Table) -> bool:

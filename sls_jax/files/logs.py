@@ -4,8 +4,8 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
-from ..designs.design import Log
-from .columns import is_generated, is_reserved
+from ..designs.logs import Log, likely_response, named_response
+from .columns import is_generated
 from .numbers import looks_missing, looks_numeric
 from .table import Table
 from .text import as_name
@@ -13,23 +13,22 @@ from .text import as_name
 
 def read_log(table: Table, used: Collection[int | None], response: str | None = None) -> Log | None:
     """The columns that are not `used`, as text. Responses are numbers, or None where missing."""
-    others = [k for k in range(len(table.names or ())) if k not in used]
-    others = [k for k in others if not is_generated(_name(table, k))]
-    numeric = [
-        k
-        for k in others
-        if not is_reserved(_name(table, k)) and any(map(looks_numeric, table.text(k)))
-    ]
-    named = (table.find(name) for name in ("response", response or "y", "y"))
-    measure = next((k for k in named if k in others), numeric[0] if len(numeric) == 1 else None)
     log: dict[str, list[object]] = {}
     if table.row_names and table.row_heading:
         log[table.row_heading] = list(table.row_names)
-    for k in (k for k in others if any(table.text(k)) or k == measure):
-        name = "response" if k == measure else _name(table, k)
-        while name in log:
-            name += "'"
-        log[name] = _responses(table, k) if k == measure else list(map(as_name, table.text(k)))
+    places: dict[str, int] = {}
+    for k in (k for k in range(len(table.names or ())) if k not in used):
+        if not is_generated(name := _name(table, k)):
+            while name in log or name in places:
+                name += "'"
+            places[name] = k
+    numeric = [name for name, k in places.items() if any(map(looks_numeric, table.text(k)))]
+    measure = named_response(places, response) or likely_response(numeric)
+    for name, k in places.items():
+        if name == measure:
+            log[name] = _responses(table, k)
+        elif any(table.text(k)):
+            log[name] = list(map(as_name, table.text(k)))
     return log or None
 
 

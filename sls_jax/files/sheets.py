@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import checks
+from ..designs.logs import heading_of
 from ..experiment.plans.result import Plan
 from ..formulas.formula import Text
 from ..spaces.interface import Record, Space, labels_of
@@ -49,7 +50,7 @@ def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> dict[str, 
             columns |= zip(names, runs.settings.reshape(runs.length, -1).T.tolist(), strict=True)
         columns |= zip(plan.names, runs.points.T.tolist(), strict=True)
     columns["response"] = log.pop("response", [""] * runs.length)
-    return columns | {name + "'" * (name in columns): own for name, own in log.items()}
+    return columns | {x + "'" * bool(heading_of(columns, x)): own for x, own in log.items()}
 
 
 def _numbers(earlier: Sequence[object], count: int) -> list[object]:

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ..base import checks, labels
 from ..criteria.interface import Criterion
-from ..designs.design import Design, DesignLike, Labels, Log, checked_design
+from ..designs.design import Design, DesignLike, Labels, checked_design
+from ..designs.logs import Log, heading_of, likely_response, named_response
 from ..designs.stages import SecondStage, stage_of, unstaged
 from ..formulas.factors import columns_of, is_gap, is_table
 from .interface import Origin, Space, labels_of
@@ -73,21 +74,26 @@ def made_runs(space: Space, done: Done) -> Design | None:
 
 
 def _log(space: Space, done: Done, given: Design) -> Log:
-    """A sheet's, or the columns of a frame that are no factors."""
-    if not is_table(done):
-        return given.labels.log or {}
-    columns, own = columns_of(done, "done"), space.factor_names or space.names
-    others = [name for name in columns if name not in own] if set(own) < set(columns) else []
-    stated = space.formula.text.response if isinstance(space, Model) else None
-    measure = next((x for x in ("response", stated, "y") if x in others), None)
-    measure = others[0] if len(others) == 1 and others != ["run"] else measure
-    return {
-        "response" if name == measure else name: [
-            None if is_gap(x) else x.item() if isinstance(x, np.generic) else x
-            for x in columns[name]
-        ]
-        for name in others
-    }
+    """A sheet's, or the columns of a frame that are no factors. One may become "response"."""
+    log = given.labels.log or {}
+    if is_table(done):
+        columns, own = columns_of(done, "done"), space.factor_names or space.names
+        others = [name for name in columns if name not in own] if set(own) < set(columns) else []
+        log = {name: list(map(_plain, columns[name])) for name in others}
+    measure = named_response(log, space.formula.text.response if isinstance(space, Model) else None)
+    numeric = [name for name in log if any(type(x) in (int, float) for x in log[name])]
+    if measure is None and (measure := likely_response(numeric)):
+        warnings.warn(
+            f'Column "{measure}" of the runs already made is taken as their response. If it is '
+            'not, add a column "response", which may be empty.',
+            stacklevel=4,
+        )
+    ours = {heading_of(log, name): name for name in ("run", "label")} | {measure: "response"}
+    return {ours.get(name, name): column for name, column in log.items()}
+
+
+def _plain(cell: object) -> object:
+    return None if is_gap(cell) else cell.item() if isinstance(cell, np.generic) else cell
 
 
 def checked_share(share: object) -> float:

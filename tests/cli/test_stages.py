@@ -94,3 +94,34 @@ def test_a_space_without_names_takes_those_of_the_first_stage(command):
     assert command("plan --q 2 --done pilot.csv --runs 2 --t 0.3 --out s.csv")[0] == 0
     assert list(rows_of("s.csv")[0]) == ["run", "tin", "lead", "response", "format"]
     assert command("certify s.csv")[0] < 2
+
+
+def test_a_guess_of_the_response_is_said_and_can_be_undone(command):
+    line = "plan --names A,B --done pilot.csv --runs 2 --t 0.3 --out s.csv"
+    Path("pilot.csv").write_text("A;B;Yield;by\n1;0;2,5;Ann\n1;1;3,25;Bo\n")
+    assert 'Column "Yield" of the runs already made is taken as' in command(line)[2]
+    assert [x["response"] for x in rows_of("s.csv")] == ["2.5", "3.25", "", ""]
+
+    Path("pilot.csv").write_text("A,B,batch,Response\n1,0,07,\n1,1,08,\n")
+    assert "taken as" not in command(line)[2]
+    assert [(x["response"], x["batch"]) for x in rows_of("s.csv")[:2]] == [("", "07"), ("", "08")]
+
+
+@pytest.mark.parametrize(
+    ("extra", "response", "is_guess"),
+    [
+        ({"yield": [2.5, 3.0], "by": ["Ann", "Bo"], "Run": [4, 5]}, ["2.5", "3"], True),
+        ({"Y": [2.5, 3.0], "batch": [1, 2]}, ["2.5", "3"], False),
+        ({"by": ["Ann", "Bo"]}, ["", ""], False),
+        ({"yield": [2.5, 3.0], "batch": [1, 2]}, ["", ""], False),
+    ],
+)
+def test_a_frame_and_its_file_agree_on_the_response(extra, response, is_guess, command, recwarn):
+    frame = pd.DataFrame({"A": [1, 1], "B": [0, 1]} | extra)
+    frame.to_csv("pilot.csv", index=False)
+    notes = command("plan --names A,B --done pilot.csv --runs 2 --t 0.3 --out file.csv")[2]
+    sls.save("frame.csv", sls.plan(sls.binary(2, names=["A", "B"]), 2, 0.3, done=frame))
+    assert ("taken as" in notes, "taken as" in str([x.message for x in recwarn])) == (is_guess,) * 2
+    for name in ("file.csv", "frame.csv"):
+        assert [x["response"] for x in rows_of(name)[:2]] == response
+        assert [x["run"] for x in rows_of(name)] == list("4567" if "Run" in extra else "1234")

@@ -124,13 +124,29 @@ def test_the_death_of_one_ends_the_other(victim, tmp_path):
     processes = pair(ENDLESS, before=[HASTY.format(0)] * 2)
     under_way(tmp_path / "saved", processes[0])
     processes[victim].kill()
-    assert_all_end([processes[1 - victim]], 3, f"process {victim} has died", 10)
-    ended(processes)
+    status, _, err = ended(processes, 10)[1 - victim]
+    # JAX ends a process that has lost its coordinator, and on a busy machine it may be first.
+    was_aborted = victim == 0 and status != 0 and "PollForError" in err
+    assert was_aborted or (status == 3 and f"process {victim} has died" in err), err
+    assert "Traceback" not in err
     parts = [tmp_path / "saved.parts" / name for name in header(tmp_path / "saved")["parts"]]
     assert len(parts) == 2
     for path in (tmp_path / "saved", *parts):
         with zipfile.ZipFile(path) as archive:
             assert archive.testzip() is None
+
+
+def test_a_process_that_loses_its_line_to_process_0_says_so():
+    watching = """
+import socket, time
+from sls_jax.cli.meeting import Line
+from sls_jax.cli.watch import Watch
+own, other = socket.socketpair()
+Watch(1, {0: Line(own)})
+other.close()
+time.sleep(60)
+"""
+    assert_all_end([start("", watching)], 3, "process 0 has died")
 
 
 def test_sigterm_to_one_saves_all_and_one_device_resumes(tmp_path):

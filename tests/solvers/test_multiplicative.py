@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import reference
@@ -86,8 +87,9 @@ def test_the_last_runs_of_a_wide_batch_move_to_narrow_ones(monkeypatch):
 
 
 def test_a_new_t_tolerance_or_grid_length_compiles_nothing(compilations):
-    sweep(sls.binary(7), [0.1])
+    jax.jit(lambda x: x + 1)(1.0)  # An earlier test may have compiled the sweep itself.
     assert compilations
+    sweep(sls.binary(7), [0.1])
     compilations.clear()
     sweep(sls.binary(7), [0.2, 0.3, 0.4], tol=1e-6, max_iter=5000)
     sweep(sls.binary(7), [0.5, 0.6], delta=1e-4, start=reference.masses(127))

@@ -1,6 +1,5 @@
 """A function of H, differentiated by JAX, as a criterion for the host and for compiled code."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,6 +14,7 @@ from .basis import Basis
 from .curvature import Curvature, Differenced
 from .interface import Criterion, Objective, Whitened
 from .moments import per_matrix
+from .programs import Program
 
 _Pair: TypeAlias = tuple[Array, Array]
 # It gives a value and its gradient.
@@ -27,8 +27,9 @@ _KEPT: dict[str, "Traced"] = {}
 class Traced(Criterion):
     name, degree, has_scale = "custom", 0, False
 
-    def __init__(self, sloped: Sloped, digest: str) -> None:
-        self._digest, self._batch = digest, jax.jit(partial(_in_turn, sloped))
+    def __init__(self, sloped: Sloped, program: Program) -> None:
+        self.program, self._digest = program, program.digest()
+        self._batch = jax.jit(partial(_in_turn, sloped))
         # One at a time, since batched LAPACK calls can deadlock on CPU.
         once = jax.custom_batching.sequential_vmap(partial(_scored, sloped))
         self._on_device = jax.custom_jvp(lambda targets: once(targets)[:2])
@@ -90,15 +91,15 @@ def traced(function: Callable[[Array], Array], q: int) -> Traced:
     sloped = jax.jit(jax.value_and_grad(criterion))
     try:
         with jax.enable_x64(True):
-            program = sloped.lower(np.eye(q)).as_text()
+            program = Program.of(sloped, np.eye(q))
     except Exception as error:  # The user's code may raise anything.
         cause = str(error).strip().partition("\n")[0].rstrip(".")
         raise ValueError(
             f"the custom function must take a {q} x {q} matrix to one number, using jax.numpy "
             f"alone: {cause}."
         ) from error
-    digest = hashlib.sha256(program.encode()).hexdigest()
-    _KEPT[digest] = _KEPT.pop(digest) if digest in _KEPT else Traced(sloped, digest)
+    kept = _KEPT.pop(digest := program.digest(), None)
+    _KEPT[digest] = kept if kept and kept.program.digest() == digest else Traced(sloped, program)
     if len(_KEPT) > _MOST_KEPT:
         del _KEPT[next(iter(_KEPT))]
     return _KEPT[digest]

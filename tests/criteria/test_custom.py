@@ -66,12 +66,32 @@ def test_it_works_inside_grad(x64):
     assert_allclose(slope - slope @ p, psi - psi @ p, atol=1e-11)
 
 
-def test_functions_that_differ_in_a_constant_are_told_apart():
+def assert_is_linear(K, wrap=lambda function: function, **options):
+    own = sls.custom(wrap(lambda H: -jnp.sum(K * jnp.linalg.solve(H, K))))
+    found, expected = sls.solve(SPACE, T, own, **options), sls.solve(SPACE, T, sls.linear(K))
+    assert found.converged
+    assert found.value == pytest.approx(expected.value, rel=1e-10)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_functions_that_differ_in_a_constant_are_told_apart(wrap):
     for seed in (0, 1):
-        K = np.random.default_rng(seed).normal(size=(3, 400))
-        own = sls.custom(lambda H, K=K: -jnp.sum(K * jnp.linalg.solve(H, K)))
-        expected = sls.solve(SPACE, T, sls.linear(K)).value
-        assert sls.solve(SPACE, T, own).value == pytest.approx(expected, rel=1e-10)
+        assert_is_linear(np.random.default_rng(seed).normal(size=(3, 400)), wrap)
+
+
+def test_writing_into_a_constant_does_not_reach_a_later_function():
+    K = np.random.default_rng(2).normal(size=(3, 400))
+    same = K.copy()
+    assert_is_linear(K)
+    K[0] *= 5
+    assert_is_linear(same, accelerate=True)
+    assert_is_linear(K)
+
+
+def test_a_function_may_hold_a_random_key():
+    key = jax.random.key(0)
+    own = sls.custom(lambda H: jnp.linalg.slogdet(H)[1] + jax.random.uniform(key))
+    assert 0 < sls.solve(SPACE, T, own).value - sls.solve(SPACE, T).value < 1
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def from_every_process(array: np.ndarray) -> np.ndarray:
     from jax.experimental import multihost_utils
 
     exchange()
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), same_programs():
         return np.asarray(multihost_utils.process_allgather(array))
 
 
@@ -95,6 +95,24 @@ def together() -> Iterator[None]:
             _told(error)
         raise
     exchange()
+
+
+@contextmanager
+def same_programs() -> Iterator[None]:
+    """Keep the callers' paths and line numbers out of compiled programs, which they may differ in.
+
+    From JAX 0.12, a collective waits for ever unless all have the same program to the last byte.
+    """
+    if process_count() == 1:
+        yield
+        return
+    config, name = sys.modules["jax"].config, "jax_traceback_in_locations_limit"
+    before = getattr(config, name)
+    config.update(name, 0)
+    try:
+        yield
+    finally:
+        config.update(name, before)
 
 
 def _told(error: BaseException) -> BaseException:

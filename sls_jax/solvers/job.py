@@ -6,7 +6,7 @@ from importlib import import_module
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..base.cluster import together
+from ..base.cluster import same_programs, together
 from .checkpoint import Checkpoint
 from .closed_form.method import ClosedForm
 from .driver import Driver
@@ -62,4 +62,5 @@ def _arithmetic(problem: Problem) -> Iterator[None]:
             checks.numeric_array(jax.device_put(0), "this call")  # It is traced inside jit.
             stack.enter_context(jax.enable_x64(True))
         stack.enter_context(one_blas_thread())
+        stack.enter_context(same_programs())
         yield

@@ -1,10 +1,12 @@
 """A simulation of the SLS fit: q = 7, with centred exponential errors."""
 
+import multiprocessing
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import sls_jax as sls
 
@@ -65,7 +67,9 @@ def t_coverage(law: str) -> list[Any]:
     return row
 
 
-def false_alarms(name: str, settings: np.ndarray, means: np.ndarray, **model: Any) -> list[Any]:
+def false_alarms(
+    name: str, settings: np.ndarray, means: np.ndarray, model: dict[str, Any]
+) -> list[Any]:
     """The share of fits to a true model with errors of one size that give any warning."""
     row: list[Any] = [name]
     count = 100 if model else 1000
@@ -83,31 +87,36 @@ def _rate(x: Any, theta: Any) -> Any:
     return theta[0] * x / (theta[1] + x)
 
 
-def alarm_cases() -> Iterator[list[Any]]:
+def alarm_cases() -> Iterator[tuple[Any, ...]]:
     for runs, spacing in ((21, 10), (70, 10), (70, 0.3), (70, 0), (700, 10)):
         X = np.resize(BLOCKS, (runs, 7))
-        yield false_alarms(
-            f"d3, {runs} runs, weights {spacing} apart", X, X @ np.arange(7) * spacing
-        )
+        yield f"d3, {runs} runs, weights {spacing} apart", X, X @ np.arange(7) * spacing, {}
     for levels, repeats in ((30, 1), (6, 2), (15, 2), (100, 2)):
         X = np.repeat(np.linspace(0, 1, levels), repeats)[:, None] ** [0, 1]
-        yield false_alarms(f"a line, {levels} x {repeats} runs", X, X @ [5, 20])
+        yield f"a line, {levels} x {repeats} runs", X, X @ [5, 20], {}
     for levels, repeats in ((6, 2), (40, 1), (5, 40)):
         x = np.repeat(np.geomspace(1, 100, levels), repeats)
         name = f"Michaelis-Menten, {levels} x {repeats} runs"
-        yield false_alarms(name, x, _rate(x, [50, 20]), mean=_rate, theta=[40, 10])
+        yield name, x, _rate(x, [50, 20]), {"mean": _rate, "theta": [40, 10]}
+
+
+def _start_worker() -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    threadpool_limits(1)  # The workers already fill the cores.
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", UserWarning)
     figures = ("N x MSE", "theory", "95% coverage")
     headings = ("N", *(f"{name} {figure}" for name in ("SLS", "OLS") for figure in figures))
     shuffled = np.random.default_rng(0).permutation(sls.binary(7).points)
-    for title, points in (("The block design d3", BLOCKS), ("Points drawn at random", shuffled)):
-        table(title, headings, (simulate(points, runs) for runs in (21, 35, 70, 140, 700)))
-    table(
-        "The 95% interval for t: coverage (width)",
-        ("errors", "t", *map(str, SIZES)),
-        map(t_coverage, LAWS),
-    )
-    table("False alarms", ("data", "normal", "exponential", "lognormal"), alarm_cases())
+    with multiprocessing.get_context("spawn").Pool(initializer=_start_worker) as pool:
+        for title, X in (("The block design d3", BLOCKS), ("Points drawn at random", shuffled)):
+            cases = [(X, runs) for runs in (21, 35, 70, 140, 700)]
+            table(title, headings, pool.starmap(simulate, cases, 1))
+        table(
+            "The 95% interval for t: coverage (width)",
+            ("errors", "t", *map(str, SIZES)),
+            pool.imap(t_coverage, LAWS),
+        )
+        laws = ("normal", "exponential", "lognormal")
+        table("False alarms", ("data", *laws), pool.starmap(false_alarms, alarm_cases(), 1))

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 
-def option(name: str, text: str, metavar: str | None = None, panel: str | None = None) -> Any:
+def option(name: str, text: str, metavar: str = "", panel: str | None = None) -> Any:
+    """A flag has an empty metavar, or typer would show it as if it took a value."""
     return typer.Option(name, help=text, metavar=metavar, rich_help_panel=panel)
 
 
@@ -80,10 +81,10 @@ Share = Annotated[
     float | None, option("--share", "Their share of all the runs, in [0, 1).", "X", STAGE)
 ]
 Maximin = Annotated[
-    bool, option("--maximin", "One design, with the best least efficiency over --t.", None, UNKNOWN)
+    bool, option("--maximin", "One design, with the best least efficiency over --t.", panel=UNKNOWN)
 ]
 Bayesian = Annotated[
-    bool, option("--bayesian", "One design, with the best mean value over --t.", None, UNKNOWN)
+    bool, option("--bayesian", "One design, with the best mean value over --t.", panel=UNKNOWN)
 ]
 Prior = Annotated[
     str | None,

@@ -44,7 +44,7 @@ def solve(
         ),
     ] = "auto",
     accelerate: Annotated[
-        bool, option("--accelerate", "The multiplicative method in far fewer steps.", None, _METHOD)
+        bool, option("--accelerate", "The multiplicative method in far fewer steps.", panel=_METHOD)
     ] = False,
     time_limit: Annotated[
         float | None,
@@ -80,7 +80,7 @@ def solve(
         str, option("--shard", "What devices share: auto, t or cube.", "AXIS", LARGE)
     ] = "auto",
     slurm: Annotated[
-        bool, option("--slurm", "Join the other tasks of this srun.", None, LARGE)
+        bool, option("--slurm", "Join the other tasks of this srun.", panel=LARGE)
     ] = False,
     coordinator: Annotated[
         str | None, option("--coordinator", "Where process 0 listens.", "HOST:PORT", LARGE)

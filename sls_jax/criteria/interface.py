@@ -138,8 +138,8 @@ class Criterion(ABC):
         W = root root', and the root is lower triangular. Only a relaxation needs this.
         """
         raise ValueError(
-            f"this cube is too large to scan, and the {self.name} criterion has no certificate "
-            'without a scan: use "D", "A" or linear(K).'
+            f"the {self.name} criterion has no certificate without a scan, and neither a cube "
+            'too large to scan nor method="search" gets one: use "D", "A" or linear(K).'
         )
 
     def curvature(

@@ -107,6 +107,11 @@ def test_help_and_small_problems_do_not_import_jax(line):
     assert python(code).split()[-2:] == ["0", "False"]
 
 
+def test_the_help_shows_no_value_after_a_flag(command):
+    (line,) = (x for x in command("solve --help")[1].splitlines() if "--reduce" in x)
+    assert line.split("--reduce")[1].split()[0] == "Print"
+
+
 def test_the_second_run_compiles_nothing(tmp_path):
     cache, line = tmp_path / "cache", "solve --q 3 --t 0.5 --method multiplicative"
     logs = [

@@ -2,18 +2,18 @@
 
 import hashlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 
 class Program(NamedTuple):
     """JAX may leave large constants out of the text. They are the user's arrays, and not copies."""
 
     text: str
-    constants: list[Any]
+    constants: list[jax.Array]
 
     @classmethod
     def of(cls, function: jax.stages.Wrapped, argument: np.ndarray) -> "Program":
@@ -29,11 +29,12 @@ class Program(NamedTuple):
         return digest.hexdigest()
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "consts", ())
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+def _constants(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[jax.Array]:
+    if isinstance(jaxpr, ClosedJaxpr):
+        yield from jaxpr.consts
+        jaxpr = jaxpr.jaxpr
     atoms = [*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)]
     yield from (x.val for x in atoms if isinstance(x, Literal))
     for inner in jax.tree.leaves([step.params for step in jaxpr.eqns]):
-        if hasattr(inner, "eqns"):
+        if isinstance(inner, Jaxpr | ClosedJaxpr):
             yield from _constants(inner)

@@ -1,6 +1,7 @@
 import gc
 import os
 import shlex
+import signal
 import subprocess
 import sys
 
@@ -32,6 +33,8 @@ QUICK_COMPILER = (
 def pytest_configure():
     """Set XLA_FLAGS, even to nothing, to test with the compiler that users get."""
     gc.set_threshold(200_000)
+    # A shell's background job ignores Ctrl-C, and the commands that tests start would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if "XLA_FLAGS" not in os.environ:
         probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
         quick = os.environ | {"XLA_FLAGS": QUICK_COMPILER}

@@ -1,11 +1,9 @@
 """Start Python or the command in a process of its own."""
 
 import os
-import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,9 +24,6 @@ def python(code, **environment):
 
 def start(line, before="", **environment):
     """`before` is Python that runs first, in the command's process."""
-    # A shell's background job ignores Ctrl-C, and its children would inherit that.
-    if threading.current_thread() is threading.main_thread():  # No other may set a handler.
-        signal.signal(signal.SIGINT, signal.default_int_handler)
     pipe = subprocess.PIPE
     patched = [sys.executable, "-c", f"{before}\nfrom sls_jax.cli.main import main\nmain()"]
     return subprocess.Popen(

@@ -48,6 +48,7 @@ def certify(
     plot: shared.Plot = None,
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
+    worksheet: shared.Worksheet = None,
 ) -> None:
     """Say how far a design is from optimal. The exit status is 1 if its gap exceeds --tol.
 
@@ -65,7 +66,7 @@ def certify(
     if tol is not None:
         checks.positive_number(tol, "tol")
     grid = checks.t_grid(parse_numbers(t, "--t")).tolist() if t else None
-    inputs, remarks = Inputs(encoding, decimal), list[str]()
+    inputs, remarks = Inputs(encoding, decimal, worksheet), list[str]()
     where = SpaceOptions(
         q, space, candidates, loads, limit, None, ModelOptions(model, factor, theta)
     )

@@ -20,7 +20,8 @@ def fit(
         typer.Argument(help="A filled-in run sheet, or any table of runs; - reads standard input."),
     ],
     response: Annotated[
-        str | None, option("--response", "The column that holds the measurements.", "NAME")
+        list[str] | None,
+        option("--response", "The column of the measurements. Repeat it for replicates.", "NAME"),
     ] = None,
     model: shared.ModelText = None,
     theta: shared.Guesses = None,
@@ -30,44 +31,32 @@ def fit(
     plot: shared.Plot = None,
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
+    worksheet: shared.Worksheet = None,
 ) -> None:
     """Estimate the parameters by SLS, beside OLS, and estimate t."""
     from .. import plots
     from ..base.checks import whole_number
     from ..experiment.fits import api as fitting
     from ..experiment.fits import asymmetry
-    from ..files import fits, records, saving, sheets
-    from ..formulas.formula import Text
+    from ..files import fits, records, saving
     from ..plots.canvas import new_figure
     from .inputs import Inputs
     from .models import ModelOptions
     from .outputs import Outputs
+    from .runs import read_runs
 
     outputs, options = Outputs(out, plot, sheet, is_table=True), ModelOptions(model, None, theta)
     whole_number(seed, "seed", 0)
-    (guess, *more), text = options.thetas, None if model is None else options.read()
-    if more:
-        raise ValueError("fit starts from one guess: give one --theta.")
-    wanted = [*text.names, text.response or response or "response"] if text else None
-    table = Inputs(encoding, decimal).table(sheet, wanted)
+    runs = read_runs(sheet, response or (), options, Inputs(encoding, decimal, worksheet))
     try:
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            if mean := text or sheets.model_of(table):
-                columns, measured, measure = sheets.read_study(table, response, mean)
-                stated = mean.source if isinstance(mean, Text) else mean
-                found = fitting.fit(
-                    columns | {measure: measured}, measure, mean=stated, theta=guess
-                )
-            else:
-                if guess:
-                    raise ValueError("--theta is a guess for a model: give --model too.")
-                points, measured, names, measure = sheets.read_experiment(table, response)
-                found = fitting.fit(points, measured, names=names)
+            found = fitting.fit(runs.X, runs.y, mean=runs.mean, theta=runs.theta, names=runs.names)
             skew = asymmetry.estimate_t(found.ols_residuals, seed=seed)
     except ValueError as error:  # How the table was read may be the cause.
-        raise ValueError(" ".join([str(error), *table.notes])) from None
+        raise ValueError(" ".join([str(error), *runs.notes])) from None
+    measure = runs.response_name
     doubts = [str(doubt.message) for doubt in caught or ()]
-    if len(measured) < fitting.TRUSTED_RUNS_PER_PARAMETER * len(found.theta):
+    if len(runs.rows) < fitting.TRUSTED_RUNS_PER_PARAMETER * len(found.theta):
         doubts.append("With so few runs for each parameter, the standard errors may be too small.")
     record = fits.fit_record(found, skew, measure, doubts)
 
@@ -86,8 +75,8 @@ def fit(
             print_json(records.document(fit=record))
         else:
             headings, *rows = found.table()
-            title = f"Second-order least squares on {len(measured)} runs"
+            title = f"Second-order least squares on {len(runs.rows)} runs"
             title += "" if measure.casefold() == "response" else f', response "{measure}"'
             print_table(title, headings, rows)
             print(f"{skew!r}, sigma^2 = {found.sigma2:.4g}")
-        note(*table.notes, *doubts)
+        note(*runs.notes, *doubts)

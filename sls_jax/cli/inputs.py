@@ -39,6 +39,7 @@ class SpaceOptions(NamedTuple):
 class Inputs:
     encoding: str | None = None
     decimal: str | None = None
+    worksheet: str | None = None
     # The row names of the candidates, once they have been read.
     labels: tuple[str, ...] | None = None
     paths: list[Path] = field(default_factory=list)

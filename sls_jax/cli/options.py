@@ -111,3 +111,6 @@ Encoding = Annotated[
 DecimalMark = Annotated[
     str | None, option("--decimal", 'The decimal mark of input files: "." or ",".', "MARK", FILES)
 ]
+Worksheet = Annotated[
+    str | None, option("--worksheet", "The worksheet to read in an .xlsx file.", "NAME", FILES)
+]

@@ -47,6 +47,7 @@ def plan(
     plot: shared.Plot = None,
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
+    worksheet: shared.Worksheet = None,
 ) -> None:
     """Make a run sheet of N runs in random order, with an empty response column."""
     import numpy as np
@@ -64,7 +65,7 @@ def plan(
     from .models import ModelOptions
     from .outputs import Outputs
 
-    inputs = Inputs(encoding, decimal)
+    inputs = Inputs(encoding, decimal, worksheet)
     given = SpaceOptions(
         q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta)
     )

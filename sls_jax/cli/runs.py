@@ -42,15 +42,13 @@ def read_runs(
     table = inputs.table(path, wanted)
     try:
         if mean := text or sheets.model_of(table):
-            columns, measured, name = sheets.read_study(table, response, mean)
+            columns, measured, name, rows = sheets.read_study(table, response, mean)
             stated = mean.source if isinstance(mean, Text) else mean
-            rows = range(1, len(measured) + 1)
             X = columns | {name: measured}
             return MeasuredRuns(X, name, stated, guess, None, name, rows, table.notes)
         if guess:
             raise ValueError("--theta is a guess for a model: give --model too.")
-        points, measured, names, name = sheets.read_experiment(table, response)
+        points, measured, names, name, rows = sheets.read_experiment(table, response)
     except ValueError as error:  # How the table was read may be the cause.
         raise ValueError(" ".join([str(error), *table.notes])) from None
-    rows = range(1, len(measured) + 1)
     return MeasuredRuns(points, measured, None, None, names, name, rows, table.notes)

@@ -38,7 +38,13 @@ def plain_table(content: bytes, parse: Callable[[bytes], Table]) -> Table | None
         return None
     own = ends.row_names and (*ends.row_names[:before], *names, *ends.row_names[before:])
     array = np.concatenate([known[:before], found["values"], known[before:]])
-    return replace(ends, row_names=own, rows=(), array=array)
+    lines = middle.splitlines()
+    filled = np.flatnonzero([bool(line.strip()) for line in lines]) + breaks + 1
+    if len(filled) != len(found):  # A quoted cell runs over several lines.
+        return None
+    outer = np.array(ends.row_numbers)
+    rows = np.concatenate([outer[:before], filled, outer[before:] + len(lines)])
+    return replace(ends, row_names=own, rows=(), array=array, array_rows=rows)
 
 
 def _is_plain(ends: Table) -> bool:

@@ -26,6 +26,7 @@ class Experiment(NamedTuple):
     response: np.ndarray
     names: tuple[str, ...] | None
     response_name: str
+    rows: list[int]
 
 
 def check_names(space: Space) -> None:
@@ -85,7 +86,7 @@ def model_of(table: Table) -> Model | None:
 
 def read_study(
     table: Table, response: str | None, mean: Text | Model
-) -> tuple[dict[str, Sequence[object]], np.ndarray, str]:
+) -> tuple[dict[str, Sequence[object]], np.ndarray, str, list[int]]:
     """The factors of the runs that were measured, their responses, and the name of those."""
     text, names = mean.formula.text if isinstance(mean, Model) else mean, list(table.names or ())
     if response is not None or (text.response and table.find(text.response) is not None):
@@ -114,7 +115,7 @@ def read_study(
             name: typed_column(table, table.column_of(name), name in text.as_levels)
             for name in text.factors_among(list(dict.fromkeys(known)))
         }
-    return columns, table.numbers([column])[:, 0], names[column]
+    return columns, table.numbers([column])[:, 0], names[column], table.row_numbers
 
 
 def read_experiment(table: Table, response: str | None) -> Experiment:
@@ -140,13 +141,14 @@ def read_experiment(table: Table, response: str | None) -> Experiment:
         raise ValueError(f"{table.source} has two columns named {table.name(column)}: rename one.")
     points = [k for k in roles.points if k != column]
     note_added(table, [k for k in roles.added if k != column])
-    values = _measured(table, column).numbers([*points, column])
+    table = _measured(table, column)
+    values = table.numbers([*points, column])
     names = table.names and tuple(table.names[k] for k in points)
     name = table.names[column] if table.names else f"column {table.name(column)}"
     if not points:
         table.notes.append(f"{table.source} has the response alone, so its mean is fitted.")
-        return Experiment(np.ones_like(values), values[:, 0], ("mean",), name)
-    return Experiment(values[:, :-1], values[:, -1], names, name)
+        return Experiment(np.ones_like(values), values[:, 0], ("mean",), name, table.row_numbers)
+    return Experiment(values[:, :-1], values[:, -1], names, name, table.row_numbers)
 
 
 def _likely_response(table: Table, columns: list[int], is_sheet: bool) -> int:

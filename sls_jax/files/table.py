@@ -27,6 +27,17 @@ class Table:
     decimal: str | None = None
     array: np.ndarray | None = None
     row_heading: str = ""
+    # The row of the file that each row of `array` came from, if the file is text.
+    array_rows: np.ndarray | None = None
+
+    @property
+    def row_numbers(self) -> list[int]:
+        """The number of each row in the file, as a spreadsheet or an editor shows it."""
+        if self.array is None:
+            return [row.number for row in self.rows]
+        if self.array_rows is None:
+            return list(range(1, len(self.array) + 1))
+        return list(self.array_rows.tolist())
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that is there, in any case."""

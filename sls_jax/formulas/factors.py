@@ -55,6 +55,11 @@ class Factor(NamedTuple):
         return isinstance(self.values[0], str)
 
     @property
+    def labels(self) -> list[str]:
+        """The values as they are printed."""
+        return [x if isinstance(x, str) else f"{x:.12g}" for x in self.values]
+
+    @property
     def codes(self) -> Float[np.ndarray, "n"]:
         return np.arange(len(self.values)) + 0.0 if self.is_text else np.array(self.values, float)
 

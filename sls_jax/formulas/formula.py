@@ -74,6 +74,17 @@ class Formula:
     def is_linear(self) -> bool:
         return self._columns is not None
 
+    @property
+    def references(self) -> dict[str, str | None]:
+        """The factors that enter by their levels, each with its reference level if it has one."""
+        return self._columns.references if self._columns else {}
+
+    @property
+    def numeric(self) -> list[Factor]:
+        """The factors that enter as numbers."""
+        names = self._columns.numeric if self._columns else self.text.names
+        return [factor for factor in self.factors if factor.name in names]
+
     def mean(self, setting: Array, theta: Array) -> Array:
         """For one setting or many, in NumPy or in JAX."""
         xp = namespace(setting, theta)

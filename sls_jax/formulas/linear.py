@@ -66,21 +66,33 @@ class Terms(NamedTuple):
 
 
 class Columns:
-    """Each column is a product of atoms, and of tests that a factor is at one of its levels."""
+    """Each column is a product of atoms, and of tests that a factor is at one of its levels.
+
+    `references` has each factor that enters by its levels, with the level that the others are
+    compared to, or None if every level has columns of its own. `numeric` names the factors that
+    enter as numbers.
+    """
 
     def __init__(self, terms: Terms, factors: Mapping[str, Factor]) -> None:
         self._atoms = terms.atoms
         owners = [_with_levels(atom, factors) for atom in terms.atoms]
         self._parts: list[list[tuple[int, float | None]]] = []
         self.names: list[str] = []
+        self.references: dict[str, str | None] = {}
+        self.numeric: set[str] = set()
         for column in _columns(terms.skeleton, owners):
             parts, titles = [], []
             for number, contrast, level in _PART.findall(column):
                 owner, title = owners[int(number)], terms.atoms[int(number)].title
                 parts.append((int(number), float(owner.codes[int(level)]) if owner else None))
-                value = owner.values[int(level)] if owner else ""
-                text = f"{value:.12g}" if isinstance(value, float) else value
-                titles.append(f"{title}[{contrast}{text}]" if owner else title)
+                if owner is None:
+                    self.numeric.update(terms.atoms[int(number)].expression.names)
+                    titles.append(title)
+                    continue
+                self.references.setdefault(owner.name, None)
+                if contrast:
+                    self.references[owner.name] = owner.labels[0]
+                titles.append(f"{title}[{contrast}{owner.labels[int(level)]}]")
             self._parts.append(parts)
             self.names.append(":".join(titles) or "Intercept")
 

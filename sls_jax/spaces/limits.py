@@ -1,57 +1,146 @@
-"""The limit of a mean and its gradient at a setting where autodiff gives NaN, such as log(0)."""
+"""Limits of a mean and its gradient where the mean itself is indeterminate, such as 0 / 0.
+
+A limit is found by approaching from two sides, and it is accepted only if both settle on the same
+finite values. Throughout, a row holds the mean at one setting and then its gradient in theta.
+"""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-# Shares of the way to the next setting: thirds at first, and then down to the end of float64.
-_SHARES = 3.0 ** -np.append(np.arange(1, 40), np.geomspace(40, 600, 25))
-# As a share of a column's size, how far the last values on the way may still differ.
+Rows: TypeAlias = Float[np.ndarray, "n 1+q"]
+
+# Fractions of the way to the next setting: thirds at first, and then down to the end of float64.
+_SETTING_STEPS = 3.0 ** -np.append(np.arange(1, 40), np.geomspace(40, 600, 25))
+# A step at which the mean must be finite, if it is to have a limit.
+_TRIAL_STEP = 3.0**-8
+# Fractions of theta. The mean is smooth in theta, so extrapolation does without tiny steps.
+_THETA_STEPS = 3.0 ** -np.arange(1, 20)
+# As a fraction of a column's size, how far the last values on the way may still differ.
 _SETTLED = 1e-7
+_SETTINGS_AT_ONCE = 1024
 
 
-def limit_at(
-    evaluate: Callable[[np.ndarray], np.ndarray],
-    setting: np.ndarray,
-    known: np.ndarray,
+def limits_in_settings(
+    evaluate: Callable[[np.ndarray], Rows],
+    settings: np.ndarray,
+    known: Rows,
     among: np.ndarray,
     sizes: np.ndarray,
-) -> np.ndarray | None:
-    """`known` with its gaps filled, or None unless every way in leads to the same finite values.
+) -> Rows:
+    """The known rows, with their gaps filled by limits as x tends to each setting.
 
-    `evaluate` gives a row for each setting: the mean, and then its gradient.
+    Args:
+        evaluate: Gives a row for each of many settings.
+        settings: Where the limits are wanted.
+        known: The rows there. A row with no finite limit is returned as it is.
+        among: The settings that are allowed, from whose side the limits are taken.
+        sizes: The typical size of each column.
     """
-    gaps = among - setting
-    up = np.where(gaps > 0, gaps, np.inf).min(0)
-    down = np.where(gaps < 0, gaps, -np.inf).max(0)
-    up, down = np.where(up < np.inf, up, down), np.where(down > -np.inf, down, up)
+    table = settings.reshape(len(settings), -1)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        rows = evaluate(points.reshape(-1, *settings.shape[1:]))
+        return rows.reshape(*points.shape[:-1], -1)
+
+    up, down = _gaps_to_neighbours(table, among.reshape(len(among), -1))
+    moving = _singular_factors(at, table, known, up)
     # With several factors, the second way also comes in at another angle.
-    slant = (0.37 ** np.arange(setting.size)).reshape(setting.shape)
-    limits = []
-    for way in (up, down * slant):
-        steps = np.multiply.outer(_SHARES, np.where(np.isfinite(way), way, 0))
-        with np.errstate(all="ignore"):
-            values = evaluate(setting + steps)
-            sizes = np.maximum(sizes, np.nan_to_num(np.abs(values[0]), posinf=0))
-            limits.append(_settled(values, known[0], sizes + np.finfo(float).tiny))
-    first, second = limits
-    if first is None or second is None or (np.abs(first - second) > 10 * _SETTLED * sizes).any():
-        return None
-    return np.where(np.isfinite(known), known, first) if not np.isinf(known[0]) else None
+    slant = 0.37 ** np.maximum(np.cumsum(moving, axis=1) - 1, 0)
+    ways = np.stack([up * moving, down * moving * slant])
+    hopeful = np.flatnonzero(np.isfinite(at(table + _TRIAL_STEP * ways)).all(axis=(0, 2)))
+
+    filled = known.copy()
+    for start in range(0, len(hopeful), _SETTINGS_AT_ONCE):
+        block = hopeful[start : start + _SETTINGS_AT_ONCE]
+        paths = at(table[block] + _SETTING_STEPS[:, None, None] * ways[:, None, block])
+        filled[block] = _common_limit(paths, known[block], sizes, extrapolations=1)
+    return filled
 
 
-def _settled(values: np.ndarray, mean: float, sizes: np.ndarray) -> np.ndarray | None:
-    values = values[1:] + (values[1:] - values[:-1]) / 2  # Richardson: the linear term drops out.
-    moves = (np.abs(np.diff(values, axis=0)) / sizes).max(1)
-    doubts = np.nan_to_num(np.maximum(moves[1:], moves[:-1]), nan=np.inf, posinf=np.inf)
-    values = values[1:-1]
-    if np.isfinite(mean):
-        doubts[~(np.abs(values[:, 0] - mean) <= _SETTLED * sizes[0])] = np.inf
-    else:
-        # In 0 / 0, cancellation makes the values noisy and then settles them on a wrong one.
-        least = np.minimum.accumulate(doubts)
-        doubts[np.logical_or.accumulate((least < 1e-4) & (doubts > 1e3 * least + 1e-12))] = np.inf
-    best = len(doubts) - 1 - doubts[::-1].argmin()
-    if doubts[best] > _SETTLED:
-        return None
-    return np.where(np.abs(values[best]) <= (4 * doubts[best] + 1e-20) * sizes, 0, values[best])
+def limits_in_theta(
+    evaluate: Callable[[np.ndarray], Rows], theta: np.ndarray, known: Rows, sizes: np.ndarray
+) -> Rows:
+    """The known rows, with their gaps filled by limits as the parameters tend to theta.
+
+    The Box-Cox transformation (x^p - 1) / p needs this at p = 0. `evaluate` takes a theta.
+    """
+    way = oblique_direction(theta)
+    if not np.isfinite(evaluate(theta + _TRIAL_STEP * way)).all(axis=1).any():
+        return known
+    ways = way, -way * np.linspace(1, 0.8, len(theta))
+    paths = [[evaluate(theta + step * each) for step in _THETA_STEPS] for each in ways]
+    return _common_limit(np.array(paths), known, sizes, extrapolations=3)
+
+
+def oblique_direction(theta: np.ndarray) -> np.ndarray:
+    """A change of about theta's own size, which keeps no two parameters equal or in proportion."""
+    golden_ratio = (1 + 5**0.5) / 2
+    fractions = 0.3 + 0.7 * (golden_ratio * np.arange(1, len(theta) + 1) % 1)
+    return fractions * np.where(theta == 0, 1, np.abs(theta))
+
+
+def _gaps_to_neighbours(table: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The steps to each factor's next level above, and below. At an end, both lead inwards."""
+    up = np.empty(table.shape)
+    down = np.empty(table.shape)
+    for k, values in enumerate(table.T):
+        levels = np.concatenate([[-np.inf], np.unique(among[:, k]), [np.inf]])
+        up[:, k] = levels[np.searchsorted(levels, values, side="right")] - values
+        down[:, k] = levels[np.searchsorted(levels, values, side="left") - 1] - values
+    up = np.where(np.isfinite(up), up, down)
+    down = np.where(np.isfinite(down), down, up)
+    return np.where(np.isfinite(up), up, 0), np.where(np.isfinite(down), down, 0)
+
+
+def _singular_factors(
+    at: Callable[[np.ndarray], np.ndarray], table: np.ndarray, known: Rows, up: np.ndarray
+) -> np.ndarray:
+    """Which factors to move at each setting. The others may be codes of levels, and must stay."""
+    moving = np.ones(table.shape, bool)
+    if table.shape[1] == 1:
+        return moving
+    for k, axis in enumerate(np.eye(table.shape[1])):
+        moved = at(table + _TRIAL_STEP * up * axis)
+        moving[:, k] = (np.isfinite(moved) & ~np.isfinite(known)).any(axis=1)
+    are_enough = np.isfinite(at(table + _TRIAL_STEP * up * moving)).all(axis=1)
+    moving[~are_enough] = True
+    return moving
+
+
+def _common_limit(
+    paths: Float[np.ndarray, "2 steps n 1+q"], known: Rows, sizes: np.ndarray, extrapolations: int
+) -> Rows:
+    """The known rows, with gaps filled where both paths settle on the same values."""
+    with np.errstate(all="ignore"):
+        starts = np.nan_to_num(np.abs(paths[:, 0]), posinf=0).max(axis=0)
+        sizes = np.maximum(sizes, starts) + np.finfo(float).tiny
+        first, second = (_settled(path, known[:, 0], sizes, extrapolations) for path in paths)
+        agree = (np.abs(first - second) <= 10 * _SETTLED * sizes).all(axis=1)
+    has_limit = agree & ~np.isinf(known[:, 0])
+    return np.where(has_limit[:, None] & ~np.isfinite(known), first, known)
+
+
+def _settled(
+    path: Float[np.ndarray, "steps n 1+q"], means: np.ndarray, sizes: Rows, extrapolations: int
+) -> Rows:
+    """The values on which each path settles, or NaN. They must agree with any finite mean."""
+    for order in range(1, extrapolations + 1):  # Richardson: the term of this order drops out.
+        path = path[1:] + (path[1:] - path[:-1]) / (3**order - 1)
+    moves = (np.abs(np.diff(path, axis=0)) / sizes).max(axis=2)
+    errors = np.nan_to_num(np.maximum(moves[1:], moves[:-1]), nan=np.inf, posinf=np.inf)
+    path = path[1:-1]
+
+    misses_mean = ~(np.abs(path[..., 0] - means) <= _SETTLED * sizes[:, 0])
+    # In 0 / 0, cancellation makes the values noisy and then settles them on a wrong one.
+    least = np.minimum.accumulate(errors)
+    is_noise = np.logical_or.accumulate((least < 1e-4) & (errors > 1e3 * least + 1e-12))
+    errors[np.where(np.isfinite(means), misses_mean, is_noise)] = np.inf
+
+    best = len(errors) - 1 - errors[::-1].argmin(axis=0)
+    limits = path[best, np.arange(len(means))]
+    error = errors.min(axis=0)[:, None]
+    limits = np.where(np.abs(limits) <= (4 * error + 1e-20) * sizes, 0, limits)
+    return np.where(error <= _SETTLED, limits, np.nan)

@@ -1,7 +1,9 @@
 """A mean function that the user writes, evaluated and differentiated at many settings."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -9,73 +11,131 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
-from .limits import limit_at
+from ..formulas.formula import Formula
+from .indeterminate import careful_value_and_gradient, has_extreme_denominator
+from .limits import Rows, limits_in_settings, limits_in_theta, oblique_direction
 from .regression import MeanFunction
+
+# Settings go to JAX in blocks of these sizes, so that few programs are compiled.
+_SMALL_BLOCK = 256
+_LARGE_BLOCK = 16384
+# The relative change in theta that shows whether a part of the mean is constant.
+_NUDGE = 1e-9
+# The relative change in a first guess that takes it off a cusp.
+_SIDESTEP = 1e-3
 
 
 class Mean:
-    """mean(x, theta) and its gradient in theta, in float64."""
+    """A function mean(x, theta) and its gradient in theta, in float64."""
 
     def __init__(self, function: MeanFunction) -> None:
         if not callable(function):
             raise ValueError(f"mean must be a function mean(x, theta), not {function!r}.")
         self._function = function
-        self._compiled = jax.jit(jax.vmap(jax.value_and_grad(self._scalar, 1), in_axes=(0, None)))
+        # A formula never changes, but a user's function may read variables that do.
+        is_formula = isinstance(getattr(function, "__self__", None), Formula)
+        self._programs = _shared_programs(function) if is_formula else _Programs(function)
 
     def plain(self, settings: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the gradients as autodiff gives them, finite or not."""
+        """The values and the gradients as autodiff gives them, with NaN where it fails."""
+        rows = self._plain_rows(settings, theta)
+        return rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+
+    def with_limits(
+        self,
+        settings: np.ndarray,
+        theta: np.ndarray,
+        places: np.ndarray | None = None,
+        among: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the gradients, with finite limits wherever those exist.
+
+        Args:
+            settings: One setting in each row.
+            theta: The parameters.
+            places: The rows at which limits may be taken. By default, all.
+            among: The settings from whose side limits are taken. By default, `settings`.
+        """
+        rows = self._exact_rows(settings, theta)
+        gaps = _incomplete(rows)
+        if places is not None:
+            gaps = np.intersect1d(gaps, places)
+        if gaps.size:
+            sizes = np.where(np.isfinite(rows), np.abs(rows), 0).max(axis=0)
+            rows[gaps] = limits_in_settings(
+                lambda x: self._exact_rows(x, theta),
+                settings[gaps],
+                rows[gaps],
+                settings if among is None else among,
+                sizes,
+            )
+            gaps = gaps[np.isnan(rows[gaps, 0])]
+        if gaps.size:
+            rows[gaps] = limits_in_theta(
+                lambda near: self._exact_rows(settings[gaps], near), theta, rows[gaps], sizes
+            )
+        return rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+
+    def checked(
+        self, settings: np.ndarray, theta: np.ndarray, among: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients, all finite, and the places where autodiff alone did not give them."""
+        self._check_indices(settings, theta)
+        places = _incomplete(self._plain_rows(settings, theta))
+        values, gradients = self.with_limits(settings, theta, places, among)
+        failures = _incomplete(np.column_stack([values, gradients]))
+        if failures.size:
+            place = failures[0]
+            what = "gradient of the mean" if np.isfinite(values[place]) else "mean"
+            raise ValueError(
+                f"the {what} is not finite at x = {settings[place].tolist()} (index {place}), "
+                "and has no finite limit there: leave that point out, or change theta."
+            )
+        return gradients, places
+
+    def usable_start(self, settings: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """A theta from which a search can start: the guess, or else a point just beside it.
+
+        A round guess often puts a threshold exactly on a setting, where the slope is infinite.
+        """
+        self._check_indices(settings, guess)
+        step = _SIDESTEP * oblique_direction(guess)
+        for start in (guess, guess + step, guess - step):
+            if np.isfinite(np.column_stack(self.with_limits(settings, start))).all():
+                return start
+            if not np.isfinite(self.plain(settings, guess)[0]).all():
+                break
+        self.checked(settings, guess, settings)  # This raises the error that names the setting.
+        return guess
+
+    def _check_indices(self, settings: np.ndarray, theta: np.ndarray) -> None:
+        """Refuse a function that reads past the end of x or theta, which JAX lets pass."""
+        if isinstance(getattr(self._function, "__self__", None), Formula):
+            return
+        self._refuse_overreach(settings[0], theta)
+        self._refuse_clamping(settings, theta)
+
+    def _plain_rows(self, settings: np.ndarray, theta: np.ndarray) -> Rows:
         try:
-            with jax.enable_x64(True), jax.ensure_compile_time_eval():
-                values, gradients = self._compiled(settings, theta)
+            return _in_blocks(self._programs.plain, settings, theta)
         except (TypeError, IndexError, KeyError, AttributeError, ValueError) as error:
             raise ValueError(
                 "mean(x, theta) must return one number for one setting x, take x and theta by "
                 "position, and use jax.numpy (jnp.exp, jnp.where) to be differentiated: "
                 + str(error).splitlines()[0]
             ) from error
-        return np.array(values), np.array(gradients)
 
-    def with_limits(
-        self, settings: np.ndarray, theta: np.ndarray, places: np.ndarray, among: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, with limits at these places, taken from the side of the settings `among`."""
-        both = np.column_stack(self.plain(settings, theta))
-        sizes = np.where(np.isfinite(both), np.abs(both), 0).max(0)
-        limits: dict[bytes, np.ndarray | None] = {}
-        for place in places[~np.isfinite(both[places]).all(1)]:
-            key = settings[place].tobytes()
-            if key not in limits:
-                limits[key] = limit_at(
-                    lambda x: np.column_stack(self.plain(x, theta)),
-                    settings[place],
-                    both[place],
-                    among,
-                    sizes,
-                )
-            if limits[key] is None:
-                break
-            both[place] = limits[key]
-        return both[:, 0], np.ascontiguousarray(both[:, 1:])
-
-    def checked(
-        self, settings: np.ndarray, theta: np.ndarray, among: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients, and the places where a limit was taken."""
-        self._refuse_overreach(settings[0], theta)
-        places = np.flatnonzero(~np.isfinite(np.column_stack(self.plain(settings, theta))).all(1))
-        self._refuse_clamping(settings, theta)
-        values, gradients = self.with_limits(settings, theta, places, among)
-        for place in places:
-            if not np.isfinite([values[place], *gradients[place]]).all():
-                what = "gradient of the mean" if np.isfinite(values[place]) else "mean"
-                raise ValueError(
-                    f"the {what} is not finite at x = {settings[place].tolist()} (index {place}), "
-                    "and has no finite limit there: leave that point out, or change theta."
-                )
-        return gradients, places
-
-    def _scalar(self, x: jax.Array, theta: jax.Array) -> jax.Array:
-        return jnp.reshape(self._function(x, theta), ())
+    def _exact_rows(self, settings: np.ndarray, theta: np.ndarray) -> Rows:
+        """The rows by autodiff, done again with more care where they are not finite."""
+        rows = self._plain_rows(settings, theta)
+        gaps = _incomplete(rows)
+        if gaps.size:
+            nudge = _NUDGE * oblique_direction(theta)
+            with suppress(TypeError):  # A function with a custom_vjp has no forward mode.
+                careful = _in_blocks(self._programs.careful, settings[gaps], theta, nudge)
+                is_mended = np.isfinite(careful).all(axis=1)
+                rows[gaps[is_mended]] = careful[is_mended]
+        return rows
 
     def _refuse_overreach(self, x: np.ndarray, theta: np.ndarray) -> None:
         """JAX clamps an index past the end and cuts a slice short, so a NumPy probe looks first."""
@@ -93,7 +153,8 @@ class Mean:
 
     def _refuse_clamping(self, settings: np.ndarray, theta: np.ndarray) -> None:
         """The probe cannot see into an array that is computed from theta or x."""
-        watched = jax.vmap(checkify.checkify(self._scalar, checkify.index_checks), (0, None))
+        checked = checkify.checkify(self._programs.scalar, checkify.index_checks)
+        watched = jax.vmap(checked, (0, None))
         fault = None
         # checkify does not cover every operation, nor every setting of JAX's promotion rules.
         lenient = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
@@ -106,6 +167,43 @@ class Mean:
                 f"the mean reads past the end: it takes {detail}, and theta has {len(theta)} "
                 "parameters. Indices start at 0."
             )
+
+
+class _Programs:
+    """The compiled forms of one mean. Each gives a row, of value and gradient, for a setting."""
+
+    def __init__(self, function: MeanFunction) -> None:
+        self._function = function
+        self.plain = jax.jit(jax.vmap(self._plain_row, (0, None)))
+        self.careful = jax.jit(jax.vmap(self._careful_row, (0, None, None)))
+
+    def scalar(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        return jnp.reshape(self._function(x, theta), ())
+
+    def _plain_row(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        value, gradient = jax.value_and_grad(self.scalar, 1)(x, theta)
+        gradient = jnp.where(has_extreme_denominator(self.scalar, x, theta), jnp.nan, gradient)
+        return jnp.append(value.astype(gradient.dtype), gradient)
+
+    def _careful_row(self, x: jax.Array, theta: jax.Array, nudge: jax.Array) -> jax.Array:
+        value, gradient = careful_value_and_gradient(self.scalar, x, theta, nudge)
+        return jnp.append(value, gradient)
+
+
+_shared_programs = lru_cache(maxsize=32)(_Programs)
+
+
+def _in_blocks(program: Callable[..., jax.Array], settings: np.ndarray, *rest: np.ndarray) -> Rows:
+    size = _SMALL_BLOCK if len(settings) <= _LARGE_BLOCK else _LARGE_BLOCK
+    padding = np.repeat(settings[-1:], -len(settings) % size, axis=0)
+    blocks = np.concatenate([settings, padding]).reshape(-1, size, *settings.shape[1:])
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return np.concatenate([program(block, *rest) for block in blocks])[: len(settings)]
+
+
+def _incomplete(rows: Rows) -> np.ndarray:
+    """The places of the rows that are not finite throughout."""
+    return np.flatnonzero(~np.isfinite(rows).all(axis=1))
 
 
 class _Probe(np.ndarray):

@@ -56,10 +56,10 @@ def nonlinear_stage(
     from ...spaces.means import Mean
 
     model = Mean(mean)
-    limits = model.checked(settings, guess, settings)[1]
+    guess = model.usable_start(settings, guess)
 
     def misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = model.with_limits(settings, theta, limits, settings)
+        values, gradients = model.with_limits(settings, theta)
         return values - y, gradients
 
     def doubt(theta: np.ndarray) -> str | None:

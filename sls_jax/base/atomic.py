@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,15 +11,22 @@ from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_CLOSE_IT = "it is open in another program, such as Excel: close it, or choose another path."
+# On Windows, a virus scanner holds a new file for a moment. These are the waits for it, in seconds.
+_WAITS = (0.02, 0.1, 0.3)
+
 
 def check_writable(path: PathLike) -> None:
     """Fail now, and not after the long work, if the file cannot be written."""
     try:
-        draft = _draft_beside(_target(path))
+        target = _target(path)
+        draft = _draft_beside(target)
         draft.touch(exist_ok=False)
         draft.unlink()
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
+    if _is_locked(target):
+        raise ValueError(f"cannot write {path}, since {_CLOSE_IT}")
 
 
 @contextmanager
@@ -33,10 +41,14 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        _replace(draft, target)
     except OSError as error:
-        kept = " The earlier file is unchanged." if target.exists() else ""
-        raise OSError(f"cannot write {path}: {error.strerror or error}.{kept}") from error
+        message = f"cannot write {path}: {error.strerror or error}."
+        if target.exists():
+            message += " The earlier file is unchanged."
+            if isinstance(error, PermissionError):
+                message += " If it is open in another program, close it."
+        raise OSError(message) from error
     finally:
         if draft.exists():
             draft.unlink()
@@ -63,6 +75,32 @@ def _target(path: PathLike) -> Path:
     if target.exists() and not os.access(target, os.W_OK):
         raise ValueError(f"cannot write {path}: it is read-only. Choose another path.")
     return target
+
+
+def _is_locked(target: Path) -> bool:
+    """Whether another program holds the file so that Windows would not let it be replaced.
+
+    Neither test changes the file. The second finds a program that shares writing, and not deleting.
+    """
+    try:
+        with open(target, "r+b"):
+            pass
+        os.rename(target, target)
+    except PermissionError:
+        return os.access(target, os.R_OK)  # A file that we may not read fails the first test too.
+    except OSError:
+        return False
+    return False
+
+
+def _replace(draft: Path, target: Path) -> None:
+    for wait in _WAITS:
+        try:
+            os.replace(draft, target)
+            return
+        except PermissionError:
+            time.sleep(wait)
+    os.replace(draft, target)
 
 
 def _draft_beside(target: Path) -> Path:

@@ -57,7 +57,12 @@ def _overview(
 
 
 def run(arguments: list[str] | None = None) -> int:
-    company, ending = Company(), Ending(0)
+    """Run one command, by default that of the command line, and return its exit status."""
+    if arguments is None:
+        # Left to find them on Windows, typer would expand the ~, * and % of a model's text.
+        arguments = sys.argv[1:]
+    company = Company()
+    ending = Ending(0)
     try:
         app(arguments, prog_name="sls-jax", obj=company)
     except SystemExit as end:  # typer has shown any error of usage, which is this exit's context.
@@ -71,7 +76,7 @@ def run(arguments: list[str] | None = None) -> int:
             ending.show()
     if ending.status == INTERRUPTED:
         ending = Ending(TERMINATED) if _terminated.is_set() else Ending(INTERRUPTED, "", True)
-    company.leave(ending, sys.argv[1:] if arguments is None else arguments)
+    company.leave(ending, arguments)
     return ending.status
 
 
@@ -80,8 +85,10 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _terminate)
     sys.unraisablehook = _repeat_lost_interrupt
     for stream in (sys.stdout, sys.stderr):
-        with suppress(AttributeError):  # A name that the terminal cannot show must not stop a run.
-            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        # A pipe on Windows has a narrow code page. Names outside it must not stop a run, and two
+        # levels must not both become "?".
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     if {"-h", "--help", "--version"}.isdisjoint(sys.argv):
         use_compilation_cache()
     status = run()

@@ -2,7 +2,9 @@
 
 import os
 import shutil
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -42,10 +44,17 @@ def write(path: atomic.PathLike, content: bytes, inputs: Iterable[Path] = ()) ->
     keeps = check(path) or any(
         x.exists() and target.exists() and x.samefile(target) for x in inputs
     )
-    with atomic.replacing(path) as stream:
-        stream.write(seals.sealed(content))
-        stream.flush()
-        kept = _keep(target) if keeps else None
+    kept = None
+    try:
+        with atomic.replacing(path) as stream:
+            stream.write(seals.sealed(content))
+            stream.flush()
+            kept = _keep(target) if keeps else None
+    except OSError:
+        if kept is not None and target.exists():  # It was not replaced, so it needs no copy.
+            with suppress(OSError):
+                kept.unlink()
+        raise
     if kept is None:
         return None
     shown = kept if Path(path).is_symlink() else Path(path).with_name(kept.name)
@@ -76,9 +85,22 @@ def _keep(target: Path) -> Path:
         if not os.path.lexists(kept):
             break
     try:
-        os.link(target, kept)
+        _duplicate(target, kept)
     except FileExistsError:  # Another process took the name just now.
         return _keep(target)
-    except OSError:  # Not every file system has links.
-        shutil.copy2(target, kept)
     return kept
+
+
+def _duplicate(target: Path, kept: Path) -> None:
+    """Give the file's content a second name, which must be free."""
+    # Windows would not let us take back a link to a file that some program has open.
+    if sys.platform != "win32":
+        with suppress(OSError):  # Not every file system has links.
+            os.link(target, kept)
+            return
+    kept.touch(exist_ok=False)
+    try:
+        shutil.copy2(target, kept)
+    except OSError:
+        kept.unlink()
+        raise

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 import sys
 from collections import Counter
@@ -61,14 +62,16 @@ def read_bytes(path: atomic.PathLike) -> bytes:
             if is_piped
             else open(atomic.as_path(path), "rb") as stream
         ):
-            size = stream.seek(0, io.SEEK_END) if stream.seekable() else 0
+            # A pipe is never asked for its size: on Windows it claims to be seekable, and is not.
+            size = 0 if is_piped else os.fstat(stream.fileno()).st_size
             if size <= MAX_BYTES:
-                if stream.seekable():
-                    stream.seek(0)
                 content = stream.read(MAX_BYTES + 1)
                 size = len(content)
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}.") from None
+        message = f"cannot read {path}: {error.strerror}."
+        if isinstance(error, PermissionError):
+            message += " If it is open in another program, close it."
+        raise ValueError(message) from None
     if size > MAX_BYTES:
         raise ValueError(
             f"{path} is too large: the limit is {MAX_BYTES >> 20} MiB. Pass the array in Python."

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .labels import column_labels, row_labels
+from .labels import column_labels, has_columns, named_columns, row_labels
 
 MAX_GRID = 1_000_000
 
@@ -73,7 +73,8 @@ def finite_array(value: object, name: str, ndim: int | None = None) -> np.ndarra
     if not finite.all():
         where = tuple(int(index) for index in np.argwhere(~finite)[0])
         place = f"{name}{list(where)}" if where else "it"
-        if array.ndim == 2 and (rows := row_labels(value)) and (columns := column_labels(value)):
+        if array.ndim == 2 and (columns := column_labels(value)):
+            rows = row_labels(value) or range(len(array))
             place = f'row {rows[where[0]]}, column "{columns[where[1]]}"'
         raise ValueError(f"{name} must be finite, but {place} is {array[where]}.")
     return array
@@ -144,7 +145,8 @@ def _not_numbers(value: Any, name: str, error: Exception) -> str:
             f"{name} is being traced by jit, vmap or grad, and this function needs its value. "
             "Call it outside; phi, psi and information are the functions that work inside."
         )
-    for label, column in value.items() if hasattr(value, "columns") else ():
+    is_frame = hasattr(value, "columns") and has_columns(value)
+    for label, column in named_columns(value) if is_frame else ():
         try:
             np.asarray(column, np.float64)
         except (TypeError, ValueError):

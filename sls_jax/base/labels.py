@@ -1,4 +1,4 @@
-"""Keep the names that data come with, and match by them. pandas is never imported."""
+"""Keep the names that data come with, and match by them. Neither pandas nor polars is imported."""
 
 import difflib
 import math
@@ -10,12 +10,27 @@ import numpy as np
 
 def column_labels(table: object) -> tuple[str, ...] | None:
     """The names of a data frame's columns, unless it only numbers them, or that of a series."""
-    if _is_labelled(table) and isinstance(name := getattr(table, "name", None), str):
+    name = getattr(table, "name", None)
+    if isinstance(name, str) and (_is_labelled(table) or (name and hasattr(table, "to_frame"))):
         return (name,)
     columns = list(getattr(table, "columns", ()))
     if all(isinstance(label, int | np.integer) for label in columns):
         return None
+    if _is_polars_frame(table) and columns == [f"column_{k}" for k in range(len(columns))]:
+        return None
     return tuple(":".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in columns)
+
+
+def has_columns(table: object) -> bool:
+    """Whether `named_columns` can read it."""
+    return hasattr(table, "items") or _is_polars_frame(table)
+
+
+def named_columns(table: object) -> list[tuple[Hashable, Sequence[object]]]:
+    """Each name with its column, from a dictionary or from a data frame of pandas or polars."""
+    if _is_polars_frame(table):
+        return [(column.name, column) for column in table.get_columns()]  # type: ignore[attr-defined]
+    return list(table.items())  # type: ignore[attr-defined]
 
 
 def row_labels(values: object) -> list[Hashable] | None:
@@ -69,6 +84,10 @@ def pairing(values: object, table: object, name: str, other: str) -> np.ndarray 
 
 def _is_labelled(values: object) -> bool:
     return hasattr(values, "iloc")
+
+
+def _is_polars_frame(table: object) -> bool:
+    return hasattr(type(table), "get_columns")
 
 
 def _are_numbered(names: Sequence[str]) -> bool:

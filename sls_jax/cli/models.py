@@ -13,6 +13,7 @@ from ..formulas.formula import Text
 from ..spaces.model import Model
 from ..spaces.worded import model_of
 from .grids import parse_numbers
+from .printing import warnings_as_notes
 
 
 class ModelOptions(NamedTuple):
@@ -48,7 +49,8 @@ class ModelOptions(NamedTuple):
         else:
             columns = {name: _column(runs, name, text) for name in runs.names or () if name}
             columns = {name: values for name, values in columns.items() if values is not None}
-        return [model_of(text.source, columns, theta, runs is not None) for theta in self.thetas]
+        with warnings_as_notes():
+            return [model_of(text.source, columns, x, runs is not None) for x in self.thetas]
 
 
 def _column(runs: Table, name: str, text: Text) -> Sequence[object] | None:

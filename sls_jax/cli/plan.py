@@ -1,12 +1,11 @@
 """sls-jax plan"""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 from . import options as shared
 from .options import option
-from .printing import cell_of, note, print_json, print_table
+from .printing import cell_of, note, print_json, print_table, warnings_as_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +57,6 @@ def plan(
     from ..files.plans import plan_problem, plan_record
     from ..plots.canvas import new_figure
     from ..plots.curves import draw_efficiency
-    from ..solvers.solutions import remarks_on
     from .aims import CriterionOptions, criterion_of
     from .grids import parse_numbers
     from .inputs import Inputs, SpaceOptions
@@ -69,7 +67,8 @@ def plan(
     given = SpaceOptions(
         q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta)
     )
-    models, earlier = inputs.planned(given, done)
+    with warnings_as_notes():
+        models, earlier = inputs.planned(given, done)
     saved = earlier.origin.criterion if earlier else None
     chosen = criterion_of(
         CriterionOptions(criterion, linear, subset, custom), inputs, models[0], saved
@@ -78,7 +77,7 @@ def plan(
         raise ValueError("give the asymmetry to plan for with --t, such as --t 0.5.")
     outputs = Outputs(out, plot, *inputs.paths, is_table=True)
     sheets.check_names(models[0])
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with warnings_as_notes():
         found = plans.plan(
             models,
             runs,
@@ -89,10 +88,9 @@ def plan(
             done=earlier and earlier.design,
             time_limit=time_limit,
         )
-    is_quick = found.efficiency is not None and time_limit is None
-    across = (
-        dict(zip(_OTHER_T, found.efficiency_at(_OTHER_T).tolist(), strict=True)) if is_quick else {}
-    )
+        across = {}
+        if found.efficiency is not None and time_limit is None:
+            across = dict(zip(_OTHER_T, found.efficiency_at(_OTHER_T).tolist(), strict=True))
 
     def figure() -> "Figure":
         if found.efficiency is None:
@@ -111,8 +109,6 @@ def plan(
             print_json(records.document(plan=record, problems=problems))
         else:
             _print_plan(found, sheets.sheet_columns(found, inputs.labels), across)
-    note(*(str(doubt.message) for doubt in caught or ()))
-    note(*remarks_on(found.origin, True))
     if found.every_run.length < (least := models[0].q + 3):
         note(f"To estimate t and standard errors too, fit needs at least {least} runs.")
 
@@ -120,12 +116,21 @@ def plan(
 def _print_plan(
     found: "Plan", columns: dict[str, Sequence[object]], across: dict[float, float]
 ) -> None:
-    """The new runs alone."""
+    """Print the model as it was read, the new runs, and their efficiency at other values of t."""
     from ..base.labels import percent
+    from ..formulas.description import describe
+    from ..solvers.solutions import remarks_on
+    from ..spaces.model import Model
 
     headings = list(columns)[: list(columns).index("response") + 1]
     rows = zip(*(columns[name][-len(found.points) :] for name in headings), strict=True)
-    print_table(repr(found), headings, (list(map(cell_of, row)) for row in rows))
+    description = describe(found.space.formula) if isinstance(found.space, Model) else []
+    print_table(
+        "\n".join([repr(found), *description]), headings, (list(map(cell_of, row)) for row in rows)
+    )
     if across:
         shares = (f"{k:g}: {percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
-        print(f"Efficiency{' is at least,' * found.is_lower_bound} if t is {', '.join(shares)}")
+        lead = "Efficiency is at least," if found.is_lower_bound else "Efficiency"
+        print(f"{lead} if t is {', '.join(shares)}")
+    for remark in remarks_on(found.origin, only_models=True):
+        print(remark)

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
@@ -16,11 +17,27 @@ from ..base import checks
 _MOST_STYLED_ROWS = 300
 _TEXT_COLUMNS = {"status", "mass", "where", "route", "parameter", "label", "result"}
 
+# For results whose certificate is "search".
+RESTS_ON_SEARCH = (
+    "The intervals were searched, which is no proof: these figures, and whether a design is "
+    "optimal, rest on the peaks that were found."
+)
+
 
 def note(*messages: str) -> None:
     for message in messages:
         with suppress(BrokenPipeError):  # Files may be still to write.
             print(f"note: {message}", file=sys.stderr)
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    """Print each distinct warning of the block as a note when the block ends, however it ends."""
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        try:
+            yield
+        finally:
+            note(*dict.fromkeys(str(warning.message) for warning in caught or ()))
 
 
 def cell_of(value: object) -> str:

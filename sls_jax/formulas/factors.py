@@ -5,7 +5,9 @@ A setting is a row of numbers, one for each factor, in which a level stands as i
 
 import math
 import numbers
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
@@ -14,6 +16,8 @@ from jaxtyping import Float
 from ..base import checks, labels
 
 Columns = Mapping[str, Sequence[object] | np.ndarray]
+# Soft hyphens, and spaces and marks of no width, which come along with pasted text.
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class Interval(NamedTuple):
@@ -44,11 +48,15 @@ def interval(low: float, high: float) -> Interval:
 
 
 class Factor(NamedTuple):
-    """`values` are its numbers or its levels, or the ends of its interval."""
+    """A variable of a model. `values` are its numbers or its levels, or the ends of its interval.
+
+    It `is_declared` if its levels came as a categorical column, so that they are surely text.
+    """
 
     name: str
     values: tuple[float, ...] | tuple[str, ...]
     is_interval: bool = False
+    is_declared: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -57,7 +65,11 @@ class Factor(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """The values as they are printed."""
-        return [x if isinstance(x, str) else f"{x:.12g}" for x in self.values]
+        return list(map(self.label, range(len(self.values))))
+
+    def label(self, place: int) -> str:
+        value = self.values[place]
+        return value if isinstance(value, str) else f"{value:.12g}"
 
     @property
     def codes(self) -> Float[np.ndarray, "n"]:
@@ -73,32 +85,77 @@ class Factor(NamedTuple):
     def place_of(self, text: str) -> int:
         """A spreadsheet may have turned 01 into 1, or true into TRUE."""
         levels = list(map(str, self.values))
-        for key in (str, _as_number, labels.folded):
+        for key in (str, _tidy, _as_number, lambda level: labels.folded(_tidy(level))):
             if len(same := [k for k, x in enumerate(levels) if key(x) == key(text)]) == 1:
                 return same[0]
-        hint = labels.suggestion(text, levels)
+        hint = labels.suggestion(text, self.labels)
         raise ValueError(f'"{text}" is not a level of "{self.name}". {hint}')
+
+    def nearest_levels(self, values: np.ndarray) -> np.ndarray:
+        """The level that each number stands for. A spreadsheet may have cut its last digits."""
+        levels = np.sort(self.codes)
+        nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
+        is_stray = np.abs(values - nearest) > 1e-9 * np.abs(nearest) + 1e-15 * np.abs(levels).max()
+        if is_stray.any():
+            raise ValueError(
+                f"{values[is_stray][0]:.12g} is not a level of C({self.name}), which has the "
+                f"{checks.listing('level', self.labels)}."
+            )
+        return np.asarray(nearest)
+
+    def merged(self) -> "Factor":
+        """The factor with one level for texts that differ only in ways that cannot be seen."""
+        if not self.is_text:
+            return self
+        spellings: dict[str, list[str]] = {}
+        for level in self.labels:
+            spellings.setdefault(_tidy(level), []).append(level)
+        levels = (same[0] if len(same) == 1 else tidy for tidy, same in spellings.items())
+        return self._replace(values=tuple(levels))
 
 
 def factor_of(name: str, given: object, sort: bool = False) -> Factor:
-    """From an interval, or from values, which keep their order unless `sort`."""
+    """A factor from an interval, or from its values.
+
+    Values keep their order, and every spelling, as those of a stored model must. With `sort` they
+    are a column of runs: its levels are sorted, and those that look the same are merged.
+    """
     if isinstance(given, Interval):
         return Factor(name, tuple(given), True)
-    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+    is_list = isinstance(given, Iterable) and getattr(given, "ndim", 1) == 1
+    if not isinstance(given, Iterable) or isinstance(given, str | Mapping) or not is_list:
         raise ValueError(f'the factor "{name}" needs a list of levels, or interval(low, high).')
-    order = getattr(getattr(given, "dtype", None), "categories", None)
-    values = sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
+    order = _declared_order(given)
+    if isinstance(given, set | frozenset):
+        values = sorted(given, key=str)
+    elif hasattr(given, "__array_namespace__"):  # JAX is slow to give its entries one by one.
+        values = list(np.asanyarray(given))
+    else:
+        values = list(given)
     if not values:
         raise ValueError(f'the factor "{name}" has no levels.')
-    if order is None and all(
-        isinstance(x, numbers.Real) and not isinstance(x, bool) for x in values
-    ):
+    if order is None and all(map(_is_number, values)):
         distinct = dict.fromkeys(checks.finite_array(values, f'the factor "{name}"').tolist())
         return Factor(name, tuple(sorted(distinct) if sort else distinct))
+
     levels = dict.fromkeys(_texts(values, name))
     if order is not None:
-        return Factor(name, tuple(x for x in _texts(order, name) if x in levels))
-    return Factor(name, tuple(sorted(levels) if sort else levels))
+        declared = dict.fromkeys(text for text in _texts(order, name) if text in levels)
+        factor = Factor(name, tuple(declared), is_declared=True)
+    else:
+        factor = Factor(name, tuple(sorted(levels) if sort else levels))
+    return factor.merged() if sort else factor
+
+
+def require_numbers(factor: Factor, user: str) -> None:
+    """Refuse a text factor for a `user`, such as a power, that needs numbers."""
+    if factor.is_text:
+        words = [level for level in factor.labels if math.isnan(_as_number(level))]
+        raise ValueError(
+            f'{user} needs numbers, and "{factor.name}" has text levels, such as '
+            f'"{(words or factor.labels)[0]}". Give plain numbers, without units or quotes, or '
+            "code the levels as 0 and 1."
+        )
 
 
 def levels_of(factors: Sequence[Factor]) -> dict[str, tuple[str, ...]]:
@@ -108,15 +165,15 @@ def levels_of(factors: Sequence[Factor]) -> dict[str, tuple[str, ...]]:
 
 def is_table(value: object) -> TypeGuard[Columns]:
     """A data frame or a dictionary. A series has items too, but is one column."""
-    return hasattr(value, "items") and not hasattr(value, "dtype")
+    return labels.has_columns(value) and not hasattr(value, "dtype")
 
 
 def columns_of(table: object, name: str) -> Columns:
     """A data frame's columns, or a dictionary's."""
     if not is_table(table):
         raise ValueError(f"{name} must be a data frame, or a dict from each name to its values.")
-    pairs = list(table.items())
-    names = checks.column_names([key for key, _ in pairs], len(pairs))
+    pairs = labels.named_columns(table)
+    names = checks.column_names([str(key) for key, _ in pairs], len(pairs))
     return dict(zip(names, (values for _, values in pairs), strict=True))
 
 
@@ -129,6 +186,25 @@ def encoded(factors: Sequence[Factor], columns: Columns) -> Float[np.ndarray, "n
     if len(set(map(len, parts))) > 1:
         raise ValueError("the columns must all have the same length.")
     return np.column_stack(parts)
+
+
+def _declared_order(column: Iterable[object]) -> Iterable[object] | None:
+    """The levels of a categorical column of pandas or polars, in their order."""
+    dtype = getattr(column, "dtype", None)
+    if type(dtype).__name__ == "Categorical":  # That of polars, which has no order of its own.
+        return sorted({level for level in column if level is not None}, key=str)
+    return getattr(dtype, "categories", None)
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, numbers.Real | Decimal):
+        return not isinstance(value, bool)
+    return getattr(value, "shape", None) == () and np.asarray(value).dtype.kind in "iuf"
+
+
+def _tidy(text: str) -> str:
+    """The text with its accents composed, its spaces single and plain, and nothing invisible."""
+    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 
 def _texts(values: Iterable[object], name: str) -> list[str]:

@@ -6,31 +6,32 @@ from functools import cached_property, lru_cache
 import numpy as np
 from jaxtyping import Float
 
-from ..base import checks, labels
+from ..base import checks
 from ..base.algebra import Array, matmul, namespace
-from .factors import Factor
+from . import advice
+from .categories import with_plain_categories
+from .factors import Factor, require_numbers
 from .linear import Columns, Terms
-from .syntax import Expression, Token, tokens_of
+from .syntax import Expression
+from .tokens import Token, tokens_of
 
 # Settings go to JAX in blocks of one size, so that each program is compiled once.
 _BLOCK = 256
 
 
 class Text:
-    """A model before it has met its factors. It is linear unless it has `parameters`."""
+    """A model before it has met its factors. It is linear unless it has `parameters`.
+
+    `references` has the reference levels that the text chooses, by the names of their factors.
+    """
 
     def __init__(self, text: object, parameters: Sequence[str] = ()) -> None:
-        tokens, self.source, self.parameters = tokens_of(text), str(text).strip(), tuple(parameters)
-        cut = tokens.index(Token("sign", "~")) if ("sign", "~") in tokens else -1
-        left, self.right = tokens[: max(cut, 0)], tokens[cut + 1 :]
-        if [token.kind for token in left] not in ([], ["name"]):
-            raise ValueError("left of ~ there may be the name of the response, and nothing else.")
-        if cut < 0 and not parameters:
-            raise ValueError(
-                'a linear formula starts with ~, as in "~ a + b". Any other model needs a guess '
-                "of each parameter in theta."
-            )
-        self.response = left[0].text if left else None
+        self.response, self.right = _sides(tokens_of(text), is_linear=not parameters)
+        self.source = str(text).strip()
+        self.parameters = tuple(parameters)
+        self.references: dict[str, str] = {}
+        if not parameters:
+            self.right, self.references = with_plain_categories(self.right)
         self.names = tuple(dict.fromkeys(x.text for x in self.right if x.kind == "name"))
         # Read now, so that bad text is refused before any file is opened.
         self.expression = Expression(self.right) if parameters else None
@@ -43,8 +44,15 @@ class Text:
             raise ValueError(f'"{both[0]}" is both a factor and a parameter: rename one.')
         for name in self.names:
             if name not in (*known, *self.parameters, "pi"):
+                if "." in name and name.partition(".")[0] in known:
+                    raise ValueError(
+                        f'the model may not hold "{name}": no factor has that name, and a factor '
+                        "has no attributes."
+                    )
                 kinds = "a factor, nor a parameter in theta" if self.parameters else "a factor"
-                hint = labels.suggestion(name, [*known, *self.parameters])
+                hint = advice.on_name(
+                    name, self.source, [*known, *self.parameters], not self.parameters
+                )
                 raise ValueError(f'the model has "{name}", which is not {kinds}. {hint}')
         if idle := [name for name in self.parameters if name not in self.names]:
             raise ValueError(f'theta has "{idle[0]}", which the model does not use.')
@@ -53,19 +61,22 @@ class Text:
 
 
 class Formula:
-    """`names` are those of the parameters."""
+    """A model's text joined with its factors.
+
+    `names` are those of the parameters. `terms` are None unless the model is linear.
+    """
 
     def __init__(self, text: Text, factors: tuple[Factor, ...]) -> None:
-        self.text, self.factors = text, factors
+        self.text = text
+        self.factors = factors
         by_name = {factor.name: factor for factor in factors}
         used = text.factors_among(list(by_name))
-        self._columns = None if text.expression else Columns(Terms.of(text.right, used), by_name)
+        self.terms = None if text.expression else Terms.of(text.right, used)
+        self._columns = Columns(self.terms, by_name, text.references) if self.terms else None
         self.names = tuple(self._columns.names) if self._columns else text.parameters
         self.intervals = [k for k, factor in enumerate(factors) if factor.is_interval]
-        if text.expression and (words := [name for name in used if by_name[name].is_text]):
-            raise ValueError(
-                f'"{words[0]}" has text levels, and a nonlinear model needs numbers: code them.'
-            )
+        for name in used if text.expression else ():
+            require_numbers(by_name[name], "a nonlinear model")
 
     def __reduce__(self) -> tuple[object, ...]:
         return formula_of, (self.text.source, self.text.parameters, self.factors)
@@ -98,6 +109,8 @@ class Formula:
     def gradients(self, settings: Array, theta: Array) -> Float[Array, "n q"]:
         """As autodiff gives them, finite or not. JAX may trace this."""
         if self._columns is not None:
+            if isinstance(settings, np.ndarray):
+                settings = self._at_levels(settings)
             columns = self._columns(self._named(settings))
             return np.ascontiguousarray(columns) if isinstance(columns, np.ndarray) else columns
         if not isinstance(settings, np.ndarray):
@@ -118,6 +131,17 @@ class Formula:
     def jets(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
         """The gradients, and their first and second derivatives along the intervals."""
         return _in_blocks(self._programs[1], settings, theta)
+
+    def _at_levels(self, settings: np.ndarray) -> np.ndarray:
+        """The settings with each number under C(...) at its level, or else a refusal.
+
+        A number that equalled no level would silently count as the reference.
+        """
+        for k, factor in enumerate(self.factors):
+            if factor.name in self.references and not factor.is_text:
+                settings = settings.copy()
+                settings[..., k] = factor.nearest_levels(settings[..., k])
+        return settings
 
     def _named(self, settings: Array) -> dict[str, Array]:
         values = {factor.name: settings[..., k] for k, factor in enumerate(self.factors)}
@@ -158,6 +182,31 @@ def checked_guess(theta: object) -> dict[str, float]:
     names = checks.column_names(list(map(str, given)), len(given))
     values = (checks.real_number(x, f'the guess of "{name}"') for name, x in given.items())
     return dict(zip(names, values, strict=True))
+
+
+def _sides(tokens: list[Token], is_linear: bool) -> tuple[str | None, list[Token]]:
+    """The name of the response, if the text has one, and the tokens of the model itself."""
+    if ("sign", "~") in tokens:
+        cut = tokens.index(Token("sign", "~"))
+    elif is_linear:
+        raise ValueError(
+            'a linear formula starts with ~, as in "~ a + b" or "y ~ a + b". Any other model '
+            "needs a guess of each parameter in theta."
+        )
+    elif ("sign", "=") in tokens:
+        cut = tokens.index(Token("sign", "="))
+        if tokens[:cut].count(Token("sign", "(")) > tokens[:cut].count(Token("sign", ")")):
+            return None, tokens  # It is inside a call, which will be refused as such.
+    else:
+        return None, tokens
+    left = tokens[:cut]
+    right = tokens[cut + 1 :]
+    if [token.kind for token in left] not in ([], ["name"]):
+        raise ValueError(
+            f"left of {tokens[cut].text} there may be the name of the response, and nothing "
+            f"else. {advice.on_response(left, right)}"
+        )
+    return left[0].text if left else None, right
 
 
 def _in_blocks(

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..base.algebra import Array, namespace
 from ..base.extras import frame_of, optional
-from .factors import Factor
-from .syntax import Expression, Token, shown
+from . import advice
+from .factors import Factor, require_numbers
+from .syntax import Expression
+from .tokens import Token, closing_bracket, shown
 
 _MOST_TERMS, _MOST_COLUMNS = 1000, 2000
 _PART = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
@@ -46,7 +48,7 @@ class Terms(NamedTuple):
         while place < len(tokens):
             token, end = tokens[place], place + 1
             if token.kind == "call" or token == ("sign", "{"):
-                end = _closing(tokens, place + (token.kind == "call")) + 1
+                end = closing_bracket(tokens, place + (token.kind == "call")) + 1
             if token == ("sign", "."):
                 parts.append(f"({'+'.join(stand_in([Token('name', x)]) for x in every)})")
             elif end > place + 1 or token.kind == "name":
@@ -57,12 +59,12 @@ class Terms(NamedTuple):
                         f'in a formula, "{own}" means interactions, and would add nothing. '
                         f"For the power, write I({own})."
                     )
+            elif token.kind == "string" or token.text.startswith("np."):
+                raise _unreadable(tokens)
             else:
                 parts.append(token.text)
             place = end
-        skeleton = " ".join(parts)
-        _require_few_terms(skeleton, tokens)
-        return cls(skeleton, list(atoms.values()))
+        return cls(_checked_skeleton(" ".join(parts), tokens), list(atoms.values()))
 
 
 class Columns:
@@ -73,26 +75,32 @@ class Columns:
     enter as numbers.
     """
 
-    def __init__(self, terms: Terms, factors: Mapping[str, Factor]) -> None:
+    def __init__(
+        self, terms: Terms, factors: Mapping[str, Factor], chosen_references: Mapping[str, str]
+    ) -> None:
         self._atoms = terms.atoms
         owners = [_with_levels(atom, factors) for atom in terms.atoms]
+        orders = {x.name: _reference_first(x, chosen_references.get(x.name)) for x in owners if x}
         self._parts: list[list[tuple[int, float | None]]] = []
         self.names: list[str] = []
         self.references: dict[str, str | None] = {}
         self.numeric: set[str] = set()
         for column in _columns(terms.skeleton, owners):
-            parts, titles = [], []
+            parts: list[tuple[int, float | None]] = []
+            titles = []
             for number, contrast, level in _PART.findall(column):
                 owner, title = owners[int(number)], terms.atoms[int(number)].title
-                parts.append((int(number), float(owner.codes[int(level)]) if owner else None))
                 if owner is None:
                     self.numeric.update(terms.atoms[int(number)].expression.names)
+                    parts.append((int(number), None))
                     titles.append(title)
                     continue
+                order = orders[owner.name]
                 self.references.setdefault(owner.name, None)
                 if contrast:
-                    self.references[owner.name] = owner.labels[0]
-                titles.append(f"{title}[{contrast}{owner.labels[int(level)]}]")
+                    self.references[owner.name] = owner.label(order[0])
+                parts.append((int(number), float(owner.codes[order[int(level)]])))
+                titles.append(f"{title}[{contrast}{owner.label(order[int(level)])}]")
             self._parts.append(parts)
             self.names.append(":".join(titles) or "Intercept")
 
@@ -133,26 +141,22 @@ def _atom(tokens: Sequence[Token]) -> Atom:
         return Atom(head.text, Expression(tokens), True)
     inner = tokens[1:-1] if head.text == "{" else tokens[2:-1]
     if head.text == "C":
-        if [token.kind for token in inner] != ["name"]:
-            raise ValueError(f'"{shown(tokens)}" is not known: C(...) takes one factor alone.')
         return Atom(shown(tokens), Expression(inner), True, True)
     if head.text in "{I":
         return Atom(f"I({shown(inner)})", Expression(inner), False)
     return Atom(shown(tokens), Expression(tokens), False)
 
 
-def _closing(tokens: Sequence[Token], opening: int) -> int:
-    signs = [x.text if x.kind == "sign" else "" for x in tokens[opening:]]
-    depths = np.cumsum([(x in ("(", "{")) - (x in (")", "}")) for x in signs])
-    if not (depths == 0).any():
-        raise ValueError(f'"{shown(tokens[opening:])[:40]}" lacks its closing bracket.')
-    return opening + int((depths == 0).argmax())
+def _reference_first(factor: Factor, reference: str | None) -> list[int]:
+    """The places of the levels, with that of the reference level first."""
+    first = 0 if reference is None else factor.place_of(reference)
+    return [first, *(k for k in range(len(factor.values)) if k != first)]
 
 
 def _with_levels(atom: Atom, factors: Mapping[str, Factor]) -> Factor | None:
     for factor in (factors[name] for name in atom.expression.names if name in factors):
-        if factor.is_text and not atom.is_bare:
-            raise ValueError(f'"{atom.title}" needs numbers, and "{factor.name}" has text levels.')
+        if not atom.is_bare:
+            require_numbers(factor, f'"{atom.title}"')
         if atom.as_levels and factor.is_interval:
             raise ValueError(f'"{atom.title}" needs levels, and "{factor.name}" is an interval.')
         if factor.is_text or atom.as_levels:
@@ -160,36 +164,65 @@ def _with_levels(atom: Atom, factors: Mapping[str, Factor]) -> Factor | None:
     return None
 
 
-def _require_few_terms(skeleton: str, tokens: Sequence[Token]) -> None:
-    """A short formula can stand for billions of terms, so they are counted first."""
+def syntax_tree(skeleton: str) -> ast.expr:
+    """Python's reading of a skeleton, in which @ stands for the colon, and binds as * does."""
+    return ast.parse(skeleton.replace(":", "@"), mode="eval").body
 
-    def count(node: ast.expr) -> int:
-        match node:
-            case ast.Name() | ast.Constant(0 | 1):
-                return 1
-            case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
-                return count(operand)
-            case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if 0 < power < 10:
-                size = count(left)
-                work.append(size**power // 200)  # formulaic lists them in every order.
-                return sum(math.comb(size, k + 1) for k in range(power))
-            case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div(), right):
-                return count(left) + count(right)
-            case ast.BinOp(left, ast.Mult() | ast.MatMult() as sign, right):
-                a, b = count(left), count(right)
-                return a * b + (a + b) * isinstance(sign, ast.Mult)
-        raise SyntaxError
 
-    work: list[int] = []
+def _checked_skeleton(skeleton: str, tokens: Sequence[Token]) -> str:
+    """A skeleton that formulaic can expand quickly. A short one can stand for billions of terms."""
     try:
-        total = count(ast.parse(skeleton.replace(":", "@"), mode="eval").body)
+        if _term_count(syntax_tree(skeleton)) > _MOST_TERMS:
+            raise ValueError(f"the formula has over {_MOST_TERMS:,} terms: use fewer interactions.")
+        while (shorter := _without_high_power(skeleton)) is not None:
+            skeleton = shorter
     except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(
-            f'cannot read "{shown(tokens)[:80]}" as a formula: join its terms by + - * : or /, '
-            "and put arithmetic in I(...)."
-        ) from None
-    if max([total, *work]) > _MOST_TERMS:
-        raise ValueError(f"the formula has over {_MOST_TERMS:,} terms: use fewer interactions.")
+        raise _unreadable(tokens) from None
+    return skeleton
+
+
+def _term_count(node: ast.expr) -> int:
+    """No less than the number of terms, or just over the most that a formula may have."""
+    match node:
+        case ast.Name() | ast.Constant(0 | 1):
+            count = 1
+        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+            count = _term_count(operand)
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if power > 0:
+            size = _term_count(left)
+            count = sum(math.comb(size, order + 1) for order in range(min(power, size)))
+        case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div(), right):
+            count = _term_count(left) + _term_count(right)
+        case ast.BinOp(left, ast.MatMult(), right):
+            count = _term_count(left) * _term_count(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            count = (_term_count(left) + 1) * (_term_count(right) + 1) - 1
+        case _:
+            raise SyntaxError
+    return min(count, _MOST_TERMS + 1)
+
+
+def _without_high_power(skeleton: str) -> str | None:
+    """The skeleton with one high power written as a product, or None if it has no such power.
+
+    formulaic expands (a + b + c)^k by listing every k-tuple of terms, but a product step by step.
+    """
+    for node in reversed(list(ast.walk(syntax_tree(skeleton)))):
+        match node:
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
+                size = _term_count(left)
+                if power >= 10 or size**power > 201 * _MOST_TERMS:
+                    base = skeleton[node.col_offset : node.end_col_offset].rpartition("**")[0]
+                    product = " * ".join([base] * min(power, size))
+                    before = skeleton[: node.col_offset]
+                    return f"{before}({product}){skeleton[node.end_col_offset :]}"
+    return None
+
+
+def _unreadable(tokens: Sequence[Token]) -> ValueError:
+    cure = advice.on_syntax(tokens, is_formula=True)
+    cure = cure or "join its terms by + - * : or /, and put arithmetic in I(...)."
+    return ValueError(f'cannot read "{shown(tokens)[:80]}" as a formula: {cure}')
 
 
 def _columns(skeleton: str, owners: Sequence[Factor | None]) -> list[str]:

@@ -5,17 +5,22 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from ..base import labels
 from ..base.algebra import Array
+from . import advice
+from .tokens import Token, closing_bracket
 
 _SAME = "exp expm1 log log2 log10 log1p sqrt abs sin cos tan arctan sinh cosh tanh minimum maximum"
 # From the name in a model to that in NumPy and in JAX.
 FUNCTIONS = {name: name for name in _SAME.split()}
 FUNCTIONS |= {"ln": "log", "atan": "arctan", "min": "minimum", "max": "maximum"}
+_LISTED = [name for name in FUNCTIONS if name not in ("arctan", "minimum", "maximum")]
+FUNCTIONS |= {"pmin": "minimum", "pmax": "maximum"}  # As R writes them.
+_POWERS = ("pow", "power")
+_CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
 _OPERATIONS: dict[type, Callable[..., Array]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -25,40 +30,9 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?:np\.)?(?P<call>[^\W\d]\w*)(?=\s*\()|(?P<name>[^\W\d][\w\u0300-\u036f]*|`[^`\n]+`)"
-    r"|(?P<sign>\*\*|[-+*/^():,~{}]|\.(?!\w)))"
-)
-_MOST_CHARACTERS, _MOST_TOKENS = 20_000, 400
+_MOST_TOKENS = 400
 
 _Node: TypeAlias = Callable[[Mapping[str, Array], ModuleType], Array]
-
-
-class Token(NamedTuple):
-    """Its kind is "number", "name", "call" or "sign"."""
-
-    kind: str
-    text: str
-
-
-def tokens_of(text: object) -> list[Token]:
-    if not isinstance(text, str) or not text.strip() or len(text) > _MOST_CHARACTERS:
-        raise ValueError('a model is a line of text, such as "~ a + b" or "top * x / (half + x)".')
-    found, place, text = [], 0, text.replace("\u2212", "-").strip()
-    while place < len(text):
-        if not (match := _TOKEN.match(text, place)):
-            raise ValueError(
-                f'the model may not hold "{text[place:].strip()[:20]}": it takes names, numbers, '
-                "arithmetic and a few functions. Put a name with other signs in `backticks`."
-            )
-        kind, place = str(match.lastgroup), match.end()
-        found.append(Token(kind, "**" if match[kind] == "^" else match[kind].strip("`").strip()))
-    return found
-
-
-def shown(tokens: Sequence[Token]) -> str:
-    return "".join(token.text for token in tokens)
 
 
 class Expression:
@@ -69,6 +43,7 @@ class Expression:
         self.names = tuple(dict.fromkeys(x.text for x in tokens if x.kind == "name"))
         if len(tokens) > _MOST_TOKENS:
             raise ValueError(f"an expression may have {_MOST_TOKENS} names and signs at most.")
+        _require_known_functions(tokens)
         # Python's parser sees places alone, so a factor may be called "yield" or "lambda".
         parts = (x.text if x.kind == "sign" else f"_{k}" for k, x in enumerate(tokens))
         try:
@@ -86,7 +61,11 @@ class Expression:
                 kind, text = self._token(node)
                 if kind == "name":
                     return lambda values, xp: values[text]
-                return lambda values, xp: xp.asarray(float(text))
+                if kind == "number":
+                    number = _CONSTANTS[text] if text in _CONSTANTS else float(text)
+                    return lambda values, xp: xp.asarray(number)
+            case ast.Call(ast.Name() as head, [left, right], []) if self._is_call(head, _POWERS):
+                return self._node(ast.BinOp(left, ast.Pow(), right))
             case ast.BinOp(left, ast.Pow(), ast.Name() as right) if self._token(
                 right
             ).kind == "number" and re.fullmatch(
@@ -109,17 +88,28 @@ class Expression:
     def _token(self, node: ast.Name) -> Token:
         return self._tokens[int(node.id[1:])]
 
+    def _is_call(self, node: ast.Name, names: Sequence[str]) -> bool:
+        return self._token(node).kind == "call" and self._token(node).text in names
+
     def _unreadable(self) -> ValueError:
-        return ValueError(
-            f'cannot read "{" ".join(x.text for x in self._tokens)[:80]}" as arithmetic: '
-            "check its brackets, and write every product with *."
-        )
+        text = " ".join(token.text for token in self._tokens)[:80]
+        cure = advice.on_syntax(self._tokens, is_formula=False)
+        cure = cure or "it takes + - * / ^, round brackets and functions."
+        return ValueError(f'cannot read "{text}" as arithmetic: {cure}')
+
+
+def _require_known_functions(tokens: Sequence[Token]) -> None:
+    for place, token in enumerate(tokens):
+        if token.kind == "call" and token.text not in (*FUNCTIONS, *_POWERS):
+            call = tokens[place : closing_bracket(tokens, place + 1) + 1]
+            hint = advice.on_function(call, _LISTED)
+            raise ValueError(f'a model has no function "{token.text}". {hint}')
 
 
 def _function(name: str, count: int) -> str:
-    if name not in FUNCTIONS:
-        hint = "Write x + I(x**2)." if name == "poly" else labels.suggestion(name, list(FUNCTIONS))
-        raise ValueError(f'a model has no function "{name}". {hint}')
-    if count != (wanted := getattr(np, FUNCTIONS[name]).nin):
-        raise ValueError(f'"{name}" takes {wanted} in its brackets, not {count}.')
+    """NumPy's name for a function that is called with `count` arguments."""
+    wanted = 2 if name in _POWERS else getattr(np, FUNCTIONS[name]).nin
+    if count != wanted:
+        hint = " For the base b, write log(x) / log(b)." if (name, count) == ("log", 2) else ""
+        raise ValueError(f'"{name}" takes {wanted} in its brackets, not {count}.{hint}')
     return FUNCTIONS[name]

@@ -1,10 +1,12 @@
 """`model`: from a text and its factors to a space."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..formulas import grids
+from ..formulas.diagnostics import notes_on_model
 from ..formulas.factors import Factor, columns_of, encoded, factor_of
 from ..formulas.formula import Text, checked_guess, formula_of
 from .model import Model
@@ -19,6 +21,7 @@ def model(text: str, factors: object, *, theta: Mapping[str, float] | None = Non
 
     `factors` is a dict from each name to its levels or to `interval(low, high)`, or a data frame of
     the allowed runs. A text level stays text. The first is the one that the others are compared to.
+    What can be read, but may not be what was meant, gives a warning.
 
     >>> model("~ resin * heat", {"resin": ["epoxy", "acrylic"], "heat": [20, 50, 80]}).names
     ('Intercept', 'resin[T.acrylic]', 'heat', 'resin[T.acrylic]:heat')
@@ -29,6 +32,7 @@ def model(text: str, factors: object, *, theta: Mapping[str, float] | None = Non
 
 
 def model_of(source: str, columns: Mapping[str, object], theta: object, are_runs: bool) -> Model:
+    """The space of `model`. The columns are a table of runs if `are_runs`, and else levels."""
     guess = checked_guess(theta)
     text = Text(source, list(guess))
     columns = {name: values for name, values in columns.items() if name != text.response}
@@ -40,12 +44,19 @@ def model_of(source: str, columns: Mapping[str, object], theta: object, are_runs
     factors = []
     for name, values in columns.items():
         try:
-            factors.append(factor_of(name, values, sort=are_runs))
+            factors.append(factor_of(name, values, sort=are_runs).merged())
         except ValueError:  # A column that the model does not use goes on the sheet if it can.
             if name in used:
                 raise
     runs = encoded(factors, columns_of(columns, "factors")) if are_runs else None
-    return built(text, factors, guess, runs)
+    notes = notes_on_model(formula_of(text.source, text.parameters, tuple(factors)), runs)
+    try:
+        space = built(text, factors, guess, runs)
+    except ValueError as error:  # A note may have the cause.
+        raise ValueError(" ".join([str(error), *notes])) from None
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=3)
+    return space
 
 
 def built(

@@ -80,7 +80,11 @@ def test_a_text_is_checked_before_anything_runs(text, message):
         sls.model(text, {"a": [1, 2, 3], "b": [0.5, 1]})
 
 
-@given(st.lists(st.sampled_from([*"ab~+-*/:^(){},.01 2", "I(", "C(", "exp(", "**"]), max_size=9))
+PARTS = [*"ab~+-*/:^(){},.01 2=[>'", "I(", "C(", "exp(", "**", "pow(", "Treatment(", "np.pi", "'a'"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@given(st.lists(st.sampled_from(PARTS), max_size=9))
 def test_any_text_gives_a_model_or_a_plain_error(parts):
     for theta in (None, {"b": 1}):
         try:

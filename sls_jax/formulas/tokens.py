@@ -1,0 +1,120 @@
+"""From a model's text to tokens, with the common spellings of R, patsy and NumPy made ours."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_WORD = r"[^\W\d][\w\u0300-\u036f]*(?:\.[\w\u0300-\u036f]+)*"
+_MODULE = r"(?:np|numpy|jnp|math)\."
+_QUOTED = r"""(?:"[^"\n]*"|'[^'\n]*'|[\u2018\u201c][^\u2019\u201d\n]*[\u2019\u201d])"""
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|{_MODULE}(?P<constant>pi|e)(?![\w.])"
+    rf"|Q\s*\(\s*(?P<quoted_name>{_QUOTED})\s*\)"
+    rf"|(?:{_MODULE})?(?P<call>{_WORD})(?=\s*\()"
+    rf"|(?P<name>{_WORD}|`[^`\n]+`)"
+    rf"|(?P<string>{_QUOTED})"
+    r"|(?P<sign>\*\*|%in%|[-+*/^():,~{}\u00b7\u00d7\u00f7\u2013]|=(?!=)|\.(?!\w)))"
+)
+# "b %in% a" is R's other way to write an interaction. The last four come from word processors.
+_SAME_SIGNS = {"^": "**", "%in%": ":", "\u00b7": "*", "\u00d7": "*", "\u00f7": "/", "\u2013": "-"}
+_MOST_CHARACTERS = 20_000
+
+
+class Token(NamedTuple):
+    """One word of a model. Its kind is "number", "name", "call", "string" or "sign".
+
+    The numbers include np.pi and np.e.
+    """
+
+    kind: str
+    text: str
+
+
+def tokens_of(text: object) -> list[Token]:
+    """The tokens of a model's text. Anything else in it is refused, with the way to write it."""
+    if not isinstance(text, str) or not text.strip() or len(text) > _MOST_CHARACTERS:
+        raise ValueError('a model is a line of text, such as "~ a + b" or "top * x / (half + x)".')
+    text = text.replace("\u2212", "-").strip()
+    tokens = []
+    place = 0
+    while place < len(text):
+        match = _TOKEN.match(text, place)
+        if match is None:
+            rest = text[place:].strip()
+            advice = _advice_on_sign(text[: len(text) - len(rest)], rest)
+            raise ValueError(f'the model may not hold "{rest[:20]}": {advice}')
+        kind = str(match.lastgroup)
+        tokens.append(_token(kind, match[kind]))
+        place = match.end()
+    return tokens
+
+
+def shown(tokens: Sequence[Token]) -> str:
+    """The tokens as text again, with spaces only between two names."""
+    parts = []
+    for place, token in enumerate(tokens):
+        if place and token.kind == tokens[place - 1].kind == "name":
+            parts.append(" ")
+        parts.append(f"'{token.text}'" if token.kind == "string" else token.text)
+    return "".join(parts)
+
+
+def closing_bracket(tokens: Sequence[Token], opening: int) -> int:
+    """The place of the bracket that closes the one at the place `opening`."""
+    depth = 0
+    for place in range(opening, len(tokens)):
+        if tokens[place] in (("sign", "("), ("sign", "{")):
+            depth += 1
+        elif tokens[place] in (("sign", ")"), ("sign", "}")):
+            depth -= 1
+        if depth == 0:
+            return place
+    raise ValueError(f'"{shown(tokens[opening:])[:40]}" lacks its closing bracket.')
+
+
+def _token(kind: str, text: str) -> Token:
+    if kind == "constant":
+        return Token("number", f"np.{text}")
+    if kind == "quoted_name":
+        return Token("name", text[1:-1].strip())
+    if kind == "string":
+        return Token("string", text[1:-1].strip())
+    if kind == "sign":
+        return Token("sign", _SAME_SIGNS.get(text, text))
+    return Token(kind, text.strip("`").strip())
+
+
+def _advice_on_sign(before: str, rest: str) -> str:
+    """What to write in the place of the sign that `rest` starts with."""
+    follows_name = re.search(r"\w$", before) is not None
+    if re.match(r"[<>\u2264\u2265]|[=!]=", rest):
+        return (
+            "it takes no comparisons. For a line that bends at x0, write max(x - x0, 0). For a "
+            "step or a group, add a factor that is 0 or 1."
+        )
+    if rest[0] == "|":
+        return (
+            "it takes no random effects or groups after a bar. For fixed blocks, write "
+            "+ C(block). For an absolute value, write abs(x)."
+        )
+    if rest[0] == "[" and re.search(r"\blevels\s*=\s*$", before):
+        return "to choose the reference level, write C(a, Treatment('b'))."
+    if rest[0] == "[" and follows_name:
+        return (
+            "it takes no indices. Give each parameter a name of its own, as in b0 + b1 * x. For a "
+            "parameter that differs by group, write (top + shift * g), where g is 0 or 1."
+        )
+    if rest[0] in "[]":
+        return "use round brackets."
+    if rest[0] in "`'\"":
+        return "that quotation mark is never closed."
+    if rest[0] == "$" and follows_name:
+        return "write the name of the column alone, without its table."
+    if rest[0] == "\u221a":
+        return "write sqrt(x)."
+    general = "it takes names, numbers, arithmetic and a few functions."
+    is_operator = re.match(r"%%|%\*%|[&!;]", rest) is not None
+    if not is_operator and (follows_name or re.match(r"\S[^\W\d]", rest)):
+        return f"{general} If that sign is part of a name, put the name in `backticks`."
+    return general

@@ -15,6 +15,7 @@ class Determinant(Criterion):
     """It has no targets. In their place it keeps the roots of the pivots' multiplicities."""
 
     name, degree, is_symmetric = "D", 0, True
+    is_guarded = True
 
     def score(self, design: Whitened) -> tuple[Array, Array]:
         xp, pivots, roots = namespace(design.pivots), design.pivots, design.objective.targets.high
@@ -37,8 +38,8 @@ class Determinant(Criterion):
         rounding = 2 * EPSILON * (np.abs(objective.shift) + abs(gain)) / change.shape[-1]
         return replace(objective, shift=objective.shift - gain, doubt=objective.doubt + rounding)
 
-    def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
-        return np.exp(np.subtract(value, best) / q)
+    def log_scale(self, q: int) -> float:
+        return q
 
     def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
         from scipy.linalg import lapack

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,9 @@ class Split(NamedTuple):
 class Criterion(ABC):
     """A concave, increasing function phi of H. Only `name`, `degree` and `score` are needed.
 
-    Scaling H by s scales phi by s^-degree; a degree of 0 stands for a logarithm.
+    Scaling H by s scales phi by s^-degree; a degree of 0 stands for a logarithm, to which that
+    adds a fixed multiple of log s. Compute phi from `Whitened.targets`, which are in the user's
+    units.
     """
 
     name: str
@@ -79,6 +82,8 @@ class Criterion(ABC):
     sees_kinds = False
     # Whether `degree` is exact. If it is a guess that steers the solvers, there is no efficiency.
     has_scale = True
+    # Whether `score` stays finite for a singular H. A logarithm that does not is never shown one.
+    is_guarded = False
 
     def __repr__(self) -> str:
         return f'"{self.name}"'
@@ -124,7 +129,28 @@ class Criterion(ABC):
 
     def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
         """The share of the runs that a design of value `best` needs to do as well."""
-        return np.asarray(np.divide(best, value) ** (1 / self.degree))
+        if self.degree:
+            return np.asarray(np.divide(best, value) ** (1 / self.degree))
+        difference = np.subtract(value, best)
+        if not np.any(difference):  # Equal values need no scale, so q need not fit the criterion.
+            return np.ones_like(difference)
+        return np.exp(difference / self.log_scale(q))
+
+    def log_scale(self, q: int) -> float:
+        """For a degree of 0, the number r such that phi(s H) = phi(H) + r log s.
+
+        It is q for log det H, and less for the determinant of a part. By differentiating in s, it
+        is the bound of every design, so it is read at H = I.
+        """
+        if q not in self._log_scales:
+            basis = Basis(q, None, lambda: Twofold.of(np.eye(q + 1)))
+            reading = self.on(basis).read(Moments(np.zeros(q), np.eye(q)), 0.0)
+            self._log_scales[q] = float(reading.bound)
+        return self._log_scales[q]
+
+    @cached_property
+    def _log_scales(self) -> dict[int, float]:
+        return {}
 
     def intercept(self, objective: "Objective", overlap: Twofold) -> float:
         """From Y'K, a number c such that phi(H) <= tr Y'H Y + c for every H."""
@@ -231,10 +257,19 @@ class Objective:
         ridge, matrix = xp.where(self.partial, 4 * rounding, 0), information(moments, t)
         identity = xp.eye(mean.shape[-1], dtype=matrix.dtype)
         half, pivots = whiten(matrix + per_matrix(ridge) * identity)
-        value, inner = self.criterion.score(Whitened(half, pivots, self))
+        regular = (half * half).sum((-2, -1)) * rounding < 1
+        design = Whitened(half, pivots, self)
+        if not self.criterion.degree and not self.criterion.is_guarded:
+            # It reads H = I in their place, and they are marked as singular below.
+            is_sound = (pivots > 0).all(-1) & (regular | self.partial)
+            design = Whitened(
+                xp.where(is_sound[..., None, None], half, identity),
+                xp.where(is_sound[..., None], pivots, 1),
+                self,
+            )
+        value, inner = self.criterion.score(design)
         root = matmul(half.mT, inner)
         bound, allowance = (inner * inner).sum((-2, -1)), ridge * (root * root).sum((-2, -1))
-        regular = (half * half).sum((-2, -1)) * rounding < 1
         usable = xp.where(self.partial, allowance < _MOST_ALLOWANCE * bound, regular)
         # psi(x) = (1 - t) x'Mx + t (x - g)'M(x - g), with the square completed.
         gradient, t = matmul(root, root.mT), xp.asarray(t)

@@ -18,6 +18,7 @@ class Block(Criterion):
     """Only the span of the targets matters, so they are kept orthonormal. The bound is its rank."""
 
     name, degree = "Ds", 0
+    is_guarded = True
 
     def score(self, design: Whitened) -> tuple[Array, Array]:
         targets = design.targets
@@ -77,8 +78,8 @@ class Subset(Block):
     def allows_singular(self) -> bool:
         return True
 
-    def efficiency(self, value: np.ndarray | float, best: np.ndarray | float, q: int) -> np.ndarray:
-        return np.exp(np.subtract(value, best) / len(self.parameters))
+    def log_scale(self, q: int) -> float:
+        return len(self.parameters)
 
 
 def subset(parameters: int | str | Iterable[int | str]) -> Subset:

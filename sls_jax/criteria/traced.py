@@ -26,6 +26,7 @@ _KEPT: dict[str, "Traced"] = {}
 
 class Traced(Criterion):
     name, degree, has_scale = "custom", 0, False
+    is_guarded = True
 
     def __init__(self, sloped: Sloped, program: Program) -> None:
         self.program, self._digest = program, program.digest()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import sls_jax as sls
-from sls_jax.base.algebra import matmul
+from sls_jax.base.algebra import matmul, namespace
 from sls_jax.criteria.interface import Criterion
 from sls_jax.criteria.named import NAMED
 
@@ -94,3 +94,46 @@ def test_the_general_curvature_agrees_with_the_formula():
     exact = formula.between(u, u)
     assert_allclose(general.between(u, u), exact, rtol=0, atol=3e-6 * exact.max())
     assert_allclose(formula.features(u).T @ formula.features(u), formula.between(u, u))
+
+
+class LogDeterminant(Criterion):
+    """phi = -log det of the block of H^-1 for the last `count` parameters."""
+
+    name, degree = "logarithm", 0
+
+    def __init__(self, count):
+        self.count = count
+
+    def score(self, design):
+        targets = design.targets[..., np.arange(3 - self.count, 3)]
+        xp = namespace(targets)
+        lower = xp.linalg.cholesky(matmul(targets.mT, targets))  # It fails if H is singular.
+        value = -2 * xp.log(xp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+        return value, matmul(targets, xp.linalg.inv(lower).mT)
+
+
+@pytest.mark.parametrize("kind", ["candidates", "limited"])
+@pytest.mark.parametrize(("count", "built_in"), [(3, "D"), (2, sls.subset([1, 2]))])
+def test_a_logarithm_has_the_efficiencies_of_the_built_in_one(kind, count, built_in):
+    space, X = SPACES[kind]
+    design, ts = sls.Design(X, reference.masses(len(X))), [0, 0.95]
+
+    def efficiencies(criterion):
+        return [
+            sls.efficiency(design, space, T, criterion),
+            sls.plan(space, 5, ts, criterion).efficiency,
+            sls.plan(space, 2, T, criterion, done=X[:4]).efficiency,
+            sls.maximin(space, ts, criterion).value,
+            sls.maximin(space, ts, criterion, done=X[:4], share=0.3).value,
+            *sls.bayesian(space, ts, criterion).efficiencies.ravel(),
+        ]
+
+    assert_allclose(efficiencies(LogDeterminant(count)), efficiencies(built_in), 1e-5)
+
+    # Unlike subset, it needs a nonsingular plan, so its plan is judged among all of those.
+    plans = map(np.array, itertools.combinations_with_replacement(X, 5))
+    matrices = [reference.information(runs, np.full(5, 0.2), T) for runs in plans]
+    blocks = [np.linalg.inv(H)[-count:, -count:] for H in matrices if np.linalg.cond(H) < 1e9]
+    optimum = np.exp(-sls.solve(space, T, built_in).value)
+    expected = (optimum / np.linalg.det(blocks).min()) ** (1 / count)
+    assert sls.plan(space, 5, T, LogDeterminant(count)).efficiency == pytest.approx(expected)

@@ -18,6 +18,7 @@ from ...certificates.scenarios import ScenarioCertifier
 from ...criteria.mixture import Mixture
 from ...criteria.named import CriterionLike, checked_criterion
 from ...designs.design import Design
+from ...designs.stages import unstaged
 from ...spaces.classes import WeightClasses
 from ...spaces.continuum import searchable
 from ...spaces.counts import counts_of
@@ -134,9 +135,10 @@ class ScenarioProblem(Problem):
         (best, reached), criterion, basis = self.optima, self.criterion, self.space.basis
         if criterion.degree and best.max() >= 0:
             raise ValueError("the time ran out before each scenario had a ceiling: allow more.")
-        targets = criterion.combinations(basis)
-        rank = basis.q if targets is None else targets.shape[1]
-        scales = criterion.degree * -best if criterion.degree else np.full(len(best), float(rank))
+        if criterion.degree:
+            scales = criterion.degree * -best
+        else:
+            scales = np.full(len(best), float(unstaged(criterion).log_scale(basis.q)))
         accuracy = float(criterion.efficiency(reached, best, basis.q).min())
         return Least(criterion, basis.q, best, scales, accuracy)
 

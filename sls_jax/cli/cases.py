@@ -3,14 +3,19 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from .. import plots
 from ..assessment.certificate import Certificate
 from ..assessment.certify import certify
 from ..assessment.scenarios import certify_across
+from ..base.algebra import one_blas_thread
 from ..base.checks import Progress
 from ..criteria.interface import Criterion
 from ..designs.design import Design
 from ..designs.stages import stage_of
+from ..experiment.plans.optima import optima_for
+from ..experiment.plans.result import values_under
 from ..files.loading import Entry
 from ..solvers.options import Options
 from ..solvers.scenarios.problem import Aim
@@ -35,13 +40,14 @@ class Overrides(NamedTuple):
 
 
 class Case(NamedTuple):
-    """Without an `aim`, it has one model and one t."""
+    """A design with the problem to judge it in. Without an `aim`, it has one model and one t."""
 
     models: list[Space]
     design: Design
     ts: list[float]
     criterion: Criterion
     aim: Aim | None
+    is_plan: bool
 
     @property
     def about(self) -> Record:
@@ -49,11 +55,30 @@ class Case(NamedTuple):
         return {"space": repr(self.models[0]), **where, "criterion": self.criterion.name}
 
     def certify(self, device: str | None, progress: Progress | None) -> Certificate:
-        models, design, ts, criterion, aim = self
+        models, design, ts, criterion, aim, _ = self
         if aim is None:
             return certify(models[0], design, ts[0], criterion, device=device, progress=progress)
         options = Options(device=device, progress=progress)
         return certify_across(models, design, ts, criterion, aim, options)
+
+    def plan_efficiency(self) -> Record:
+        """The efficiency that `plan` gives these runs, or nothing if it gives none.
+
+        A certificate only bounds it, and that bound is weak for a few whole runs.
+        """
+        is_bayesian = self.aim is not None and self.aim.goal == "bayesian"
+        if not self.is_plan or is_bayesian or not self.criterion.has_scale:
+            return {}
+        design = self.design
+        criterion = self.criterion
+        ts = np.array(self.ts)
+        with one_blas_thread():
+            optima = optima_for(self.models, ts, criterion, np.inf)
+            values = values_under(self.models, criterion, design, ts)
+        if optima.values is None:
+            return {}
+        efficiency = criterion.efficiency(values, optima.values, self.models[0].q).min()
+        return {"efficiency": float(efficiency), "is_lower_bound": optima.is_lower_bound}
 
     def figure(self) -> "Figure":
         return plots.psi(self.models[0], self.design, self.ts[0], self.criterion)
@@ -80,10 +105,14 @@ def cases_of(saved: list[Entry], overrides: Overrides, inputs: Inputs, path: Pat
         models = [x.space for x in own.origins if x.space] if own and own.origins[1:] else []
         models = models or list(entry.scenarios[1])
         models = overrides.models or (models if models and models[0] is where else [where])
+        # Of the designs that a file holds without a result, only a plan knows its t.
+        is_plan = bool(entry.ts) and entry.solution is None and own is None
         if aim is None:
-            cases += [Case([x], entry.design, [t], criterion, None) for x in models for t in ts]
+            cases += [
+                Case([x], entry.design, [t], criterion, None, is_plan) for x in models for t in ts
+            ]
         else:
-            cases.append(Case(models, entry.design, ts, criterion, aim))
+            cases.append(Case(models, entry.design, ts, criterion, aim, is_plan))
     return cases
 
 

@@ -12,7 +12,7 @@ from ..solvers.scenarios.result import Compromise
 from ..solvers.solutions import remarks_on, show_t
 from ..spaces.candidates import Candidates
 from .outputs import Outputs
-from .printing import note, print_json, print_table, progress_bar
+from .printing import RESTS_ON_SEARCH, note, print_json, print_table, progress_bar
 from .sweeps import Wishes, print_design, require_savable, share_masses
 
 
@@ -48,5 +48,7 @@ def _print(found: Compromise, reduced: bool) -> None:
         shares = [percent(x, 2, is_bound) for x in found.efficiencies.ravel()]
         columns["efficiency" + " at least" * is_bound] = shares
     print_table(found.summary(), list(columns), zip(*columns.values(), strict=True))
+    if found.certificate == "search":
+        print(RESTS_ON_SEARCH)
     if reduced or isinstance(found.origin.space, Candidates):
         print_design(found.design, "The design", reduced)

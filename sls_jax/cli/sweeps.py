@@ -26,7 +26,7 @@ from ..solvers.solutions import (
 )
 from ..spaces.candidates import Candidates
 from .outputs import Outputs
-from .printing import cell_of, note, print_json, print_table, progress_bar
+from .printing import RESTS_ON_SEARCH, cell_of, note, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,7 +136,7 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
         least = percent(min(each.efficiency_bound or 0.0 for each in solutions), 2, True)
         print(f"Against the ceiling of a relaxation, the efficiency is at least {least}.")
     if solutions[0].certificate == "search":
-        print("The intervals were searched, so the gap holds for the peaks that were found.")
+        print(RESTS_ON_SEARCH)
     if not reduced and not (isinstance(problem.home, Candidates) and len(solutions) <= 10):
         return
     shown: Design | None = None

@@ -14,8 +14,17 @@ def require_concave(objective: Objective, basis: Basis) -> None:
     """Every tangent must lie above every value, and no gradient may have a falling direction."""
     assert isinstance(objective.criterion, Traced)
     roots = _roots(basis.q)
+    try:
+        uniform_root = basis.predictions[0].high
+    except np.linalg.LinAlgError:
+        raise
+    except ValueError:  # The points can be neither listed nor counted.
+        raise ValueError(
+            "a custom criterion is certified by a scan of every allowed point, and "
+            f'{basis.q} unequal objects have too many: use "D", "A" or linear(K).'
+        ) from None
     # From coordinates in which equal masses on every point give H = I, to the user's.
-    frame = np.linalg.solve(objective.targets.high, basis.predictions[0].high)
+    frame = np.linalg.solve(objective.targets.high, uniform_root)
     matrices, factors = roots @ roots.mT, frame @ roots
     with np.errstate(all="ignore"):
         values, slopes = objective.criterion.on_host(factors @ factors.mT)

@@ -134,7 +134,8 @@ class Driver:
         for (pause, verdict, status), (design, final, is_own) in zip(ending, results, strict=True):
             if self._holds(final):
                 status = "converged"
-            elif not is_own:
+            elif not is_own and status not in ("time_limit", "max_iter"):
+                # A run that a limit cut short may have nothing to offer yet, with H sound.
                 status = "singular"
             elif status == "converged":
                 # It missed by its rounding, so it is not worth judging again at the next step.

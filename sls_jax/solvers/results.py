@@ -13,7 +13,7 @@ from .problem import Problem
 
 
 class Result(NamedTuple):
-    """`is_own` unless the run broke down, and this is the start."""
+    """`is_own` unless the run offered no nonsingular design, so that this is the start."""
 
     design: Design
     verdict: Verdict

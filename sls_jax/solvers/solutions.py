@@ -15,10 +15,7 @@ from ..spaces.interface import Origin, has_intercept
 
 STATUS_MESSAGES = {
     "converged": "The certificate holds over the whole space.",
-    "max_iter": (
-        "The run stopped at max_iter. The multiplicative method crawls near a threshold of t: "
-        'raise max_iter, loosen tol, or use accelerate=True or method="auto".'
-    ),
+    "max_iter": "The run stopped at max_iter, before the gap met the tolerance: raise max_iter.",
     "time_limit": "The time ran out, so this is the best design so far. Allow more time.",
     "stalled": (
         "The gap stopped falling. The tolerance is beyond this method at this precision, or the "
@@ -34,6 +31,13 @@ STATUS_MESSAGES = {
         "in float64, or a t further from 1."
     ),
 }
+_SEARCHED = (
+    "A search of the intervals found no point that breaks the certificate. That is no proof."
+)
+_CRAWLING = (
+    "The run stopped at max_iter. The multiplicative method crawls near a threshold of t: "
+    'raise max_iter, loosen tol, or use accelerate=True or method="auto".'
+)
 _LOOSE_CEILING = (
     "The gap stopped falling. It is measured from a ceiling above the optimum, so the design may "
     "be better than can be shown: loosen tol."
@@ -55,6 +59,7 @@ class Ended:
     """A run that has ended with a design, for one t or for several scenarios."""
 
     status: str
+    method: str
     certificate: str
     design: Design
 
@@ -65,8 +70,13 @@ class Ended:
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        is_loose = (self.status, self.certificate) == ("stalled", "relaxation")
-        return _LOOSE_CEILING if is_loose else STATUS_MESSAGES[self.status]
+        if (self.status, self.certificate) == ("converged", "search"):
+            return _SEARCHED
+        if (self.status, self.certificate) == ("stalled", "relaxation"):
+            return _LOOSE_CEILING
+        if (self.status, self.method) == ("max_iter", "multiplicative"):
+            return _CRAWLING
+        return STATUS_MESSAGES[self.status]
 
     def to_frame(self) -> Frame:
         """The design as a pandas frame."""
@@ -178,7 +188,10 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
         return []
     if criterion.name not in ("D", "A", "I") or stage_of(criterion) or not has_intercept(space):
         return []
-    return ["This model has an intercept, so its optimal design is the same for every t."]
+    consequence = "so its optimal design is the same for every t."
+    if space.levels is not None and "Intercept" not in space.names:  # A mixture, or 0 + a factor.
+        return [f"The terms of this model can stand in for an intercept, {consequence}"]
+    return [f"This model has an intercept, {consequence}"]
 
 
 def summary_row(solution: Solution) -> tuple[str, ...]:

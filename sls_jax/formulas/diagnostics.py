@@ -204,7 +204,11 @@ def _on_terms(terms: Terms, text_factors: set[str]) -> Iterator[str]:
         return f" For arithmetic, write I({written(node)})." if is_numeric(node) else ""
 
     def terms_of(node: ast.expr) -> set[frozenset[str]]:
-        expanded = optional("formulaic", "a linear formula").Formula(source(node))
+        formulaic = optional("formulaic", "a linear formula")
+        try:
+            expanded = formulaic.Formula(source(node))
+        except formulaic.errors.FormulaicError:  # It reads "x - 1 * y", but not "1 * y" alone.
+            return {frozenset([name]) for name in re.findall(r"v\d+", source(node))}
         return {frozenset(map(str, term.factors)) for term in expanded} - {frozenset("1")}
 
     for node in ast.walk(syntax_tree(terms.skeleton)):

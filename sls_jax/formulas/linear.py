@@ -238,6 +238,8 @@ def _columns(skeleton: str, owners: Sequence[Factor | None]) -> list[str]:
     except formulaic.errors.FormulaicError as error:
         cause = str(error).partition("\n")[0]
         raise ValueError(f"cannot read the formula: {cause}") from None
+    except TypeError:  # As formulaic fails on 0 / x.
+        raise ValueError('cannot read the formula: 0 may only stand alone, as in "0 +".') from None
     if not columns:
         raise ValueError("the formula has no terms.")
     return columns

@@ -45,7 +45,7 @@ class Inputs:
     paths: list[Path] = field(default_factory=list)
 
     def table(self, path: Path, wanted: Sequence[str] | None = None) -> Table:
-        table = read_table(path, self.encoding, self.decimal, wanted)
+        table = read_table(path, self.encoding, self.decimal, wanted, self.worksheet)
         self.paths.append(path)
         note(*table.notes)
         table.notes.clear()
@@ -139,7 +139,7 @@ class Inputs:
 
     def entry(self, path: Path, space: Space | None) -> Entry:
         notes: list[str] = []
-        entries = load_entries(path, self.encoding, self.decimal, notes, space)
+        entries = load_entries(path, self.encoding, self.decimal, notes, space, self.worksheet)
         note(*notes)
         self.paths.append(path)
         if len(entries) != 1:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..files import sheets
+from ..files import measured
+from ..files.table import Table
 from ..formulas.formula import Text
+from ..formulas.tokens import tokens_of
 from ..spaces.model import Model
 from .inputs import Inputs
 from .models import ModelOptions
@@ -16,7 +18,8 @@ from .models import ModelOptions
 class MeasuredRuns(NamedTuple):
     """The arguments of `fit`, with what was noticed in reading them.
 
-    `rows` has the number of each run's row in the file, by which a note can name it.
+    `rows` has the number of each run's row in the file, by which a note can name it. For replicates
+    that stand side by side it has the column too, as in '5 ("rep2")'.
     """
 
     X: np.ndarray | Mapping[str, object]
@@ -32,23 +35,54 @@ class MeasuredRuns(NamedTuple):
 def read_runs(
     path: Path, responses: Sequence[str], options: ModelOptions, inputs: Inputs
 ) -> MeasuredRuns:
-    """The runs of a file that have a response, and the model to fit to them."""
-    response = responses[-1] if responses else None
+    """The runs of a file that have a response, and the model to fit to them.
+
+    Several `responses` are replicates, and are stacked.
+    """
     guess, *more = options.thetas
-    text = None if options.text is None else options.read()
     if more:
         raise ValueError("fit starts from one guess: give one --theta.")
-    wanted = [*text.names, text.response or response or "response"] if text else None
-    table = inputs.table(path, wanted)
+    if options.text is None:
+        table = inputs.table(path)
+    else:
+        table = inputs.table(path, [*_names_in(options.text), *(responses or ["response"])])
     try:
-        if mean := text or sheets.model_of(table):
-            columns, measured, name, rows = sheets.read_study(table, response, mean)
-            stated = mean.source if isinstance(mean, Text) else mean
-            X = columns | {name: measured}
-            return MeasuredRuns(X, name, stated, guess, None, name, rows, table.notes)
-        if guess:
-            raise ValueError("--theta is a guess for a model: give --model too.")
-        points, measured, names, name, rows = sheets.read_experiment(table, response)
+        if options.text is None:
+            return _runs_of(table, responses, measured.model_of(table), guess)
+        guess = _with_planned_guess(table, options.text, guess)
+        return _runs_of(table, responses, Text(options.text, list(guess or ())), guess)
     except ValueError as error:  # How the table was read may be the cause.
         raise ValueError(" ".join([str(error), *table.notes])) from None
-    return MeasuredRuns(points, measured, None, None, names, name, rows, table.notes)
+
+
+def _runs_of(
+    table: Table,
+    responses: Sequence[str],
+    mean: Text | Model | None,
+    guess: Mapping[str, float] | None,
+) -> MeasuredRuns:
+    if mean is None:
+        if guess:
+            raise ValueError("--theta is a guess for a model: give --model too.")
+        points, names, y = measured.read_experiment(table, responses)
+        return MeasuredRuns(points, y.values, None, None, names, y.name, y.rows, table.notes)
+    factors, y = measured.read_study(table, responses, mean)
+    stated = mean.source if isinstance(mean, Text) else mean
+    columns = {**factors, y.name: y.values}
+    return MeasuredRuns(columns, y.name, stated, guess, None, y.name, y.rows, table.notes)
+
+
+def _names_in(text: str) -> list[str]:
+    return list(dict.fromkeys(token.text for token in tokens_of(text) if token.kind == "name"))
+
+
+def _with_planned_guess(
+    table: Table, text: str, guess: dict[str, float] | None
+) -> dict[str, float] | None:
+    """The guess, with a sheet's planned value for each parameter of the text that it lacks."""
+    unknown = [x for x in _names_in(text) if x not in (guess or {}) and table.find(x) is None]
+    model = measured.planned_model(table) if unknown else None
+    if model is None or model.formula.is_linear:
+        return guess
+    planned = zip(model.names, model.theta.tolist(), strict=True)
+    return {name: value for name, value in planned if name in unknown} | (guess or {}) or None

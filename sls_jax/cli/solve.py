@@ -69,6 +69,7 @@ def solve(
     plot: shared.Plot = None,
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
+    worksheet: shared.Worksheet = None,
     checkpoint: Annotated[
         Path | None, option("--checkpoint", "Save the run here, and resume from it.", "FILE", FILES)
     ] = None,
@@ -106,7 +107,7 @@ def solve(
     from .outputs import Outputs
 
     leads = context.obj.join(slurm, coordinator, processes, process_id)
-    inputs = Inputs(encoding, decimal)
+    inputs = Inputs(encoding, decimal, worksheet)
     spaces = inputs.spaces(
         SpaceOptions(q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta))
     )

@@ -31,6 +31,7 @@ def gradcheck(
     as_json: shared.Json = False,
     encoding: shared.Encoding = None,
     decimal: shared.DecimalMark = None,
+    worksheet: shared.Worksheet = None,
 ) -> None:
     """Check Lemma 2 against autodiff and finite differences, and the concavity of Lemma 1."""
     ts = parse_numbers(t, "--t")
@@ -40,7 +41,7 @@ def gradcheck(
     from .inputs import Inputs, SpaceOptions
     from .models import ModelOptions
 
-    inputs = Inputs(encoding, decimal)
+    inputs = Inputs(encoding, decimal, worksheet)
     where = inputs.space(
         SpaceOptions(q, space, candidates, loads, limit, None, ModelOptions(model, factor, theta))
     )

@@ -20,6 +20,13 @@ from .logs import Log
 SYMMETRY_TOLERANCE = 1e-9
 
 
+class NotMade(NamedTuple):
+    """Runs of a sheet that were not made. `places` tells how many runs that count precede each."""
+
+    runs: "Design"
+    places: tuple[int, ...]
+
+
 class Labels(NamedTuple):
     """What a design knows beside its numbers. `home` is the space that it was made on."""
 
@@ -30,6 +37,11 @@ class Labels(NamedTuple):
     # For each factor with text levels, those levels. Its setting is a place among them.
     levels: Mapping[str, Sequence[str]] | None = None
     log: Log | None = None
+    # The heading that the user gave the column that the log calls "response".
+    response_name: str | None = None
+    not_made: NotMade | None = None
+    # What its file held that the log does not, such as formulas.
+    omitted: tuple[str, ...] = ()
 
     def columns(self) -> dict[str, Sequence[object]]:
         """The settings under the names of their factors, with levels as text."""

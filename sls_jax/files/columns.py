@@ -8,13 +8,13 @@ import numpy as np
 
 from ..base import checks
 from ..designs.design import unnamed_settings
-from ..designs.logs import NEVER_MEASURED, REMARKS
+from ..designs.logs import NEVER_MEASURED, REMARKS, Cell
 from ..formulas.factors import Factor
 from ..spaces.interface import Record
-from .numbers import looks_numeric
+from .numbers import looks_like_value, rough_number
 from .table import Table
 from .tags import SHEET, TAG
-from .text import as_name
+from .text import Caution, as_name
 
 _SETTING = re.compile(r"setting(_\d+|:.+)?")
 
@@ -64,10 +64,19 @@ def read_factor(table: Table, column: int, factor: Factor) -> np.ndarray:
     cells, places = table.text(column), dict[str, int]()
     for row, cell in zip(table.rows, cells, strict=True):
         try:
-            places[cell] = places[cell] if cell in places else factor.place_of(as_name(cell))
+            places[cell] = places[cell] if cell in places else level_of(cell, factor)
         except ValueError as error:
             raise ValueError(f"{table.source}, row {row.number}: {error}") from None
     return np.array([places[cell] for cell in cells], float)
+
+
+def level_of(cell: str, factor: Factor) -> int:
+    """The place of a cell's level. A spreadsheet stores the level 5% as the number 0.05."""
+    if isinstance(cell, Cell) and "%" in (cell.number_format or ""):
+        percentage = f"{100 * rough_number(cell):.12g}%"
+        if percentage in factor.values:
+            return factor.place_of(percentage)
+    return factor.place_of(as_name(cell))
 
 
 def roles_of(table: Table, *others: int | None) -> Roles:
@@ -88,8 +97,12 @@ def roles_of(table: Table, *others: int | None) -> Roles:
         heading, *more = tags.headings
         if any(set(other["names"]) != set(heading["names"]) for other in more):
             raise ValueError(f"{table.source} joins run sheets that have different factors.")
-        points = _planned(table, heading["names"], free)
-        same = all(other["t"] == heading["t"] for other in more)
+        points = _planned(table, heading["names"])
+        if clash := [k for k in points if k in others]:
+            raise ValueError(
+                f"{table.source}: {table.name(clash[0])} is a planned factor, and no response."
+            )
+        same = all(other.get("t") == heading.get("t") for other in more)
         added = [k for k in free if k not in points]
         return Roles(points, settings, tuple(heading["names"]), added, heading if same else {})
     response, added = table.find("response"), []
@@ -98,17 +111,33 @@ def roles_of(table: Table, *others: int | None) -> Roles:
         end = response if response is not None else table.find("format") or table.width
         end = end if any(k < end for k in free) else table.width
         added = [
-            k for k in free if (tags and k > end) or not any(map(looks_numeric, table.text(k)))
+            k for k in free if (tags and k > end) or not any(map(looks_like_value, table.text(k)))
         ]
     points = [k for k in free if k not in added]
     return Roles(points, settings, table.names and tuple(names[k] for k in points), added, {})
+
+
+def weight_column(table: Table, *names: str) -> int | None:
+    """The column of the points' weights, with a note if it may well hold measurements instead."""
+    column = table.find(*names)
+    if column is None:
+        return None
+    is_of_runs = _counts_runs(table) or table.find("response", "y") is not None
+    if is_of_runs or column == table.find("mass") or table.rough_numbers(column).min() > 10:
+        table.notes.append(
+            Caution(
+                f"In {table.source}, column {table.name(column)} is read as the weights of the "
+                "points. If it holds measurements, rename it."
+            )
+        )
+    return column
 
 
 def without_remarks(table: Table) -> list[int]:
     """Every column but those that are headed as remarks, and hold no number."""
     kept = list(range(table.width))
     for k, name in enumerate(table.names or ()):
-        if name.casefold() in REMARKS and not any(map(looks_numeric, table.text(k))):
+        if name.casefold() in REMARKS and not any(map(looks_like_value, table.text(k))):
             table.notes.append(f"{table.source}: passed over the column {table.name(k)}.")
             kept.remove(k)
     return kept
@@ -126,36 +155,12 @@ def _counts_runs(table: Table) -> bool:
     return table.find("run") is not None or table.row_heading.casefold() == "run"
 
 
-def _planned(table: Table, planned: Sequence[str], free: list[int]) -> list[int]:
-    """Where each factor is now. If some were renamed, the others must have kept their order."""
-    names = table.names or ()
-    places: list[int | None] = []
+def _planned(table: Table, planned: Sequence[str]) -> list[int]:
+    """The column in which each planned factor is now."""
     for name in planned:
-        found = [k for k in free if names[k] == name]
-        found = found or [
-            k for k in free if names[k].casefold() == name.casefold() and names[k] not in planned
-        ]
-        if len(found) > 1:
-            raise ValueError(f'{table.source} has two columns named "{name}": rename one.')
-        places.append(found[0] if found else None)
-    if None not in places:
-        return [place for place in places if place is not None]
-    end = table.find("response")
-    ahead = [k for k in free if k < (table.find("format") or 0 if end is None else end)]
-    ahead = ahead[:-1] if end is None and len(ahead) > len(planned) else ahead
-    if len(ahead) != len(planned) or any(
-        x not in (None, k) for x, k in zip(places, ahead, strict=True)
-    ):
-        raise ValueError(
-            f'{table.source} was planned with the factor "{planned[places.index(None)]}", and has '
-            "no column of that name now: restore the name."
-        )
-    pairs = [
-        f'{table.name(k)} for "{x}"'
-        for k, x, at in zip(ahead, planned, places, strict=True)
-        if at is None
-    ]
-    table.notes.append(
-        f"{table.source}: renamed factors are taken by their place: {', '.join(pairs)}."
-    )
-    return ahead
+        if name not in table.planned:
+            raise ValueError(
+                f'{table.source} was planned with the factor "{name}", and no column clearly has '
+                "its name or its planned values now: restore the name."
+            )
+    return [table.planned[name] for name in planned]

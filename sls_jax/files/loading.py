@@ -1,6 +1,7 @@
 """`load`: from any file of ours, or any table of points, to designs and their problems."""
 
 import json
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -14,14 +15,14 @@ from ..solvers.solutions import Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
 from ..spaces.model import Model
 from . import records, text
-from .columns import note_added, read_settings, roles_of
+from .columns import note_added, read_settings, roles_of, weight_column
 from .compromises import read_compromise
 from .designs import read_design
 from .fits import read_fit, record_of_table
-from .logs import read_log
+from .logs import with_log
 from .long_form import is_long_form, read_long_form
 from .models import model_design
-from .plans import read_scenarios
+from .plans import read_plan, read_scenarios
 from .problems import LOST, read_problem
 from .table import Table
 from .tables import parse_table
@@ -48,23 +49,43 @@ class Entry(NamedTuple):
         return list(self.scenarios[0]) or ([] if self.t is None else [self.t])
 
 
-def load(path: atomic.PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Any:
+def load(
+    path: atomic.PathLike,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    worksheet: str | None = None,
+) -> Any:
     """What `save` wrote: a list of solutions, a result for several scenarios, or a `Design`.
 
     A plan comes back as a design with one point for each run, in order. So does any table of
     points, with equal weights unless it has a column "weight". A fit comes back as its figures.
+    What may mean a wrong result, such as a hidden row or a run that comes twice, gives a warning.
+
+    Args:
+        path: A .json, .csv, .xlsx or .npy file, or any table in text.
+        encoding: The code page of a text file, if it is not UTF-8 or UTF-16.
+        decimal: The decimal mark, "." or ",", where the numbers leave it in doubt.
+        worksheet: The worksheet to read in a workbook. By default it is the first visible one,
+            unless another is a run sheet.
 
     >>> from sls_jax import binary, plan, save
     >>> save("sheet.csv", plan(binary(3), 6, 0.5))
     >>> load("sheet.csv").points.shape
     (6, 3)
     """
-    with _opened(path, encoding, decimal, [], None) as content:
+    if not isinstance(worksheet, str | None):
+        raise ValueError(f"worksheet must be the name of a worksheet, not {worksheet!r}.")
+    notes: list[str] = []
+    with _opened(path, encoding, decimal, notes, None, worksheet) as content:
         if _is_fit(content):
             return read_fit(
                 record_of_table(content) if isinstance(content, Table) else content["fit"]
             )
         entries = _entries(content, None)
+    for note in notes:
+        if isinstance(note, text.Caution):
+            warnings.warn(note.replace("--worksheet", "worksheet="), UserWarning, stacklevel=2)
     if entries and entries[0].solution is None:
         return entries[0].compromise or entries[0].design
     return Sweep(entry.solution for entry in entries if entry.solution)
@@ -76,10 +97,11 @@ def load_entries(
     decimal: str | None,
     notes: list[str],
     space: Space | None = None,
+    worksheet: str | None = None,
 ) -> list[Entry]:
     """A table that is not one of ours is read as runs of the `space`, if there is one."""
     wanted = space.factor_names if isinstance(space, Model) else None
-    with _opened(path, encoding, decimal, notes, wanted) as content:
+    with _opened(path, encoding, decimal, notes, wanted, worksheet) as content:
         if _is_fit(content):
             raise ValueError(f"{text.source_of(path)} holds a fit: give a design or a run sheet.")
         return _entries(content, space)
@@ -92,11 +114,12 @@ def _opened(
     decimal: str | None,
     notes: list[str],
     wanted: Sequence[str] | None,
+    worksheet: str | None,
 ) -> Iterator[Table | Record]:
     """A table of runs or of estimates, or else a document. Errors in reading it name the file."""
     content, path = text.read_bytes(path), text.source_of(path)
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
-    table = None if is_json else parse_table(content, str(path), encoding, decimal, wanted)
+    table = None if is_json else parse_table(content, path, encoding, decimal, wanted, worksheet)
     try:
         if table is not None and not is_long_form(table):
             yield table
@@ -141,7 +164,8 @@ def _entries(content: Table | Record, space: Space | None) -> list[Entry]:
     record = content["plan"] if "plan" in content else content["design"]
     t, own = None if record.get("t") is None else checks.t_value(record["t"]), origin(record)
     scenarios = read_scenarios(content.get("problems", [{}])[0], own.space)
-    return [Entry(read_design(record, own), t, record.get("criterion"), own, scenarios=scenarios)]
+    design = read_plan(record, own)
+    return [Entry(design, t, record.get("criterion"), own, scenarios=scenarios)]
 
 
 def _entry_from_table(table: Table, space: Space | None) -> Entry:
@@ -162,23 +186,20 @@ def _entry_from_table(table: Table, space: Space | None) -> Entry:
 def _table_design(table: Table, origin: Origin, space: Space | None) -> tuple[Design, Record]:
     """Also the heading, if the table is one sheet."""
     # In a run sheet, "weight" can only be the name of an object.
-    weight = None if table.find("format") is not None else table.find("weight", "weights", "mass")
+    is_sheet = table.find("format") is not None
+    weight = None if is_sheet else weight_column(table, "weight", "weights", "mass")
     roles = roles_of(table, weight, table.find("response"))
     if space is not None and roles.names and not roles.heading and len(roles.names) > space.q:
         is_named = set(space.names) <= set(roles.names)
         own = tuple(x for x in roles.names if (x in space.names if is_named else x != "y"))
         roles = roles._replace(points=list(map(table.column_of, own)), names=own)
-    note_added(table, roles.added)
-    if weight is not None and table.find("mass") == weight:
-        table.notes.append(
-            f'In {table.source}, column "mass" is read as the weights of the points.'
-        )
+    if not table.planned:  # A sheet names its factors, so that no other column is in doubt.
+        note_added(table, roles.added)
     used = roles.points if weight is None else [*roles.points, weight]
     values = table.numbers(used)
     record = read_settings(table, roles.settings) | {
         "points": values[:, : len(roles.points)],
         "weights": np.ones(len(values)) if weight is None else values[:, -1],
         "names": roles.names,
-        "log": read_log(table, used),
     }
-    return read_design(record, origin), roles.heading
+    return with_log(read_design(record, origin), table, [*used, *roles.settings]), roles.heading

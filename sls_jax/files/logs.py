@@ -1,47 +1,126 @@
 """What people have written beside the runs of a table, kept for the sheet of a second stage."""
 
+import datetime
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
-from ..designs.logs import Log, likely_response, named_response
-from .columns import is_generated
-from .numbers import looks_missing, looks_numeric
+import numpy as np
+
+from ..designs.design import Design
+from ..designs.logs import (
+    Cell,
+    Log,
+    Measurement,
+    is_number,
+    likely_response,
+    looks_missing,
+    named_response,
+)
+from ..designs.not_made import set_aside
+from .numbers import is_code, looks_numeric, rough_number
+from .planned import planned_rows
 from .table import Table
+from .tags import NOT_MADE, TAG
 from .text import as_name
 
+# These would lose digits as numbers, or name a well of a plate, as 3E2 does.
+_IDENTIFIER = re.compile(r"\d{16,}|\d+[eE]\d+")
 
-def read_log(table: Table, used: Collection[int | None], response: str | None = None) -> Log | None:
-    """The columns that are not `used`, as text. Responses are numbers, or None where missing."""
+
+def with_log(
+    design: Design, table: Table, used: Collection[int | None], response: str | None = None
+) -> Design:
+    """The design of a table's rows, with the columns that are not `used` for it as its log.
+
+    Rows that a second stage marked as not made are set aside, unless they have a response now.
+    `response` is the left side of a formula.
+    """
+    log = _read_log(table, used, response)
+    tags = table.tags()
+    heading = tags.headings[0] if tags and tags.headings else {}
+    design.labelled(
+        design.labels._replace(
+            log=log or None, response_name=heading.get("response"), omitted=table.omitted
+        )
+    )
+    if not heading:
+        return design
+    is_not_made = np.array([row.get("stage") == NOT_MADE for row in planned_rows(table)])
+    if measure := _measure_in(log, response):
+        is_not_made &= list(map(looks_missing, log[measure]))
+    return design if is_not_made.all() else set_aside(design, is_not_made)
+
+
+def _read_log(table: Table, used: Collection[int | None], response: str | None) -> Log:
+    """Each cell keeps its text and its type. A response is a number, or None where it is empty."""
     log: dict[str, list[object]] = {}
-    if table.row_names and table.row_heading:
-        log[table.row_heading] = list(table.row_names)
-    places: dict[str, int] = {}
-    for k in (k for k in range(len(table.names or ())) if k not in used):
-        if not is_generated(name := _name(table, k)):
-            while name in log or name in places:
+    if table.row_names and (table.row_heading or not all(map(str.isdigit, table.row_names))):
+        cells = [row.cells[table.offset - 1] for row in table.rows] or list(table.row_names)
+        log[table.row_heading or "label"] = _typed(cells, {})
+    places = {}
+    for column, heading in enumerate(table.names or ()):
+        cells = [] if column in used else table.text(column)
+        if not cells or any(map(TAG.match, cells)):
+            continue
+        if any(cells) or heading not in ("", "format"):
+            name = heading or f"column {table.offset + column + 1}"
+            while name in log:
                 name += "'"
-            places[name] = k
-    numeric = [name for name, k in places.items() if any(map(looks_numeric, table.text(k)))]
-    measure = named_response(places, response) or likely_response(numeric)
-    for name, k in places.items():
-        if name == measure:
-            log[name] = _responses(table, k)
-        elif any(table.text(k)):
-            log[name] = list(map(as_name, table.text(k)))
-    return log or None
+            places[name] = column
+            log[name] = _typed(cells, _numbers_in(table, column))
+    if (measure := _measure_in({name: log[name] for name in places}, response)) is not None:
+        log[measure] = _responses(log[measure], _numbers_in(table, places[measure]))
+    return log
 
 
-def _name(table: Table, column: int) -> str:
-    return (table.names or ())[column] or f"column {table.offset + column + 1}"
+def _measure_in(log: Log, response: str | None) -> str | None:
+    numeric = [name for name, column in log.items() if any(map(is_number, column))]
+    return named_response(log, response) or likely_response(numeric)
 
 
-def _responses(table: Table, column: int) -> list[object]:
-    """Cells that are no numbers stay as they are, for `fit` to point at."""
-    cells: list[object] = [None if looks_missing(x) else x for x in table.text(column)]
-    places = [k for k, cell in enumerate(cells) if cell is not None and looks_numeric(str(cell))]
+def _numbers_in(table: Table, column: int) -> dict[int, float]:
+    """The column's numbers by their places. There are none if its decimal mark is in doubt."""
+    places = [k for k, cell in enumerate(table.text(column)) if looks_numeric(cell)]
     own = table if table.array is not None else replace(table, rows=[table.rows[k] for k in places])
     with suppress(ValueError):
-        for place, value in zip(places, own.numbers([column])[:, 0].tolist(), strict=True):
-            cells[place] = value
-    return cells
+        return dict(zip(places, own.numbers([column])[:, 0].tolist(), strict=True))
+    return {}
+
+
+def _typed(cells: list[str], numbers: dict[int, float]) -> list[object]:
+    """The cells, each with the type that it has in a workbook, or that its text plainly shows."""
+    if any(
+        is_code(cell) or _IDENTIFIER.fullmatch(cell) for cell in map(cells.__getitem__, numbers)
+    ):
+        numbers = {}
+    return [_typed_cell(cell, numbers.get(k)) for k, cell in enumerate(cells)]
+
+
+def _typed_cell(cell: str, number: float | None) -> str:
+    if isinstance(cell, Cell):
+        return Cell.of(as_name(cell), cell.value, cell.number_format)
+    if as_name(cell) != cell or not cell:
+        return as_name(cell)
+    if number is not None:
+        if re.fullmatch(r"[+-]?\d+", cell):
+            return Cell.of(cell, int(cell))
+        decimals = re.fullmatch(r"[+-]?\d*[.,](\d*0)", cell)
+        return Cell.of(cell, number, "0." + "0" * len(decimals[1]) if decimals else None)
+    if re.fullmatch(r"(19|20)\d\d-\d\d-\d\d", cell):
+        with suppress(ValueError):
+            return Cell.of(cell, datetime.date.fromisoformat(cell))
+    return Cell.of(cell, cell)
+
+
+def _responses(cells: list[object], numbers: dict[int, float]) -> list[object]:
+    """Cells that are no numbers stay as they are, for `fit` to point at."""
+    responses = [cell or None for cell in cells]
+    for place, number in numbers.items():
+        cell = cells[place]
+        assert isinstance(cell, Cell)
+        # The new sheet has decimal points, and one column must not mix the two marks.
+        text = cell.replace(",", ".") if rough_number(cell) == number else repr(number)
+        responses[place] = Measurement.of(number, Cell.of(text, cell.value, cell.number_format))
+    return responses

@@ -6,14 +6,16 @@ import numpy as np
 
 from ..base import checks
 from ..designs.design import Design
+from ..designs.logs import looks_missing
 from ..formulas.factors import Factor, factor_of, interval
 from ..formulas.formula import Text, checked_guess
 from ..spaces.interface import Record
 from ..spaces.model import Model
 from ..spaces.worded import built
-from .columns import note_added, read_factor, roles_of
-from .logs import read_log
-from .numbers import looks_missing, looks_numeric
+from .columns import note_added, read_factor, roles_of, weight_column
+from .logs import with_log
+from .numbers import is_code, looks_numeric
+from .planned import note_far_settings
 from .table import Table
 from .text import as_name
 
@@ -44,34 +46,41 @@ def typed_column(table: Table, column: int, as_levels: bool = False) -> Sequence
     return cells
 
 
-def is_code(text: str) -> bool:
-    """As 01 is, which would lose its zero as a number."""
-    return text[:1] == "0" and text[1:2].isdigit()
-
-
 def model_design(table: Table, model: Model) -> Design:
     """The runs of a sheet, or of any table that has the factors. It may have weights."""
-    names = [factor.name for factor in model.formula.factors]
-    weight = None if table.tags() or "weight" in map(str.casefold, names) else table.find("weight")
-    columns = _columns_of(table, model.formula.factors, None)
-    settings = _settings(table, columns, model.formula.factors)
+    factors = model.formula.factors
+    response = model.formula.text.response
+    names = [factor.name for factor in factors]
+    columns = _columns_of(table, factors)
+    weight = None
+    if not table.tags():
+        note_far_settings(table, dict(zip(names, columns, strict=True)), model.record(0))
+        if "weight" not in map(str.casefold, [*names, response or ""]):
+            weight = weight_column(table, "weight")
+    settings = _settings(table, columns, factors)
     weights = np.ones(len(settings)) if weight is None else table.numbers([weight])[:, 0]
-    log = read_log(table, [*columns, weight], model.formula.text.response)
-    design = model.design_at(settings, weights)
-    return design.labelled(design.labels._replace(log=log))
+    return with_log(model.design_at(settings, weights), table, [*columns, weight], response)
 
 
-def settings_of(table: Table, factors: Sequence[Factor], response: int | None = None) -> np.ndarray:
-    return _settings(table, _columns_of(table, factors, response), factors)
+def settings_of(table: Table, factors: Sequence[Factor], responses: Sequence[int]) -> np.ndarray:
+    """The settings of a sheet that is to be fitted, with a note on the columns that were added."""
+    columns = _columns_of(table, factors)
+    if _is_planned_with(table, factors):
+        note_added(table, roles_of(table, *responses, table.find("response")).added)
+    return _settings(table, columns, factors)
 
 
-def _columns_of(table: Table, factors: Sequence[Factor], response: int | None) -> list[int]:
-    names, tags = [factor.name for factor in factors], table.tags()
-    if not (tags and tags.headings and tags.headings[0]["names"] == names):
-        return [table.column_of(name) for name in names]
-    roles = roles_of(table, response, table.find("response"))
-    note_added(table, roles.added)
-    return roles.points
+def _is_planned_with(table: Table, factors: Sequence[Factor]) -> bool:
+    tags = table.tags()
+    names = {factor.name for factor in factors}
+    return bool(tags and tags.headings and set(tags.headings[0]["names"]) == names)
+
+
+def _columns_of(table: Table, factors: Sequence[Factor]) -> list[int]:
+    if _is_planned_with(table, factors):
+        roles_of(table)  # It refuses a sheet that has lost a factor, or joins unlike sheets.
+    names = [factor.name for factor in factors]
+    return [table.planned[x] if x in table.planned else table.column_of(x) for x in names]
 
 
 def _settings(table: Table, columns: Sequence[int], factors: Sequence[Factor]) -> np.ndarray:

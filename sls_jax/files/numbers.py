@@ -1,11 +1,15 @@
 """From cells to numbers, with a point or a comma for decimals, and never by a guess."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..designs.logs import MISSING
+
 _PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_ONE_PLAIN = re.compile(_PLAIN)
 _ALL_PLAIN = re.compile(rf"(?:{_PLAIN}\n)*+")
 _GROUP_MARKS = " '\u00a0\u202f\u2009\u2019"
 _NUMERIC = re.compile(
@@ -13,23 +17,56 @@ _NUMERIC = re.compile(
 )
 # Full-width signs and digits, and the minus of typesetting.
 _WIDE = {code + 0xFEE0: code for code in b"+,-.0123456789"} | {0x2212: ord("-")}
-_MISSING = re.compile(
-    r"(?i)[+-]?(?:nan|inf|infinity)|na|n/a|n\.a\.|<na>|null|none|missing|#[a-z/0]+[!?]?|[-\u2013\u2014]+|[?.]"
+_INFINITE = re.compile(r"(?i)[+-]?inf(inity)?")
+_TRUTH_VALUES = {"true": "1", "false": "0"}
+# A reading that is known only to lie beyond a limit of detection or of the instrument's range.
+_CENSORED = re.compile(
+    r"(?i)(?:[<>]=?|[\u2264\u2265\uff1c\uff1e])\s*(?:[+-]?[.,]?\d.*|[lu]?lo[dq]|m?dl|min|max)"
+    r"|n[./]?d\.?|b[dq]l|blo?q|blo?d|[lu]?lo[dq]|alq|tntc|ovrflw|over(flow)?|oor ?[<>]?"
+    r"|(not |un|non-?)detect\w*|undetermined"
+    r"|(below|above|under|over) .*(limit|lo[dq]|range|detection)"
 )
+_WITH_UNIT = re.compile(r"[+-]?\d+([.,]\d+)? ?(%|\u00b0?[^\W\d_]+(/[^\W\d_]+)?)")
 
 
 def looks_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell) is not None
 
 
-def looks_missing(cell: str) -> bool:
-    """Whether the cell is empty, or holds a usual mark for no value."""
-    return not cell or (_MISSING.fullmatch(cell) is not None and "inf" not in cell.casefold())
+def looks_like_value(cell: str) -> bool:
+    """Whether the cell is a number, TRUE or FALSE."""
+    return looks_numeric(cell) or cell.lower() in _TRUTH_VALUES
+
+
+def is_code(text: str) -> bool:
+    """Whether this is a code such as 01, which would lose its zero as a number."""
+    return text[:1] == "0" and text[1:2].isdigit()
+
+
+def has_unit(cell: str) -> bool:
+    """Whether the cell is a number with a unit, such as 5 mg or 5%."""
+    return _WITH_UNIT.fullmatch(cell) is not None
+
+
+def rough_number(cell: str) -> float:
+    """The cell as a number with either decimal mark, or else NaN. It serves checks, and no fit."""
+    text = cell.replace(",", ".")
+    return float(text) if _ONE_PLAIN.fullmatch(text) else math.nan
+
+
+def with_truth_as_numbers(column: list[str]) -> list[str]:
+    """A column of TRUE and FALSE as 1 and 0. One TRUE among measurements is left, to be refused."""
+    distinct = {cell.lower() for cell in set(column)}
+    if distinct.isdisjoint(_TRUTH_VALUES) or not distinct <= {*_TRUTH_VALUES, "0", "1", ""}:
+        return column
+    return [_TRUTH_VALUES.get(cell.lower(), cell) for cell in column]
 
 
 def looks_like_text(cell: str) -> bool:
     """Whether the cell could be a name: not a number, and not the mark of a missing one."""
-    return any(map(str.isalpha, cell)) and not looks_numeric(cell) and not _MISSING.fullmatch(cell)
+    if looks_like_value(cell) or MISSING.fullmatch(cell) or _INFINITE.fullmatch(cell):
+        return False
+    return any(map(str.isalpha, cell))
 
 
 def parse(
@@ -87,7 +124,18 @@ def _plain(cell: str, mark: str, mark_given: bool, place: Callable[[int], str], 
         )
     text = text.replace(mark, ".")
     if not re.fullmatch(_PLAIN, text):
-        raise ValueError(
-            f'{place(k)}: "{cell[:40]}" is not a finite number. Correct it, or delete the row.'
-        )
+        raise ValueError(f'{place(k)}: "{cell[:40]}" is not a finite number. {_cure(cell)}')
     return text
+
+
+def _cure(cell: str) -> str:
+    if _CENSORED.fullmatch(cell):
+        return (
+            "It is a censored reading, and deleting the row would bias the fit, as would putting "
+            "in 0 or the limit. Enter the instrument's raw reading, even if it lies beyond the "
+            "limit; or measure again at another dilution; or use a method for censored data, such "
+            "as Tobit regression."
+        )
+    if has_unit(cell):
+        return "Write the number alone, and put any unit in the column's heading."
+    return "Correct it, or delete the row."

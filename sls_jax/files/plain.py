@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .summaries import is_summary_label
 from .table import Table
 
 _END_BYTES, _LONGEST_NAME = 2**14, 24
@@ -23,6 +24,8 @@ def plain_table(content: bytes, parse: Callable[[bytes], Table]) -> Table | None
         ends = parse(content[:first] + content[last:])
         if ends.offset > bool(ends.row_names) or ends.tags() or not _is_plain(ends):
             return None
+        if len(ends.header_rows) > 1:  # The middle may have its columns in either order.
+            return None
         if ends.separator == ";":  # Its usual decimal mark is a comma, so a point needs care.
             if b"." in middle:
                 return None
@@ -38,6 +41,8 @@ def plain_table(content: bytes, parse: Callable[[bytes], Table]) -> Table | None
         return None
     own = ends.row_names and (*ends.row_names[:before], *names, *ends.row_names[before:])
     array = np.concatenate([known[:before], found["values"], known[before:]])
+    if any(map(is_summary_label, set(names))) or _may_end_in_a_summary(array):
+        return None
     lines = middle.splitlines()
     filled = np.flatnonzero([bool(line.strip()) for line in lines]) + breaks + 1
     if len(filled) != len(found):  # A quoted cell runs over several lines.
@@ -45,6 +50,17 @@ def plain_table(content: bytes, parse: Callable[[bytes], Table]) -> Table | None
     outer = np.array(ends.row_numbers)
     rows = np.concatenate([outer[:before], filled, outer[before:] + len(lines)])
     return replace(ends, row_names=own, rows=(), array=array, array_rows=rows)
+
+
+def _may_end_in_a_summary(array: np.ndarray) -> bool:
+    """Whether one of the last rows is near the totals or the means of the rows above it."""
+    with np.errstate(all="ignore"):
+        totals = array[:-4].sum(0)
+        for count in range(len(array) - 4, len(array)):
+            if any(np.allclose(array[count], x, rtol=5e-3) for x in (totals, totals / count)):
+                return True
+            totals = totals + array[count]
+    return False
 
 
 def _is_plain(ends: Table) -> bool:

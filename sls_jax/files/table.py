@@ -1,6 +1,7 @@
 """A table that has been read: its names, and its cells as text or as numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,6 +30,12 @@ class Table:
     row_heading: str = ""
     # The row of the file that each row of `array` came from, if the file is text.
     array_rows: np.ndarray | None = None
+    # The numbers of the header's row and of its repeats.
+    header_rows: tuple[int, ...] = ()
+    # For a run sheet, the column of each planned factor that was found.
+    planned: Mapping[str, int] = field(default_factory=dict)
+    # What the file holds beside these cells, such as a title or a workbook's formulas.
+    omitted: tuple[str, ...] = ()
 
     @property
     def row_numbers(self) -> list[int]:
@@ -82,6 +89,12 @@ class Table:
             return list(map(repr, self.array[:, column].tolist()))
         return [row.cells[self.offset + column] for row in self.rows]
 
+    def rough_numbers(self, column: int) -> np.ndarray:
+        """The column's numbers, with NaN for any other cell. They serve checks, and no fit."""
+        with suppress(ValueError):
+            return self.numbers([column])[:, 0]
+        return np.array(list(map(numbers.rough_number, self.text(column))))
+
     def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:
         chosen = list(range(self.width) if columns is None else columns)
         if not chosen:
@@ -94,5 +107,6 @@ class Table:
             name = f' ("{self.names[column]}")' if self.names else ""
             return f"{self.source}, row {row.number}, column {self.offset + column + 1}{name}"
 
-        cells = [row.cells[self.offset + column] for row in self.rows for column in chosen]
+        by_column = [numbers.with_truth_as_numbers(self.text(column)) for column in chosen]
+        cells = [cell for row in zip(*by_column, strict=True) for cell in row]
         return numbers.parse(cells, self.separator, self.decimal, place).reshape(-1, len(chosen))

@@ -10,11 +10,14 @@ from functools import partial
 import numpy as np
 
 from ..base import atomic, checks
-from .numbers import looks_like_text, looks_numeric
+from .numbers import has_unit, looks_like_text, looks_like_value
+from .pasted import first_header, note_repeated_runs, under_one_header
 from .plain import plain_table
+from .planned import checked_against_plan
+from .summaries import refuse_summaries
 from .table import Table
-from .tags import TAG
-from .text import Row, as_name, decode, matches, read_bytes, source_of, split
+from .tags import SHEET, TAG
+from .text import Caution, Row, Sheet, as_name, decode, matches, read_bytes, source_of, split
 from .workbooks import is_workbook, read_workbook
 
 # A row with one of these is a header even if its other names are numbers.
@@ -30,7 +33,6 @@ _ROW_NAME_HEADINGS = {
     "rownames",
     "row.names",
 }
-_SUMMARY_ROW = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average)\W*")
 
 
 def read_table(
@@ -38,8 +40,9 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     wanted: Sequence[str] | None = None,
+    worksheet: str | None = None,
 ) -> Table:
-    return parse_table(read_bytes(path), source_of(path), encoding, decimal, wanted)
+    return parse_table(read_bytes(path), source_of(path), encoding, decimal, wanted, worksheet)
 
 
 def parse_table(
@@ -48,16 +51,51 @@ def parse_table(
     encoding: str | None,
     decimal: str | None,
     wanted: Sequence[str] | None = None,
+    worksheet: str | None = None,
 ) -> Table:
-    """If some columns are `wanted` by name, the header is the row that has them."""
+    """The table in a file's content, checked for rows that are no runs.
+
+    If some columns are `wanted` by name, the header is the row that has them.
+    """
     if content.startswith(b"\x93NUMPY"):
         return _from_npy(content, source)
-    parse = partial(_parsed, source=source, encoding=encoding, decimal=decimal, wanted=wanted)
-    is_text = wanted is None and not is_workbook(content)
-    return (plain_table(content, parse) if is_text else None) or parse(content)
+    if is_workbook(content):
+        return _checked(_from_workbook(content, source, decimal, wanted, worksheet))
+    parse = partial(_from_text, source=source, encoding=encoding, decimal=decimal, wanted=wanted)
+    quickly_read = plain_table(content, parse) if wanted is None else None
+    return _checked(quickly_read or parse(content))
 
 
-def _parsed(
+def _checked(table: Table) -> Table:
+    tags = table.tags()
+    if tags and tags.kind != SHEET:
+        return table
+    if tags and tags.headings and table.names and not table.offset:
+        table = checked_against_plan(table, tags)
+    if table.planned and (response := table.find("response")) is not None:
+        note_repeated_runs(table, [*table.planned.values(), response])
+    else:
+        format_column = table.find("format")
+        note_repeated_runs(table, [k for k in range(table.width) if k != format_column])
+    return table
+
+
+def _from_workbook(
+    content: bytes,
+    source: str,
+    decimal: str | None,
+    wanted: Sequence[str] | None,
+    worksheet: str | None,
+) -> Table:
+    notes: list[str] = []
+    sheet = read_workbook(content, source, worksheet, notes)
+    try:
+        return _table_in(sheet, source, decimal, wanted, notes)
+    except ValueError as error:  # The wrong worksheet, or a hidden row, may be the cause.
+        raise ValueError(" ".join([str(error), *notes])) from None
+
+
+def _from_text(
     content: bytes,
     source: str,
     encoding: str | None,
@@ -65,16 +103,41 @@ def _parsed(
     wanted: Sequence[str] | None,
 ) -> Table:
     notes: list[str] = []
-    if is_workbook(content):
-        rows, separator, quoted = read_workbook(content, source, notes)
-    else:
-        rows, separator, quoted = split(decode(content, source, encoding, notes), source, wanted)
-    tagged = next((k for k, row in enumerate(rows[:40]) if any(map(TAG.match, row.cells))), 0)
+    sheet = split(decode(content, source, encoding, notes), source, wanted)
+    return _table_in(sheet, source, decimal, wanted, notes)
+
+
+def _table_in(
+    sheet: Sheet, source: str, decimal: str | None, wanted: Sequence[str] | None, notes: list[str]
+) -> Table:
+    rows, separator, quoted, omitted = sheet
+    tagged = next((k for k, row in enumerate(rows) if any(map(TAG.match, row.cells))), 0)
     if tagged:
-        return _tagged_table(rows, tagged, source, separator, decimal, notes)
-    if wanted is not None:
-        return _named_table(rows, wanted, source, separator, decimal, notes).spelt_as(wanted)
+        table = _tagged_table(rows, tagged, source, separator, decimal, notes)
+    elif wanted is not None:
+        table = _named_table(rows, wanted, source, separator, decimal, notes).spelt_as(wanted)
+    else:
+        table = _table_of_numbers(rows, quoted, source, separator, decimal, notes)
+    if rows[0].number < (table.header_rows or table.row_numbers)[0]:
+        omitted = ("the title", *omitted)
+    return replace(table, omitted=omitted)
+
+
+def _table_of_numbers(
+    rows: list[Row],
+    quoted: bool,
+    source: str,
+    separator: str,
+    decimal: str | None,
+    notes: list[str],
+) -> Table:
+    """A table of which nothing is known, so that its numbers must show where it starts."""
     above, body = _find_body(rows, source)
+    header_rows: tuple[int, ...] = ()
+    if above:
+        start = first_header(rows, len(above) - 1) + 1
+        above = rows[:start]
+        body, header_rows = under_one_header(above[-1], rows[start:], source, notes)
     width = _common_width(body, above[-1] if above else None)
     # Below a row that names every column, nothing is a title: it is data, and may be wrong.
     for k, row in enumerate(above[:-1]):
@@ -82,19 +145,18 @@ def _parsed(
         if bare and separator != " " and _used(row) == width > 1 and _is_header(row, []):
             above, body = above[: k + 1], above[k + 1 :] + body
             break
+    refuse_summaries(body, source, notes)
     for row in body:
         _fit_to(width, row, source)
     offset = next(k for k in range(width) if any(row.cells[k] for row in body + above[-1:]))
     header = _header(above, body, width, offset, source, separator, decimal)
     first = [row.cells[offset] for row in body]
     labelled = width - offset > 1 and _holds_row_names(header and header[offset], first, quoted)
-    if labelled and _SUMMARY_ROW.fullmatch(first[-1]):
-        raise ValueError(f'{source}, row {body[-1].number} is a "{first[-1]}" row: delete it.')
     skipped = [str(row.number) for row in (above[:-1] if header else above)]
     if skipped:
         notes.append(f"In {source}, row {', '.join(skipped)} is read as a title.")
-    if labelled and (header is None or header[offset].casefold() not in ("", "run")):
-        notes.append(f"In {source}, column {offset + 1} is read as row names.{_repeats(first)}")
+    if labelled:
+        _note_row_names(first, header[offset] if header else None, offset, source, notes)
     offset += labelled
     if header is None:
         _refuse_numbered_header(body[0], offset, source)
@@ -108,7 +170,10 @@ def _parsed(
     table = Table(
         source, width - offset, names or None, row_names, notes, body, offset, separator, decimal
     )
-    return replace(table, row_heading=header[offset - 1]) if header and labelled else table
+    if header is None:
+        return table
+    table = replace(table, header_rows=(above[-1].number, *header_rows[1:]))
+    return replace(table, row_heading=header[offset - 1]) if labelled else table
 
 
 def _named_table(
@@ -122,23 +187,23 @@ def _named_table(
     def fitness(k: int) -> tuple[int, int]:
         return matches(rows[k].cells, wanted), sum(map(bool, rows[k].cells))
 
-    first = max(range(min(len(rows), 40)), key=fitness)
-    header, body = rows[first], [row for row in rows[first + 1 :] if row.cells != rows[first].cells]
+    first = first_header(rows, max(range(min(len(rows), 40)), key=fitness))
+    header = rows[first]
+    body, header_rows = under_one_header(header, rows[first + 1 :], source, notes)
     if not body:
         raise ValueError(f"{source} has a header and no runs.")
     if len(header.cells) == len(body[0].cells) - 1 and body[0].cells[-1]:
         header.cells.insert(0, "")  # R leaves out the name of its column of row names.
     width = max(len(header.cells), _used(header))
+    refuse_summaries(body, source, notes)
     for row in body:
         _fit_to(width, row, source)
-    lead = next(filter(None, body[-1].cells))  # It may be a level, as "average" may.
-    if _SUMMARY_ROW.fullmatch(lead) and not any(lead in row.cells for row in body[:-1]):
-        raise ValueError(f"{source}, row {body[-1].number} is a row of totals: delete it.")
     if first:
         titles = checks.listing("row", [row.number for row in rows[:first]])
         notes.append(f"In {source}, {titles} is read as a title.")
     names = tuple(map(as_name, header.cells))
-    return Table(source, width, names, None, notes, body, 0, separator, decimal)
+    table = Table(source, width, names, None, notes, body, 0, separator, decimal)
+    return replace(table, header_rows=header_rows)
 
 
 def _fit_to(width: int, row: Row, source: str) -> None:
@@ -156,8 +221,15 @@ def _tagged_table(
     """A file of ours says which columns matter, so people may add any others, named or not."""
     column = next(k for k, cell in enumerate(rows[tagged].cells) if TAG.match(cell))
     headed = [k for k in range(tagged) if "format" in map(str.casefold, rows[k].cells)]
-    first = headed[-1] if headed else tagged - 1
-    header, body = rows[first], [row for row in rows[first + 1 :] if row.cells != rows[first].cells]
+    is_sheet = rows[tagged].cells[column].startswith(SHEET)
+    first = first_header(rows, headed[-1] if headed else tagged - 1)
+    header = rows[first]
+    widest = max(map(_used, rows[first:]))
+    for row in rows[first:]:
+        row.cells[:] = row.cells[:widest] + [""] * (widest - len(row.cells))
+    body, header_rows = under_one_header(header, rows[first + 1 :], source, notes)
+    if is_sheet:
+        refuse_summaries(body, source, notes)
     column = [*map(str.casefold, header.cells)].index("format") if headed else column
     width = max(map(_used, [header, *body]))
     for row in (header, *body):
@@ -171,17 +243,32 @@ def _tagged_table(
         titles = checks.listing("row", [row.number for row in rows[:first]])
         notes.append(f"In {source}, {titles} is read as a title.")
     names = tuple(map(as_name, header.cells))
-    return Table(source, width, names, None, notes, body, 0, separator, decimal)
+    table = Table(source, width, names, None, notes, body, 0, separator, decimal)
+    return replace(table, header_rows=header_rows)
 
 
-def _repeats(cells: list[str]) -> str:
+def _note_row_names(
+    cells: list[str], heading: str | None, column: int, source: str, notes: list[str]
+) -> None:
+    """Say that a column is no part of the model, unless its heading and cells leave no doubt."""
+    named = f' ("{heading}")' if heading else ""
+    note = f"In {source}, column {column + 1} is read as row names{named}."
     levels = list(dict.fromkeys(cells))
-    if len(levels) == len(cells) or len(levels) == 1:
-        return ""
-    return (
-        f" Its labels repeat ({', '.join(levels[:4])}{', ...' * (len(levels) > 4)}), but they are "
-        "not in the model. To make them a factor, name their column in a --model."
-    )
+    is_plain = heading is not None and heading.casefold() in ("", "run")
+    is_text = any(map(looks_like_text, levels))
+    if is_text and all(map(has_unit, levels)):
+        cure = f'To use "{levels[0]}" as a number, write it without its unit.'
+        notes.append(Caution(f"{note} {cure}"))
+    elif 1 < len(levels) < len(cells) and (is_text or not is_plain):
+        listed = ", ".join(levels[:4] if len(levels) <= 4 else [*levels[:4], "..."])
+        notes.append(
+            Caution(
+                f"{note} Its labels repeat ({listed}), but they are not in the model. To make "
+                "them a factor, name their column in a --model."
+            )
+        )
+    elif not is_plain:
+        notes.append(note)
 
 
 def _from_npy(content: bytes, source: str) -> Table:
@@ -204,7 +291,7 @@ def _is_header(row: Row, following: list[Row]) -> bool:
     # pandas numbers both the columns and the rows of a bare array.
     if row.cells[0] == "" and len(following) > 2 and _counts(filled):
         return _counts([below.cells[0] for below in following])
-    return any(map(looks_like_text, filled)) and not any(map(looks_numeric, filled))
+    return any(map(looks_like_text, filled)) and not any(map(looks_like_value, filled))
 
 
 def _find_body(rows: list[Row], source: str) -> tuple[list[Row], list[Row]]:
@@ -216,7 +303,7 @@ def _find_body(rows: list[Row], source: str) -> tuple[list[Row], list[Row]]:
             start = k + 1
         elif (
             not any(map(looks_like_text, filled))
-            or 2 * sum(map(looks_numeric, filled)) > len(filled)
+            or 2 * sum(map(looks_like_value, filled)) > len(filled)
             or k + 1 == len(rows)
             or k > 20
         ):
@@ -291,7 +378,7 @@ def _holds_row_names(heading: str | list[str] | None, first: list[str], quoted: 
         return True
     if heading is None and quoted:
         return True
-    return not any(map(looks_numeric, first)) and any(map(looks_like_text, first))
+    return not any(map(looks_like_value, first)) and any(map(looks_like_text, first))
 
 
 def _refuse_numbered_header(row: Row, offset: int, source: str) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import datetime
 import io
 import os
 import re
@@ -13,7 +14,8 @@ from typing import NamedTuple
 
 from ..base import atomic
 from ..base.labels import folded
-from .numbers import looks_numeric
+from ..designs.logs import Cell
+from .numbers import looks_like_value
 
 MAX_BYTES = 256 * 2**20
 _MARKS = (
@@ -31,7 +33,13 @@ _OTHER_FORMATS = {
 }
 # A spreadsheet would run these as formulas; an apostrophe in front keeps them as text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# These start like a formula, and can do no harm: -3.5, +5% and a lone dash.
+_SIGNED_NUMBER = re.compile(r"[+-]+|[+-][\d.,]+([eE][+-]?\d+)? ?%?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+class Caution(str):
+    """A note that may mean a wrong result. `load`, which prints no notes, warns of these."""
 
 
 class Row(NamedTuple):
@@ -40,11 +48,15 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """The rows that are not blank, each with its line number."""
+    """The rows that are not blank, each with its line number.
+
+    `omitted` names what else the file holds, such as a workbook's formulas.
+    """
 
     rows: list[Row]
     separator: str
     first_column_quoted: bool
+    omitted: tuple[str, ...] = ()
 
 
 def source_of(path: atomic.PathLike) -> str:
@@ -99,7 +111,11 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
         notes.append(f"{source} was read as Windows-1252. If names look wrong, give --encoding.")
     if "\0" in text:
         raise ValueError(f"{source} is not a text table: it holds binary data.")
-    return re.sub("\r\n?|[\u2028\u2029\x85]", "\n", text).translate(_INVISIBLE)
+    return without_invisible_signs(re.sub("\r\n?|[\u2028\u2029\x85]", "\n", text))
+
+
+def without_invisible_signs(text: str) -> str:
+    return text.translate(_INVISIBLE)
 
 
 def matches(cells: Sequence[str], wanted: Sequence[str]) -> int:
@@ -124,6 +140,9 @@ def split(text: str, source: str, wanted: Sequence[str] | None = None) -> Sheet:
         return max(found, default=0) * (separator != " "), *_fitness(sample, separator)
 
     separator = declared[1] if declared else max("\t;,| ", key=fitness)
+    if separator == " " and not declared and not _splits_alike([filled[0], *sample], " "):
+        # The spaces may stand within cells, as in "5 mg" and "< 0.05".
+        separator = next((x for x in "\t;," if _splits_alike([filled[0], *sample], x)), " ")
     try:
         rows = [row for row in _rows(lines, separator) if any(row.cells)]
     except csv.Error as error:
@@ -150,6 +169,10 @@ def as_name(cell: str) -> str:
 def _shown(cell: object) -> object:
     if isinstance(cell, float):
         return repr(float(cell) + 0.0).removesuffix(".0")
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(cell, Cell) and _SIGNED_NUMBER.fullmatch(cell):
+        return cell
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
@@ -163,18 +186,31 @@ def _rows(lines: list[str], separator: str) -> Iterable[Row]:
         number = reader.line_num + 1
 
 
+def _splits_alike(lines: list[str], separator: str) -> bool:
+    """Whether the first line is names, and every line has as many cells, which are several."""
+    try:
+        header, *rows = (row.cells for row in _rows(lines, separator))
+    except csv.Error:
+        return False
+    is_names = not any(map(looks_like_value, header))
+    return is_names and len(header) > 1 and all(len(cells) == len(header) for cells in rows)
+
+
 def _fitness(lines: list[str], separator: str) -> tuple[float, bool]:
     """The share of rows that split alike, times the share of their text that is then numbers."""
     try:
         rows = [row.cells for row in _rows(lines, separator)]
     except csv.Error:
         return 0.0, False
-    rows = [cells for cells in rows if any(map(looks_numeric, cells))]
+    rows = [cells for cells in rows if any(map(looks_like_value, cells))]
     if not rows:
         return 0.0, separator == ","
     width, alike = Counter(map(len, rows)).most_common(1)[0]
-    digits = sum(
-        sum(map(str.isdigit, cell)) for cells in rows for cell in cells if looks_numeric(cell)
-    )
-    everywhere = sum(map(str.isdigit, "".join(lines))) or 1
+    digits = sum(_digits(cell) for cells in rows for cell in cells if looks_like_value(cell))
+    everywhere = _digits("".join(lines)) or 1
     return (1 + alike / len(rows)) * digits / everywhere, width > 1
+
+
+def _digits(text: str) -> int:
+    """How many digits the text has. TRUE and FALSE count as one each."""
+    return len(re.findall(r"(?i)\d|true|false", text))

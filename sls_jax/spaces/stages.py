@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +11,16 @@ from numpy.typing import ArrayLike
 from ..base import checks, labels
 from ..criteria.interface import Criterion
 from ..designs.design import Design, DesignLike, Labels, checked_design
-from ..designs.logs import Log, heading_of, likely_response, named_response
+from ..designs.logs import (
+    Log,
+    heading_of,
+    is_number,
+    likely_response,
+    looks_missing,
+    may_be_measured,
+    named_response,
+)
+from ..designs.not_made import put_back, set_aside
 from ..designs.stages import SecondStage, stage_of, unstaged
 from ..formulas.factors import columns_of, is_gap, is_table
 from .interface import Origin, Space, labels_of
@@ -42,58 +52,117 @@ def own_stage(result: object) -> SecondStage | None:
 
 
 def made_runs(space: Space, done: Done) -> Design | None:
-    """One by one, with whatever was written beside them. A plan brings its own earlier runs."""
+    """The runs already made, one by one, with whatever was written beside them.
+
+    A plan brings its own earlier runs. Runs that have no response while others do are set aside.
+    """
     if done is None:
         return None
     if isinstance(done, str | os.PathLike):
         raise ValueError("done takes runs, and not the name of a file: give load(path).")
-    given = _design(space, getattr(done, "every_run", done))
-    if given.run_counts is None:
+    done = getattr(done, "every_run", done)
+    was_not_made = None
+    if isinstance(done, Design) and done.labels.not_made is not None:
+        done, was_not_made = put_back(done)
+    given = _design(space, done)
+    counts = given.run_counts
+    if counts is None:
         raise ValueError(
             "done has shares of the runs, and a plan needs their number: give a sheet, a plan, or "
             "a table with a row for each run."
         )
-    counts, design, log = given.run_counts, space.adopt(given), _log(space, done, given)
+    design = space.adopt(given)
     if space.settings is not None and design.settings is None:
         design = space.admit(design)
     checks.whole_number(int(counts.sum()), "the number of runs already made", most=10**6)
+    log, response_name = _with_response(space, _log(space, done, given))
     rows = np.arange(len(counts)).repeat(counts)
-    is_open = np.array([x is None for x in log.get("response", [None] * len(counts))])[rows]
-    if is_open.any() and not is_open.all():
-        names = log.get("run", range(1, len(counts) + 1))
-        listed = checks.listing("run", [names[k] for k in rows[is_open].tolist()])
-        warnings.warn(f"With no response, these count as not made: {listed}.", stacklevel=3)
-        rows = rows[~is_open]
     places = rows if design.length == len(counts) else np.cumsum(counts > 0)[rows] - 1
-    settings = None if design.settings is None else design.settings[places]
-    log = {name: [column[k] for k in rows.tolist()] for name, column in log.items()}
-    labels = labels_of(space, settings)._replace(
-        names=space.basis.names or design.labels.names, log=log
+    source = done.labels if isinstance(done, Design) else given.labels
+    own_labels = labels_of(space, None if design.settings is None else design.settings[places])
+    own_labels = own_labels._replace(
+        names=space.basis.names or design.labels.names,
+        log={name: [column[k] for k in rows.tolist()] for name, column in log.items()},
+        response_name=response_name or source.response_name,
     )
-    return Design(design.points[places], np.ones(len(rows))).labelled(labels)
+    runs = Design(design.points[places], np.ones(len(rows))).labelled(own_labels)
+    if source.omitted:
+        warnings.warn(
+            "The cells of the runs already made go on the new sheet. These stay behind in their "
+            f"file: {'; '.join(source.omitted)}.",
+            stacklevel=3,
+        )
+    is_not_made = np.array(list(map(looks_missing, log.get("response", [None] * len(counts)))))
+    if is_not_made.all():  # A sheet that is still to be filled in stands for its runs.
+        is_not_made = ~is_not_made if was_not_made is None else was_not_made
+    if is_not_made[rows].any():
+        names = log.get("run", range(1, len(counts) + 1))
+        open_rows = np.flatnonzero(is_not_made).tolist()
+        listed = checks.listing("run", [names[k] or k + 1 for k in open_rows])
+        warnings.warn(f"With no response, these count as not made: {listed}.", stacklevel=3)
+    if is_not_made[rows].all():
+        raise ValueError("no run of done has both a response and a weight.")
+    return set_aside(runs, is_not_made[rows])
 
 
 def _log(space: Space, done: Done, given: Design) -> Log:
-    """A sheet's, or the columns of a frame that are no factors. One may become "response"."""
-    log = given.labels.log or {}
-    if is_table(done):
-        columns, own = columns_of(done, "done"), space.factor_names or space.names
-        others = [name for name in columns if name not in own] if set(own) < set(columns) else []
-        log = {name: list(map(_plain, columns[name])) for name in others}
+    """The log of a sheet, or the columns of a frame that are no factors, with a named index."""
+    if not is_table(done):
+        return given.labels.log or {}
+    columns = columns_of(done, "done")
+    factors = space.factor_names or space.names
+    if not set(factors) <= set(columns):
+        return {}
+    log = {name: _plain_column(own) for name, own in columns.items() if name not in factors}
+    # A frame that was read from a sheet has its column `format`, which the new sheet writes anew.
+    log = {x: own for x, own in log.items() if not any(str(y)[:8] == "sls-jax-" for y in own)}
+    index = labels.row_labels(done)
+    heading = getattr(getattr(done, "index", None), "name", None)
+    if index and not isinstance(heading, str) and all(isinstance(x, str) for x in index):
+        heading = "label"
+    if index and isinstance(heading, str) and heading not in columns:
+        log = {heading: list(map(_plain, index))} | log
+    return log
+
+
+def _with_response(space: Space, log: Log) -> tuple[Log, str | None]:
+    """The log with its responses under "response", and their own heading if that was another."""
     measure = named_response(log, space.formula.text.response if isinstance(space, Model) else None)
-    numeric = [name for name in log if any(type(x) in (int, float) for x in log[name])]
+    numeric = [name for name, column in log.items() if any(map(is_number, column))]
+    numeric = [name for name in numeric if may_be_measured(name)]
     if measure is None and (measure := likely_response(numeric)):
         warnings.warn(
-            f'Column "{measure}" of the runs already made is taken as their response. If it is '
-            'not, add a column "response", which may be empty.',
+            f'Column "{measure}" of the runs already made is taken as their response, and is '
+            'headed "response" on the new sheet. If it is not, add a column "response", which may '
+            "be empty.",
+            stacklevel=4,
+        )
+    elif measure is None and numeric:
+        listed = checks.listing("column", [f'"{name}"' for name in numeric])
+        warnings.warn(
+            f"The runs already made have numbers in {listed}, and none is known to be their "
+            'response. To fit both stages together, rename that one "response".',
             stacklevel=4,
         )
     ours = {heading_of(log, name): name for name in ("run", "label")} | {measure: "response"}
-    return {ours.get(name, name): column for name, column in log.items()}
+    own_name = None if measure is None or measure.casefold() == "response" else measure
+    return {ours.get(name, name): column for name, column in log.items()}, own_name
+
+
+def _plain_column(column: Sequence[object] | np.ndarray) -> list[object]:
+    is_single = str(getattr(column, "dtype", None)) == "float32"  # A series would widen its cells.
+    return list(map(_plain, np.asarray(column) if is_single else column))
 
 
 def _plain(cell: object) -> object:
-    return None if is_gap(cell) else cell.item() if isinstance(cell, np.generic) else cell
+    """A cell of a frame as a value of Python's own, or None for a gap."""
+    if is_gap(cell):
+        return None
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return cell.astype(f"{cell.dtype.kind}8[us]").item()
+    if isinstance(cell, np.floating):
+        return float(str(cell))  # A float32 keeps the digits that it shows.
+    return cell.item() if isinstance(cell, np.generic) else cell
 
 
 def checked_share(share: object) -> float:

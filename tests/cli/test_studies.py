@@ -43,8 +43,8 @@ EXPECTED = pytest.approx(EXPECTED | {"Intercept": 0, "heat": 0.1}, abs=0.02)
 
 
 def test_levels_stay_text_from_the_plan_to_the_fit(command):
-    status, _, err = command(f"{PLAN} --runs 40 --out sheet.csv")
-    assert (status, "intercept" in err) == (0, True)
+    status, out, _ = command(f"{PLAN} --runs 40 --out sheet.csv")
+    assert (status, "intercept" in out) == (0, True)
     frame = measured("sheet.csv")
     assert list(frame) == ["run", "resin", "heat", "response", "format"]
     assert set(frame.resin) == {"NA", "01", "'=B", "Époxy"}

@@ -170,3 +170,91 @@ def test_any_text_gives_a_grid_or_names_the_option(text):
 def test_lists_and_ranges_mix():
     assert parse_numbers(["0.5,0:0.25:0.1", "0.9:0.7:-0.2"], "--t") == [0.5, 0, 0.1, 0.2, 0.9, 0.7]
     assert parse_sizes(["4:6,10"], "--q") == [4, 5, 6, 10]
+
+
+@pytest.mark.parametrize("mark", [",", ";", "\t"])
+def test_truth_values_in_a_matrix(mark):
+    content = "a,b\nTRUE,FALSE\nFALSE,True\ntrue,1\n".replace(",", mark)
+    assert read(content).numbers().tolist() == [[1, 0], [0, 1], [1, 1]]
+    with pytest.raises(ValueError, match=r'row 3, column 2 .*"TRUE"'):
+        read("a,b\n1,2.5\n0,TRUE\n").numbers()
+
+
+RUNS = ["a,1,10.2", "b,2,19.9", "c,4,41.5", "d,8,79.1", "e,9,93.3"]
+
+
+@pytest.mark.parametrize("wanted", [None, ["x", "y"]])
+@pytest.mark.parametrize(
+    ("place", "row"),
+    [
+        (5, "Total:,24,244"),
+        (5, "Mean,4.8,48.8"),
+        (5, "SD,3.56,36.3"),
+        (5, "max,9,93.3"),
+        (5, "f,24,244"),
+        (5, "f,4.8,48.80"),
+        (3, "subtotal,7,71.6"),
+        (3, "group mean,,23.9"),
+        (0, "Mittelwert,4.8,48.8"),
+    ],
+)
+def test_a_row_of_summaries_is_refused(place, row, wanted):
+    content = "\n".join(["name,x,y", *RUNS[:place], row, *RUNS[place:]])
+    with pytest.raises(ValueError, match=f"row {place + 2} .* not a run"):
+        parse_table(content.encode(), "file", None, None, wanted)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "fraction,x,y\nfree,1,3.5\ntotal,1,9.5\nfree,2,4.5\ntotal,2,13.5",
+        "by,x,y\nJK,1,3.5\nAB,2,9.5\nJK,3,4.5\nSD,4,13.5",
+        "grade,x,y\nlow,1,3.5\nhigh,3,9.5\naverage,2,6.5\nlow,1,3.7",
+        "x,y,notes\n1,3.5,\n2,9.5,mean of two reads\n3,4.5,",
+        "a,b,c,d,y\n1,0,0,0,10.1\n0,1,0,0,20.1\n0,0,1,0,30.1\n0,0,0,1,40.2\n1,1,1,1,100.5",
+        "x,y\n10,1.25\n20,2.25\n30,3.25\n40,4.25\n25,2.75",
+        "x,z\n0,3\n1,2\n2,1\n3,0\n1.5,1.5",
+    ],
+)
+def test_a_run_is_not_taken_for_a_summary(content):
+    table = parse_table(content.encode(), "file", None, None, content.split("\n")[0].split(","))
+    assert len(table.rows) == content.count("\n")
+
+
+@pytest.mark.parametrize("wanted", [None, ["dose mg", "y"]])
+@pytest.mark.parametrize("count", [2, 3000])
+@pytest.mark.parametrize("header", ["y,dose mg,z", "Y,Dose Mg,Z"])
+def test_a_repeated_header_puts_its_rows_in_order(wanted, count, header):
+    content = (
+        "dose mg,z,y\n" + "1.000000,2,3\n" * 2 + f"{header}\n" + "3,1.000000,2.0000000\n" * count
+    )
+    table = parse_table(content.encode(), "file", None, None, wanted)
+    assert table.numbers().tolist() == [[1, 2, 3]] * (2 + count)
+
+
+def test_a_repeated_header_may_add_a_column_and_not_rename_one():
+    content = b"x,y\n1,2\n3,4\ny,notes,x\n6,late,5\n"
+    table = parse_table(content, "file", None, None, ["x", "y"])
+    assert table.numbers([0, 1]).tolist() == [[1, 2], [3, 4], [5, 6]]
+    with pytest.raises(ValueError, match='row 3 is a second header, which has "w" and lacks "z"'):
+        read("x,z,y\n1,2,3\ny,x,w\n3,1,2\n")
+
+
+def test_a_row_that_may_be_a_summary_is_noted():
+    notes = read("\n".join(["name,x,y", *RUNS, "SD,3,30"])).notes
+    assert 'row 7 starts with "SD"' in notes[0]
+
+
+def test_levels_that_are_spelt_like_headings_are_no_header():
+    table = parse_table(b"a,b\nb,a\nb,c\nc,a\n", "file", None, None, ["a", "b"])
+    assert table.text(0) == ["b", "b", "c"]
+
+
+@pytest.mark.parametrize("label", ["", "total,"])
+def test_a_long_table_with_a_row_of_totals(label):
+    values = np.random.default_rng(0).integers(10**5, 10**6, (5000, 2))
+    rows = [f"{label and f'r{k},'}{x},{y}" for k, (x, y) in enumerate(values)]
+    place = 2500 if label else 5000
+    rows.insert(place, label + "{},{}".format(*values[:place].sum(0)))
+    with pytest.raises(ValueError, match=f"row {place + 2} "):
+        read("\n".join([f"{label and 'name,'}x,y", *rows]))

@@ -1,0 +1,279 @@
+"""Run sheets after ordinary handling: pasted together, with columns moved, or with a slip."""
+
+import io
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sls_jax as sls
+from sls_jax.cli.main import run
+from sls_jax.files import saving, tags
+from sls_jax.files.tables import parse_table
+
+EFFECTS = {"a": 10, "b": 20, "c": 30, "temp": 0.5, "pH": 3}
+RANGES = {"temp": [20, 50, 80], "pH": [4, 9]}
+OBJECTS = ("a b c", "c a b")
+FACTORS = ("temp pH", "pH temp")
+
+
+@cache
+def planned(order, seed):
+    names = order.split()
+    if "a" in names:
+        space = sls.binary(3, names=names)
+    else:
+        space = sls.model("~ temp + pH", {name: RANGES[name] for name in names})
+    return saving.encoded(sls.plan(space, 12, 0.5, seed=seed), ".csv")
+
+
+def sheet(order, seed=0, is_old=False):
+    """A filled-in sheet. An old one does not record the settings of each row."""
+    frame = pd.read_csv(io.BytesIO(planned(order, seed)))
+    means = sum(frame[name] * EFFECTS[name] for name in order.split())
+    frame["response"] = (means + np.random.default_rng(seed).normal(0, 0.01, 12)).round(4)
+    if is_old:
+        known = tags.read_tags(frame.format, "")
+        frame["format"] = tags.tag_columns(tags.SHEET, 12, known.headings[0], known.problem)[
+            "format"
+        ]
+    return frame
+
+
+def pasted(first, second, header=False):
+    return first.to_csv(index=False) + second.to_csv(index=False, header=header)
+
+
+@pytest.fixture
+def fit(command):
+    """Fit a sheet, check the true effects, and give the notes on the file."""
+
+    def call(content, options="", is_right=True):
+        text = content if isinstance(content, str) else content.to_csv(index=False)
+        Path("s.csv").write_text(text)
+        status, out, err = command(f"fit s.csv --json {options}")
+        if status:
+            raise ValueError(err)
+        record = json.loads(out)["fit"]
+        for name, value in zip(record["names"], record["ols_theta"], strict=True):
+            assert not is_right or value == pytest.approx(EFFECTS.get(name, 0), abs=0.05)
+        return [line for line in err.splitlines() if "s.csv" in line]
+
+    return call
+
+
+@pytest.mark.parametrize("orders", [OBJECTS, FACTORS])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_clean_sheets_give_no_note(fit, orders, is_old):
+    first, second = (sheet(orders[0], seed, is_old) for seed in (0, 1))
+    for content in (first, first.sort_values("response"), pasted(first, second, header=True)):
+        assert fit(content) == []
+
+
+@pytest.mark.parametrize("orders", [OBJECTS, FACTORS])
+@pytest.mark.parametrize("header", [False, True])
+def test_pasted_sheets_are_lined_up(fit, orders, header):
+    first, second = sheet(orders[0]), sheet(orders[1], 1)
+    (note,) = fit(pasted(first, second, header))
+    assert "order" in note
+    assert fit(pd.concat([first, second])) == []
+    if orders == FACTORS:
+        fit(pasted(first, second, header), "--model ~pH+temp")
+
+
+def test_old_sheets_are_lined_up_where_their_values_or_a_header_show_how(fit):
+    fit(pasted(sheet(FACTORS[0], 0, True), sheet(FACTORS[1], 1, True)))
+    first, second = sheet(OBJECTS[0], 0, True), sheet(OBJECTS[1], 1, True)
+    fit(pasted(first, second, header=True))
+    with pytest.raises(ValueError, match="cannot tell how to line up rows 14, 15"):
+        fit(pasted(first, second))
+
+
+def test_every_reader_lines_up_pasted_sheets(command):
+    first, second = sheet(OBJECTS[0]), sheet(OBJECTS[1], 1)
+    Path("s.csv").write_text(pasted(first, second))
+    expected = pd.concat([first, second])[["a", "b", "c"]].to_numpy().tolist()
+    with pytest.warns(UserWarning, match="different orders"):
+        assert sls.load("s.csv").points.tolist() == expected
+    assert command("plan --names a,b,c --done s.csv --runs 3 --out more.csv")[0] == 0
+    assert pd.read_csv("more.csv")[["a", "b", "c"]][:24].to_numpy().tolist() == expected
+
+
+@settings(max_examples=25)
+@given(st.permutations("abc"), st.permutations(range(24)), st.booleans())
+def test_any_order_of_columns_and_rows_is_read_rightly(order, rows, is_matched):
+    first, second = sheet("a b c"), sheet(" ".join(order), 1)
+    second = second[first.columns] if is_matched else second
+    header, *lines = pasted(first, second).splitlines()
+    table = parse_table("\n".join([header, *(lines[k] for k in rows)]).encode(), "s", None, None)
+    values = table.numbers([1, 2, 3, 4])
+    assert values[:, :3] @ [10, 20, 30] == pytest.approx(values[:, 3], abs=0.1)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.parametrize("names", [("pH (meter)", "temp (C)"), ("acidity", "T"), ("pH_read", "T")])
+def test_moved_and_renamed_columns_are_found(fit, names, is_old):
+    frame = sheet("temp pH", 0, is_old)[["run", "pH", "temp", "response", "format"]]
+    frame = frame.set_axis(["run", *names, "response", "format"], axis=1)
+    for options in ("", "--model ~temp+pH"):
+        (note,) = fit(frame, options)
+        assert f'"{names[1]}" for "temp", "{names[0]}" for "pH"' in note
+
+
+def test_renamed_objects_are_found_by_their_planned_values(command):
+    frame = sheet("a b c")[["run", "c", "a", "b", "response", "format"]]
+    frame.rename(columns={"a": "tin", "b": "zinc", "c": "lead"}).to_csv("s.csv", index=False)
+    found = json.loads(command("fit s.csv --json")[1])["fit"]
+    assert found["names"] == ["tin", "zinc", "lead"]
+    assert found["theta"] == pytest.approx([10, 20, 30], abs=0.05)
+
+
+def test_an_added_column_does_not_pass_for_a_factor(fit):
+    frame = sheet("temp pH").assign(**{"room temp": 21})
+    assert '"T" for "temp"' in fit(frame.rename(columns={"temp": "T"}))[0]
+    with pytest.raises(ValueError, match='the factor "temp"'):
+        fit(frame.drop(columns="temp"))
+
+
+@pytest.mark.parametrize(
+    ("order", "is_old", "pair"),
+    [
+        ("temp pH", False, ("temp", "pH")),
+        ("temp pH", True, ("temp", "pH")),
+        ("temp pH", False, ("pH", "response")),
+        ("a b c", False, ("a", "c")),
+    ],
+)
+def test_swapped_headings_are_refused(fit, order, is_old, pair):
+    swap = dict([pair, pair[::-1]])
+    frame = sheet(order, 0, is_old)
+    with pytest.raises(ValueError, match="under the wrong headings"):
+        fit(frame.rename(columns=swap))
+    with pytest.raises(ValueError, match="under the wrong headings"):
+        sls.load("s.csv")
+    with pytest.raises(ValueError, match=r"under the wrong headings, in rows 1[4-9]"):
+        fit(pasted(frame, sheet(order, 1, is_old).rename(columns=swap)[frame.columns]))
+
+
+def test_honest_changes_to_a_sheet_are_no_muddle(fit):
+    frame = sheet("a b c")
+    row = frame.index[frame.a != frame.b][0]
+    frame.loc[row, ["a", "b"]] = frame.loc[row, ["b", "a"]].to_numpy()
+    assert fit(frame, is_right=False) == []
+    frame = sheet("temp pH")
+    assert fit(frame.assign(temp=frame.temp + 0.3), is_right=False) == []
+    sorted_without_format = frame.sort_values("response").assign(format=list(frame.format))
+    assert fit(sorted_without_format) == []
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.parametrize(
+    ("order", "name", "value", "planned_range"),
+    [
+        ("temp pH", "temp", 800, "20 to 80"),
+        ("temp pH", "pH", 0.9, "4 to 9"),
+        ("a b c", "b", 11, "0 to 1"),
+    ],
+)
+def test_a_setting_outside_the_plan_is_named(
+    fit, command, is_old, order, name, value, planned_range
+):
+    frame = sheet(order, 0, is_old).astype({name: object})
+    frame.loc[3, name] = value
+    message = f'row 5 has {value} for "{name}", where {planned_range} was planned'
+    (note,) = fit(frame, is_right=False)
+    assert message in note
+    for line in ("certify s.csv", "plan --runs 3 --done s.csv"):
+        assert command(line)[2].count(message) == 1
+    with pytest.warns(UserWarning, match=message):
+        sls.load("s.csv")
+
+
+def test_a_slipped_decimal_within_the_range_is_named(command):
+    command("plan --model ~x --factor x=0,100 --runs 6 --t 0 --out s.csv")
+    frame = pd.read_csv("s.csv")
+    row = frame.x.argmax()
+    frame.loc[row, "x"] = 10
+    frame.to_csv("s.csv", index=False)
+    assert f'row {row + 2} has 10 for "x", where 100 was planned' in command("certify s.csv")[2]
+
+
+def test_a_table_of_earlier_runs_may_lie_a_little_outside(command):
+    line = "plan --model ~x --factor x=20,80 --runs 4 --t 0 --done pilot.csv"
+    for value, is_noted in ((120, False), (800, True)):
+        Path("pilot.csv").write_text(f"x,y\n20,1\n{value},2\n")
+        assert (f"row 3 has {value}" in command(line)[2]) == is_noted
+
+
+@pytest.mark.parametrize("order", ["a b c", "temp pH"])
+def test_rows_pasted_twice_and_rows_of_totals(fit, order):
+    frame = sheet(order)
+    twice = pd.concat([frame, frame[2:4]])
+    for content in (twice, twice.drop(columns="format")):
+        assert "rows 14, 15 as in rows 4, 5" in fit(content)[0]
+    totals = frame[[*order.split(), "response"]].sum().to_frame().T
+    for extra in ({"run": "total"}, {"run": "Summe"}, {"notes": "SD"}, {}):
+        with pytest.raises(ValueError, match=r"row 14 .* not a run"):
+            fit(pd.concat([frame, totals.assign(**extra)]))
+    with pytest.raises(ValueError, match='row 7 is a "Mean" row'):
+        fit(pd.concat([frame[:5], totals.assign(run="Mean"), frame[5:]]))
+
+
+def test_a_model_given_again_keeps_the_planned_reference(command):
+    factors = "--factor drug=placebo,new --factor heat=80,100,20"
+    command(f"plan --model ~drug+C(heat) {factors} --runs 12 --t 0 --out s.csv")
+    frame = pd.read_csv("s.csv").assign(response=np.arange(12) ** 2 % 7)
+    frame.to_csv("s.csv", index=False)
+    own, again = (
+        json.loads(command(f"fit s.csv --json {x}")[1])["fit"]
+        for x in ("", "--model ~drug+C(heat)")
+    )
+    assert again["names"] == own["names"]
+    assert again["theta"] == pytest.approx(own["theta"])
+    frame.loc[:2, "drug"] = "another"
+    frame.to_csv("s.csv", index=False)
+    names = json.loads(command("fit s.csv --json --model ~drug")[1])["fit"]["names"]
+    assert names == ["Intercept", "drug[T.new]", "drug[T.another]"]
+
+
+def test_a_model_given_again_starts_from_the_planned_guess(command):
+    model = "--model top*x/(half+x)"
+    command(f"plan {model} --theta top=1,half=25 --factor x=0:150:5 --runs 12 --t 0 --out s.csv")
+    frame = pd.read_csv("s.csv")
+    frame["response"] = 2 * frame.x / (20 + frame.x) + np.random.default_rng(0).normal(0, 1e-3, 12)
+    frame.to_csv("s.csv", index=False)
+    for options in (model, f"{model} --theta half=30"):
+        found = json.loads(command(f"fit s.csv {options} --json")[1])["fit"]
+        assert found["theta"] == pytest.approx([2, 20], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"names": None},
+        {"names": "temp"},
+        {"names": [1, 2]},
+        {"names": ["temp", "temp"]},
+        {"t": "half"},
+        {"criterion": [1]},
+        {"row": {"run": "1", "settings": [1]}},
+        {"row": 3},
+        {"problem": {"space": 3}},
+        {"problem": {"space": {"kind": "model", "text": "~ temp + pH", "factors": [{}]}}},
+        {"problem": [1]},
+    ],
+)
+def test_a_malformed_format_is_bad_input(command, change):
+    frame = sheet("temp pH")
+    known = tags.read_tags(frame.format, "")
+    heading = {key: x for key, x in (known.headings[0] | change).items() if x is not None}
+    problem = heading.pop("problem", known.problem)
+    frame["format"] = tags.tag_columns(tags.SHEET, 12, heading, problem)["format"]
+    frame.to_csv("s.csv", index=False)
+    for line in ("fit s.csv", "certify s.csv", "plan --runs 3 --done s.csv"):
+        assert run(line.split()) == 2

@@ -19,6 +19,7 @@ from .responses import (
     Responses,
     likely_response,
     named_responses,
+    note_replicates_left_out,
     note_unused_replicates,
     read_responses,
 )
@@ -69,6 +70,9 @@ def read_study(
     text = mean.formula.text if isinstance(mean, Model) else mean
     factors = (mean.factor_names or ()) if isinstance(mean, Model) else text.names
     columns = _study_responses(table, responses, text.response, factors)
+    if not (responses or table.tags()):
+        unused = [k for k, name in enumerate(table.names or ()) if name not in factors]
+        note_replicates_left_out(table, columns[0], unused)
     measured = _read_responses(table, columns)
     if isinstance(mean, Model):
         settings = settings_of(measured.table, mean.formula.factors, columns)
@@ -132,8 +136,8 @@ def _study_responses(
         if name and folded(name) not in taken and not is_reserved(name)
     ]
     spare = [k for k in spare if k not in table.planned.values()]
-    if (named := table.find("y")) is not None and named in spare:
-        return [named]
+    if table.find("y") in spare:
+        return [table.column_of("y")]
     return [likely_response(table, spare, must_be_alone=True)]
 
 
@@ -185,7 +189,7 @@ def _in_planned_order(
 
 def _note_no_intercept(table: Table, matrix: np.ndarray, names: Sequence[str] | None) -> None:
     """Note a fit through the origin, unless the table is of weighings or implies a constant."""
-    if np.isin(matrix, (0, 1)).all():
+    if np.isin(matrix, (0, 1)).all() and matrix.any(1).all():  # An empty pan calls for a tare.
         return
     scaled = matrix / np.maximum(np.abs(matrix).max(0), np.finfo(float).tiny)
     ones = np.ones(len(matrix))

@@ -64,10 +64,10 @@ def model_design(table: Table, model: Model) -> Design:
 
 def settings_of(table: Table, factors: Sequence[Factor], responses: Sequence[int]) -> np.ndarray:
     """The settings of a sheet that is to be fitted, with a note on the columns that were added."""
-    columns = _columns_of(table, factors)
+    settings = _settings(table, _columns_of(table, factors), factors)
     if _is_planned_with(table, factors):
         note_added(table, roles_of(table, *responses, table.find("response")).added)
-    return _settings(table, columns, factors)
+    return settings
 
 
 def _is_planned_with(table: Table, factors: Sequence[Factor]) -> bool:

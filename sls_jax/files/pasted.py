@@ -55,25 +55,26 @@ def under_one_header(
     return rows, (header.number, *sorted(repeats))
 
 
-def note_repeated_runs(table: Table, compared: Sequence[int]) -> bool:
+def note_repeated_runs(table: Table, compared: Sequence[int]) -> None:
     """Note the rows that repeat an earlier one in its run number and in the `compared` columns."""
     if table.row_names and table.row_heading.casefold() in _RUN_HEADINGS:
         numbers = list(table.row_names)
     elif (column := table.find(*_RUN_HEADINGS)) is not None:
         numbers = table.text(column)
     else:
-        return False
+        return
     if len(set(numbers)) == len(numbers):
-        return False
+        return
     first: dict[tuple[str, ...], int] = {}
-    pairs = []
-    runs = zip(numbers, *map(table.text, compared), strict=True)
-    for row, run in zip(table.row_numbers, runs, strict=True):
-        if run[0] and first.setdefault(run, row) != row:
-            pairs.append((row, first[run]))
-    if pairs:
-        _note_copies(table, pairs, "the same run number and the same values")
-    return bool(pairs)
+    copies: dict[int, int] = {}
+    for place, run in enumerate(zip(numbers, *map(table.text, compared), strict=True)):
+        if run[0] and first.setdefault(run, place) != place:
+            copies[place] = first[run]
+    if len(first) > len(set(numbers) - {""}):
+        # The numbers start again with each sheet, so that a row here and there agrees by chance.
+        copies = {k: own for k, own in copies.items() if own == k - 1 or _is_in_streak(k, copies)}
+    if copies:
+        _note_copies(table, copies, "the same run number and the same values")
 
 
 def note_repeated_block(table: Table) -> None:
@@ -87,21 +88,26 @@ def note_repeated_block(table: Table) -> None:
         if earlier != start and len(set(block)) == _SHORTEST_BLOCK:
             copies |= {start + step: earlier + step for step in range(_SHORTEST_BLOCK)}
     if copies:
-        numbers = table.row_numbers
-        pairs = [(numbers[copy], numbers[original]) for copy, original in copies.items()]
-        _note_copies(table, pairs, "the same values in the same order")
+        _note_copies(table, copies, "the same values in the same order")
 
 
 def numbers_its_runs(table: Table) -> bool:
     return table.row_heading.casefold() in _RUN_HEADINGS or table.find(*_RUN_HEADINGS) is not None
 
 
-def _note_copies(table: Table, pairs: list[tuple[int, int]], likeness: str) -> None:
-    copies = checks.listing("row", [copy for copy, _ in pairs])
-    originals = checks.listing("row", [original for _, original in pairs])
+def _is_in_streak(place: int, copies: dict[int, int]) -> bool:
+    """Whether this row is one of three copies in succession."""
+    return any({k, k + 1, k + 2} <= copies.keys() for k in range(place - 2, place + 1))
+
+
+def _note_copies(table: Table, copies: dict[int, int], likeness: str) -> None:
+    """`copies` has the place of the original under the place of each copy."""
+    numbers = table.row_numbers
+    later = checks.listing("row", [numbers[k] for k in copies])
+    originals = checks.listing("row", [numbers[k] for k in copies.values()])
     table.notes.append(
         Caution(
-            f"{table.source} has {likeness} in {copies} as in {originals}. Each row counts as a "
+            f"{table.source} has {likeness} in {later} as in {originals}. Each row counts as a "
             "run: delete any that was pasted twice."
         )
     )

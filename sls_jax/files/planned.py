@@ -17,12 +17,13 @@ import numpy as np
 
 from ..base import checks
 from ..base.labels import folded
+from ..designs.logs import looks_missing
 from ..spaces.interface import Record
 from .columns import is_reserved
-from .numbers import rough_number
+from .numbers import looks_numeric, rough_number
 from .table import Table
 from .tags import TAG, Tags, heading_in
-from .text import Caution, as_name
+from .text import Caution, Row, as_name
 
 # A column holds a factor if this share of its rows fit the factor.
 _CONVINCING = 0.9
@@ -52,7 +53,8 @@ def checked_against_plan(table: Table, tags: Tags) -> Table:
         _line_up_pasted_rows(table, columns, evidence)
     _refuse_swapped_values(table, columns, evidence)
     _note_unplanned_settings(table, columns, evidence)
-    return replace(table, planned=columns)
+    _note_rows_of_unknown_order(table, columns)
+    return _without_remarks(replace(table, planned=columns))
 
 
 def planned_rows(table: Table) -> list[Record]:
@@ -329,7 +331,52 @@ def _is_as_pasted(
 
 def _has_rows_without_heading(table: Table, evidence: _Evidence) -> bool:
     pairs = zip(table.rows, evidence.headings, strict=True)
-    return any(not heading and any(map(TAG.match, row.cells)) for row, heading in pairs)
+    return any(not heading and _is_tagged(row) for row, heading in pairs)
+
+
+def _is_tagged(row: Row) -> bool:
+    return any(map(TAG.match, row.cells))
+
+
+def _note_rows_of_unknown_order(table: Table, columns: dict[str, int]) -> None:
+    """Note another sheet that was pasted with neither its header nor its column `format`.
+
+    Its run numbers start again, while those of runs that were added by hand go on.
+    """
+    run = table.find("run")
+    if run is None or len(columns) < 2 or len(table.header_rows) > 1:
+        return
+    planned = {row.cells[run] for row in table.rows if _is_tagged(row)} - {""}
+    pasted = [row.number for row in table.rows if row.cells[run] in planned and not _is_tagged(row)]
+    # Fewer rows are runs that were made again.
+    if len(pasted) > len(columns):
+        order = ", ".join(map(table.name, sorted(columns.values())))
+        table.notes.append(
+            Caution(
+                f'{table.source} has run numbers again, with no "format", in '
+                f"{checks.listing('row', pasted)}. Those rows are read in the order {order}. If "
+                "their own sheet had another order, paste it with its header row."
+            )
+        )
+
+
+def _without_remarks(table: Table) -> Table:
+    """The sheet without the rows of words, such as units, that were typed among its runs."""
+    response = table.find("response")
+    if response is None:
+        return table
+
+    def is_remark(row: Row) -> bool:
+        lacks_a_setting = not all(row.cells[k] for k in table.planned.values())
+        if not (lacks_a_setting and looks_missing(row.cells[response])):
+            return False
+        return not (_is_tagged(row) or any(map(looks_numeric, row.cells)))
+
+    remarks = [row.number for row in table.rows if is_remark(row)]
+    if not remarks:
+        return table
+    omitted = (*table.omitted, f"the text in {checks.listing('row', remarks)}")
+    return replace(table, rows=[row for row in table.rows if not is_remark(row)], omitted=omitted)
 
 
 def _refuse_swapped_values(table: Table, columns: dict[str, int], evidence: _Evidence) -> None:

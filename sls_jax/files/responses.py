@@ -84,6 +84,18 @@ def note_unused_replicates(table: Table, responses: Sequence[int], others: Seque
         )
 
 
+def note_replicates_left_out(table: Table, response: int, others: Sequence[int]) -> None:
+    """Note the columns outside the model that are headed like the response, and agree with it."""
+    stem = _stem(table, response) or folded((table.names or ())[response])
+    family = [k for k in others if k != response and _stem(table, k) == stem]
+    if alike := _alike_columns(table, [response, *family], response):
+        listed = checks.listing("column", list(map(table.name, alike)))
+        table.notes.append(
+            f"{table.source}: the fit leaves out {listed}. To stack replicates of "
+            f"{table.name(response)}, give a --response for each."
+        )
+
+
 def read_responses(
     table: Table, columns: Sequence[int], predictors: Sequence[int] = ()
 ) -> Responses:

@@ -73,11 +73,12 @@ def refuse_summaries(body: Sequence[Row], source: str, notes: list[str]) -> None
                     "delete every row of totals, means and the like."
                 )
     for place in range(max(4, len(body) - _LAST_ROWS), len(body)):
-        if kind := _unlabelled_summary(columns, place):
-            raise ValueError(
-                f"{source}, row {body[place].number} holds the {kind} of the rows above, and is "
-                "not a run: delete it."
-            )
+        if not (kind := _unlabelled_summary(columns, place)):
+            continue
+        finding = f"{source}, row {body[place].number} holds the {kind} of the rows above"
+        if not _may_be_a_run(columns, place, kind):
+            raise ValueError(f"{finding}, and is not a run: delete it.")
+        notes.append(Caution(f"{finding}, and is read as a run. If it is none, delete it."))
     for place in labelled:
         label = next(filter(None, body[place].cells))
         if _LABEL.fullmatch(label.rstrip(":.")) and sum(label in row.cells for row in body) == 1:
@@ -169,7 +170,7 @@ def _has_statistics(columns: _Columns, place: int, label_column: int) -> bool:
 
 
 def _unlabelled_summary(columns: _Columns, place: int) -> str | None:
-    """The statistic of the rows above that this row holds, if that cannot be a coincidence."""
+    """The statistic of the rows above that this row holds, if that is hardly a coincidence."""
     above = slice(0, place)
     cells = list(columns.numeric_cells(place))
     for kind, statistic in _UNLABELLED.items():
@@ -179,6 +180,18 @@ def _unlabelled_summary(columns: _Columns, place: int) -> str | None:
         if any(is_telling(columns, place, column) for column, _ in cells):
             return kind
     return None
+
+
+def _may_be_a_run(columns: _Columns, place: int, kind: str) -> bool:
+    """Whether a row that holds this statistic is shaped like a run, and could be one.
+
+    A centroid holds the means. The standard 100 holds the totals of 10, 20, 30 and 40, in its
+    reading too.
+    """
+    numeric = dict(columns.numeric_cells(place)).keys()
+    if numeric != dict(columns.numeric_cells(0)).keys():
+        return False
+    return kind == "means" or len(numeric) <= 2
 
 
 def _is_telling_total(columns: _Columns, place: int, column: int) -> bool:
@@ -194,12 +207,12 @@ def _is_telling_total(columns: _Columns, place: int, column: int) -> bool:
 
 
 def _is_telling_average(columns: _Columns, place: int, column: int) -> bool:
-    """A centre point is a true run of means. A computed mean has more decimals than its data."""
+    """A computed mean has more decimals than its data, and is no centre of a few levels."""
     *earlier, cell = columns.text(column)[: place + 1]
     values = columns.numbers(column, slice(0, place))
     is_centre = np.isclose(rough_number(cell), values.min() / 2 + values.max() / 2)
     decimals = max(_decimals(x) for x in earlier if np.isfinite(rough_number(x)))
-    return len(set(values)) > 2 and not is_centre and _decimals(cell) > decimals
+    return len(set(values)) > 4 and not is_centre and _decimals(cell) > decimals
 
 
 def _decimals(cell: str) -> int:

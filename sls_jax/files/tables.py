@@ -152,9 +152,7 @@ def _table_of_numbers(
     header = _header(above, body, width, offset, source, separator, decimal)
     first = [row.cells[offset] for row in body]
     labelled = width - offset > 1 and _holds_row_names(header and header[offset], first, quoted)
-    skipped = [str(row.number) for row in (above[:-1] if header else above)]
-    if skipped:
-        notes.append(f"In {source}, row {', '.join(skipped)} is read as a title.")
+    _note_title(above[:-1] if header else above, source, notes)
     if labelled:
         _note_row_names(first, header[offset] if header else None, offset, source, notes)
     offset += labelled
@@ -198,9 +196,7 @@ def _named_table(
     refuse_summaries(body, source, notes)
     for row in body:
         _fit_to(width, row, source)
-    if first:
-        titles = checks.listing("row", [row.number for row in rows[:first]])
-        notes.append(f"In {source}, {titles} is read as a title.")
+    _note_title(rows[:first], source, notes)
     names = tuple(map(as_name, header.cells))
     table = Table(source, width, names, None, notes, body, 0, separator, decimal)
     return replace(table, header_rows=header_rows)
@@ -239,12 +235,16 @@ def _tagged_table(
                 f"{source}, row {row.number} does not line up with the header: check that row's "
                 "separators. With decimal commas, separate by ';'."
             )
-    if first:
-        titles = checks.listing("row", [row.number for row in rows[:first]])
-        notes.append(f"In {source}, {titles} is read as a title.")
+    _note_title(rows[:first], source, notes)
     names = tuple(map(as_name, header.cells))
     table = Table(source, width, names, None, notes, body, 0, separator, decimal)
     return replace(table, header_rows=header_rows)
+
+
+def _note_title(rows: list[Row], source: str, notes: list[str]) -> None:
+    if rows:
+        listed = checks.listing("row", [row.number for row in rows])
+        notes.append(f"In {source}, {listed} {'are' if rows[1:] else 'is'} read as a title.")
 
 
 def _note_row_names(

@@ -119,6 +119,8 @@ def _on_numbers_as_text(factor: Factor) -> str | None:
     # A word beside two doses, as in "placebo, 5 mg, 10 mg", makes three groups.
     if 2 * len(plain) <= len(levels) and 5 * len(units) < 4 * len(levels):
         return None
+    if "000" in plain:
+        return f"{taken}, since a comma separates levels. Write 1000 for 1,000. {otherwise}"
     if others := [level for level in levels if level not in plain]:
         return (
             f'{taken}, since "{others[0]}" is not a plain number. For numbers, give them without '
@@ -162,7 +164,7 @@ def _on_spellings(factor: Factor, counts: np.ndarray | None) -> str | None:
 
 def _letters(level: str) -> str:
     """What is left of a level without its case, its accents and the marks between its words."""
-    parts = unicodedata.normalize("NFD", level.casefold())
+    parts = unicodedata.normalize("NFKD", level.casefold())
     # Only Latin letters lose their accents. In other scripts such a mark makes another letter.
     plain = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", parts)
     return re.sub(r"(?<=[^\W\d])(?:[\s_-]+(?=[^\W\d])|[\s_]+(?=\d)|\.$)", "", plain)

@@ -224,6 +224,31 @@ def test_rows_pasted_twice_and_rows_of_totals(fit, order):
         fit(pd.concat([frame[:5], totals.assign(run="Mean"), frame[5:]]))
 
 
+def test_two_sheets_may_agree_in_a_run_by_chance(fit):
+    first = sheet("a b c")
+    second = first.assign(response=first.response + 0.001 * (first.run % 5))
+    assert fit(pasted(first, second)) == []
+    assert "rows 26, 27, 28 as in" in fit(pd.concat([first, second, second[:3]]))[0]
+
+
+def test_a_sheet_that_is_pasted_without_its_format_is_noted(fit):
+    first = sheet("a b c")
+    second = sheet("c a b", 1).drop(columns="format")
+    (note,) = fit(pasted(first, second), is_right=False)
+    assert 'read in the order "a", "b", "c"' in note
+    assert fit(pd.concat([first, second.assign(run=second.run + 12)])) == []
+
+
+@pytest.mark.parametrize("order", ["a b c", "temp pH"])
+@pytest.mark.parametrize("column", ["run", "notes"])
+def test_a_remark_under_the_runs_is_no_run(fit, command, order, column):
+    assert fit(pd.concat([sheet(order), pd.DataFrame({column: ["new buffer"]})])) == []
+    status, out, err = command("plan --done s.csv --runs 3")
+    assert status == 0
+    assert "after 12" in out
+    assert "the text in row 14" in err
+
+
 def test_a_model_given_again_keeps_the_planned_reference(command):
     factors = "--factor drug=placebo,new --factor heat=80,100,20"
     command(f"plan --model ~drug+C(heat) {factors} --runs 12 --t 0 --out s.csv")

@@ -53,6 +53,15 @@ def test_replicates_are_not_regressed_on_each_other(read, names, model):
         read(side_by_side(f"dose,{names}"), model=model)
 
 
+@pytest.mark.parametrize("model", ["~ dose", "y ~ dose"])
+def test_replicates_are_not_left_out_in_silence(read, model):
+    (note,) = read(side_by_side("dose,y,y.1,y.2"), model=model).notes
+    assert 'leaves out columns "y.1", "y.2"' in note
+    assert not read(side_by_side("dose,y,before,after"), model=model).notes
+    with pytest.raises(ValueError, match='two columns named "y"'):
+        read(side_by_side("dose,y,y,y"), model=model)
+
+
 def test_columns_that_may_be_replicates_get_a_note(read):
     assert "replicates" in read(side_by_side("dose,Ann,Bo,Cy")).notes[0]
     assert "replicates" in read(side_by_side("dose,rep1,rep2,rep3"), "rep3").notes[0]
@@ -66,6 +75,7 @@ def test_columns_that_may_be_replicates_get_a_note(read):
         ("conc (mM),b,y\n1,1,2\n2,0,3\n3,1,5\n4,1,2\n", '--model "~ `conc (mM)` + b"'),
         ("1,2\n2,3\n3,5\n", "a column of ones"),
         ("one,x,y\n1,1,2\n1,2,3\n1,3,5\n", None),
+        ("treated,y\n0,2\n1,3\n1,5\n", '--model "~ treated"'),
         ("a,b,y\n1,0,2\n0,1,3\n1,1,5\n", None),
         ("a,b,y\n0.33,0.66,2\n0,1,3\n0.5,0.5,5\n1,0,4\n", None),
     ],

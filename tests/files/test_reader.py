@@ -191,8 +191,7 @@ RUNS = ["a,1,10.2", "b,2,19.9", "c,4,41.5", "d,8,79.1", "e,9,93.3"]
         (5, "Mean,4.8,48.8"),
         (5, "SD,3.56,36.3"),
         (5, "max,9,93.3"),
-        (5, "f,24,244"),
-        (5, "f,4.8,48.80"),
+        (5, "f,,244"),
         (3, "subtotal,7,71.6"),
         (3, "group mean,,23.9"),
         (0, "Mittelwert,4.8,48.8"),
@@ -214,11 +213,13 @@ def test_a_row_of_summaries_is_refused(place, row, wanted):
         "a,b,c,d,y\n1,0,0,0,10.1\n0,1,0,0,20.1\n0,0,1,0,30.1\n0,0,0,1,40.2\n1,1,1,1,100.5",
         "x,y\n10,1.25\n20,2.25\n30,3.25\n40,4.25\n25,2.75",
         "x,z\n0,3\n1,2\n2,1\n3,0\n1.5,1.5",
+        "a,b,c\n1,0,0\n0,1,0\n0,0,1\n.5,.5,0\n.5,0,.5\n0,.5,.5\n0.333,0.333,0.333",
     ],
 )
 def test_a_run_is_not_taken_for_a_summary(content):
     table = parse_table(content.encode(), "file", None, None, content.split("\n")[0].split(","))
     assert len(table.rows) == content.count("\n")
+    assert "rows above" not in str(table.notes)
 
 
 @pytest.mark.parametrize("wanted", [None, ["dose mg", "y"]])
@@ -245,6 +246,20 @@ def test_a_row_that_may_be_a_summary_is_noted():
     assert 'row 7 starts with "SD"' in notes[0]
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["name,x,y", *RUNS, "f,4.8,48.80"],
+        ["dose", "5", "10", "20", "40", "50", "125"],
+        ["x,y", "0,0.00", "10,0.11", "20,0.21", "30,0.32", "40,0.43", "100,1.07"],
+    ],
+)
+def test_a_row_that_may_agree_by_design_or_by_chance_is_kept_with_a_note(rows):
+    table = read("\n".join(rows))
+    assert len(table.rows) == 6
+    assert "row 7 holds the" in table.notes[0]
+
+
 def test_levels_that_are_spelt_like_headings_are_no_header():
     table = parse_table(b"a,b\nb,a\nb,c\nc,a\n", "file", None, None, ["a", "b"])
     assert table.text(0) == ["b", "b", "c"]
@@ -252,9 +267,9 @@ def test_levels_that_are_spelt_like_headings_are_no_header():
 
 @pytest.mark.parametrize("label", ["", "total,"])
 def test_a_long_table_with_a_row_of_totals(label):
-    values = np.random.default_rng(0).integers(10**5, 10**6, (5000, 2))
-    rows = [f"{label and f'r{k},'}{x},{y}" for k, (x, y) in enumerate(values)]
+    values = np.random.default_rng(0).integers(10**5, 10**6, (5000, 3))
+    rows = [f"{label and f'r{k},'}{x},{z},{y}" for k, (x, z, y) in enumerate(values)]
     place = 2500 if label else 5000
-    rows.insert(place, label + "{},{}".format(*values[:place].sum(0)))
+    rows.insert(place, label + "{},{},{}".format(*values[:place].sum(0)))
     with pytest.raises(ValueError, match=f"row {place + 2} "):
-        read("\n".join([f"{label and 'name,'}x,y", *rows]))
+        read("\n".join([f"{label and 'name,'}x,z,y", *rows]))

@@ -131,6 +131,10 @@ def test_two_spellings_are_named(text, slip, usual):
     assert all(part in note for part in ('"g"', f'"{slip}" (1 run)', f'"{usual}" (4 runs)'))
 
 
+def test_thousands_that_a_comma_has_split_are_named():
+    assert "Write 1000" in only_note("~ x", {"x": ["1", "000", "2"]})
+
+
 def test_spellings_that_look_the_same_are_merged_but_not_in_a_stored_model():
     levels = ["\u00e9 a", "e\u0301 a", "\u00e9\u00a0a", "\u00e9  a\u200b", "z"]
     assert sls.model("~ g", {"g": levels}).names == ("Intercept", "g[T.z]")

@@ -2,10 +2,10 @@
 
 import multiprocessing
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 from threadpoolctl import threadpool_limits
 
 import sls_jax as sls
@@ -29,7 +29,7 @@ def simulate(points: np.ndarray, runs: int) -> list[Any]:
         row += [
             runs * (theta**2).sum(1).mean(),
             theory,
-            f"{(np.abs(theta) < 1.96 * errors).mean():.1%}",
+            f"{(np.abs(theta) < stdtrit(runs - 7, 0.975) * errors).mean():.1%}",
         ]
     return row
 
@@ -67,39 +67,6 @@ def t_coverage(law: str) -> list[Any]:
     return row
 
 
-def false_alarms(
-    name: str, settings: np.ndarray, means: np.ndarray, model: dict[str, Any]
-) -> list[Any]:
-    """The share of fits to a true model with errors of one size that give any warning."""
-    row: list[Any] = [name]
-    count = 100 if model else 1000
-    for law in ("normal", "gamma, shape 1", "lognormal, sigma 0.5"):
-        random, warned = np.random.default_rng(1), 0
-        for _ in range(count):
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                sls.fit(settings, means + LAWS[law][0](random, len(means)), **model)
-            warned += bool(caught)
-        row.append(f"{warned / count:.1%}")
-    return row
-
-
-def _rate(x: Any, theta: Any) -> Any:
-    return theta[0] * x / (theta[1] + x)
-
-
-def alarm_cases() -> Iterator[tuple[Any, ...]]:
-    for runs, spacing in ((21, 10), (70, 10), (70, 0.3), (70, 0), (700, 10)):
-        X = np.resize(BLOCKS, (runs, 7))
-        yield f"d3, {runs} runs, weights {spacing} apart", X, X @ np.arange(7) * spacing, {}
-    for levels, repeats in ((30, 1), (6, 2), (15, 2), (100, 2)):
-        X = np.repeat(np.linspace(0, 1, levels), repeats)[:, None] ** [0, 1]
-        yield f"a line, {levels} x {repeats} runs", X, X @ [5, 20], {}
-    for levels, repeats in ((6, 2), (40, 1), (5, 40)):
-        x = np.repeat(np.geomspace(1, 100, levels), repeats)
-        name = f"Michaelis-Menten, {levels} x {repeats} runs"
-        yield name, x, _rate(x, [50, 20]), {"mean": _rate, "theta": [40, 10]}
-
-
 def _start_worker() -> None:
     warnings.simplefilter("ignore", UserWarning)
     threadpool_limits(1)  # The workers already fill the cores.
@@ -118,5 +85,3 @@ def main() -> None:
             ("errors", "t", *map(str, SIZES)),
             pool.imap(t_coverage, LAWS),
         )
-        laws = ("normal", "exponential", "lognormal")
-        table("False alarms", ("data", *laws), pool.starmap(false_alarms, alarm_cases(), 1))

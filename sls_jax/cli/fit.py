@@ -25,6 +25,14 @@ def fit(
     ] = None,
     model: shared.ModelText = None,
     theta: shared.Guesses = None,
+    estimator: Annotated[
+        str,
+        option(
+            "--estimator",
+            "one-step, or minimum: the full minimum of the SLS objective, for large samples.",
+            "NAME",
+        ),
+    ] = "one-step",
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
     out: shared.Out = None,
@@ -35,9 +43,11 @@ def fit(
 ) -> None:
     """Estimate the parameters by SLS, beside OLS, and estimate t."""
     from .. import plots
-    from ..base.checks import whole_number
-    from ..experiment.fits import api as fitting
-    from ..experiment.fits import asymmetry
+    from ..base import checks
+    from ..experiment.fits.api import fit_with_notes
+    from ..experiment.fits.asymmetry import asymmetry_of
+    from ..experiment.fits.estimator import ESTIMATORS
+    from ..experiment.fits.result import residual_line
     from ..files import fits, records, saving
     from ..plots.canvas import new_figure
     from .inputs import Inputs
@@ -45,20 +55,27 @@ def fit(
     from .outputs import Outputs
     from .runs import read_runs
 
-    outputs, options = Outputs(out, plot, sheet, is_table=True), ModelOptions(model, None, theta)
-    whole_number(seed, "seed", 0)
-    runs = read_runs(sheet, response or (), options, Inputs(encoding, decimal, worksheet))
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            found = fitting.fit(runs.X, runs.y, mean=runs.mean, theta=runs.theta, names=runs.names)
-            skew = asymmetry.estimate_t(found.ols_residuals, seed=seed)
-    except ValueError as error:  # How the table was read may be the cause.
-        raise ValueError(" ".join([str(error), *runs.notes])) from None
-    measure = runs.response_name
-    doubts = [str(doubt.message) for doubt in caught or ()]
-    if len(runs.rows) < fitting.TRUSTED_RUNS_PER_PARAMETER * len(found.theta):
-        doubts.append("With so few runs for each parameter, the standard errors may be too small.")
-    record = fits.fit_record(found, skew, measure, doubts)
+    outputs = Outputs(out, plot, sheet, is_table=True)
+    options = ModelOptions(model, None, theta)
+    checks.whole_number(seed, "seed", 0)
+    checks.one_of(estimator, "estimator", ESTIMATORS)
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        try:
+            runs = read_runs(sheet, response or (), options, Inputs(encoding, decimal, worksheet))
+            notes += runs.notes
+            measure = runs.response_name
+            found, doubts = fit_with_notes(
+                runs.X, runs.y, runs.mean, runs.theta, runs.names, estimator, runs.rows, measure
+            )
+            skew = asymmetry_of(found.ols_residuals, seed=seed)
+        except ValueError as error:  # How the table was read may be the cause.
+            notes += [str(warning.message) for warning in caught or ()]
+            causes = [cause for cause in dict.fromkeys(notes) if cause not in str(error)]
+            raise ValueError(" ".join([str(error), *causes])) from None
+    notes += [str(warning.message) for warning in caught or ()]
+    notes = list(dict.fromkeys([*notes, *doubts]))
+    record = fits.fit_record(found, skew, measure, notes)
 
     def content(ending: str) -> bytes:
         if ending == ".json":
@@ -75,8 +92,13 @@ def fit(
             print_json(records.document(fit=record))
         else:
             headings, *rows = found.table()
-            title = f"Second-order least squares on {len(runs.rows)} runs"
-            title += "" if measure.casefold() == "response" else f', response "{measure}"'
-            print_table(title, headings, rows)
+            title = f"Second-order least squares on {len(found.residuals)} runs"
+            if measure.casefold() != "response":
+                title += f', response "{measure}"'
+            if estimator != "one-step":
+                title += f', estimator "{estimator}"'
+            model_lines = found.observed.description if found.observed else ()
+            print_table("\n".join([title, *model_lines]), headings, rows)
             print(f"{skew!r}, sigma^2 = {found.sigma2:.4g}")
-        note(*runs.notes, *doubts)
+            print(residual_line(found))
+        note(*notes)

@@ -31,7 +31,8 @@ def literal_fit(mean, start, y):
 def test_a_linear_fit_minimises_the_stated_sum():
     X = np.tile(BLOCKS, (10, 1))
     y = X @ np.arange(7) + np.random.default_rng(0).exponential(size=70) - 1
-    found, (ols, best) = sls.fit(X, y), literal_fit(lambda theta: X @ theta, np.zeros(7), y)
+    found = sls.fit(X, y, estimator="minimum")
+    ols, best = literal_fit(lambda theta: X @ theta, np.zeros(7), y)
     assert_allclose(found.ols_theta, ols, atol=1e-7)
     assert_allclose([*found.theta, found.sigma2], best, atol=1e-6)
     variance = ((y - X @ ols) ** 2).sum() / 63
@@ -45,7 +46,9 @@ def test_a_linear_fit_minimises_the_stated_sum():
 def test_a_nonlinear_fit_minimises_the_stated_sum():
     x = np.repeat([0, 0.5, 1, 3], 30)
     y = 5 * np.exp(-0.7 * x) + 0.2 * (np.random.default_rng(1).gamma(2, size=120) - 2)
-    found = sls.fit(x, y, mean=lambda x, b: b[0] * jnp.exp(-b[1] * x), theta=[1, 1])
+    found = sls.fit(
+        x, y, mean=lambda x, b: b[0] * jnp.exp(-b[1] * x), theta=[1, 1], estimator="minimum"
+    )
     ols, best = literal_fit(lambda b: b[0] * np.exp(-b[1] * x), [1, 1], y)
     assert_allclose([*found.ols_theta, *found.theta, found.sigma2], [*ols, *best], rtol=1e-6)
     assert "theta2" in repr(found)
@@ -61,13 +64,15 @@ def test_a_small_sample_on_which_gauss_newton_crawls():
     y = np.array(readings.split(), float)
     _, best = literal_fit(lambda theta: X @ theta, np.zeros(7), y)
     # The sum is flat here, so the two minimisers agree to about 1e-4 only.
-    assert_allclose(sls.fit(X, y).theta, best[:-1], atol=5e-4)
+    assert_allclose(sls.fit(X, y, estimator="minimum").theta, best[:-1], atol=5e-4)
 
 
-def test_a_large_response_costs_no_accuracy():
+@pytest.mark.parametrize("estimator", ["one-step", "minimum"])
+def test_a_large_response_costs_no_accuracy(estimator):
     X = np.tile(BLOCKS, (30, 1))
     noise = np.round(np.random.default_rng(2).exponential(size=210) * 2**12) / 2**12 - 1
-    small, large = sls.fit(X, noise), sls.fit(X, noise + X @ np.full(7, 2.0**30))
+    small = sls.fit(X, noise, estimator=estimator)
+    large = sls.fit(X, noise + X @ np.full(7, 2.0**30), estimator=estimator)
     assert_allclose(large.theta - 2**30, small.theta, atol=2e-6)
     assert_allclose(large.standard_errors, small.standard_errors, rtol=1e-5)
 

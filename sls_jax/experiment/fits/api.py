@@ -2,29 +2,28 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base import checks, labels
 from ...base.algebra import one_blas_thread
-from ...base.extras import frame_of
 from ...designs.design import Labels
-from ...formulas.factors import columns_of
+from ...formulas.description import describe
+from ...formulas.diagnostics import notes_on_model
 from ...spaces.model import Model, gradients_of
-from ...spaces.regression import MeanFunction, checked_settings, checked_theta
-from . import doubts
-from .estimator import linear_stage, nonlinear_stage, second_stage
-from .observed import Observed, Stated
+from ...spaces.regression import MeanFunction, checked_theta
+from .diagnosis import diagnose, outliers_behind_failure
+from .estimator import ESTIMATORS, Shape, ols_covariance
+from .least_squares import Linearised, LinearProblem, NoEstimateError, NonlinearProblem, Problem
+from .observed import Observed, Responses, Stated, matrix_runs, table_runs
 from .result import Fit
 
 # With fewer spare runs the residuals cannot show a variance, a skewness and a kurtosis.
 _SPARE_RUNS = 3
-# From the simulation in docs/benchmarks.md.
-TRUSTED_RUNS_PER_PARAMETER = 10
+_MOST_TERMS_SHOWN = 8
 
 
 def fit(
@@ -34,128 +33,208 @@ def fit(
     mean: MeanFunction | str | Model | None = None,
     theta: ArrayLike | Mapping[str, float] | None = None,
     names: Sequence[str] | None = None,
+    estimator: str = "one-step",
 ) -> Fit:
-    """Minimise the sum of r'V^-1 r over theta and sigma^2, with r = (y - m, y^2 - m^2 - sigma^2).
+    """Estimate the parameters of a mean by second-order least squares (SLS), beside OLS.
 
-    The mean m is X @ theta. For a nonlinear one, give `mean(x, theta)`, a first guess `theta`, and
-    the settings x as X. V comes from a first fit by ordinary least squares.
+    SLS fits the mean m of y, and the mean m^2 + sigma^2 of y^2, together. It is more precise than
+    ordinary least squares (OLS) if the errors are skewed, and have the same law in every run.
 
-    `mean` may also be a `model`, or its text with a dict for `theta`. X is then a data frame with
-    the factors, and y may be the name of a column.
+    Args:
+        X: The settings, with a run in each row. For a model in words, a data frame or a dict of
+            columns.
+        y: The responses, or for a model in words the name of their column. Series and frames are
+            paired by their index. Runs whose response is missing are left out, with a warning.
+        mean: None for the mean X @ theta. Otherwise a function `mean(x, theta)`, a `model`, or the
+            text of one.
+        theta: A first guess, for a nonlinear mean. For a text it is a dict.
+        names: The names of the parameters.
+        estimator: "one-step" takes one step from OLS, as far as the residuals show skew.
+            "minimum" minimises the sum of r'V^-1 r, with r = (y - m, y^2 - m^2 - sigma^2). They
+            agree in large samples. In small ones with little skew, the minimum is worse than OLS.
 
-    A series is paired with a frame by its index. Runs whose y is missing are left out. That, and
-    any sign that the fit should not be believed, gives a warning.
+    Returns:
+        The estimates and covariances of both methods, with sigma^2, t and the residuals.
 
-    >>> random = np.random.default_rng(0)
-    >>> X = random.integers(0, 2, (400, 2))
-    >>> fit(X, X @ [3.0, 5.0] + random.exponential(size=400) - 1).theta.round().tolist()
-    [3.0, 5.0]
+    Raises:
+        ValueError: If the runs do not determine the parameters, or the search does not converge.
+
+    Warns:
+        UserWarning: Of outliers, uneven spread, a poor fit, or a model that may be misread. A row
+            is named by its label in the index of X, or else by its position, counted from 0.
+
+    Example:
+        >>> random = np.random.default_rng(0)
+        >>> X = random.integers(0, 2, (400, 2))
+        >>> fit(X, X @ [3.0, 5.0] + random.exponential(size=400) - 1).theta.round().tolist()
+        [3.0, 5.0]
     """
-    title = y if isinstance(y, str) else getattr(y, "name", None)
+    result, notes = fit_with_notes(X, y, mean, theta, names, estimator)
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=2)
+    return result
+
+
+def fit_with_notes(
+    X: object,
+    y: object,
+    mean: MeanFunction | str | Model | None,
+    theta: object,
+    names: Sequence[str] | None,
+    estimator: str,
+    row_names: Sequence[object] | None = None,
+    response_name: str | None = None,
+) -> tuple[Fit, list[str]]:
+    """The work of `fit`, which returns its warnings. They call the rows of X by `row_names`."""
+    checks.one_of(estimator, "estimator", ESTIMATORS)
+    if response_name is None:
+        own_name = y if isinstance(y, str) else getattr(y, "name", None)
+        response_name = str(own_name) if own_name else None
     if isinstance(mean, str | Model):
-        settings, response, notes, stated = _in_words(X, y, mean, theta, title)
-        formula, guess = stated.formula, stated.theta
-        names = checks.column_names(formula.names if names is None else names, len(guess))
-        observed = Observed(
-            stated.labels(settings),
-            response,
-            title or "response",
-            not formula.text.as_levels,
-            formula.mean,
-        )
-        mean = None if formula.is_linear else formula.mean
-        settings = gradients_of(formula, guess, settings, settings) if mean is None else settings
+        study = _study_in_words(X, y, mean, theta, names, row_names, response_name)
     else:
-        if (mean is None) != (theta is None):
-            raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
-        settings, response, notes = _measured_runs(X, y, linear=mean is None)
-        columns = labels.column_labels(X)
-        if mean is None:
-            guess = np.zeros(settings.shape[1])
-            names = columns = checks.column_names(columns if names is None else names, len(guess))
-        else:
-            guess, names = checked_theta(theta, names)
+        study = _study_in_numbers(X, y, mean, theta, names, row_names, response_name)
+    try:
+        with one_blas_thread():
+            result, notes = _estimate(study, estimator)
+    except ValueError as error:  # A note on the model may give the cause.
+        raise ValueError(" ".join([str(error), *study.notes])) from None
+    return result, [*study.responses.notes(), *study.notes, *notes]
+
+
+class _Study(NamedTuple):
+    """The runs and the model, read and checked. If `mean` is None, it is settings @ theta."""
+
+    settings: np.ndarray
+    responses: Responses
+    mean: MeanFunction | None
+    guess: np.ndarray
+    names: tuple[str, ...]
+    observed: Observed
+    notes: list[str]
+
+
+def _study_in_words(
+    X: object,
+    y: object,
+    mean: str | Model,
+    theta: object,
+    names: Sequence[str] | None,
+    row_names: Sequence[object] | None,
+    response_name: str | None,
+) -> _Study:
+    columns, responses, notes = table_runs(X, y, row_names)
+    stated = Stated.of(mean, columns, theta, response_name, responses)
+    formula, guess, table = stated
+    names = checks.column_names(formula.names if names is None else names, len(guess))
+    notes += notes_on_model(formula, table, check_levels=isinstance(mean, str))
+    observed = Observed(
+        stated.labels(),
+        responses.values,
+        response_name or "response",
+        is_smooth=not formula.text.as_levels,
+        mean=formula.mean,
+        description=tuple(describe(formula)),
+    )
+    if formula.is_linear:
+        columns_of_model = gradients_of(formula, guess, table, table)
+        return _Study(columns_of_model, responses, None, guess, names, observed, notes)
+    return _Study(table, responses, formula.mean, guess, names, observed, notes)
+
+
+def _study_in_numbers(
+    X: object,
+    y: object,
+    mean: MeanFunction | None,
+    theta: object,
+    names: Sequence[str] | None,
+    row_names: Sequence[object] | None,
+    response_name: str | None,
+) -> _Study:
+    if (mean is None) != (theta is None):
+        raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
+    settings, responses = matrix_runs(X, y, mean is None, row_names)
+    columns = labels.column_labels(X)
+    if mean is None:
+        guess = np.zeros(settings.shape[1])
+        columns = checks.column_names(columns if names is None else names, len(guess))
+        names = columns
+        description = [_describe_matrix(settings, columns, response_name or "y")]
+    else:
+        guess, names = checked_theta(theta, names)
+        description = []
+    observed = Observed(
+        Labels(None, settings, columns),
+        responses.values,
+        response_name or "response",
+        is_smooth=True,
         # A matrix may hold powers and products of one factor, so no curve can be drawn from it.
-        curve = None if mean is None else partial(_values_of, mean)
-        observed = Observed(
-            Labels(None, settings, columns), response, str(title or "response"), True, curve
-        )
-    if len(response) < len(guess) + _SPARE_RUNS:
-        raise ValueError(
-            f"{len(response)} runs are too few: {len(guess)} parameters and the shape of the "
-            f"errors need at least {len(guess) + _SPARE_RUNS}, and many more to be reliable."
-        )
-    if not (magnitude := np.abs(response).max()) < 1e150 or 0 < magnitude < 1e-130:
-        raise ValueError("the variance of y lies beyond the range of float64: change its units.")
-    if not np.ptp(response):
-        raise ValueError(
-            f"every response is {response[0]:g}, so there is no spread to fit: check the column."
-        )
-    with one_blas_thread():
-        if mean is None:
-            first = linear_stage(settings, response, names)
-        else:
-            first = nonlinear_stage(mean, settings, guess, response, names)
-        found, second_doubt = second_stage(first, response, names)
-    leverages = (first.coordinates.all_rows**2).sum(1) / len(response)
-    spread = None if first.doubt else doubts.uneven_spread(response, first.residuals, leverages)
-    for message in filter(None, (*notes, first.doubt, spread, second_doubt)):
-        warnings.warn(message, UserWarning, stacklevel=2)
-    return replace(found, observed=observed)
+        mean=None if mean is None else partial(_values_of, mean),
+        description=tuple(description),
+    )
+    return _Study(settings, responses, mean, guess, names, observed, [])
+
+
+def _describe_matrix(X: np.ndarray, columns: Sequence[str], response_name: str) -> str:
+    """The linear model of a plain matrix, as one line."""
+    terms = [f"b{k} * {name}" for k, name in enumerate(columns, 1)]
+    if len(terms) > _MOST_TERMS_SHOWN:
+        terms = [*terms[:3], "...", terms[-1]]
+    constants = np.flatnonzero((np.ptp(X, axis=0) == 0) & (X[0] != 0))
+    intercept = f"{columns[constants[0]]} as the intercept" if constants.size else "no intercept"
+    return f"Model: {response_name} = {' + '.join(terms)}, with {intercept}"
 
 
 def _values_of(mean: MeanFunction, settings: np.ndarray, theta: np.ndarray) -> np.ndarray:
     from ...spaces.means import Mean
 
-    return Mean(mean).plain(settings, theta)[0]
+    return Mean(mean).with_limits(settings, theta)[0]
 
 
-def _in_words(
-    X: object, y: object, mean: str | Model, theta: object, title: str | None
-) -> tuple[np.ndarray, np.ndarray, list[str], Stated]:
-    """A run with no response is left out first, so it may have gaps in its factors too."""
-    columns = columns_of(X, "for a model in words, X")
-    if isinstance(y, str) and y not in columns:
-        raise ValueError(f'X has no column "{y}". {labels.suggestion(y, list(columns))}')
-    count = len(next(iter(columns.values()), ()))
-    places = (
-        np.arange(count)
-        if labels.row_labels(X) is None
-        else frame_of({"run": range(count)}, getattr(X, "index", None))
+def _estimate(study: _Study, estimator: str) -> tuple[Fit, list[str]]:
+    y = study.responses.values
+    _require_usable(y, len(study.guess))
+    problem: Problem
+    if study.mean is None:
+        problem = LinearProblem(study.settings, y, study.names)
+    else:
+        problem = NonlinearProblem(study.mean, study.settings, study.guess, y, study.names)
+    try:
+        first = problem.solve()
+    except NoEstimateError as error:
+        causes = outliers_behind_failure(problem, error.last, study.responses.name_rows)
+        raise ValueError(" ".join([str(error), *causes])) from None
+
+    shape = Shape.of(first.residuals, y)
+    estimate = ESTIMATORS[estimator](first, shape)
+    result = Fit(
+        names=study.names,
+        theta=estimate.theta,
+        covariance=estimate.covariance,
+        ols_theta=first.theta,
+        ols_covariance=ols_covariance(first),
+        sigma2=estimate.sigma2,
+        t=shape.t,
+        residuals=estimate.residuals,
+        ols_residuals=first.residuals,
+        observed=study.observed,
+        estimator=estimator,
     )
-    kept, response, notes = _measured_runs(places, columns[y] if isinstance(y, str) else y, False)
-    rows = kept.ravel().astype(int)
-    runs = {
-        name: x.iloc[rows] if hasattr(x, "iloc") else np.array(list(x), object)[rows].tolist()
-        for name, x in columns.items()
-    }
-    stated = Stated.of(mean, runs, theta, title)
-    return stated.table, response, notes, stated
+    ols = Linearised(first.theta, first.residuals, first.coordinates.all_rows)
+    notes = diagnose(problem, ols, study.responses.name_rows)
+    return result, [*notes, estimate.warning] if estimate.warning else notes
 
 
-def _measured_runs(X: object, y: Any, linear: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The runs that have a response, and a note on those that do not."""
-    order = labels.pairing(y, X, "y", "X")
-    if hasattr(y, "to_numpy") and hasattr(y, "isna"):
-        y = y.astype(object).where(~y.isna(), np.nan)
-    response = checks.numeric_array(
-        np.ma.filled(y.astype(float), np.nan) if np.ma.isMA(y) else y, "y"
-    )
-    if response.ndim == 2 and response.shape[1] == 1:
-        response = response[:, 0]
-    missing = np.isnan(response)
-    if missing.size and missing.all():
-        raise ValueError("no run has a response yet: y is missing throughout.")
-    response = checks.finite_array(np.where(missing, 0, response), "y", ndim=1)[order]
-    settings = checked_settings(X, "X")
-    if linear and settings.ndim == 1:
-        if labels.row_labels(X) is None:
-            checks.finite_array(X, "X", ndim=2)
-        settings = settings[:, None]
-    if len(settings) != len(response):
-        raise ValueError(f"X has {len(settings)} rows and y has {len(response)}: they must match.")
-    missing, notes = missing[order], []
-    if missing.any():
-        rows = np.array(labels.row_labels(X) or range(len(missing)), object)[missing].tolist()
-        notes.append(f"runs with no response are left out: {checks.listing('row', rows)} of X.")
-    return settings[~missing], response[~missing], notes
+def _require_usable(y: np.ndarray, q: int) -> None:
+    if len(y) < q + _SPARE_RUNS:
+        raise ValueError(
+            f"{len(y)} runs are too few: {q} parameters and the shape of the errors need at least "
+            f"{q + _SPARE_RUNS}, and many more to be reliable."
+        )
+    magnitude = np.abs(y).max()
+    if magnitude >= 1e150 or 0 < magnitude < 1e-130:
+        raise ValueError("the variance of y lies beyond the range of float64: change its units.")
+    if not np.ptp(y):
+        raise ValueError(
+            f"every response is {y[0]:g}, so there is no spread to fit: check the column."
+        )

@@ -40,6 +40,20 @@ def estimate_t(residuals: ArrayLike, *, level: float = 0.95, seed: int = 0) -> A
     >>> estimate_t(np.random.default_rng(0).gamma(2.0, size=5000))  # The true t is 0.4.
     t = 0.4... (95% interval ...)
     """
+    found = asymmetry_of(residuals, level, seed)
+    low, high = found.interval
+    if found.size < _ENOUGH or high - low > _WIDEST_USEFUL:
+        warnings.warn(
+            f"a sample of {found.size} residuals is too small to say much about t: its "
+            f"interval is {low:.2f} to {high:.2f}. Plan for a range of t.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+def asymmetry_of(residuals: ArrayLike, level: float = 0.95, seed: int = 0) -> Asymmetry:
+    """The result of `estimate_t` without its warning, for a caller that shows the interval."""
     errors = checks.finite_array(residuals, "residuals", ndim=1)
     if not 0 < checks.real_number(level, "level") < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
@@ -52,13 +66,6 @@ def estimate_t(residuals: ArrayLike, *, level: float = 0.95, seed: int = 0) -> A
     low, high = _root_interval(np.sort(errors if root >= 0 else -errors), level, random)
     t = root**2
     interval = min(max(low, 0) ** 2, t), max(low**2, high**2, t)
-    if size < _ENOUGH or interval[1] - interval[0] > _WIDEST_USEFUL:
-        warnings.warn(
-            f"a sample of {size} residuals is too small to say much about t: its "
-            f"interval is {interval[0]:.2f} to {interval[1]:.2f}. Plan for a range of t.",
-            UserWarning,
-            stacklevel=2,
-        )
     return Asymmetry(t, interval, float(level), size)
 
 

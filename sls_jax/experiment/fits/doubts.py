@@ -1,47 +1,20 @@
-"""Signs that a fit should not be believed. Each gives a message, or None.
+"""Signs that a mean does not fit the data. Each gives a message, or None.
 
-The thresholds keep false alarms below 1% for skewed errors too; `scripts/bench estimator` counts.
+The thresholds keep false alarms rare for skewed errors too; `scripts/bench diagnostics` counts.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
 
 _RARE = 1e-4
 # In standard deviations of a rank correlation under the model.
-_CLEAR_TREND, _CLEAR_PATTERN = 3.3, 4.0
+_CLEAR_PATTERN = 4.0
 ADVICE = "Check the model, or give another guess of theta."
 
 
-def uneven_spread(
-    y: np.ndarray, residuals: np.ndarray, leverages: Float[np.ndarray, "n"]
-) -> str | None:
-    """Spearman's test of the size of a residual against the fitted mean, and against its size."""
-    free = leverages < 0.9
-    if free.sum() < 12:
-        return None
-    y, residuals, spare = y[free], residuals[free], 1 - leverages[free]
-    fitted, scaled = y - residuals, residuals / np.sqrt(spare)
-    sizes = np.abs(scaled)
-    noise = np.mean(residuals**2 / spare) * np.mean(1 - spare)
-    for means in (fitted, np.abs(fitted)) if fitted.min() < 0 < fitted.max() else (fitted,):
-        # Means that differ by their own errors alone rise with the spread, if errors are skewed.
-        if means.var() < 4 * noise:
-            continue
-        order = _ranks(np.round(means / np.ptp(means), 9))
-        score = np.sqrt(len(y) - 1) * np.mean(order * _ranks(sizes)) / _inflation(scaled)
-        low, high = (np.sqrt(np.mean(sizes[side] ** 2)) for side in (order < 0, order > 0))
-        if abs(score) > _CLEAR_TREND and max(low, high) > 1.3 * min(low, high):
-            return (
-                f"the spread of the errors is not constant: it is about {low:.2g} where the mean "
-                f"is low and {high:.2g} where it is high. SLS is then biased, and both kinds of "
-                "standard error are wrong. Transform the response, for example by its logarithm."
-            )
-    return None
-
-
 def worse_than_constant(y: np.ndarray, residuals: np.ndarray) -> str | None:
+    """The fit misses the data by more than their own mean does."""
     from scipy.special import fdtri
 
     fitted, flat = residuals @ residuals, len(y) * y.var()
@@ -77,11 +50,11 @@ def lack_of_fit(settings: np.ndarray, residuals: np.ndarray, q: int) -> str | No
 def pattern(settings: np.ndarray, residuals: np.ndarray) -> str | None:
     """The residuals of neighbouring settings are alike, so the curve misses the data's shape."""
     shuffled = np.random.default_rng(0).permutation(len(residuals))  # Rows may be sorted by y.
-    ranks = _ranks(residuals)[shuffled]
-    for factor in settings.reshape(len(ranks), -1)[shuffled].T:
-        ordered = ranks[np.argsort(factor, kind="stable")]
+    scores = ranks(residuals)[shuffled]
+    for factor in settings.reshape(len(scores), -1)[shuffled].T:
+        ordered = scores[np.argsort(factor, kind="stable")]
         likeness = np.mean(ordered[1:] * ordered[:-1])
-        if likeness > max(0.3, _CLEAR_PATTERN / np.sqrt(len(ranks))):
+        if likeness > max(0.3, _CLEAR_PATTERN / np.sqrt(len(scores))):
             return (
                 f"the fit is poor: the data lie above it and below it in long stretches. {ADVICE}"
             )
@@ -117,16 +90,8 @@ def pole(
     return None
 
 
-def _inflation(residuals: np.ndarray) -> float:
-    """With skewed errors, a fitted mean that is off moves all its residuals' sizes one way."""
-    sizes, shift = np.sort(np.abs(residuals)), 0.3 * residuals.std()
-    up, down = (np.searchsorted(sizes, np.abs(residuals + x)).mean() for x in (shift, -shift))
-    slope = 12**0.5 * (up - down) / (2 * shift * len(sizes))
-    return max(1.0, float(np.std(_ranks(np.abs(residuals)) - slope * residuals)))
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
+def ranks(values: np.ndarray) -> np.ndarray:
     """Ranks with mean 0 and variance 1. Ties share theirs."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(counts) - counts / 2)[place]
-    return np.asarray((ranks - ranks.mean()) / (ranks.std() or 1))
+    middles = (np.cumsum(counts) - counts / 2)[place]
+    return np.asarray((middles - middles.mean()) / (middles.std() or 1))

@@ -11,7 +11,11 @@ from .observed import Observed
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """SLS estimates beside those of ordinary least squares."""
+    """SLS estimates beside those of ordinary least squares (OLS).
+
+    `t` comes from the moments of the OLS residuals. For the one-step estimator, `sigma2` is the
+    square of `residual_sd`. For the minimum it is the minimiser, which is low in a small sample.
+    """
 
     names: tuple[str, ...]
     theta: Float[np.ndarray, "q"]
@@ -23,6 +27,17 @@ class Fit:
     residuals: Float[np.ndarray, "n"]
     ols_residuals: Float[np.ndarray, "n"]
     observed: Observed | None = None
+    estimator: str = "one-step"
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The number of runs, less the number of parameters."""
+        return len(self.residuals) - len(self.theta)
+
+    @property
+    def residual_sd(self) -> float:
+        """The standard deviation of the errors, from the OLS residuals and their freedom."""
+        return float(np.sqrt(self.ols_residuals @ self.ols_residuals / self.degrees_of_freedom))
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -37,7 +52,7 @@ class Fit:
         """The 95% confidence interval of each SLS estimate, by Student's t."""
         from scipy.special import stdtrit
 
-        reach = stdtrit(len(self.residuals) - len(self.theta), 0.975) * self.standard_errors
+        reach = stdtrit(self.degrees_of_freedom, 0.975) * self.standard_errors
         return np.column_stack([self.theta - reach, self.theta + reach])
 
     def to_frame(self) -> Frame:
@@ -49,6 +64,7 @@ class Fit:
         return frame.rename_axis("parameter")
 
     def table(self) -> list[tuple[str, ...]]:
+        """The headings, and a row of printed figures for each parameter."""
         columns = (self.theta, self.standard_errors, self.ols_theta, self.ols_standard_errors)
         rows: list[tuple[str, ...]] = [
             ("parameter", "SLS", "std. error", "OLS", "std. error", "SLS 95% interval")
@@ -66,4 +82,13 @@ class Fit:
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
         summary = f"{len(self.residuals)} runs, t = {self.t:.3f}, sigma^2 = {self.sigma2:.4g}"
-        return "\n".join([*lines, summary])
+        model = self.observed.description if self.observed else ()
+        return "\n".join([*model, *lines, summary, residual_line(self)])
+
+
+def residual_line(result: Fit) -> str:
+    """The line that gives the residual standard deviation with its degrees of freedom."""
+    return (
+        f"Residual standard deviation {result.residual_sd:.4g} on "
+        f"{result.degrees_of_freedom} degrees of freedom"
+    )

@@ -1,0 +1,71 @@
+"""The default estimator of `fit` beside OLS, in small samples, under many laws of errors."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .measuring import table
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from batched_fits import Fits
+from error_laws import LAWS
+from simulated_fits import (
+    Figures,
+    Study,
+    factorial,
+    hadamard_columns,
+    linear_studies,
+    nonlinear_studies,
+    responses,
+    simulate,
+)
+
+TRIALS = 20_000
+NONLINEAR_TRIALS = 10_000
+# The minimum is found by `fit`, one experiment at a time.
+MINIMUM_TRIALS = 500
+
+
+def simulate_minimum(study: Study, law: str, trials: int) -> Figures:
+    found = [study.fit(y, "minimum") for y in responses(study, law, trials)]
+    columns = (np.array([getattr(each, name) for each in found]) for name in Fits._fields)
+    return Figures.of(study, Fits(*columns))
+
+
+def worst_cases(study: Study) -> list[Any]:
+    """The worst figures over the laws and the parameters, and the gain for exponential errors."""
+    trials = TRIALS if study.text is None else NONLINEAR_TRIALS
+    by_law = {law: simulate(study, law, trials) for law in LAWS}
+    ratio, coverage, ols_coverage = np.array(list(by_law.values())).swapaxes(0, 1)
+    others = np.setdiff1d(np.arange(len(study.theta)), study.slopes)
+    row = [study.name, len(study.settings), len(study.theta), f"{ratio.max():.3f}"]
+    if study.slopes:
+        row.append(f"{by_law['exponential'].ratio[study.slopes].mean():.2f}")
+        row += [f"{x[:, study.slopes].min():.1%}" for x in (coverage, ols_coverage)]
+    else:
+        row += ["", "", ""]
+    return [*row, f"{100 * (coverage - ols_coverage)[:, others].min():+.1f}"]
+
+
+def cell(study: Study, figures: Figures) -> str:
+    ratio = figures.ratio[study.slopes].mean()
+    return f"{ratio:.2f} / {figures.coverage[study.slopes].mean():.1%}"
+
+
+def main() -> None:
+    headings = ("design", "N", "q", "worst MSE ratio", "slopes, exponential")
+    headings += ("least coverage", "that of OLS", "others, less OLS")
+    studies = [*linear_studies(), *nonlinear_studies()]
+    table("The worst over twelve laws", headings, map(worst_cases, studies))
+
+    studies = [*(factorial(3, runs) for runs in (16, 24, 40)), hadamard_columns(60, 16)]
+    headings = ("errors", *(f"N = {len(x.settings)}, q = {len(x.theta)}" for x in studies))
+    rows = ([law, *(cell(x, simulate(x, law, TRIALS)) for x in studies)] for law in LAWS)
+    table("One step, law by law", headings, rows)
+    rows = (
+        [law, *(cell(x, simulate_minimum(x, law, MINIMUM_TRIALS)) for x in studies)]
+        for law in ("normal", "exponential")
+    )
+    table("The minimum", headings, rows)

@@ -1,0 +1,91 @@
+"""The warnings about one fit, chosen so that one cause gives one warning."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .least_squares import Linearised, Problem
+from .outliers import find_outliers, orthonormal_basis
+from .spread import uneven_spread
+
+# Takes the places of runs, and gives words such as "rows 4, 7".
+NameRows = Callable[[Sequence[int]], str]
+
+
+class _Findings(NamedTuple):
+    """A note of each kind, or None."""
+
+    outliers: str | None
+    poor_fit: str | None
+    spread: str | None
+
+
+def diagnose(problem: Problem, fit: Linearised, name_rows: NameRows) -> list[str]:
+    """The outliers, and then any sign of a poor fit or of uneven spread in the other runs."""
+    findings = _findings(problem, fit, find_outliers(problem, fit), name_rows)
+    if findings.outliers and findings.spread:
+        # Where the spread is wide, an ordinary error looks like an outlier.
+        outliers = find_outliers(problem, fit, is_spread_even=False)
+        cautious = _findings(problem, fit, outliers, name_rows)
+        findings = cautious if cautious.spread else findings
+    return [note for note in findings if note]
+
+
+def _findings(
+    problem: Problem, fit: Linearised, outliers: np.ndarray, name_rows: NameRows
+) -> _Findings:
+    kept = np.ones(len(problem.y), bool)
+    outlier_note = None
+    if outliers.size:
+        kept[outliers] = False
+        fit = problem.refit(kept, fit.theta)
+        outlier_note = _outlier_note(problem.y, fit, kept, name_rows)
+    if poor_fit := problem.poor_fit(fit, kept):
+        return _Findings(outlier_note, poor_fit, None)
+
+    places = np.flatnonzero(kept)
+    spread = uneven_spread(
+        problem.settings[kept],
+        problem.y[kept],
+        fit.residuals[kept],
+        (orthonormal_basis(fit.gradients[kept]) ** 2).sum(axis=1),
+        lambda runs: name_rows(places[list(runs)].tolist()),
+    )
+    return _Findings(outlier_note, None, spread)
+
+
+def outliers_behind_failure(problem: Problem, last: Linearised, name_rows: NameRows) -> list[str]:
+    """A note on the outliers, if any, that may have kept a nonlinear fit from converging."""
+    outliers = find_outliers(problem, last)
+    if not outliers.size:
+        return []
+    kept = np.ones(len(problem.y), bool)
+    kept[outliers] = False
+    note = _outlier_note(problem.y, problem.refit(kept, last.theta), kept, name_rows)
+    return [f"The cause may be that {note}"]
+
+
+def _outlier_note(y: np.ndarray, fit: Linearised, kept: np.ndarray, name_rows: NameRows) -> str:
+    """`fit` is that of the kept runs."""
+    outliers = np.flatnonzero(~kept)
+    rows = name_rows(outliers.tolist())
+    sigma = np.sqrt(np.sum(fit.residuals[kept] ** 2) / (kept.sum() - len(fit.theta)))
+    worst = outliers[np.abs(fit.residuals[outliers]).argmax()]
+    # Enough digits to show the difference, when the readings share many.
+    digits = 3 + int(np.log10(max(1, abs(y[worst] / fit.residuals[worst]))))
+    figures = (
+        f"{y[worst]:.10g}, where the other runs predict "
+        f"{y[worst] - fit.residuals[worst]:.{digits + 1}g} with a residual standard deviation of "
+        f"{sigma:.2g}"
+    )
+    if len(outliers) == 1:
+        return (
+            f"{rows} is an outlier: its response is {figures}. It distorts the fit and t. Correct "
+            "any slip in its response or settings; if there is none, the model may not hold there."
+        )
+    return (
+        f"{rows} are outliers: the worst has the response {figures}. They distort the fit and t. "
+        "Correct any slips in their responses or settings; if there are none, the model may not "
+        "hold there."
+    )

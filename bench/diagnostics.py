@@ -101,6 +101,9 @@ def slips() -> Iterator[Case]:
     for runs, factors in ((60, [10]), (60, [0.1]), (60, [10, 10, 10]), (8, [10]), (12, [10, 10])):
         name = f"{len(factors)} of {runs} readings times {factors[0]}"
         yield Case(name, np.ones((runs, 1)), np.full(runs, 20.0), spoil=slipped(*factors))
+    for runs in (24, 60):
+        name = f"1 of {runs} readings times 0.6"
+        yield Case(name, np.ones((runs, 1)), np.full(runs, 20.0), spoil=slipped(0.6))
     for runs, count in ((24, 1), (24, 2), (9, 1)):
         X = line(np.resize([20, 50, 80.0], runs))
         name = f"800 for 80 in {count} of {runs} settings"

@@ -15,7 +15,8 @@ from ...formulas.description import describe
 from ...formulas.diagnostics import notes_on_model
 from ...spaces.model import Model, gradients_of
 from ...spaces.regression import MeanFunction, checked_theta
-from .diagnosis import diagnose, outliers_behind_failure
+from .diagnosis import diagnose, explain_failure
+from .doubts import mixture_components
 from .estimator import ESTIMATORS, Shape, ols_covariance
 from .least_squares import Linearised, LinearProblem, NoEstimateError, NonlinearProblem, Problem
 from .observed import Observed, Responses, Stated, matrix_runs, table_runs
@@ -155,10 +156,12 @@ def _study_in_numbers(
         raise ValueError("a nonlinear fit needs both mean and a first guess of theta.")
     settings, responses = matrix_runs(X, y, mean is None, row_names)
     columns = labels.column_labels(X)
+    notes = []
     if mean is None:
         guess = np.zeros(settings.shape[1])
         columns = checks.column_names(columns if names is None else names, len(guess))
         names = columns
+        notes = _notes_on_matrix(settings, columns)
         description = [_describe_matrix(settings, columns, response_name or "y")]
     else:
         guess, names = checked_theta(theta, names)
@@ -172,17 +175,36 @@ def _study_in_numbers(
         mean=None if mean is None else partial(_values_of, mean),
         description=tuple(description),
     )
-    return _Study(settings, responses, mean, guess, names, observed, [])
+    return _Study(settings, responses, mean, guess, names, observed, notes)
 
 
 def _describe_matrix(X: np.ndarray, columns: Sequence[str], response_name: str) -> str:
     """The linear model of a plain matrix, as one line."""
+    constants = _constant_columns(X)
+    if len(constants) == len(columns) == 1:
+        return f"Model: {response_name} has the same mean in every run"
     terms = [f"b{k} * {name}" for k, name in enumerate(columns, 1)]
     if len(terms) > _MOST_TERMS_SHOWN:
         terms = [*terms[:3], "...", terms[-1]]
-    constants = np.flatnonzero((np.ptp(X, axis=0) == 0) & (X[0] != 0))
     intercept = f"{columns[constants[0]]} as the intercept" if constants.size else "no intercept"
     return f"Model: {response_name} = {' + '.join(terms)}, with {intercept}"
+
+
+def _constant_columns(X: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((np.ptp(X, axis=0) == 0) & (X[0] != 0))
+
+
+def _notes_on_matrix(X: np.ndarray, columns: Sequence[str]) -> list[str]:
+    """A note if a constant column stands beside the rounded components of a mixture."""
+    constants = _constant_columns(X)
+    components = mixture_components(X) if constants.size else []
+    if not components:
+        return []
+    return [
+        f"The sum {' + '.join(columns[k] for k in components)} is nearly the same in every run, as "
+        f'in a mixture, so the constant column "{columns[constants[0]]}" repeats those terms. '
+        'Leave it out, or give a formula that starts with "0 +".'
+    ]
 
 
 def _values_of(mean: MeanFunction, settings: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -194,6 +216,7 @@ def _values_of(mean: MeanFunction, settings: np.ndarray, theta: np.ndarray) -> n
 def _estimate(study: _Study, estimator: str) -> tuple[Fit, list[str]]:
     y = study.responses.values
     _require_usable(y, len(study.guess))
+    name_rows = study.responses.name_rows
     problem: Problem
     if study.mean is None:
         problem = LinearProblem(study.settings, y, study.names)
@@ -202,10 +225,13 @@ def _estimate(study: _Study, estimator: str) -> tuple[Fit, list[str]]:
     try:
         first = problem.solve()
     except NoEstimateError as error:
-        causes = outliers_behind_failure(problem, error.last, study.responses.name_rows)
-        raise ValueError(" ".join([str(error), *causes])) from None
+        raise explain_failure(error, problem, error.last, name_rows) from None
+    ols = Linearised(first.theta, first.residuals, first.coordinates.all_rows)
+    try:
+        shape = Shape.of(first.residuals, y)
+    except ValueError as error:  # Beside a wild reading, the other residuals all look alike.
+        raise explain_failure(error, problem, ols, name_rows) from None
 
-    shape = Shape.of(first.residuals, y)
     estimate = ESTIMATORS[estimator](first, shape)
     result = Fit(
         names=study.names,
@@ -220,8 +246,7 @@ def _estimate(study: _Study, estimator: str) -> tuple[Fit, list[str]]:
         observed=study.observed,
         estimator=estimator,
     )
-    ols = Linearised(first.theta, first.residuals, first.coordinates.all_rows)
-    notes = diagnose(problem, ols, study.responses.name_rows)
+    notes = diagnose(problem, ols, name_rows)
     return result, [*notes, estimate.warning] if estimate.warning else notes
 
 

@@ -40,7 +40,7 @@ def _findings(
     if outliers.size:
         kept[outliers] = False
         fit = problem.refit(kept, fit.theta)
-        outlier_note = _outlier_note(problem.y, fit, kept, name_rows)
+        outlier_note = _outlier_note(problem, fit, kept, name_rows)
     if poor_fit := problem.poor_fit(fit, kept):
         return _Findings(outlier_note, poor_fit, None)
 
@@ -55,29 +55,32 @@ def _findings(
     return _Findings(outlier_note, None, spread)
 
 
-def outliers_behind_failure(problem: Problem, last: Linearised, name_rows: NameRows) -> list[str]:
-    """A note on the outliers, if any, that may have kept a nonlinear fit from converging."""
+def explain_failure(
+    error: ValueError, problem: Problem, last: Linearised, name_rows: NameRows
+) -> ValueError:
+    """The error of a fit that gave no estimate, led by any outliers that may have caused it."""
     outliers = find_outliers(problem, last)
     if not outliers.size:
-        return []
+        return error
     kept = np.ones(len(problem.y), bool)
     kept[outliers] = False
-    note = _outlier_note(problem.y, problem.refit(kept, last.theta), kept, name_rows)
-    return [f"The cause may be that {note}"]
+    note = _outlier_note(problem, problem.refit(kept, last.theta), kept, name_rows)
+    return ValueError(f"{note} As the data stand, {error}")
 
 
-def _outlier_note(y: np.ndarray, fit: Linearised, kept: np.ndarray, name_rows: NameRows) -> str:
+def _outlier_note(problem: Problem, fit: Linearised, kept: np.ndarray, name_rows: NameRows) -> str:
     """`fit` is that of the kept runs."""
+    y = problem.y
     outliers = np.flatnonzero(~kept)
     rows = name_rows(outliers.tolist())
     sigma = np.sqrt(np.sum(fit.residuals[kept] ** 2) / (kept.sum() - len(fit.theta)))
     worst = outliers[np.abs(fit.residuals[outliers]).argmax()]
-    # Enough digits to show the difference, when the readings share many.
-    digits = 3 + int(np.log10(max(1, abs(y[worst] / fit.residuals[worst]))))
+    # The prediction has as many decimals as sigma. If the others fit exactly, sigma shows as 0.
+    decimals = 1 - int(np.floor(np.log10(max(sigma, 1e-9 * np.abs(y[kept]).max()) or 1)))
+    prediction = round(float(problem.means(fit.theta)[worst]), decimals) + 0.0
     figures = (
-        f"{y[worst]:.10g}, where the other runs predict "
-        f"{y[worst] - fit.residuals[worst]:.{digits + 1}g} with a residual standard deviation of "
-        f"{sigma:.2g}"
+        f"{y[worst]:.12g}, where the other runs predict {prediction:.12g} with a residual standard "
+        f"deviation of {round(float(sigma), decimals):.12g}"
     )
     if len(outliers) == 1:
         return (

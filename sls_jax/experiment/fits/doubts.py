@@ -90,6 +90,20 @@ def pole(
     return None
 
 
+def mixture_components(X: np.ndarray) -> list[int]:
+    """The places of columns that vary widely while their sum is within rounding of a constant."""
+    spreads = np.ptp(X, axis=0)
+    places = np.flatnonzero((spreads > 0) & (X.min(axis=0) >= 0))
+    sample = X[:: 1 + len(X) // 5000, places] / spreads[places]
+    # In a regression of 1 on the columns, a component's term varies as its share does.
+    places = places[np.linalg.lstsq(sample, np.ones(len(sample)))[0] > 0.02]
+    if len(places) < 2:
+        return []
+    totals = X[:, places].sum(axis=1)
+    is_level = np.ptp(totals) < min(0.05 * totals.min(), 0.1 * np.median(spreads[places]))
+    return list(places.tolist()) if is_level else []
+
+
 def ranks(values: np.ndarray) -> np.ndarray:
     """Ranks with mean 0 and variance 1. Ties share theirs."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)

@@ -92,6 +92,9 @@ class LinearProblem:
         """The OLS fit to the kept runs alone. It needs no start."""
         return self._fitted(kept)
 
+    def means(self, theta: np.ndarray) -> Float[np.ndarray, "n"]:
+        return np.asarray(self.settings @ theta)
+
     def poor_fit(self, fit: Linearised, kept: Kept) -> str | None:
         """A sign that the model is wrong for the kept runs."""
         X = self.settings[kept]
@@ -100,8 +103,9 @@ class LinearProblem:
         sign = sign or doubts.lack_of_fit(X, residuals, len(fit.theta))
         if sign is None:
             return None
-        has_constant = (np.ptp(X, axis=0) == 0).any()
-        advice = "it may lack a term." if has_constant else "it has no intercept unless X has one."
+        # The mean of these orthonormal rows has length 1 if the columns can make a constant.
+        has_constant = np.sum(self._coordinates.all_rows.mean(axis=0) ** 2) > 1 - 1e-4
+        advice = "it may lack a term." if has_constant else "it has no intercept, and may need one."
         return sign.replace(doubts.ADVICE, f"Check the model: {advice}")
 
     def _fitted(self, kept: Kept | slice) -> Linearised:
@@ -181,6 +185,9 @@ class NonlinearProblem:
             other = local_minimum(misfit, self._guess, most=120)
             best = other if other.cost < best.cost else best
         return self._at(best.x)
+
+    def means(self, theta: np.ndarray) -> Float[np.ndarray, "n"]:
+        return self._mean.with_limits(self.settings, theta)[0]
 
     def poor_fit(self, fit: Linearised, kept: Kept) -> str | None:
         """A sign that the model is wrong for the kept runs, or that the minimum is a false one."""

@@ -18,7 +18,7 @@ _LEVEL = 0.004
 _MOST_OUTLIERS = 12
 # The errors' tail is taken to be that of a lognormal law. Its sigma is what the other residuals
 # show, plus this margin over the root of their degrees of freedom, up to the usual limit.
-_TAIL_MARGIN = 2.5
+_TAIL_MARGIN = 1.5
 _USUAL_TAIL = 0.55
 # A run whose leverage is this near 1 is fitted exactly, and cannot be judged by the others.
 _NO_RESIDUAL = 1e-10
@@ -104,11 +104,12 @@ def _linear_outliers(
     basis: np.ndarray, residuals: np.ndarray, y: np.ndarray, local_weight: float
 ) -> np.ndarray:
     """The largest set of runs that all stand out from a fit without them."""
+    least_sigma = _rounding_error(y)
     passed = [
         fit
         for path in _deletion_paths(basis, residuals)
         for fit in path
-        if _all_stand_out(fit, basis.shape[1], y, local_weight)
+        if _all_stand_out(fit, basis.shape[1], y, least_sigma, local_weight)
     ]
     if not passed:
         return np.zeros(0, int)
@@ -143,7 +144,9 @@ def _deletion_paths(basis: np.ndarray, residuals: np.ndarray) -> Iterator[list[D
             yield [fit, *continued(fit)]
 
 
-def _all_stand_out(fit: Deleted, rank: int, y: np.ndarray, local_weight: float) -> bool:
+def _all_stand_out(
+    fit: Deleted, rank: int, y: np.ndarray, least_sigma: float, local_weight: float
+) -> bool:
     """Whether each run that was left out is too far from this fit to be an ordinary error."""
     runs = len(y)
     out = fit.left_out
@@ -153,7 +156,7 @@ def _all_stand_out(fit: Deleted, rank: int, y: np.ndarray, local_weight: float) 
     misses = fit.residuals[out] / np.sqrt(1 + fit.leverages[out])
     if np.abs(misses).min() <= 3 * sigma:
         return False
-    sigma = max(sigma, _rounding_error(y[judged]))
+    sigma = max(sigma, least_sigma, 1e-13 * np.abs(y[judged]).max())
 
     scaled = fit.scaled_residuals[judged]
     skewness = np.mean((scaled - scaled.mean()) ** 3) / max(scaled.std(), sigma) ** 3
@@ -169,13 +172,17 @@ def _all_stand_out(fit: Deleted, rank: int, y: np.ndarray, local_weight: float) 
 
 
 def _rounding_error(y: np.ndarray) -> float:
-    """The least that sigma can be. Coarse readings can fit exactly by chance."""
-    ordered = np.sort(y)
-    steps = np.diff(ordered)
-    has_ties = (steps == 0).mean() >= 0.25
-    resolution = steps[steps > 0].min() if has_ties and steps.any() else 0.0
-    unit = 10.0 ** np.floor(np.log10(resolution)) if resolution else 0.0
-    return float(max(unit / 12**0.5, 1e-13 * np.abs(y).max(), np.finfo(float).tiny ** 0.25))
+    """The least that sigma can be, since coarse readings can fit exactly by chance.
+
+    It is that of rounding to the coarsest usual unit, such as 0.1 or 5, that divides the readings.
+    """
+    sample = np.unique(y)[:: 1 + len(y) // 1000]
+    size = np.median(np.abs(sample)) or np.abs(sample).max()
+    for unit in np.outer(10 ** (np.floor(np.log10(size)) - np.arange(7)), [5, 2.5, 2, 1]).ravel():
+        counts = sample / unit
+        if np.abs(counts - counts.round()).max() < 1e-6 and unit <= size:
+            return float(unit / 12**0.5)
+    return float(1e-13 * size)
 
 
 def _limit(runs: int, count: int, freedom: int, skewness: float, leverage: float) -> float:

@@ -61,6 +61,7 @@ class ScanCertifier:
     ) -> list[Verdict]:
         """For a singular design that estimates K, the gap is left infinite."""
         require_scannable(self._space)
+        self._space.search_from(designs)
         space, views = self._space, Views.of(self._space, self._objective, designs, ts)
         verdicts, reading, shares = views.appraise(ts)
         peaks, scans = self._peaks(Squares.above(views.frames, reading, ts, shares), report)

@@ -125,6 +125,7 @@ class ScenarioCertifier:
         return self._latest
 
     def _certified(self, design: Design, report: Report) -> Verdict:
+        self._space.search_from([design])
         found, weights = self._appraised(design), self.mixture.weights
         if (found.values[weights > 0] == -np.inf).any():
             return Verdict.of_singular()

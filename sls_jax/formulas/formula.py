@@ -128,6 +128,24 @@ class Formula:
         ]
         return parts if all(np.isfinite(part).all() for part in parts) else None
 
+    @cached_property
+    def curved_intervals(self) -> list[int]:
+        """The places of the intervals along which the gradient is not a straight line."""
+        mean = self._columns or self.text.expression
+        assert mean is not None
+        return [k for k in self.intervals if mean.degree(self.factors[k].name) > 1]
+
+    def arguments(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
+        """The values of the inner parts of the model whose zeros mark its features."""
+        values = self._named(settings)
+        if self._columns is not None:
+            found = self._columns.arguments(values)
+        else:
+            assert self.text.expression is not None
+            found = self.text.expression.arguments(values | dict(zip(self.names, theta, strict=True)))
+        ones = np.ones(settings.shape[:-1])
+        return np.stack([ones, *(ones * each for each in found)], axis=-1)
+
     def jets(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
         """The gradients, and their first and second derivatives along the intervals."""
         return _in_blocks(self._programs[1], settings, theta)

@@ -1,4 +1,4 @@
-"""The settings of a product of factors. An interval gets a grid for its search to start from."""
+"""The settings of a product of factors. An interval is listed as an even grid."""
 
 import math
 from collections.abc import Sequence
@@ -50,22 +50,6 @@ def product_of(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "n factors"]:
     places = np.arange(size)
     strides = [math.prod(map(len, axes[k + 1 :])) for k in range(len(axes))]
     return np.column_stack([x[places // k % len(x)] for x, k in zip(axes, strides, strict=True)])
-
-
-def quadrature(factors: Sequence[Factor]) -> tuple[np.ndarray, np.ndarray]:
-    """Settings and weights for a mean over the whole region, by Gauss and Legendre."""
-    axes, sizes = quadrature_axes(factors)
-    return product_of(axes), product_of(sizes).prod(1)
-
-
-def quadrature_axes(
-    factors: Sequence[Factor], least: int = 0
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    nodes, weights = np.polynomial.legendre.leggauss(max(least, _points_on_each(factors, 201)))
-    shares = (1 + nodes) / 2
-    axes = [x.codes[0] + shares * np.ptp(x.codes) if x.is_interval else x.codes for x in factors]
-    sizes = [weights if x.is_interval else np.ones(len(x.values)) for x in factors]
-    return axes, sizes
 
 
 def _points_on_each(factors: Sequence[Factor], most: int) -> int:

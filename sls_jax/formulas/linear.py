@@ -130,6 +130,15 @@ class Columns:
                 (parts[..., own] for own in self._picks[1:]), start=parts[..., self._picks[0]]
             )
 
+    def degree(self, name: str) -> float:
+        """The highest degree of any column in this factor, or infinity if one is no polynomial."""
+        degrees = [atom.expression.degree(name) for atom in self._atoms]
+        return max(sum(degrees[number] for number, _ in parts) for parts in self._parts)
+
+    def arguments(self, values: Mapping[str, Array]) -> list[Array]:
+        """As for an expression, over all the atoms."""
+        return [each for atom in self._atoms for each in atom.expression.arguments(values)]
+
     def is_product_of(self, factors: Sequence[str]) -> bool:
         """Whether each atom depends on just one of them."""
         return all(len(set(x.expression.names) & set(factors)) == 1 for x in self._atoms)

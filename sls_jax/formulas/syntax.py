@@ -4,13 +4,14 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
 
 from ..base.algebra import Array
-from . import advice
+from . import advice, structure
 from .tokens import Token, closing_bracket
 
 _SAME = "exp expm1 log log2 log10 log1p sqrt abs sin cos tan arctan sinh cosh tanh minimum maximum"
@@ -47,13 +48,29 @@ class Expression:
         # Python's parser sees places alone, so a factor may be called "yield" or "lambda".
         parts = (x.text if x.kind == "sign" else f"_{k}" for k, x in enumerate(tokens))
         try:
-            self._root = self._node(ast.parse(" ".join(parts), mode="eval").body)
+            self._tree = ast.parse(" ".join(parts), mode="eval").body
+            self._root = self._node(self._tree)
         except (SyntaxError, RecursionError, MemoryError):
             raise self._unreadable() from None
 
     def __call__(self, values: Mapping[str, Array], xp: ModuleType) -> Array:
         with np.errstate(all="ignore"):
             return self._root(values, xp)
+
+    def degree(self, name: str) -> float:
+        """Its degree as a polynomial in this name, or infinity if it is not plainly one."""
+        if name not in self.names:
+            return 0.0
+        return structure.degree(self._tree, lambda node: self._token(node) == ("name", name))
+
+    def arguments(self, values: Mapping[str, Array]) -> list[Array]:
+        """The values of the inner parts whose zeros mark its peaks, steps, corners and poles."""
+        with np.errstate(all="ignore"):
+            return [node(values, np) for node in self._arguments]
+
+    @cached_property
+    def _arguments(self) -> list[_Node]:
+        return [self._node(node) for node in structure.arguments(self._tree)]
 
     def _node(self, node: ast.expr) -> _Node:
         match node:

@@ -10,14 +10,31 @@ from ..base.algebra import EPSILON
 from ..criteria.moments import Quadratic
 
 _MOST_STEPS, _LONGEST, _SHORTEST = 60, 0.2, 1e-11
+# A unit step along an interval moves a row by about this much at most.
+_UNIT_MOVE = 8.0
 
 
 class Jets(NamedTuple):
-    """Rows, and their derivatives along the intervals, each of which has the length 1."""
+    """Rows, and their first and second derivatives along the intervals.
+
+    Each setting has its own unit of length on each interval, in `units`: the interval's width, or
+    less where the rows change fast. A step of one size then suits a narrow peak and a long slope.
+    """
 
     rows: Float[np.ndarray, "n q"]
     slopes: Float[np.ndarray, "n q d"]
     bends: Float[np.ndarray, "n q d d"]
+    units: Float[np.ndarray, "n d"]
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, rows: np.ndarray, slopes: np.ndarray, bends: np.ndarray, widths: np.ndarray) -> "Jets":
+        """From derivatives in the factors' own units, on intervals of these widths."""
+        speeds = np.abs(slopes).max(axis=1)
+        rates = np.maximum(speeds, np.sqrt(np.abs(np.einsum("nqii->nqi", bends)).max(axis=1)))
+        units = np.minimum(widths, _UNIT_MOVE / np.where(np.isfinite(rates), rates, 0))
+        squares = units[:, None, :, None] * units[:, None, None, :]
+        return cls(rows, slopes * units[:, None], bends * squares, units)
 
     def under(self, psi: Quadratic) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, gradients and Hessians of psi, which may have a part for each model."""
@@ -39,17 +56,15 @@ class Region(NamedTuple):
     jets: Callable[[np.ndarray], Jets]
 
     def moved(self, settings: np.ndarray, steps: Float[np.ndarray, "n d"]) -> np.ndarray:
-        settings, ahead = (
-            settings.copy(),
-            settings[:, self.columns] + steps * (self.high - self.low),
-        )
-        settings[:, self.columns] = np.clip(ahead, self.low, self.high)
-        return settings
+        """The settings after these steps, in the factors' own units, kept within the ends."""
+        ahead = settings.copy()
+        ahead[:, self.columns] = np.clip(settings[:, self.columns] + steps, self.low, self.high)
+        return ahead
 
     def room(self, settings: np.ndarray, steps: Float[np.ndarray, "n d"]) -> float:
         """The share of these steps at which the first coordinate reaches an end."""
         left = np.abs(np.where(steps > 0, self.high, self.low) - settings[:, self.columns])
-        lengths = np.abs(steps) * (self.high - self.low)
+        lengths = np.abs(steps)
         return float((left / np.where(lengths > 0, lengths, 1))[lengths > 0].min(initial=np.inf))
 
     def free(self, settings: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -64,7 +79,9 @@ class Region(NamedTuple):
 def ascend(region: Region, psi: Quadratic, starts: np.ndarray) -> np.ndarray:
     """Newton's steps, turned uphill and cut back where they fail, to a peak for each start."""
     settings, lengths, live = starts.copy(), np.ones(len(starts)), np.arange(len(starts))
-    values, gradients, hessians = region.jets(settings).under(psi)
+    jets = region.jets(settings)
+    values, gradients, hessians = jets.under(psi)
+    units = jets.units
     identity = np.eye(gradients.shape[1])
     for _ in range(_MOST_STEPS):
         free = region.free(settings[live], gradients[live])
@@ -79,10 +96,11 @@ def ascend(region: Region, psi: Quadratic, starts: np.ndarray) -> np.ndarray:
         going = (np.abs(steps).max(1) > _SHORTEST) & ((steps * slope).sum(1) > 1e-20 * values[live])
         if not (live := live[going]).size:
             break
-        ahead = region.moved(settings[live], steps[going])
-        found = region.jets(ahead).under(psi)
+        ahead = region.moved(settings[live], steps[going] * units[live])
+        jets = region.jets(ahead)
+        found = *jets.under(psi), jets.units, ahead
         rose = found[0] >= values[live] * (1 - 4 * EPSILON)
-        for old, new in zip((settings, values, gradients, hessians), (ahead, *found), strict=True):
+        for old, new in zip((values, gradients, hessians, units, settings), found, strict=True):
             old[live[rose]] = new[rose]
         lengths[live] = np.where(rose, np.minimum(1, 2 * lengths[live]), lengths[live] / 8)
     return settings

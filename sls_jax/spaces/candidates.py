@@ -1,6 +1,6 @@
 """A space whose points are the rows of a matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,16 +18,18 @@ from .interface import Record, Space, columns_by_name
 
 
 class Candidates(Space):
-    # Where the points are only a grid, a method that gives points and weights for a mean.
-    average: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
-
     def __init__(self, points: np.ndarray, names: Sequence[str] | None) -> None:
         self._points = read_only(points)
         names = None if names is None else checks.column_names(names, points.shape[1])
         require_memory(3 * points.nbytes, "this matrix of candidates", "Use fewer candidates.")
         with one_blas_thread():
-            basis = Conditioned(points, names, average=self.average)
-        self.basis, self.store = basis, StoredRows(basis.all_rows)
+            basis = self._conditioned(points, names)
+        self.basis = basis
+        self.store = StoredRows(basis.all_rows[: len(points)])
+
+    def _conditioned(self, points: np.ndarray, names: Sequence[str] | None) -> Conditioned:
+        """The coordinates to work in. Their first rows must be those of the points."""
+        return Conditioned(points, names)
 
     def __repr__(self) -> str:
         return f"candidates({self.size:,} points, q={self.q})"

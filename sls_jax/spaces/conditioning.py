@@ -1,8 +1,11 @@
 """A change of coordinates that makes the units and the offsets of the columns harmless."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base import checks
 from ..base.algebra import EPSILON, Array, log_product, matmul, triangle_of
@@ -10,12 +13,19 @@ from ..base.twofold import Twofold, listed_sums, power_above, product, rounded_p
 from ..criteria.basis import Basis
 
 
+class Average(NamedTuple):
+    """The mean of z z' over the rows z of a region, as root root', and its relative error."""
+
+    root: Float[np.ndarray, "q q"]
+    error: float
+
+
 class Conditioned(Basis):
     """A point x has the row x / scales @ change, and the rows are nearly orthonormal.
 
     `change` is exact by definition, however it was found. The product cancels as many digits as
     the points are ill-conditioned, so it is taken in twofold precision and rounded once. `average`
-    gives the points and weights of a mean over the space, if those are not its own.
+    gives the mean over the whole region, if the points are only a sample of it.
     """
 
     def __init__(
@@ -23,7 +33,7 @@ class Conditioned(Basis):
         points: np.ndarray,
         names: Sequence[str] | None,
         what: str = "candidates",
-        average: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
+        average: Callable[[], Average] | None = None,
     ) -> None:
         count, q = points.shape
         super().__init__(q, names, None)  # A bound method would keep its arrays alive in a cycle.
@@ -55,9 +65,14 @@ class Conditioned(Basis):
         return product(points / self.scales, self.change)
 
     def uniform_sums(self) -> Twofold:
-        evenly = self._points, np.ones(len(self._points))
-        points, weights = self._average() if self._average else evenly
-        return listed_sums(points, weights, self.rows)
+        return listed_sums(self._points, np.ones(len(self._points)), self.rows)
+
+    @cached_property
+    def predictions(self) -> tuple[Twofold, float]:
+        if self._average is None:
+            return super().predictions
+        root, error = self._average()
+        return Twofold.of(root), error + 4 * self.q * EPSILON
 
     def user_information(self, matrix: Array) -> Array:
         inverse = self._inverse.astype(matrix.dtype)

@@ -1,49 +1,71 @@
 """Models on intervals, while one problem is solved on them: each scan adds the peaks it finds."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..base.algebra import EPSILON
 from ..base.devices import Devices
 from ..base.twofold import Twofold
 from ..criteria.curvature import by_scenario
 from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
-from ..formulas.grids import axes_of
+from ..formulas.grids import product_of
 from ..kernels.ascent import Jets, Region, ascend
 from ..kernels.interface import Report, Scan
 from ..kernels.stored import StoredRows
+from .axis_scans import AxisScans
 from .interface import Record, Space, labels_of
 from .model import Model
+from .resolution import draws
 from .stack import StackedRows
 
 _MOST_STARTS = 512
+# The size that the grid of all factors aims at, and how many further settings are drawn at random.
+_GRID_SIZE, _DRAWS = 12_000, 2000
+# How many peaks have their axes scanned: to steer a solver, and in each round of a certificate.
+_STEERING_PEAKS, _CONFIRMED_PEAKS = 12, 128
+_MOST_ROUNDS, _RANDOM_STARTS = 12, 48
 # A row so many times larger than any on the grid belongs to a pole.
 _POLE = 1e6
 
 
 class Roaming(StoredRows):
-    """The first ids are those of the grid. Several models have their rows side by side."""
+    """The candidates on intervals: a grid, and every setting that a search has added since.
+
+    The grid is a product of resolved axes, made coarser where there are several. Settings from
+    the whole of each axis then follow it. Several models have their rows side by side.
+    """
 
     grows = True
 
     def __init__(self, models: Sequence[Model]) -> None:
-        grid = StackedRows(models)
+        self._models = models
+        self._scans = AxisScans(models)
+        for axis in self._scans.axes:
+            if axis.singularity is not None:
+                self._refuse(axis.singularity)
+        axes = self._grid_axes()
+        self._shape = [len(axis) for axis in axes]
+        self._is_fine = self._shape == [len(values) for values in self._scans.values]
+        self.table = product_of(axes)
+        if not self._is_fine:
+            sample = draws(self._scans.axes, _DRAWS, np.random.default_rng(0))
+            self.table = np.vstack([self.table, sample, *(x.settings for x in self._scans.axes)])
+        grid = StackedRows([StoredRows(rows) for rows in self._exact_rows(self.table)])
         super().__init__(grid.all_rows)
-        self._models, self.table, self.spanning_ids = models, models[0].table, grid.spanning_ids
-        factors, columns = models[0].formula.factors, models[0].formula.intervals
-        self._shape = [len(axis) for axis in axes_of(factors)]
-        self._grid, self._known = grid.all_rows, dict[bytes, int]()
-        low, high = np.array([factors[k].values for k in columns]).T
-        self.region = Region(columns, low, high, self._jets)
+        self.spanning_ids = grid.spanning_ids
+        self._grid = grid.all_rows
+        self._known: dict[bytes, int] = {}
+
+        formula = models[0].formula
+        low, high = np.array([formula.factors[k].values for k in formula.intervals]).T
+        self.region = Region(formula.intervals, low, high, self._jets)
+        self.noise = max(model.row_noise for model in models)
+        # Where the next search starts, besides the grid: the last peaks, and a design's settings.
         self._latest = self.table[:0]
-        # How far the rounding of a gradient moves its row, and so phi as a share of the bound.
-        self.noise = 1e-13 + 2 * EPSILON * max(
-            (np.abs(model.points).max(0) @ np.abs(model.basis.parameters().high.T)).max()
-            for model in models
-        )
+        self.support = self.table[:0]
 
     def moments(self, rows: np.ndarray, weights: np.ndarray) -> Moments:
         count = len(self._models)
@@ -57,7 +79,7 @@ class Roaming(StoredRows):
         new = {key: place for place, key in enumerate(keys) if key not in self._known}
         if new:
             added = table[list(new.values())]
-            rows = [model.basis.rows(model.gradients(added)).high for model in self._models]
+            rows = self._exact_rows(added)
             self._known |= {key: self.size + k for k, key in enumerate(new)}
             self.table = np.vstack([self.table, added])
             self.all_rows, self.size = np.vstack([self.all_rows, np.hstack(rows)]), len(self.table)
@@ -70,31 +92,84 @@ class Roaming(StoredRows):
         devices: Devices | None = None,
         report: Report = None,
     ) -> Scan:
-        """It climbs from the grid's own peaks, and from the peaks of the scan before."""
-        values = np.asarray(quadratic(self._grid))
-        tops = self._tops(values)
-        ends = ascend(self.region, quadratic, np.vstack([self.table[tops], self._latest]))
-        width = self.region.high - self.region.low
-        keys = ends.copy()
-        keys[:, self.region.columns] = np.rint(1e7 * (ends[:, self.region.columns] / width))
-        distinct = np.sort(np.unique(keys, axis=0, return_index=True)[1])
-        ids = self.ids_of(ends[distinct])
-        found = Scan(np.asarray(quadratic(self.all_rows[ids])), ids).top(_MOST_STARTS // 2)
-        self._latest = self.table[found.ids]
-        self._require_bounded(ids)
-        return found.top(count)
+        """The highest peaks of a quadratic, climbed from the grid and from the last scan's peaks.
 
-    def _require_bounded(self, ids: np.ndarray) -> None:
-        sizes = np.abs(self.all_rows[ids]).max(1)
+        Dense scans along each factor through those peaks then look for more. A scan for the one
+        maximum serves a certificate, so it goes on until they find nothing new.
+        """
+        is_thorough = count == 1
+        values = np.asarray(quadratic(self._grid))
+        size = math.prod(self._shape)
+        drawn = size + np.argsort(-values[size:], kind="stable")[: _MOST_STARTS // 16]
+        starts = [self.table[self._tops(values[:size])], self.table[drawn], self._latest]
+        if is_thorough:
+            starts.append(self.support)
+        if is_thorough and len(self._scans.curved) > 1:
+            sample = draws(self._scans.axes, _RANDOM_STARTS, np.random.default_rng(1))
+            starts.append(self._scans.climbed(quadratic, sample))
+        peaks = self._distinct(quadratic, ascend(self.region, quadratic, np.vstack(starts)))
+        if is_thorough:
+            peaks = self._confirmed(quadratic, peaks)
+        elif not self._is_fine:
+            peaks = self._with_more(quadratic, peaks, peaks[:_STEERING_PEAKS], False)
+
+        ids = self.ids_of(peaks[: _MOST_STARTS // 2])
+        self._latest = self.table[ids]
+        sizes = np.abs(self.all_rows[ids]).max(axis=1)
         if sizes.max() > _POLE * np.abs(self._grid).max():
-            where = labels_of(self._models[0], self.table[ids[[sizes.argmax()]]]).words()[0]
-            raise ValueError(
-                f"the model grows without bound near {where}, so no design is best: "
-                "keep that setting out of the interval."
-            )
+            self._refuse(self._latest[sizes.argmax()])
+        return Scan(np.asarray(quadratic(self.all_rows[ids])), ids).top(count)
+
+    def _confirmed(self, quadratic: Quadratic, peaks: np.ndarray) -> np.ndarray:
+        """These peaks and more, once the axes through the highest hold none that is higher."""
+        through = np.vstack([peaks[:_CONFIRMED_PEAKS], self.support[:_CONFIRMED_PEAKS]])
+        for _ in range(_MOST_ROUNDS):
+            before = quadratic(self._scans.rows(peaks[:1]))[0]
+            peaks = self._with_more(quadratic, peaks, through, True)
+            after = quadratic(self._scans.rows(peaks[:1]))[0]
+            if after <= before * (1 + self.noise) or len(self._shape) == 1:
+                break
+            through = peaks[:_STEERING_PEAKS]
+        return peaks
+
+    def _with_more(
+        self, quadratic: Quadratic, peaks: np.ndarray, through: np.ndarray, is_thorough: bool
+    ) -> np.ndarray:
+        """These peaks, and those that are climbed from the maxima on the axes `through` some."""
+        maxima, values = self._scans.maxima(quadratic, through, is_thorough)
+        most = 4 * _MOST_STARTS if is_thorough else _MOST_STARTS // 4
+        starts = self._distinct(quadratic, maxima[values >= values.max() / 2], 3)[:most]
+        return self._distinct(quadratic, np.vstack([peaks, ascend(self.region, quadratic, starts)]))
+
+    def _distinct(self, quadratic: Quadratic, table: np.ndarray, decimals: int = 6) -> np.ndarray:
+        """One setting for each different row, the highest first. A plateau has only one."""
+        rows = self._scans.rows(table)
+        order = np.argsort(-np.asarray(quadratic(rows)), kind="stable")
+        firsts = np.unique(rows[order].round(decimals) + 0.0, axis=0, return_index=True)[1]
+        return table[order[np.sort(firsts)]]
+
+    def _exact_rows(self, table: np.ndarray) -> list[np.ndarray]:
+        return [model.basis.rows(model.gradients(table)).high for model in self._models]
+
+    def _grid_axes(self) -> list[np.ndarray]:
+        """The finest axes whose product is small enough, each interpolating to the same error."""
+        most = max(_GRID_SIZE, len(self._models[0].table))
+        axes = self._scans.values
+        for error in np.geomspace(1e-4, 4, 40):
+            if math.prod(map(len, axes)) <= most:
+                break
+            axes = [axis.within(error) for axis in self._scans.axes]
+        return axes
+
+    def _refuse(self, setting: np.ndarray) -> None:
+        where = labels_of(self._models[0], setting[None]).words()[0]
+        raise ValueError(
+            f"the model or its gradient grows without bound, or is not defined, near {where}, so "
+            "no design is best: keep that setting out of the interval."
+        )
 
     def _tops(self, values: np.ndarray) -> np.ndarray:
-        """Points that no neighbour along an interval exceeds, the highest first."""
+        """Points of the grid that no neighbour along an interval exceeds, the highest first."""
         shape = [size for size in self._shape if size > 1]
         axes = [sum(size > 1 for size in self._shape[:k]) for k in self.region.columns]
         heights, is_top = values.reshape(shape), np.ones(shape, bool)
@@ -105,24 +180,18 @@ class Roaming(StoredRows):
         return tops[np.argsort(-values[tops], kind="stable")[:_MOST_STARTS]]
 
     def _jets(self, table: np.ndarray) -> Jets:
-        width, parts = self.region.high - self.region.low, []
+        parts = []
         for model in self._models:
             rows, slopes, bends = model.formula.jets(table, model.theta)
             change = model.basis.parameters().high
-            parts.append(
-                (
-                    rows @ change.T,
-                    change @ (slopes * width),
-                    (
-                        change @ (bends * np.outer(width, width)).reshape(*slopes.shape[:2], -1)
-                    ).reshape(bends.shape),
-                )
-            )
-        return Jets(*(np.concatenate(each, 1) for each in zip(*parts, strict=True)))
+            flat_bends = change @ bends.reshape(*slopes.shape[:2], -1)
+            parts.append((rows @ change.T, change @ slopes, flat_bends.reshape(bends.shape)))
+        rows, slopes, bends = (np.concatenate(each, 1) for each in zip(*parts, strict=True))
+        return Jets.of(rows, slopes, bends, self.region.high - self.region.low)
 
 
 class Continuum(Space):
-    """Its designs are those of the first model."""
+    """The space in which models on intervals are searched. Designs belong to the first model."""
 
     store: Roaming
     is_continuous = True
@@ -131,6 +200,7 @@ class Continuum(Space):
         self._models, self._first, self.store = models, models[0], Roaming(models)
         self.basis, self.factor_names = self._first.basis, self._first.factor_names
         self.levels, self.noise = self._first.levels, self.store.noise
+        self.unresolved = next(filter(None, (model.unresolved for model in models)), None)
 
     def __repr__(self) -> str:
         return repr(self._first)
@@ -144,6 +214,13 @@ class Continuum(Space):
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
         order = np.lexsort(self.store.table[ids].round(9).T[::-1])
         return self._first.design_at(self.store.table[ids[order]], weights[order])
+
+    def search_from(self, designs: Sequence[Design]) -> None:
+        tables = (self._first.adopt(design).settings for design in designs)
+        width = self.store.table.shape[1]
+        self.store.support = np.vstack(
+            [self.store.table[:0], *(x.reshape(-1, width) for x in tables if x is not None)]
+        )
 
     def admit(self, design: Design) -> Design:
         return self._first.admit(design)

@@ -47,6 +47,8 @@ class Space(ABC):
     is_continuous = False
     # The relative change in phi that rounding makes as a setting moves.
     noise = 0.0
+    # Why a search of its intervals cannot be trusted, if it cannot.
+    unresolved: str | None = None
     # Whether this is the paper's space, on which the number of ones tells all.
     is_symmetric = False
     # Whether its store has all of its points, or at least numbers them.
@@ -99,6 +101,9 @@ class Space(ABC):
             return KindDesign(design.kinds[order], design.counts, design.totals, labels_of(self))
         points, weights = design.support()
         return Design(points[:, order], weights).labelled(labels_of(self))
+
+    def search_from(self, designs: Sequence[Design]) -> None:  # noqa: B027
+        """Tell a space that is searched which designs are about to be certified."""
 
     def settings_at(self, ids: np.ndarray) -> np.ndarray | None:
         return None if self.settings is None else self.settings[ids]

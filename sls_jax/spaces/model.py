@@ -1,41 +1,46 @@
 """The space of a formula on its factors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
+from ..base.algebra import EPSILON
 from ..base.labels import suggestion
 from ..designs.design import Design, Labels
 from ..formulas import grids
 from ..formulas.factors import columns_of, encoded, levels_of
 from ..formulas.formula import Formula
+from .conditioning import Average, Conditioned
 from .interface import Record
+from .lines import gradients_or_nan
+from .quadrature import Quadrature
 from .regression import Regression
+from .resolution import Axis, draws, resolved_axes
 
 
 class Model(Regression):
-    """Its settings are all that the factors allow, or else the rows of `runs`.
+    """The settings that a model's factors allow, or else the rows of `runs`, as a space.
 
-    For an interval they are a grid, which searches start from.
+    An interval is listed in `table` as an even grid, which is the same for every guess of theta.
+    Searches and means go by the `axes`, which resolve the model however narrow its features are.
     """
 
-    def __init__(
-        self,
-        formula: Formula,
-        theta: np.ndarray,
-        runs: np.ndarray | None = None,
-        average: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
-    ) -> None:
-        self.formula, self.theta, self._runs, factors = formula, theta, runs, formula.factors
+    def __init__(self, formula: Formula, theta: np.ndarray, runs: np.ndarray | None = None) -> None:
+        self.formula = formula
+        self.theta = theta
+        self._runs = runs
         self.is_continuous = runs is None and bool(formula.intervals)
-        self.average = average or (self._quadrature if self.is_continuous else None)
-        self.levels = levels_of(factors)
+        self.levels = levels_of(formula.factors)
         self.table = self._every_run() if runs is None else runs
-        names, gradients = [factor.name for factor in factors], self.gradients(self.table)
+        names = [factor.name for factor in formula.factors]
+        gradients = self.gradients(self.table)
         super().__init__(
             gradients, formula.names, self.as_settings(self.table), names, self.gradients
         )
+        if self.is_continuous:
+            self.unresolved = self._why_unresolved()
 
     def __repr__(self) -> str:
         return f'model("{self.formula.text.source}")'
@@ -46,6 +51,17 @@ class Model(Regression):
     @property
     def is_product(self) -> bool:
         return self._runs is None
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """For each factor, the values that resolve the model along it."""
+        return resolved_axes(self.formula, self.theta)
+
+    @cached_property
+    def row_noise(self) -> float:
+        """How far the rounding of a gradient moves its row, and so phi as a share of the bound."""
+        change = np.abs(self.basis.parameters().high.T)
+        return float(1e-13 + 2 * EPSILON * (self._largest @ change).max())
 
     def guessing(self, theta: Mapping[str, float]) -> "Model":
         """The same model, with another guess of some parameters."""
@@ -116,23 +132,43 @@ class Model(Regression):
     def _every_run(self) -> np.ndarray:
         return grids.product_of(grids.axes_of(self.formula.factors))
 
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        settings, weights = grids.quadrature(self.formula.factors)
-        return self.gradients(settings), weights
+    def _conditioned(self, points: np.ndarray, names: Sequence[str] | None) -> Conditioned:
+        """On intervals the grid may miss what matters, so settings from the axes are added."""
+        if self.is_continuous and all(axis.singularity is None for axis in self.axes):
+            sample = [axis.settings for axis in self.axes]
+            if len(self.axes) > 1 and self.formula.curved_intervals:
+                count = 8 * len(self.formula.names) + len(points) // 8
+                sample.append(draws(self.axes, count, np.random.default_rng(0)))
+            if len(added := np.vstack(sample)):
+                gradients = gradients_or_nan(self.formula, self.theta, added)
+                points = np.vstack([points, gradients[np.isfinite(gradients).all(axis=1)]])
+        self._largest = np.maximum(points.max(axis=0), -points.min(axis=0))
+        is_whole = self.is_listed and not self.is_continuous
+        return Conditioned(points, names, average=None if is_whole else self._average)
+
+    def _average(self) -> Average:
+        change = self.basis.parameters().high.T
+        found = Quadrature(self.formula, self.theta, self.axes, change, self.row_noise).average()
+        if not found.error < 0.1:
+            raise ValueError(
+                f'the mean over the region, which "I" needs, cannot be found for {self}: it '
+                "changes too sharply in several factors at once. Use D or A, or give grids."
+            )
+        return found
+
+    def _why_unresolved(self) -> str | None:
+        for factor, axis in zip(self.formula.factors, self.axes, strict=True):
+            if not axis.is_resolved:
+                return f'the model turns too often along "{factor.name}" to be sampled'
+        return None
 
 
 def gradients_of(
     formula: Formula, theta: np.ndarray, table: np.ndarray, among: np.ndarray
 ) -> Float[np.ndarray, "n q"]:
-    """Where they are not finite, their limits from the side of the settings `among`."""
-    gradients = np.asarray(formula.gradients(table, theta))
-    if not (places := np.flatnonzero(~np.isfinite(gradients).all(1))).size:
-        return gradients
-    from .means import Mean
-
-    limits = Mean(formula.mean).with_limits(table[places], theta, np.arange(len(places)), among)
-    gradients[places] = limits[1]
-    for place in places[~np.isfinite(np.column_stack(limits)).all(1)][:1]:
+    """The gradients, with limits from the side of the settings `among` where autodiff fails."""
+    gradients = gradients_or_nan(formula, theta, table, among)
+    for place in np.flatnonzero(~np.isfinite(gradients).all(axis=1))[:1]:
         factors = formula.factors
         levels = levels_of(factors)
         where = Labels(None, table[[place]], [x.name for x in factors], None, levels).words()[0]

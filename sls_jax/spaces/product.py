@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.algebra import triangle_of
 from ..formulas import grids
 from ..formulas.expansion import expansion_of
-from ..formulas.formula import Formula
+from .conditioning import Average
 from .interface import Space
 from .model import Model
 
@@ -19,9 +20,6 @@ class Product(Model):
     """Its store is a sample of the runs, which gives it a basis and serves nothing else."""
 
     is_listed = False
-
-    def __init__(self, formula: Formula, theta: np.ndarray) -> None:
-        super().__init__(formula, theta, average=self._root_of_mean)
 
     def __reduce__(self) -> tuple[object, ...]:
         return Product, (self.formula, self.theta)
@@ -49,10 +47,13 @@ class Product(Model):
             column[:2] = axis.min(), axis.max()
         return random.permuted(np.column_stack(columns), axis=0)
 
-    def _root_of_mean(self) -> tuple[np.ndarray, np.ndarray]:
-        """These are no runs, but they have the mean of x x' over all runs."""
-        found = expansion_of(self.formula, *grids.quadrature_axes(self.formula.factors, least=11))
-        if found is None:
-            return self._quadrature()
-        count = len(found.coefficients)
-        return found.coefficients * math.sqrt(count), np.ones(count)
+    def _average(self) -> Average:
+        if self.is_continuous:
+            return super()._average()
+        levels = [factor.codes for factor in self.formula.factors]
+        expansion = expansion_of(self.formula, levels, [np.ones(len(x)) for x in levels])
+        if expansion is None:
+            points = self.gradients(grids.product_of(levels)) / math.sqrt(self.size)
+        else:
+            points = expansion.coefficients
+        return Average(triangle_of(self.basis.rows(points).high).T, 0.0)

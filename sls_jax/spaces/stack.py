@@ -9,6 +9,7 @@ from ..base.memory import require_memory
 from ..criteria.curvature import by_scenario
 from ..criteria.moments import Moments
 from ..designs.design import Design
+from ..kernels.interface import Store
 from ..kernels.stored import StoredRows
 from .interface import Record, Space, checked_space
 
@@ -16,9 +17,9 @@ from .interface import Record, Space, checked_space
 class StackedRows(StoredRows):
     """Its moments are a batch, with those of each model alone."""
 
-    def __init__(self, models: Sequence[Space]) -> None:
-        super().__init__(np.hstack([model.store.all_rows for model in models]))
-        self._stores = [model.store for model in models]
+    def __init__(self, stores: Sequence[Store]) -> None:
+        super().__init__(np.hstack([store.all_rows for store in stores]))
+        self._stores = stores
 
     def moments(self, rows: np.ndarray, weights: np.ndarray) -> Moments:
         return Moments.of(self._split(rows), weights)
@@ -52,7 +53,7 @@ class Stack(Space):
         width = len(models) * first.q
         needed = 8 * width * (3 * first.size + 24 * width * as_one)
         require_memory(needed, f"{len(models):,} models", 'Use fewer, or method="auto".')
-        self.store = StackedRows(models)
+        self.store = StackedRows([model.store for model in models])
         if as_one:
             self.store = StoredRows(self.store.all_rows)
 

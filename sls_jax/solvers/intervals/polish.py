@@ -55,8 +55,7 @@ def merged(store: Roaming, support: Support, reach: float) -> Support:
     count, group = connected_components(is_near)
     members = (group == np.arange(count)[:, None]) * weights
     heaviest, totals = members.argmax(1), members.sum(1)
-    width = store.region.high - store.region.low
-    apart = (table - table[heaviest][group])[:, columns] / width
+    apart = (table - table[heaviest][group])[:, columns]
     means = store.ids_of(store.region.moved(table[heaviest], members @ apart / totals[:, None]))
     misses = np.linalg.norm(store.rows(means) - rows[heaviest], axis=1)
     chosen = np.where(misses < 4 * reach * sizes[heaviest], means, ids[heaviest])
@@ -69,8 +68,8 @@ def polished(store: Roaming, viewer: Viewer, here: Support) -> tuple[Support, Vi
     for _ in range(_MOST_STEPS):
         if (change := _step(store, here, view)) is None:
             break
-        by_weight, by_place, by_share = change
-        size = max(np.abs(by_place).max(), np.abs(by_weight).max())
+        by_weight, by_place, by_share, units = change
+        size = max(np.abs(by_place / units).max(), np.abs(by_weight).max())
         length = min(
             0.2 / max(size, 0.2), 1.000001 * store.region.room(store.table[here.ids], by_place)
         )
@@ -99,7 +98,8 @@ def spanning(store: Roaming, support: Support, targets: np.ndarray) -> Support:
     ids = support.ids
     for _ in range(3 * (len(targets) == store.dimension)):
         table, rows = store.table[ids], store.rows(ids)
-        slopes, inverse = store.region.jets(table).slopes, np.linalg.pinv(rows.T, rtol=1e-9)
+        jets = store.region.jets(table)
+        slopes, inverse = jets.slopes, np.linalg.pinv(rows.T, rtol=1e-9)
         free = store.region.free(table, 0 * slopes[:, 0]) & np.isfinite(slopes).all(1)
         (point, axis), outside = np.nonzero(free), np.eye(len(targets)) - rows.T @ inverse
         effects = outer(slopes[point, :, axis] @ outside, (inverse @ targets)[point])
@@ -107,13 +107,13 @@ def spanning(store: Roaming, support: Support, targets: np.ndarray) -> Support:
             break
         steps = np.zeros(free.shape)
         steps[free] = lstsq(effects.reshape(len(point), -1).T, (outside @ targets).ravel(), 1e-9)[0]
-        ids = store.ids_of(store.region.moved(table, np.clip(steps, -1e-3, 1e-3)))
+        ids = store.ids_of(store.region.moved(table, np.clip(steps, -1e-3, 1e-3) * jets.units))
     return support._replace(ids=ids)
 
 
 @np.errstate(all="ignore")
 def _step(store: Roaming, here: Support, view: View) -> list[np.ndarray] | None:
-    """The changes of the weights, the places and the shares. Of several, the shortest."""
+    """The shortest Newton step in the weights, the places and the shares, and the places' units."""
     table, rows, count = store.table[here.ids], store.rows(here.ids), len(here.ids)
     jets = store.region.jets(table)._replace(rows=rows)
     _, gradients, hessians = jets.under(view.psi)
@@ -152,7 +152,7 @@ def _step(store: Roaming, here: Support, view: View) -> list[np.ndarray] | None:
     change = lstsq(matrix, right, 1e-11, check_finite=False, lapack_driver="gelsy")[0]
     by_place, by_share = np.zeros(free.shape), np.zeros(len(here.shares))
     by_place[free], by_share[active] = change[count:size] / units, change[size:-2]
-    return [change[:count], by_place, by_share]
+    return [change[:count], by_place * jets.units, by_share, jets.units]
 
 
 def _plainest(store: Roaming, ids: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..base.algebra import EPSILON
 from ..criteria.moments import Quadratic
 
-_MOST_STEPS, _LONGEST, _SHORTEST = 60, 0.2, 1e-11
+_LONGEST, _SHORTEST = 0.2, 1e-11
 # A unit step along an interval moves a row by about this much at most.
 _UNIT_MOVE = 8.0
 
@@ -76,14 +76,14 @@ class Region(NamedTuple):
 
 
 @np.errstate(all="ignore")  # A start stays where it is if a derivative is not finite there.
-def ascend(region: Region, psi: Quadratic, starts: np.ndarray) -> np.ndarray:
+def ascend(region: Region, psi: Quadratic, starts: np.ndarray, most_steps: int) -> np.ndarray:
     """Newton's steps, turned uphill and cut back where they fail, to a peak for each start."""
     settings, lengths, live = starts.copy(), np.ones(len(starts)), np.arange(len(starts))
     jets = region.jets(settings)
     values, gradients, hessians = jets.under(psi)
     units = jets.units
     identity = np.eye(gradients.shape[1])
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         free = region.free(settings[live], gradients[live])
         free &= np.isfinite(gradients[live] + np.einsum("nii->ni", hessians[live]))
         slope = np.where(free, gradients[live], 0)
@@ -93,7 +93,7 @@ def ascend(region: Region, psi: Quadratic, starts: np.ndarray) -> np.ndarray:
         steps = (axes @ (axes.mT @ slope[..., None] / sizes[..., None]))[..., 0]
         longest = np.abs(steps).max(1)
         steps *= (lengths[live] / np.maximum(1, longest / _LONGEST))[:, None]
-        going = (np.abs(steps).max(1) > _SHORTEST) & ((steps * slope).sum(1) > 1e-20 * values[live])
+        going = (np.abs(steps).max(1) > _SHORTEST) & ((steps * slope).sum(1) > 1e-17 * values[live])
         if not (live := live[going]).size:
             break
         ahead = region.moved(settings[live], steps[going] * units[live])

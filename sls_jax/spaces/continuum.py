@@ -17,6 +17,7 @@ from ..kernels.interface import Report, Scan
 from ..kernels.stored import StoredRows
 from .axis_scans import AxisScans
 from .interface import Record, Space, labels_of
+from .lines import gradients_or_nan
 from .model import Model
 from .resolution import draws
 from .stack import StackedRows
@@ -107,7 +108,7 @@ class Roaming(StoredRows):
         if is_thorough and len(self._scans.curved) > 1:
             sample = draws(self._scans.axes, _RANDOM_STARTS, np.random.default_rng(1))
             starts.append(self._scans.climbed(quadratic, sample))
-        peaks = self._distinct(quadratic, ascend(self.region, quadratic, np.vstack(starts)))
+        peaks = self._distinct(quadratic, self._ascended(quadratic, np.vstack(starts), is_thorough))
         if is_thorough:
             peaks = self._confirmed(quadratic, peaks)
         elif not self._is_fine:
@@ -139,7 +140,12 @@ class Roaming(StoredRows):
         maxima, values = self._scans.maxima(quadratic, through, is_thorough)
         most = 4 * _MOST_STARTS if is_thorough else _MOST_STARTS // 4
         starts = self._distinct(quadratic, maxima[values >= values.max() / 2], 3)[:most]
-        return self._distinct(quadratic, np.vstack([peaks, ascend(self.region, quadratic, starts)]))
+        more = self._ascended(quadratic, starts, is_thorough)
+        return self._distinct(quadratic, np.vstack([peaks, more]))
+
+    def _ascended(self, quadratic: Quadratic, starts: np.ndarray, is_thorough: bool) -> np.ndarray:
+        """A slow climb, as along a tail, need not be finished to steer: the next scan goes on."""
+        return ascend(self.region, quadratic, starts, 60 if is_thorough else 12)
 
     def _distinct(self, quadratic: Quadratic, table: np.ndarray, decimals: int = 6) -> np.ndarray:
         """One setting for each different row, the highest first. A plateau has only one."""
@@ -183,6 +189,12 @@ class Roaming(StoredRows):
         parts = []
         for model in self._models:
             rows, slopes, bends = model.formula.jets(table, model.theta)
+            # Autodiff fails where a term has died out, as at dose 0. Its derivatives then count as
+            # zero, so that the other factors can still move.
+            gaps = ~np.isfinite(rows).all(axis=1)
+            if gaps.any():
+                rows[gaps] = gradients_or_nan(model.formula, model.theta, table[gaps])
+            slopes, bends = (np.where(np.isfinite(x), x, 0) for x in (slopes, bends))
             change = model.basis.parameters().high
             flat_bends = change @ bends.reshape(*slopes.shape[:2], -1)
             parts.append((rows @ change.T, change @ slopes, flat_bends.reshape(bends.shape)))

@@ -1,5 +1,6 @@
 """What `certify` returns."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,9 +35,13 @@ class Certificate:
     def of(
         cls, verdict: Verdict, space: Space, criterion: Criterion, worst: np.ndarray, kind: str
     ) -> "Certificate":
-        """`space` is the one that was scanned."""
+        """The certificate of a verdict. `space` is the one that was scanned."""
+        if space.unresolved is not None:
+            cure = "Narrow that interval, or give the factor a grid."
+            warnings.warn(f"no bound is known, since {space.unresolved}. {cure}", stacklevel=3)
+            verdict = verdict._replace(gap=np.inf, efficiency_bound=0.0)
         efficiency = verdict.efficiency_bound if criterion.has_scale else None
         settings = space.settings_at(verdict.worst.ids) if verdict.worst.ids.size else None
         words = None if settings is None else labels_of(space, settings).words()[0]
-        tol = usual_tol(kind == "relaxation", space.noise)
+        tol = usual_tol(kind == "relaxation", space.noise_under(criterion))
         return cls(verdict.value, verdict.gap, efficiency, worst, kind, verdict.bound, tol, words)

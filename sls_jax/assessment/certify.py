@@ -94,7 +94,8 @@ def certify(
         is_weak |= space.is_continuous and criterion.has_scale and not verdict.singular
         if is_loose or (is_weak and _needs_second_opinion(space, design, verdict)):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                best = solve(space, t, criterion, tol=1e-12 + 4 * scanned.noise, device=device)
+                tol = 1e-12 + 4 * scanned.noise_under(criterion)
+                best = solve(space, t, criterion, tol=tol, device=device)
             verdict = verdict.under(np.nextafter(best.value + best.gap, 0))
         worst, kind = certifier.worst_point(design, verdict, t), certifier.kind(design)
     return Certificate.of(verdict, scanned, criterion, worst, "scan" if is_loose else kind)

@@ -64,7 +64,7 @@ def certificate_record(found: Certificate, tol: float | None) -> Record:
     finite, tol = math.isfinite(found.value), tol or found.usual_tol
     return {
         "value": found.value if finite else None,
-        "gap": found.gap if finite else None,
+        "gap": found.gap if math.isfinite(found.gap) else None,
         "efficiency_bound": found.efficiency_bound,
         "certificate": found.certificate,
         "optimal": finite and found.gap <= tol * found.bound,

@@ -22,6 +22,8 @@ from .solutions import Interrupted, Solution, Sweep, show_t
 
 # In units of the rounding error: a gap that may be noise, and a change in H that is none.
 _NOISY_GAP, _NO_CHANGE = 1000, 8
+# A larger relative error in a mean over a region is that of the quadrature.
+_NOT_ROUNDING = 1e-9
 _WATCHED = ("watch.next_check", "watch.gap", "watch.matrix")
 
 
@@ -161,7 +163,13 @@ class Driver:
         self.method.resume(pause.run, verdict, earliest, until)
 
     def _record(self, run: int, design: Design, verdict: Verdict, status: str, steps: int) -> None:
-        problem, figures = self.problem, (verdict.value, verdict.gap, verdict.efficiency_bound)
+        problem = self.problem
+        if problem.space.unresolved is not None:
+            status = status if status == "time_limit" else "unresolved"
+            verdict = verdict._replace(efficiency_bound=0.0)
+        elif status == "rounding" and problem.noise > max(problem.space.noise, _NOT_ROUNDING):
+            status = "unresolved"
+        figures = verdict.value, verdict.gap, verdict.efficiency_bound
         about = float(problem.ts[run]), problem.criterion.name, problem.method
         self.finished[run] = Solution(
             *about, *figures, status, steps, design, problem.origin, self.certifier.kind(design)

@@ -67,7 +67,9 @@ class Problem:
             counts or searchable(space),
             Origin(space, self.criterion),
         )
-        self.store, self.tolerance = self.space.store, options.tolerance(relaxes, self.space.noise)
+        self.store = self.space.store
+        self.noise = self.space.noise_under(self.criterion)
+        self.tolerance = options.tolerance(relaxes, self.noise)
         self.start = (
             None if options.start is None else checks.masses(options.start, "start", space.size)
         )

@@ -26,6 +26,10 @@ STATUS_MESSAGES = {
         "allowed for, as they are in the gap. Loosen tol; or centre and rescale the factors, or "
         'use a t further from 1, or method="auto".'
     ),
+    "unresolved": (
+        "The model changes too often or too sharply for its intervals to be resolved to the "
+        "tolerance, so a better design may have been missed. Narrow them, or give grids."
+    ),
     "singular": (
         'H became singular to working precision, so an earlier design is kept: use method="auto" '
         "in float64, or a t further from 1."
@@ -90,7 +94,8 @@ class Solution(Ended):
     The optimum is at most `gap` above `value`, and the design's efficiency is at least
     `efficiency_bound`. Both hold whether or not the run converged. `certificate` says what shows
     it: a "formula", a "scan" of every point, or the ceiling of a "relaxation". On an interval it is
-    a "search", which is no proof. A custom criterion has no `efficiency_bound`.
+    a "search", which is no proof. If that search could not resolve the model, the status is
+    "unresolved" and the bound is 0. A custom criterion has no `efficiency_bound`.
 
     >>> from sls_jax import binary, solve
     >>> found = solve(binary(4), 0.0, "A")

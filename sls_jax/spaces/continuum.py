@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from ..base.devices import Devices
 from ..base.twofold import Twofold
 from ..criteria.curvature import by_scenario
+from ..criteria.interface import Criterion
 from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
 from ..formulas.grids import product_of
@@ -16,7 +17,7 @@ from ..kernels.ascent import Jets, Region, ascend
 from ..kernels.interface import Report, Scan
 from ..kernels.stored import StoredRows
 from .axis_scans import AxisScans
-from .interface import Record, Space, labels_of
+from .interface import Record, Space, labels_of, objective_of
 from .lines import gradients_or_nan
 from .model import Model
 from .resolution import draws
@@ -226,6 +227,11 @@ class Continuum(Space):
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
         order = np.lexsort(self.store.table[ids].round(9).T[::-1])
         return self._first.design_at(self.store.table[ids[order]], weights[order])
+
+    def noise_under(self, criterion: Criterion) -> float:
+        """Under "I" the mean over the region has an error, which enters both phi and psi."""
+        errors = [float(objective_of(model, criterion).doubt) for model in self._models]
+        return max(self.noise, 2 * max(errors))
 
     def search_from(self, designs: Sequence[Design]) -> None:
         tables = (self._first.adopt(design).settings for design in designs)

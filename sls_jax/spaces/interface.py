@@ -102,6 +102,10 @@ class Space(ABC):
         points, weights = design.support()
         return Design(points[:, order], weights).labelled(labels_of(self))
 
+    def noise_under(self, criterion: Criterion) -> float:
+        """The relative error in phi below which no search of this space can judge a design."""
+        return self.noise
+
     def search_from(self, designs: Sequence[Design]) -> None:  # noqa: B027
         """Tell a space that is searched which designs are about to be certified."""
 

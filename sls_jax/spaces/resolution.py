@@ -22,7 +22,8 @@ _SAG, _CHORD = 1e-3, 0.1
 _NEGLIGIBLE = 1e-4
 # A sag on new lines which shows that the curve's features move as the other factors do.
 _MOVED = 0.02
-_MOST_SAMPLES, _MOST_ROUNDS = 30_000, 60
+# Samples are counted over all lines, of which there are 13 at most.
+_MOST_SAMPLES, _MOST_ROUNDS = 200_000, 60
 _LINES = 6
 # A direction in which the curve has less than this share of its extent may be rounding error.
 _LEAST_EXTENT = 1e-8
@@ -86,7 +87,7 @@ def resolved_axis(lines: Lines, earlier: Axis | None = None) -> Axis:
         curve = _whitened(gradients)
         added = _splits(values, curve)
         is_resolved = not added.size
-        if is_resolved or len(values) + len(added) > _MOST_SAMPLES:
+        if is_resolved or (len(values) + len(added)) * len(lines.through) > _MOST_SAMPLES:
             break
         order = np.argsort(np.append(values, added))
         values = np.append(values, added)[order]

@@ -1,6 +1,6 @@
 """Each round of Newton's method ends by merging neighbours and moving them to their places."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,14 +10,16 @@ from ...criteria.curvature import by_scenario
 from ...designs.design import Design
 from ...spaces.continuum import Roaming
 from ..method import Pause, Saved
+from ..newton.interior import Iterate
 from ..newton.method import Newton
 from ..scenarios.method import Maximin
-from .polish import Support, View, merged, polished, spanning
+from .polish import Support, View, merged, polished, reduced, spanning
 
 # How far apart the rows of one cluster may lie. The widest that costs nothing is taken.
 _REACHES = (0.1, 0.01, 1e-4)
 # Before the gap is this small, the support is still a guess.
 _NEAR = 0.03
+_ACCURACY = 1e-8
 _MOST_OFFERS = 4
 _SETS = ("ids", "entering", "dropped")
 
@@ -29,23 +31,18 @@ class OnIntervals(Newton):
         pauses = super().advance()
         if self._gap > _NEAR or pauses[0].stuck:
             return pauses
-        whole, heavy = self._support(), self._heavy()
-        before = self._view(whole)
-        for reach in _REACHES if before else ():
-            found = polished(self._store, self._view, merged(self._store, heavy, reach))
-            if (
-                before
-                and found
-                and found[1].levels.min() >= before.levels.min() - self._store.noise
-            ):
+        before = self._view(self._support())
+        if before is None:
+            return pauses
+        for support in self._merged(_REACHES):
+            found = polished(self._store, self._view, support)
+            if found and self._is_better(*found, before):
                 self._take(found[0])
                 break
         return [self._pause()]
 
     def results(self, pause: Pause) -> Iterator[Design]:
-        store, heavy = self._store, self._heavy()
-        for reach in _REACHES[1:]:
-            support = merged(store, heavy, reach)
+        for support in self._merged(_REACHES[1:]):
             if not self._is_regular(support.ids):
                 support = self._near_singular(support)
             yield self._design(*support[:2])
@@ -54,10 +51,44 @@ class OnIntervals(Newton):
         # A few more rounds are better than a cluster.
         self._offers += 1
         if self._offers > _MOST_OFFERS or pause.stuck or self._iterations >= self.problem.max_iter:
+            yield self._design(*reduced(self._store, self._support())[:2])
             yield from super().results(pause)
 
     def release(self, run: int) -> None:
         self._offers = 0
+
+    def _merged(self, reaches: Sequence[float]) -> Iterator[Support]:
+        """The support with its clusters merged, for each reach that gives another."""
+        heavy = self._heavy()
+        last = None
+        for reach in reaches:
+            support = merged(self._store, heavy, reach)
+            if last is None or not np.array_equal(support.ids, last.ids):
+                yield reduced(self._store, support)
+            last = support
+
+    def _is_better(self, support: Support, after: View, before: View) -> bool:
+        """Whether a polished support gains, or loses nothing and keeps psi down.
+
+        Near a singular optimum, psi is held down by points that add nothing to the value.
+        """
+        gain = after.levels.min() - before.levels.min()
+        gap = (support.shares @ after.slopes(self._store.rows(self._ids))).max()
+        noise = self._store.noise
+        return bool(gain > 100 * noise or (gain >= -noise and gap <= self._gap + 100 * noise))
+
+    def _accuracy(self, before: Iterate) -> float:
+        """A search costs far more than a solve, and only a fine solve shows which points may go."""
+        return _ACCURACY
+
+    def _solve(self, kept: np.ndarray, share: float) -> tuple[np.ndarray, Iterate] | None:
+        """None also if the design got worse, since a point of tiny mass was needed after all."""
+        solved = super()._solve(kept, share)
+        before = self._iterate(self._ids, self._weights)
+        if solved is None or before is None or kept.all():
+            return solved
+        loss = (before.reading.value - solved[1].reading.value) / before.reading.bound
+        return solved if loss <= max(share * self._gap, self._target(before) / 8) else None
 
     def _near_singular(self, support: Support) -> Support:
         """Traces of mass keep H regular for the steps, and K is then brought into the span."""

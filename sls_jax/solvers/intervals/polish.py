@@ -14,6 +14,8 @@ from scipy.linalg import lstsq
 from ...base.algebra import outer
 from ...criteria.curvature import Bend
 from ...criteria.moments import Quadratic
+from ...designs.design import Design, Labels
+from ...designs.reduction import reduce_support
 from ...spaces.continuum import Roaming
 
 _MOST_STEPS, _MOST_UNKNOWNS = 14, 1500
@@ -60,6 +62,22 @@ def merged(store: Roaming, support: Support, reach: float) -> Support:
     misses = np.linalg.norm(store.rows(means) - rows[heaviest], axis=1)
     chosen = np.where(misses < 4 * reach * sizes[heaviest], means, ids[heaviest])
     return support._replace(ids=_plainest(store, chosen), weights=totals)
+
+
+def reduced(store: Roaming, support: Support) -> Support:
+    """The same moments on fewer points, if there are more than Caratheodory's theorem needs.
+
+    That happens where the optimum is not unique, as on a plateau of the model.
+    """
+    q = store.dimension
+    if len(support.ids) <= q * (q + 3) // 2 + 1:
+        return support
+    whole = Design(store.rows(support.ids), support.weights).labelled(Labels(None, support.ids))
+    try:
+        fewer = reduce_support(whole)
+    except ValueError:  # It is too near to singular.
+        return support
+    return support._replace(ids=np.asarray(fewer.settings, np.int64), weights=fewer.weights)
 
 
 def polished(store: Roaming, viewer: Viewer, here: Support) -> tuple[Support, View] | None:

@@ -76,10 +76,7 @@ class Newton(Method):
         if not self._spans(np.append(self._ids[kept], self._entering)):
             kept[:] = True
         self._dropped = np.append(self._dropped, self._ids[~kept])
-        # While many points keep entering, solving on the set far beyond the last gap is wasted.
-        is_settled = len(self._entering) < self.scan_size / 4
-        is_settled |= self._scout is not None and self._gap < 2 * before.gap
-        share = _FINE if is_settled else _COARSE
+        share = self._accuracy(before)
         solved = self._solve(kept, share) or self._solve(np.ones(len(kept), bool), share)
         if solved is None:
             return [self._pause(stuck=True)]
@@ -129,6 +126,13 @@ class Newton(Method):
 
     def _target(self, here: Iterate) -> float:
         return self.problem.tolerance.share(here.reading.bound)
+
+    def _accuracy(self, before: Iterate) -> float:
+        """The share of the last gap down to which the masses on the set are solved for."""
+        # While many points keep entering, solving on the set far beyond the last gap is wasted.
+        is_settled = len(self._entering) < self.scan_size / 4
+        is_settled |= self._scout is not None and self._gap < 2 * before.gap
+        return _FINE if is_settled else _COARSE
 
     def _is_scouted(self, here: Iterate) -> bool:
         """Whether local search found enough to go on without a scan."""

@@ -123,7 +123,7 @@ class ScenarioProblem(Problem):
         asked = float(self.tolerance.absolute + self.tolerance.relative)
         options = Options(
             "search" if self.method == "search" else "auto",
-            min(_OPTIMA_TOL + self.space.noise, asked / 8),
+            min(_OPTIMA_TOL + 4 * self.noise, asked / 8),
             device=self.options.device,
         )
         return optima_of(self.models, self.grid, self.criterion, options, self.deadline)

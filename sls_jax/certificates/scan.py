@@ -64,24 +64,21 @@ class ScanCertifier:
         self._space.search_from(designs)
         space, views = self._space, Views.of(self._space, self._objective, designs, ts)
         verdicts, reading, shares = views.appraise(ts)
+        is_regular = np.ones(len(designs), bool)
+        for k, (design, doubt) in enumerate(zip(designs, views.frames.doubt, strict=True)):
+            within = within_span(space, self._criterion, design, ts[k], doubt, self._strict)
+            if within or verdicts[k].singular:
+                is_regular[k] = False
+                own = within.appraise(ts[[k]])[0][0] if within else verdicts[k]
+                verdicts[k] = own._replace(worst=self._unseen_point(design, report))
+        if not is_regular.any():
+            return verdicts
         peaks, scans = self._peaks(Squares.above(views.frames, reading, ts, shares), report)
         gaps, efficiencies = gap_and_efficiency(peaks, (1 - shares) * np.asarray(reading.bound))
-        for k, (own, gap, efficiency) in enumerate(
-            zip(verdicts, gaps.tolist(), efficiencies.tolist(), strict=True)
-        ):
-            doubt = views.frames.doubt[k]
-            within = within_span(space, self._criterion, designs[k], ts[k], doubt, self._strict)
-            if within or own.singular:
-                worst = self._scan(_blind_direction(design_moments(space, designs[k])), 1, report)[
-                    0
-                ]
-                verdicts[k] = (within.appraise(ts[[k]])[0][0] if within else own)._replace(
-                    worst=worst
-                )
-            else:
-                verdicts[k] = Verdict(
-                    own.value, own.bound, gap + own.doubt, efficiency, scans[k], own.doubt
-                )
+        for k in np.flatnonzero(is_regular).tolist():
+            own = verdicts[k]
+            figures = float(gaps[k]) + own.doubt, float(efficiencies[k])
+            verdicts[k] = Verdict(own.value, own.bound, *figures, scans[k], own.doubt)
         return verdicts
 
     def ceiling(self, moments: Moments, t: float, report: Report) -> float:
@@ -91,6 +88,13 @@ class ScanCertifier:
         (peak,), _ = self._peaks(squares, report)
         intercept = objective.criterion.intercept(objective, product(root.T, objective.targets))
         return float((1 + 2 * EPSILON) * peak + intercept)
+
+    def _unseen_point(self, design: Design, report: Report) -> Scan:
+        """The point that would tell a singular design most about what it cannot see."""
+        direction = _blind_direction(design_moments(self._space, design))
+        # No bound rests on it, and a search of intervals for several peaks is the quick one.
+        count = 2 if self._space.is_continuous else 1
+        return self._scan(direction, count, report)[0].top(1)
 
     def _scan(self, quadratics: Quadratic, count: int, report: Report) -> list[Scan]:
         require_scannable(self._space)

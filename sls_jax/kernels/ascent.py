@@ -10,6 +10,9 @@ from ..base.algebra import EPSILON
 from ..criteria.moments import Quadratic
 
 _LONGEST, _SHORTEST = 0.2, 1e-11
+# A climb ends when its next step promises less than a share of its value, or, after the first few
+# steps, less than a share of what it lacks of the highest.
+_LEAST_GAIN, _HOPELESS, _FIRST_STEPS = 2e-16, 1e-3, 3
 # A unit step along an interval moves a row by about this much at most.
 _UNIT_MOVE = 8.0
 
@@ -83,7 +86,7 @@ def ascend(region: Region, psi: Quadratic, starts: np.ndarray, most_steps: int) 
     values, gradients, hessians = jets.under(psi)
     units = jets.units
     identity = np.eye(gradients.shape[1])
-    for _ in range(most_steps):
+    for number in range(most_steps):
         free = region.free(settings[live], gradients[live])
         free &= np.isfinite(gradients[live] + np.einsum("nii->ni", hessians[live]))
         slope = np.where(free, gradients[live], 0)
@@ -93,7 +96,10 @@ def ascend(region: Region, psi: Quadratic, starts: np.ndarray, most_steps: int) 
         steps = (axes @ (axes.mT @ slope[..., None] / sizes[..., None]))[..., 0]
         longest = np.abs(steps).max(1)
         steps *= (lengths[live] / np.maximum(1, longest / _LONGEST))[:, None]
-        going = (np.abs(steps).max(1) > _SHORTEST) & ((steps * slope).sum(1) > 1e-17 * values[live])
+        least_gains = _LEAST_GAIN * values[live]
+        if number >= _FIRST_STEPS:
+            least_gains += _HOPELESS * (np.nanmax(values) - values[live])
+        going = (np.abs(steps).max(1) > _SHORTEST) & ((steps * slope).sum(1) > least_gains)
         if not (live := live[going]).size:
             break
         ahead = region.moved(settings[live], steps[going] * units[live])

@@ -58,7 +58,7 @@ def _best(
     for design, verdict in chain(
         first, ((x, certifier.certify([x], ts, report)[0]) for x in others)
     ):
-        if not holds(verdict) and problem.criterion.allows_singular:
+        if problem.criterion.allows_singular and not (holds(verdict) or verdict.singular):
             ceiling = ceiling or certifier.ceiling(pause.moments, float(ts[0]), report)
             verdict = verdict.under(ceiling)
         if holds(verdict):

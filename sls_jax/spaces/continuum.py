@@ -229,9 +229,9 @@ class Continuum(Space):
         return self._first.design_at(self.store.table[ids[order]], weights[order])
 
     def noise_under(self, criterion: Criterion) -> float:
-        """Under "I" the mean over the region has an error, which enters both phi and psi."""
+        """Under "I" the mean over the region has an error, which psi magnifies at far rows."""
         errors = [float(objective_of(model, criterion).doubt) for model in self._models]
-        return max(self.noise, 2 * max(errors))
+        return max(self.noise, 16 * max(errors))
 
     def search_from(self, designs: Sequence[Design]) -> None:
         tables = (self._first.adopt(design).settings for design in designs)

@@ -6,6 +6,7 @@ from ..certificates.choice import must_relax
 from ..certificates.relaxed import RelaxationCertifier
 from ..criteria.interface import Criterion
 from ..solvers.api import sweep
+from ..solvers.scenarios.optima import ceilings_of
 from ..spaces.counts import counts_of
 from ..spaces.cube import Cube
 from ..spaces.interface import Space
@@ -16,7 +17,18 @@ def has_only_ceiling(space: Space, criterion: Criterion) -> bool:
 
 
 def best_values(space: Space, ts: np.ndarray, criterion: Criterion) -> np.ndarray:
+    """The optimal value at each t, or an upper bound on it where the solver stopped short."""
+    if has_only_ceiling(space, criterion):
+        return upper_bounds(space, ts, criterion)
+    found = sweep(space, ts, criterion)
+    values = [each.value for each in found]
+    is_reached = [each.converged for each in found]
+    return np.where(is_reached, values, ceilings_of(found, criterion.degree))
+
+
+def upper_bounds(space: Space, ts: np.ndarray, criterion: Criterion) -> np.ndarray:
+    """At each t, a value that no design exceeds. Where it can be, it is the optimum and its gap."""
     if isinstance(space, Cube) and has_only_ceiling(space, criterion):
         certifier = RelaxationCertifier(space, criterion, True, np.inf)
         return np.array([certifier.ceiling(None, t, None) for t in ts.tolist()])
-    return np.array([found.value for found in sweep(space, ts, criterion)])
+    return ceilings_of(sweep(space, ts, criterion), criterion.degree)

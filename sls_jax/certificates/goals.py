@@ -68,7 +68,7 @@ class Least(NamedTuple):
             float(self.criterion.efficiency(x, self.best, self.q).min())
             for x in (values, values - doubts)
         )
-        return min(1.0, least), least - lowest + 4 * EPSILON
+        return least, least - lowest + 4 * EPSILON
 
     def ceiling(self, above: float, weights: np.ndarray) -> float:
         terms = weights * self.best

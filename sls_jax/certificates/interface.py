@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..base.algebra import EPSILON
-from ..criteria.moments import Moments
+from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
 from ..kernels.interface import Report, Scan
 
@@ -42,6 +42,28 @@ class Verdict(NamedTuple):
         # Exact for a variance, and below exp(-gap / q) for D.
         efficiency = max(0.0, 1 - gap / self.bound - 2 * EPSILON)
         return self._replace(gap=float(gap), efficiency_bound=float(efficiency))
+
+
+class RunLaw(Protocol):
+    """A design on a product of factors that is too large to list."""
+
+    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Settings drawn from it, one in each row."""
+
+
+class Ceiling(NamedTuple):
+    """A design with its value, its psi and its bound. No run has psi above `peak`."""
+
+    value: float
+    bound: float
+    peak: float
+    law: RunLaw
+    psi: Quadratic
+
+    @property
+    def upper_bound(self) -> float:
+        """No design has a higher value, by Lemma 4."""
+        return self.value + self.peak - self.bound
 
 
 class Certifier(Protocol):

@@ -2,7 +2,8 @@
 
 The design is the best mixture of a few in which the factors are independent. Its psi is a sum of
 tables over a few factors each, and the maxima of those add up to a bound on that of psi. For the
-usual models the mixture is optimal and the bound is exact.
+usual models the mixture is optimal and the bound is exact. Between the grid points of an interval
+along which the model is curved, psi is searched.
 """
 
 import math
@@ -18,12 +19,17 @@ from ..criteria.interface import Objective, Reading
 from ..criteria.moments import Moments
 from ..formulas import grids
 from ..formulas.expansion import Expansion, expansion_of
+from ..spaces.axis_scans import AxisScans
 from ..spaces.model import Model
+from .interface import Ceiling
+from .two_levels import ceiling_by_counts
 
 # Entries in all the tables, and the points that an interval may have in them.
 _MOST_ENTRIES, _POINTS = 2e7, (201, 41, 21, 13, 9, 7, 5)
 # Relative gaps: one that needs no better design, and the allowance for rounding.
 _CLOSED, _ROUNDING = 1e-10, 1e-12
+# The starts of a search between the points of the grids, and how often it looks closer.
+_CLIMBS, _ZOOMS = 8, 6
 
 _Tables: TypeAlias = dict[tuple[int, ...], np.ndarray]
 
@@ -41,35 +47,56 @@ class Blend(NamedTuple):
         return np.column_stack([x[k] for x, k in zip(self.axes, places, strict=True)])
 
 
-class Ceiling(NamedTuple):
-    """No design has psi above `peak` under the blend, which has this value and bound."""
-
-    value: float
-    bound: float
-    peak: float
-    blend: Blend
-
-
 def product_ceiling(model: Model, objective: Objective, t: float) -> Ceiling | None:
     """None if the model has no expansion, or its tables would be too large."""
     for count in _POINTS:
-        axes = grids.even_axes(model.formula.factors, count)
+        axes = _axes_of(model, count)
         expansion = expansion_of(model.formula, axes, [np.ones(len(x)) for x in axes])
         if expansion is None:
             return None
         scopes = {frozenset(a + b) for a, b in _pairs(expansion)}
         if sum(math.prod(len(axes[k]) for k in own) for own in scopes) <= _MOST_ENTRIES:
             found = _Search(model, expansion, objective, t, axes).ceiling()
-            is_fine = count >= _POINTS[1] or (found and _keeps_to_three(model, found.blend))
-            return found if is_fine else None
+            if found is None:
+                return None
+            assert isinstance(found.law, Blend)
+            if count < _POINTS[1] and not _keeps_to_three(model, found.law):
+                return None
+            if found.peak > (1 + _CLOSED) * found.bound:
+                rows = model.basis.rows(expansion.coefficients).high
+                by_counts = ceiling_by_counts(expansion, axes, rows, objective, t)
+                found = min(found, by_counts or found, key=lambda x: x.upper_bound)
+            return _between_grid_points(model, found)
         if not model.is_continuous:
             break
     return None
 
 
+def _axes_of(model: Model, count: int) -> list[np.ndarray]:
+    """Each factor's levels, or up to `count` values of its interval that suit the model."""
+    formula = model.formula
+    axes = grids.even_axes(formula.factors, count)
+    for column in formula.intervals:
+        if column not in formula.curved_intervals:
+            axes[column] = formula.factors[column].codes
+        elif not model.axes[column].is_served_by(axes[column]):
+            axes[column] = model.axes[column].by_length(count)
+    return axes
+
+
+def _between_grid_points(model: Model, found: Ceiling) -> Ceiling:
+    """The ceiling with its peak raised to what a search of the whole intervals finds."""
+    if not model.formula.curved_intervals:
+        return found
+    scans = AxisScans([model])
+    starts = found.law.draws(_CLIMBS, np.random.default_rng(0))
+    peaks = scans.climbed(found.psi, starts, _ZOOMS)
+    return found._replace(peak=max(found.peak, float(found.psi(scans.rows(peaks)).max())))
+
+
 def _keeps_to_three(model: Model, blend: Blend) -> bool:
     """A coarse grid stands for an interval only if the design wants just its ends and middle."""
-    laws = (blend.shares @ blend.laws[k] for k in model.formula.intervals)
+    laws = (blend.shares @ blend.laws[k] for k in model.formula.curved_intervals)
     return all(law[[0, len(law) // 2, -1]].sum() > 1 - 1e-6 for law in laws)
 
 
@@ -102,7 +129,7 @@ class _Search:
         limits = {"maxiter": 300, "ftol": 1e-16, "gtol": 1e-12, "maxcor": 30}
         roots = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options=limits).x
         found = self._judged(roots.reshape(start.shape)) or even
-        return min(found, even, key=lambda x: x.value + x.peak - x.bound)
+        return min(found, even, key=lambda x: x.upper_bound)
 
     def _parts(self, roots: np.ndarray) -> list[np.ndarray]:
         """The roots of the shares as one row, and then those of each law."""
@@ -155,7 +182,7 @@ class _Search:
         if reading.singular:
             return None
         peak = peak_bound(self._expansion, form) + _ROUNDING * float(reading.bound)
-        return Ceiling(float(reading.value), float(reading.bound), peak, blend)
+        return Ceiling(float(reading.value), float(reading.bound), peak, blend, reading.psi)
 
 
 def peak_bound(expansion: Expansion, form: Float[np.ndarray, "p p"]) -> float:

@@ -27,13 +27,6 @@ class Interval(NamedTuple):
     def __repr__(self) -> str:
         return f"interval({self.low:g}, {self.high:g})"
 
-    def rounded(self, values: np.ndarray) -> np.ndarray:
-        """To three digits of the distance from the nearer end, which a person can set."""
-        distances = np.minimum(values - self.low, self.high - values)
-        digits = 2 - np.floor(np.log10(np.where(distances > 0, distances, 1))).astype(int)
-        near = [round(x, k) for x, k in zip(values.tolist(), digits.tolist(), strict=True)]
-        return np.clip(np.where(distances > 0, near, values), self.low, self.high) + 0.0
-
 
 def interval(low: float, high: float) -> Interval:
     """A factor that can take any value from `low` to `high`.

@@ -26,13 +26,13 @@ def arguments(node: ast.AST, is_inside: bool = False) -> Iterator[ast.expr]:
     """The sums, and the values of functions, that a function, a power or a division acts on.
 
     A peak, a step, a corner or a pole lies where one of these is zero, as x - m is at the top of
-    exp(-(x - m)^2). For max(a, b) and for a > b, that is the difference a - b.
+    exp(-(x - m)^2). For max(a, b), that is the difference a - b.
     """
     is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
     if is_inside and isinstance(node, ast.expr) and (is_sum or isinstance(node, ast.Call)):
         yield node
     match node:
-        case ast.Call(_, [left, right]) | ast.Compare(left, _, [right]):
+        case ast.Call(_, [left, right]):
             yield from arguments(ast.BinOp(left, ast.Sub(), right), True)
         case ast.Call(_, [operand]):
             yield from arguments(operand, True)

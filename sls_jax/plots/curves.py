@@ -17,6 +17,7 @@ from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
 from ..designs.measures import thresholds
 from ..designs.symmetric import counted
+from ..formulas.grids import product_of
 from ..kernels.feasible import scattered
 from ..kernels.lattice import Lattice
 from ..solvers.solutions import Solution
@@ -30,6 +31,7 @@ from ..spaces.interface import (
     objective_of,
     require_scannable,
 )
+from ..spaces.model import Model
 from ..spaces.stages import own_stage, staged
 from .canvas import ACCENT, FAINT, INK, axes_of, literal
 from .factors import Layout, draw_psi, table_of
@@ -72,9 +74,10 @@ def psi(
             raise ValueError("the design is singular, so it has no psi to plot.")
         axes, title = axes_of(ax), f"{criterion.name}-criterion, t = {t:g}"
         if space.settings is not None and design.settings is not None:
-            both = space.store.all_rows, space.basis.rows(design.points).high
+            settings, rows = _drawn_settings(space)
+            both = rows, space.basis.rows(design.points).high
             values, heights = (np.asarray(reading.psi(each)) for each in both)
-            layout = Layout.of(labels_of(space, space.settings))
+            layout = Layout.of(labels_of(space, settings))
             axes.set_title(
                 title + draw_psi(axes, layout, values, float(reading.bound), design, heights)
             )
@@ -89,6 +92,19 @@ def psi(
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
     return axes.figure
+
+
+def _drawn_settings(space: Space) -> tuple[np.ndarray | None, np.ndarray]:
+    """The settings at which psi is drawn, and their rows. A steep interval gets more of them."""
+    if not (isinstance(space, Model) and space.is_continuous and len(space.formula.intervals) < 3):
+        return space.settings, space.store.all_rows
+    grids = [np.unique(column) for column in space.table.T]
+    for column in space.formula.curved_intervals:
+        axis = space.axes[column]
+        if not axis.is_served_by(grids[column]):
+            grids[column] = np.union1d(grids[column], axis.by_length(len(grids[column])))
+    table = product_of(grids)
+    return space.as_settings(table), space.basis.rows(space.gradients(table)).high
 
 
 def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":

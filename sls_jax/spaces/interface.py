@@ -188,7 +188,11 @@ def spread_design(space: Space, masses: Masses, sums: Twofold | None = None) -> 
 def has_intercept(space: Space) -> bool:
     if space.store.streams or space.is_symmetric:
         return False
-    mean, covariance = space.store.uniform_moments
+    if space.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
+        sums = space.basis.uniform_sums().high
+        mean, covariance = Moments.from_sums(sums / sums[-1, -1])
+    else:
+        mean, covariance = space.store.uniform_moments
     return bool(mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean) > 1 - 1e3 * EPSILON)
 
 

@@ -57,9 +57,10 @@ class Regression(Candidates):
         low, high = self.settings.min(0) - slack, self.settings.max(0) + slack
         for setting in np.asarray(admitted.settings):
             if np.any(setting < low) or np.any(setting > high):
+                kind = "region" if self.is_continuous else "grid"
                 raise ValueError(
-                    f"the design has the setting {setting.tolist()}, which lies outside the grid "
-                    f"of {self}: widen the grid."
+                    f"the design has the setting {setting.tolist()}, which lies outside the {kind} "
+                    f"of {self}: widen the {kind}."
                 )
         return admitted
 

@@ -25,6 +25,8 @@ _MOVED = 0.02
 # Samples are counted over all lines, of which there are 13 at most.
 _MOST_SAMPLES, _MOST_ROUNDS = 200_000, 60
 _LINES = 6
+# An even grid does not serve if one of its steps is so many times as long as their mean.
+_UNEVEN = 2.5
 # A direction in which the curve has less than this share of its extent may be rounding error.
 _LEAST_EXTENT = 1e-8
 
@@ -53,6 +55,21 @@ class Axis(NamedTuple):
     def within(self, error: float) -> np.ndarray:
         """The increasing nodes that interpolate the curve to this error."""
         return np.sort(self.nodes[self.errors > error])
+
+    def lengths(self, values: np.ndarray) -> np.ndarray:
+        """The length of the curve from the interval's low end up to each value."""
+        return np.asarray(np.interp(values, *self.arc))
+
+    def by_length(self, count: int) -> np.ndarray:
+        """Up to `count` increasing values from end to end, equally far apart along the curve."""
+        values, lengths = self.arc
+        inner = np.interp(np.linspace(0, lengths[-1], count)[1:-1], lengths, values)
+        return np.union1d(inner, values[[0, -1]])
+
+    def is_served_by(self, grid: np.ndarray) -> bool:
+        """Whether the steps of an increasing grid are of about one length along the curve."""
+        steps = np.diff(self.lengths(grid))
+        return bool(steps.max() <= min(_UNEVEN * steps.mean(), 0.45 * steps.sum()))
 
 
 def resolved_axes(formula: Formula, theta: np.ndarray) -> list[Axis]:

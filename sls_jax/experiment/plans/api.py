@@ -73,9 +73,7 @@ def plan(
         values = values_under(models, rule, merged(first, found), ts)
     if values.min() == -np.inf:
         raise ValueError(f"no nonsingular plan of {runs} runs was found on {first}: add runs.")
-    shares = None
-    if rule.has_scale and optima.values is not None:
-        shares = np.minimum(rule.efficiency(values, optima.values, first.q), 1)
+    shares = optima.efficiencies(values, models, rule)
     return Plan(
         *found,
         t=float(ts[0]) if len(ts) == 1 else ts,

@@ -7,13 +7,12 @@ import numpy as np
 from jaxtyping import Int
 
 from ...base.algebra import Array, matmul, namespace
-from ...designs.blocks import balanced_blocks, measures_for
 from ...designs.design import Design
 from ...designs.signs import sign_matrices
 from ...kernels.constraints import Constraints
 from ...kernels.feasible import scattered
 from ...kernels.lattice import Lattice
-from .regions import Digits, Region, Runs
+from .regions import Digits, Region, Runs, weighing_designs
 
 
 class _Entries(NamedTuple):
@@ -53,15 +52,8 @@ class CubeRegion(Region):
         yield self._digits(self._cube.spanning_points if self.has_holes else np.eye(q))
         if self._cube.levels == 3:
             yield from (self._digits(x[:, -q:]) for x in sign_matrices(runs, q, random))
-            return
-        # Deleting a row and a column of signs, all +1, leaves weighings in the places of the -1.
-        yield from ((x[1:, -q:] < 0).astype(int) for x in sign_matrices(runs + 1, q + 1, random))
-        blocks = [x for name in measures_for(q) if (x := balanced_blocks(name, q)) is not None]
-        for first in blocks:
-            yield np.resize(first, (runs, q))
-            for second in blocks:  # Two sizes together reach more values of N.
-                if first is not second and len(first) < runs:
-                    yield np.vstack([first, np.resize(second, (runs - len(first), q))])
+        else:
+            yield from weighing_designs(runs, q, random)
 
     def _digits(self, points: np.ndarray) -> Digits:
         return np.rint(points).astype(int) % self._cube.levels

@@ -38,12 +38,15 @@ class Request(NamedTuple):
 
 
 def found_runs(request: Request, optima: Optima) -> Runs:
-    """In random order."""
-    first, random, scenarios = request.models[0], request.random, _scenarios(request, optima)
-
+    """The best runs that the search finds, in random order."""
+    first = request.models[0]
+    random = request.random
+    scenarios = _scenarios(request, optima)
     ceiling = np.inf if optima.values is None else float(np.log(optima.most))
     region = _region(request, optima, scenarios[0])
-    judge, taken = Judge(region.coordinates, request.criterion, scenarios), _taken(region, request)
+    judge = Judge(region.coordinates, request.criterion, scenarios)
+    # On an interval a replicate has close neighbours, so it is moved aside only at the end.
+    taken = None if first.is_continuous else _taken(region, request)
     search = Search(region, judge, taken, ceiling, request.deadline, random)
     starts = Starts(region, request.runs, optima.design, optima.likely, taken, random)
     if isinstance(first, Cube) and must_relax(first):
@@ -59,16 +62,27 @@ def found_runs(request: Request, optima: Optima) -> Runs:
         search.run(starts, firsts)
     else:
         search.run(starts, starts.informed())
-    if not (first.is_continuous and isinstance(region, AxesRegion)):
-        return region.runs(random.permutation(search.finalists[0]))
+    if first.is_continuous and isinstance(region, AxesRegion):
+        return _on_settable_values(request, region, judge, ceiling, search.finalists[:_FINALISTS])
+    return region.runs(random.permutation(search.finalists[0]))
 
-    fine = Settable(_as_models(request.models), region.axes)
-    finalists = np.stack([fine.digits_from(region, x) for x in search.finalists[:_FINALISTS]])
+
+def _on_settable_values(
+    request: Request, coarse: AxesRegion, judge: Judge, ceiling: float, plans: Sequence[Digits]
+) -> Runs:
+    """The best of these plans, once their runs have moved to the best values that can be set."""
+    random = request.random
+    fine = Settable(_as_models(request.models), coarse.axes)
     judge = judge._replace(coordinates=fine.coordinates)
-    search = Search(fine, judge, _taken(fine, request), ceiling, request.deadline, random)
-    search.polish(finalists)
-    best = tidied(judge, search.finalists[0]) if request.replicates else search.finalists[0]
-    return fine.runs(random.permutation(best))
+    search = Search(fine, judge, None, ceiling, request.deadline, random)
+    search.polish(np.stack([fine.digits_from(coarse, plan) for plan in plans]))
+    best = search.finalists[0]
+    if (taken := _taken(fine, request)) is None:
+        return fine.runs(random.permutation(tidied(judge, best, fine.columns)))
+    starts = Starts(fine, request.runs, None, None, taken, random)
+    search = Search(fine, judge, taken, ceiling, request.deadline, random)
+    search.polish(starts.completed(fine.spread(best, taken))[None])
+    return fine.runs(random.permutation(search.finalists[0]))
 
 
 def _scenarios(request: Request, optima: Optima) -> list[Scenario]:
@@ -95,7 +109,8 @@ def _region(request: Request, optima: Optima, scenario: Scenario) -> Region:
         if not is_few:
             return CubeRegion(first.store)
     if isinstance(first, Model) and (first.is_continuous or not first.is_listed):
-        return AxesRegion(_as_models(request.models), coarse_axes(first, optima.design, least))
+        models = _as_models(request.models)
+        return AxesRegion(models, coarse_axes(models, optima.design))
     if optima.design is None:
         return listed_region(request.models, None, None, least, request.random)
     psi = scenario.objective.read(design_moments(first, optima.design), scenario.t).psi

@@ -1,6 +1,7 @@
 """What a plan is measured against: each scenario's optimum, or a ceiling where that is too far."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -8,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...assessment.optimum import best_values, has_only_ceiling
+from ...assessment.optimum import has_only_ceiling, upper_bounds
 from ...certificates.choice import must_relax
-from ...certificates.products import Ceiling, product_ceiling
+from ...certificates.frames import rounding_share
+from ...certificates.interface import Ceiling
+from ...certificates.products import product_ceiling
 from ...criteria.interface import Criterion
 from ...criteria.moments import Moments
 from ...designs.blocks import example_1
@@ -35,9 +38,11 @@ _TIGHT = 1e-7
 
 
 class Optima(NamedTuple):
-    """`values` are None if nothing bounds them. No plan has a least efficiency above `most`.
+    """Upper bounds on the value in each scenario, and what a search can use of the optimum.
 
-    `unit` is the bound at the optimum, which only a criterion without a scale needs.
+    `values` are None if nothing bounds them. Unless `is_lower_bound`, they lie within a solver's
+    tolerance of the optima. No plan has a least efficiency above `most`. `unit` is the bound at the
+    optimum, which only a criterion without a scale needs.
     """
 
     values: Float[np.ndarray, "models ts"] | None
@@ -46,6 +51,24 @@ class Optima(NamedTuple):
     likely: Callable[[int, np.random.Generator], Design] | None = None
     most: float = 1.0
     unit: float = 1.0
+
+    def efficiencies(
+        self, values: Float[np.ndarray, "models ts"], models: Sequence[Space], criterion: Criterion
+    ) -> Float[np.ndarray, "models ts"] | None:
+        """The efficiencies of a plan with these values, or None if no bound can be trusted."""
+        if self.values is None or not criterion.has_scale:
+            return None
+        q = models[0].q
+        # The plan's values, and an optimum from a formula, are rounded to float64.
+        sizes = np.abs(self.values) + (0 if criterion.degree else q)
+        shares = criterion.efficiency(values, self.values + 2 * rounding_share(q) * sizes, q)
+        cause = next(filter(None, (model.unresolved for model in models)), None)
+        if cause is None and shares.max() > 1:
+            cause = "it is better than the best design that a search of the region found"
+        if cause is None:
+            return shares
+        warnings.warn(f"the efficiency of this plan is not known, since {cause}.", stacklevel=3)
+        return None
 
 
 def optima_for(
@@ -60,7 +83,7 @@ def optima_for(
     if isinstance(first, Cube):
         if must_relax(first):
             is_bound = has_only_ceiling(first, criterion)
-            return Optima(best_values(first, ts, criterion)[None], is_bound)
+            return Optima(upper_bounds(first, ts, criterion)[None], is_bound)
         if first.store.levels == 3 and criterion.is_symmetric:  # Example 1 settles it.
             balanced = Moments(np.zeros(first.q), np.eye(first.q))
             values = np.asarray(objective_of(first, criterion).read(balanced, ts).value)
@@ -80,7 +103,7 @@ def optima_for(
     if is_large and (even := _if_even(first, ts, criterion)):
         return even
     if not joint:
-        return Optima(np.array([best_values(x, ts, criterion) for x in models]))
+        return Optima(np.array([upper_bounds(x, ts, criterion) for x in models]))
     left = max(1e-9, deadline - time.monotonic()) / 2  # The plan needs time too.
     options = Options(time_limit=left if left < np.inf else None)
     solved = _alone if len(models) * len(ts) == 1 else _together
@@ -105,9 +128,8 @@ def _alone(
     models: Sequence[Space], ts: np.ndarray, criterion: Criterion, options: Options
 ) -> Optima:
     space, (found,) = models[0], Job(Problem(models[0], ts, criterion, options)).run(None)
-    is_bound = not found.converged
-    value = ceilings_of([found], criterion.degree)[0] if is_bound else found.value
-    optima = _reached_by(found.design, np.array([[value]]))._replace(is_lower_bound=is_bound)
+    optima = _reached_by(found.design, ceilings_of([found], criterion.degree)[None])
+    optima = optima._replace(is_lower_bound=not found.converged)
     if criterion.has_scale:
         return optima
     reading = objective_of(space, criterion).read(design_moments(space, found.design), found.t)
@@ -154,7 +176,7 @@ def _of_products(models: Sequence[Space], ts: np.ndarray, criterion: Criterion) 
 
     def likely(count: int, random: np.random.Generator) -> Design:
         assert isinstance(model, Model)
-        return model.design_at(found[0].blend.draws(count, random), np.ones(count))
+        return model.design_at(found[0].law.draws(count, random), np.ones(count))
 
     is_bound = bool((peaks / bounds).max() > 1 + _TIGHT)
     return Optima(ceilings.reshape(len(models), -1), is_bound, None, likely, unit=bounds[0])

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...designs.blocks import balanced_blocks, measures_for
 from ...designs.design import Design
 from ...designs.signs import sign_matrices
 from ...kernels.exchange import Coordinates
@@ -25,6 +26,18 @@ class Runs(NamedTuple):
     points: Float[np.ndarray, "runs q"]
     settings: np.ndarray | None = None
     ids: np.ndarray | None = None
+
+
+def weighing_designs(runs: int, q: int, random: np.random.Generator) -> Iterator[Digits]:
+    """Known good matrices of zeros and ones with q columns, and about so many rows."""
+    # Deleting a row and a column of signs, all +1, leaves weighings in the places of the -1.
+    yield from ((x[1:, -q:] < 0).astype(int) for x in sign_matrices(runs + 1, q + 1, random))
+    blocks = [x for name in measures_for(q) if (x := balanced_blocks(name, q)) is not None]
+    for first in blocks:
+        yield np.resize(first, (runs, q))
+        for second in blocks:  # Two sizes together reach more values of N.
+            if first is not second and len(first) < runs:
+                yield np.vstack([first, np.resize(second, (runs - len(first), q))])
 
 
 class Region(ABC):
@@ -50,6 +63,10 @@ class Region(ABC):
             low, high = np.array([levels[[0, -1]] for levels in self.telling_levels]).T
             for matrix in sign_matrices(runs, q, random):
                 yield np.asarray(np.where(matrix[:, -count:] < 0, low, high))
+            # With no intercept it may be a weighing problem, whichever level stands for "absent".
+            for weighings in weighing_designs(runs, q, random) if q == count else ():
+                yield np.asarray(np.where(weighings, high, low))
+                yield np.asarray(np.where(weighings, low, high))
 
     def contains(self, digits: Digits) -> np.ndarray:
         return np.asarray(self.coordinates.rows(digits[None], FIRST_MODEL)[1][0])

@@ -87,12 +87,12 @@ class Plan:
         ts, rule = checks.t_grid(t), self.rule
         rule.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
         with one_blas_thread():
-            best = optima_for(self.models, ts, rule, np.inf, joint=False).values
+            optima = optima_for(self.models, ts, rule, np.inf, joint=False)
             values = values_under(self.models, rule, self.design, ts)
-        if best is None:
+        if (shares := optima.efficiencies(values, self.models, rule)) is None:
             raise ValueError(f"nothing bounds the optimum of {self.space}: compare values.")
-        shares = np.minimum(rule.efficiency(values, best, self.space.q), 1).min(0)
-        return shares if np.ndim(t) else shares[0]
+        least = shares.min(axis=0)
+        return least if np.ndim(t) else least[0]
 
     def merit(self, digits: int) -> str:
         """How good it is, in a few words."""

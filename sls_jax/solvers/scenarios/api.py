@@ -63,7 +63,7 @@ def compromise_of(job: Job, progress: Progress | None, reduce: bool = False) -> 
         with one_blas_thread():
             values = problem.certifier.values(found.design)
         shares = criterion.efficiency(values, problem.optima.ceilings, problem.space.q)
-        shares = np.clip(shares, 0, 1).reshape(problem.prior.shape)
+        shares = shares.reshape(problem.prior.shape)
     found = _reduced(problem, found) if reduce else found
     return Compromise(
         problem.goal,

@@ -65,11 +65,13 @@ def _alone(problem: Problem) -> Optima:
 
 
 def ceilings_of(found: Sequence[Solution], degree: float) -> np.ndarray:
+    """The upper bound on the optimum that each solution's certificate gives."""
     values, gaps = np.array([(each.value, each.gap) for each in found]).T
     ceilings = np.nextafter(values + gaps, np.inf)
     if degree:  # Far from the optimum, the gap of a variance reaches past zero.
         shares = np.array([each.efficiency_bound for each in found])
-        ceilings = np.minimum(ceilings, (1 - 1e-6) * values * shares**degree)
+        sharper = np.minimum(ceilings, (1 - 1e-6) * values * shares**degree)
+        ceilings = np.where(shares > 0, sharper, ceilings)
     return ceilings
 
 

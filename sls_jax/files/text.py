@@ -140,7 +140,9 @@ def split(text: str, source: str, wanted: Sequence[str] | None = None) -> Sheet:
         return max(found, default=0) * (separator != " "), *_fitness(sample, separator)
 
     separator = declared[1] if declared else max("\t;,| ", key=fitness)
-    if separator == " " and not declared and not _splits_alike([filled[0], *sample], " "):
+    has_words = not all(map(looks_like_value, filled[0].split()))
+    is_spaced = separator == " " and not declared
+    if is_spaced and has_words and not _splits_alike([filled[0], *sample], " "):
         # The spaces may stand within cells, as in "5 mg" and "< 0.05".
         separator = next((x for x in "\t;," if _splits_alike([filled[0], *sample], x)), " ")
     try:

@@ -24,8 +24,9 @@ class _Findings(NamedTuple):
 def diagnose(problem: Problem, fit: Linearised, name_rows: NameRows) -> list[str]:
     """The outliers, and then any sign of a poor fit or of uneven spread in the other runs."""
     findings = _findings(problem, fit, find_outliers(problem, fit), name_rows)
-    if findings.outliers and findings.spread:
-        # Where the spread is wide, an ordinary error looks like an outlier.
+    if findings.outliers:
+        # Where the spread is wide, an ordinary error looks like an outlier, and without it the
+        # spread may look even.
         outliers = find_outliers(problem, fit, is_spread_even=False)
         cautious = _findings(problem, fit, outliers, name_rows)
         findings = cautious if cautious.spread else findings

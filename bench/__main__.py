@@ -25,6 +25,7 @@ NAMES = (
     "diagnostics",
     "nist",
     "trust",
+    "intervals",
     "kills",
 )
 ON_REQUEST = ("against", "gpu-program")

@@ -51,7 +51,9 @@ def dense(low, high, *extra):
 def hill(random):
     high, h = between(random, 1, 1e4), between(random, 0.6, 12)
     p = between(random, 1e-6 * high, high / 2)
-    grid = dense(0, high, np.geomspace(1e-14 * p, high, 2000), p * np.exp(np.linspace(-9, 9, 2000) / h))
+    grid = dense(
+        0, high, np.geomspace(1e-14 * p, high, 2000), p * np.exp(np.linspace(-9, 9, 2000) / h)
+    )
 
     def mean(x, a, p, h):
         return np.where(x > 0, a / (1 + (p / np.where(x > 0, x, 1)) ** h), 0)
@@ -102,7 +104,9 @@ def peak(random):
         text = "{a}/(1+(({x}-{m})/{s})^2)"
         return Part("peak", text, lambda x, a, m, s: a / (1 + ((x - m) / s) ** 2), theta, [grid])
     text = "{a}*exp(-({x}-{m})^2/(2*{s}^2))"
-    return Part("peak", text, lambda x, a, m, s: a * np.exp(-(((x - m) / s) ** 2) / 2), theta, [grid])
+    return Part(
+        "peak", text, lambda x, a, m, s: a * np.exp(-(((x - m) / s) ** 2) / 2), theta, [grid]
+    )
 
 
 def logarithms(random):
@@ -159,7 +163,9 @@ def modified(part):
 def covariate(random):
     low, high = [(0, 1), (-1, 1), (20, 80)][random.integers(3)]
     if random.random() < 0.7:
-        return Part("covariate", "{b}*{x}", lambda x, b: b * x, {"b": 1}, [np.array([low, high], float)])
+        return Part(
+            "covariate", "{b}*{x}", lambda x, b: b * x, {"b": 1}, [np.array([low, high], float)]
+        )
     text, theta = "{b}*{x}+{c}*{x}^2", {"b": 1, "c": 1}
     return Part("covariate", text, lambda x, b, c: b * x + c * x * x, theta, [dense(low, high)])
 
@@ -214,7 +220,9 @@ class Trial:
         if self.criterion == "I":
             self.targets = self.root_of_mean()
         else:
-            self.targets = self.change.T @ (self.c[:, None] if self.criterion == "c" else np.eye(len(sizes)))
+            self.targets = self.change.T @ (
+                self.c[:, None] if self.criterion == "c" else np.eye(len(sizes))
+            )
 
     def some_combination(self):
         """One parameter, a sum of all, or the difference between two predictions."""
@@ -225,7 +233,9 @@ class Trial:
         return first - second if kind == 1 else self.random.normal(size=q)
 
     def drawn(self, count):
-        return np.hstack([block[self.random.integers(len(block), size=count)] for block in self.blocks])
+        return np.hstack(
+            [block[self.random.integers(len(block), size=count)] for block in self.blocks]
+        )
 
     def gradients(self, settings):
         table = np.reshape(settings, (-1, self.interval_count))
@@ -238,7 +248,9 @@ class Trial:
         nodes, weights = np.polynomial.legendre.leggauss(3)
         means, roots, first = [], [], 0
         for part in self.parts:
-            axes = [(x[:-1, None] + np.outer(np.diff(x), nodes + 1) / 2).ravel() for x in part.grids]
+            axes = [
+                (x[:-1, None] + np.outer(np.diff(x), nodes + 1) / 2).ravel() for x in part.grids
+            ]
             sizes = [np.outer(np.diff(x) / np.ptp(x), weights / 2).ravel() for x in part.grids]
             shares = product(sizes).prod(1)
             rows = part.gradients(product(axes)) @ self.change[first : first + len(part.theta)]
@@ -267,12 +279,14 @@ class Trial:
             bound = ((half.T @ targets) ** 2).sum()
             value, factor = -bound, half @ (half.T @ targets)
         if kept.sum() < len(mean):
-            estimates = self.criterion != "D" and np.linalg.norm(missed) < 1e-6 * np.linalg.norm(targets)
+            estimates = self.criterion != "D" and np.linalg.norm(missed) < 1e-6 * np.linalg.norm(
+                targets
+            )
             return (value if estimates else -np.inf), bound, None
         return value, bound, (self.change @ factor, mean @ factor)
 
     def peaks(self, psi, start_count=12):
-        """The gradients and psi at the ends of coordinate ascents over whole parts, highest first."""
+        """The gradients and psi after coordinate ascents over whole parts, highest first."""
         factor, centre = psi
         edges = np.cumsum([block.shape[1] for block in self.blocks])[:-1]
         images = [x @ y for x, y in zip(self.blocks, np.split(factor, edges), strict=True)]
@@ -286,7 +300,9 @@ class Trial:
                 total = rest + image[places[j]]
         values = (total**2).sum(1) + self.t * (1 - self.t) * (centre @ centre)
         order = np.argsort(-values)
-        return np.hstack([x[k[order]] for x, k in zip(self.blocks, places, strict=True)]), values[order]
+        return np.hstack([x[k[order]] for x, k in zip(self.blocks, places, strict=True)]), values[
+            order
+        ]
 
     def rival(self, support):
         """The value of a design on the dense grids and this support, found by adding peaks."""

@@ -142,7 +142,9 @@ class Formula:
             found = self._columns.arguments(values)
         else:
             assert self.text.expression is not None
-            found = self.text.expression.arguments(values | dict(zip(self.names, theta, strict=True)))
+            found = self.text.expression.arguments(
+                values | dict(zip(self.names, theta, strict=True))
+            )
         ones = np.ones(settings.shape[:-1])
         return np.stack([ones, *(ones * each for each in found)], axis=-1)
 

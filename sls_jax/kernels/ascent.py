@@ -31,7 +31,9 @@ class Jets(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, rows: np.ndarray, slopes: np.ndarray, bends: np.ndarray, widths: np.ndarray) -> "Jets":
+    def of(
+        cls, rows: np.ndarray, slopes: np.ndarray, bends: np.ndarray, widths: np.ndarray
+    ) -> "Jets":
         """From derivatives in the factors' own units, on intervals of these widths."""
         speeds = np.abs(slopes).max(axis=1)
         rates = np.maximum(speeds, np.sqrt(np.abs(np.einsum("nqii->nqi", bends)).max(axis=1)))

@@ -51,7 +51,7 @@ class Checkpoint:
             for index, fields in header["finished"].items()
             for design in [unpacked(self._problem, groups[f"finished/{index}"])]
         }
-        if header["format_version"] == 1:
+        if header["format_version"] == 1 or self._has_coarse_search(header):
             judged = {index: self._judged_again(each) for index, each in finished.items()}
             finished = {index: each for index, each in judged.items() if each is not None}
         else:
@@ -60,8 +60,17 @@ class Checkpoint:
             atomic.remove_drafts(self._path)
         return finished, {index: groups[f"running/{index}"] for index in header["running"]}
 
+    def _has_coarse_search(self, header: archive.Header) -> bool:
+        """Whether its intervals were searched from an even grid, which can miss a narrow peak."""
+        return self._problem.space.is_continuous and not header.get("resolves_intervals")
+
     def _judged_again(self, saved: Solution) -> Solution | None:
-        """Version 1 did not allow for rounding. A result that no longer holds is solved again."""
+        """A saved result with today's certificate, or None if it must be solved again.
+
+        Version 1 did not allow for rounding, and a coarse search may have called it converged.
+        """
+        if self._problem.space.unresolved is not None:
+            return None
         (found,) = self._problem.certifier.certify([saved.design], np.array([saved.t]))
         if found.singular or (saved.converged and not self._problem.tolerance.holds(found)):
             return None
@@ -93,6 +102,7 @@ class Checkpoint:
             "format": "sls-jax checkpoint",
             "format_version": FORMAT_VERSION,
             "problem": self._identity,
+            "resolves_intervals": True,
             "finished": {k: {f: getattr(s, f) for f in _FIELDS} for k, s in finished.items()},
             "running": list(running),
         }
@@ -133,6 +143,9 @@ class Checkpoint:
                 f"this release reads up to version {FORMAT_VERSION}. Upgrade sls-jax."
             )
         differing = [key for key, x in self._identity.items() if header["problem"].get(key) != x]
+        if self._has_coarse_search(header):
+            # The default tolerance followed that grid, and every result is judged again anyway.
+            differing = [key for key in differing if key != "tolerance"]
         if differing:
             raise ValueError(
                 f"the checkpoint {self._path} belongs to another problem: it differs in "

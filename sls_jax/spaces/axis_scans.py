@@ -64,7 +64,7 @@ class AxisScans:
     ) -> Float[np.ndarray, "n factors"]:
         """Coordinate ascent: each factor in turn takes its best value, for a few sweeps.
 
-        Each of the `zooms` looks again between the neighbours of the best value, 8 times as closely.
+        Each of the `zooms` looks between the neighbours of the best value, 8 times as closely.
         """
         settings = starts.copy()
         each = np.arange(len(settings))
@@ -93,7 +93,9 @@ class AxisScans:
         if is_thorough and self.axes[column].moves:
             for first in range(0, len(lines), _LINES_TOGETHER):
                 group = lines[first : first + _LINES_TOGETHER]
-                own = (resolved_axis(Lines(x.formula, x.theta, column, group)) for x in self._models)
+                own = (
+                    resolved_axis(Lines(x.formula, x.theta, column, group)) for x in self._models
+                )
                 yield group, np.unique(np.concatenate([values, *(axis.nodes for axis in own)]))
             return
         if is_thorough and column in self.curved and len(lines) * len(values) < _ROWS_AT_ONCE:

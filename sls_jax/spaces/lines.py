@@ -142,7 +142,7 @@ def _even_settings(factors: tuple[Factor, ...]) -> Float[np.ndarray, "n factors"
     """A table whose columns hold every level, and an even grid on each interval."""
     count = max(1001, *(len(factor.values) for factor in factors))
     columns = [
-        np.linspace(*factor.codes, count) if factor.is_interval else np.resize(factor.codes, count)
-        for factor in factors
+        np.linspace(x.codes[0], x.codes[1], count) if x.is_interval else np.resize(x.codes, count)
+        for x in factors
     ]
     return np.column_stack(columns)

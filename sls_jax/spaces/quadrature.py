@@ -102,7 +102,9 @@ class Quadrature:
             short = list(rules)
             for column in functions if len(rules) > 1 else ():
                 least = max(tolerance, self._noise)
-                short[column] = _shortened(rules[column], functions[column], self._axes[column], least)
+                short[column] = _shortened(
+                    rules[column], functions[column], self._axes[column], least
+                )
             if math.prod(len(rule.nodes) for rule in short) <= most:
                 return self._integrated(short), tolerance
         return None
@@ -118,8 +120,8 @@ class Quadrature:
         """The rows along this factor, on lines that pass both features and plain stretches."""
         through = draws(self._axes, line_count if len(self._axes) > 1 else 1, self._random)
         for other in self._formula.intervals:
-            ends = self._formula.factors[other].codes
-            through[::2, other] = self._random.uniform(*ends, len(through[::2]))
+            low, high = self._formula.factors[other].codes
+            through[::2, other] = self._random.uniform(low, high, len(through[::2]))
         q = len(self._change)
         combinations = np.linalg.qr(self._random.normal(size=(q, min(q, _COMBINATIONS))))[0]
         lines = Lines(self._formula, self._theta, column, through)
@@ -138,7 +140,7 @@ class Quadrature:
         return triangle_of(rows.reshape(before, -1))
 
     def _by_sobol(self) -> np.ndarray:
-        """A root of the mean over a scrambled Sobol sequence, which serves any number of factors."""
+        """A root of the mean over a scrambled Sobol sequence, for any number of factors."""
         from scipy.stats import qmc
 
         factors = self._formula.factors

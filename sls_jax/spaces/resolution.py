@@ -178,7 +178,7 @@ def _any_values(factor: Factor, count: int, random: np.random.Generator) -> np.n
     """Levels, or an interval's ends and values between, in random order."""
     values = factor.codes
     if factor.is_interval:
-        values = np.append(values, random.uniform(*values, count))[:count]
+        values = np.append(values, random.uniform(values[0], values[1], count))[:count]
     return random.permutation(np.resize(random.permutation(values), count))
 
 

@@ -29,7 +29,7 @@ class StackedRows(StoredRows):
         ids = self._stores[0].spanning_ids
         for _ in self._stores:
             sizes = np.linalg.svd(self._split(self.rows(ids)), compute_uv=False)[:, -1]
-            more = np.union1d(ids, self._stores[sizes.argmin()].spanning_ids)
+            more = np.union1d(ids, self._stores[int(sizes.argmin())].spanning_ids)
             if sizes.min() > 0.1 or len(more) == len(ids):
                 break
             ids = more

@@ -58,7 +58,7 @@ def _joined_axes(models: Sequence[Model]) -> list[Axis]:
 
 
 def coarse_axes(models: Sequence[Model], optimum: Design | None) -> list[np.ndarray]:
-    """An interval has an even grid and the optimum's settings, and more where the model is steep."""
+    """An interval has an even grid, the optimum's settings, and more where the model is steep."""
     formula = models[0].formula
     count = {1: 65, 2: 17, 3: 9}.get(len(formula.intervals), 5)
     axes = grids.even_axes(formula.factors, count)
@@ -67,7 +67,7 @@ def coarse_axes(models: Sequence[Model], optimum: Design | None) -> list[np.ndar
         values = axes[column]
         if not resolved[column].is_served_by(values):
             values = np.append(values, resolved[column].by_length(2 * count - 1))
-        if optimum is not None:
+        if optimum is not None and optimum.settings is not None:
             values = np.append(values, np.reshape(optimum.settings, (-1, len(axes)))[:, column])
         axes[column] = np.unique(rounded(values, resolved[column]))
     return axes

@@ -68,14 +68,15 @@ class OnIntervals(Newton):
             last = support
 
     def _is_better(self, support: Support, after: View, before: View) -> bool:
-        """Whether a polished support gains, or loses nothing and keeps psi down.
+        """Whether a polished support gains, or loses nothing and brings psi down.
 
         Near a singular optimum, psi is held down by points that add nothing to the value.
         """
         gain = after.levels.min() - before.levels.min()
         gap = (support.shares @ after.slopes(self._store.rows(self._ids))).max()
         noise = self._store.noise
-        return bool(gain > 100 * noise or (gain >= -noise and gap <= self._gap + 100 * noise))
+        is_lower = gap <= max(self._gap / 2, 100 * noise)
+        return bool(gain > max(100 * noise, gap**2) or (gain >= -noise and is_lower))
 
     def _accuracy(self, before: Iterate) -> float:
         """A search costs far more than a solve, and only a fine solve shows which points may go."""

@@ -73,3 +73,20 @@ def test_a_model_with_no_ceiling_has_a_plan_and_no_efficiency():
     found = sls.plan(space, 2, 0.0)
     assert sorted(found.settings.sum(1)) == [0, 10]  # As for one factor: 0 and 1 / b.
     assert found.efficiency is None
+
+
+@pytest.mark.parametrize("name", ["D", "A", "I"])
+@pytest.mark.parametrize("levels", [(0, 1), (1, 2), (0, 0.5, 3), (-1, 4)])
+def test_main_effects_without_an_intercept_have_a_true_ceiling(levels, name):
+    listed = sls.model("~ 0 + .", dict.fromkeys("abcdef", levels))
+    best = sls.solve(listed, 0.5, name)
+    _, high = ceiling(Product(listed.formula, listed.theta), name, 0.5)
+    assert best.value <= high
+    assert high == pytest.approx(best.value, rel=1e-6)
+
+
+def test_23_factors_without_an_intercept_are_planned_as_the_cube_is():
+    plan = sls.plan(sls.model("~ 0 + .", {f"f{k}": [0, 1] for k in range(23)}), 23, 0.5)
+    assert plan.value == pytest.approx(sls.solve(sls.binary(23), 0.5).value)
+    assert plan.efficiency == pytest.approx(1)
+    assert not plan.is_lower_bound

@@ -13,7 +13,7 @@ import numpy as np
 from ..base import atomic, cluster
 from ..kernels.masses import ENTRY, Masses
 from . import archive
-from .identity import identify
+from .identity import digest_of, identify
 from .method import Saved
 from .packing import packed, unpacked
 from .problem import Problem
@@ -30,6 +30,7 @@ class Checkpoint:
         atomic.check_writable(path)
         self._path, self._problem = Path(path), problem
         self._identity = identify(problem, method)
+        self._definition = digest_of(problem.space.definition())
         self._saved_at, self._save_seconds = time.monotonic(), 0.0
         self._saved_count = -1
         # What an earlier run left, by the place of each t in the grid.
@@ -102,6 +103,7 @@ class Checkpoint:
             "format": "sls-jax checkpoint",
             "format_version": FORMAT_VERSION,
             "problem": self._identity,
+            "definition": self._definition,
             "resolves_intervals": True,
             "finished": {k: {f: getattr(s, f) for f in _FIELDS} for k, s in finished.items()},
             "running": list(running),
@@ -143,6 +145,9 @@ class Checkpoint:
                 f"this release reads up to version {FORMAT_VERSION}. Upgrade sls-jax."
             )
         differing = [key for key, x in self._identity.items() if header["problem"].get(key) != x]
+        if header.get("definition") == self._definition:
+            # Another processor may round the same model's gradients in another way.
+            differing = [key for key in differing if key != "space"]
         if self._has_coarse_search(header):
             # The default tolerance followed that grid, and every result is judged again anyway.
             differing = [key for key in differing if key != "tolerance"]

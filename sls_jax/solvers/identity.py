@@ -40,10 +40,10 @@ def identify(problem: Problem, optimizer: list[object]) -> dict[str, str]:
     }
     if problem.options.accelerate:  # It is told as a method, so that older files still match.
         parts["method"].append("accelerated")
-    return {name: _digest(items) for name, items in parts.items()}
+    return {name: digest_of(items) for name, items in parts.items()}
 
 
-def _digest(items: list[object]) -> str:
+def digest_of(items: list[object]) -> str:
     digest = hashlib.sha256()
     for item in items:
         if isinstance(item, np.ndarray):

@@ -255,6 +255,9 @@ class Continuum(Space):
     def identity(self) -> list[object]:
         return [part for model in self._models for part in model.identity()]
 
+    def definition(self) -> list[object]:
+        return [part for model in self._models for part in model.definition()]
+
 
 def searchable(*spaces: Space) -> Space:
     """Models on intervals as a space that can be searched, and any other space as it is."""

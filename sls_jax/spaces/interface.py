@@ -92,6 +92,10 @@ class Space(ABC):
     def identity(self) -> list[object]:
         """Text, numbers and arrays that tell this space from every other."""
 
+    def definition(self) -> list[object]:
+        """An identity without computed numbers, whose last digit depends on the processor."""
+        return self.identity()
+
     def adopt(self, design: Design) -> Design:
         """Runs that need not lie in the space, with their columns in its order."""
         order = columns_by_name(design, self)

@@ -129,6 +129,10 @@ class Model(Regression):
     def identity(self) -> list[object]:
         return [*super().identity(), self.is_continuous, self.table]
 
+    def definition(self) -> list[object]:
+        record = self.record(0)
+        return [record["text"], record["factors"], self.names, self.theta, self._runs]
+
     def _every_run(self) -> np.ndarray:
         return grids.product_of(grids.axes_of(self.formula.factors))
 

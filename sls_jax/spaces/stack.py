@@ -75,6 +75,9 @@ class Stack(Space):
     def identity(self) -> list[object]:
         return [part for model in self._models for part in model.identity()]
 
+    def definition(self) -> list[object]:
+        return [part for model in self._models for part in model.definition()]
+
 
 def checked_models(space: object, listed: bool = True) -> list[Space]:
     """One space, or a list of models on the same settings."""

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,9 @@ import pytest
 from interval_trials import judged
 
 import sls_jax as sls
+from sls_jax.solvers import archive
+from sls_jax.solvers.identity import digest_of
+from sls_jax.spaces.model import Model
 
 PEAK = "a*exp(-(x-m)^2/(2*s^2))"
 ABSORPTION = "c*(exp(-a*x)-exp(-b*x))"
@@ -165,9 +167,22 @@ def test_each_guess_of_a_narrow_peak_is_resolved():
     assert found.value == pytest.approx(0.5, abs=1e-8)
 
 
+def test_a_checkpoint_resumes_where_gradients_round_differently(tmp_path, monkeypatch):
+    first = sls.solve(peak(37.33, 0.3, 0, 100), 0.5, checkpoint=tmp_path / "saved")
+    exact = Model.gradients
+    monkeypatch.setattr(Model, "gradients", lambda *given: exact(*given) * (1 + 2**-52))
+    again = sls.solve(peak(37.33, 0.3, 0, 100), 0.5, checkpoint=tmp_path / "saved")
+    assert again.value == first.value
+    with pytest.raises(ValueError, match="differs in space"):
+        sls.solve(peak(37.33, 0.31, 0, 100), 0.5, checkpoint=tmp_path / "saved")
+
+
 def test_a_false_result_in_a_released_checkpoint_is_solved_again(tmp_path):
-    shutil.copy(STORED / "checkpoint-intervals-2.npz", tmp_path / "saved")
     space = peak(37.33, 0.3, 0, 100)
+    header, groups = archive.read(STORED / "checkpoint-intervals-2.npz", verify=True)
+    # The file knows its model only by gradients, as the processor that wrote it rounded them.
+    header["problem"]["space"] = digest_of(space.identity())
+    archive.write(tmp_path / "saved", header, groups)
     resumed = sls.sweep(space, [0, 0.5], "I", checkpoint=tmp_path / "saved")
     fresh = sls.sweep(space, [0, 0.5], "I")
     assert [x.value for x in resumed] == pytest.approx([x.value for x in fresh], rel=1e-9)

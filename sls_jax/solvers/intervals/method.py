@@ -20,11 +20,13 @@ _REACHES = (0.1, 0.01, 1e-4)
 # Before the gap is this small, the support is still a guess.
 _NEAR = 0.03
 _ACCURACY = 1e-8
+_NOISY_GAP = 1e-7
 _MOST_OFFERS = 4
 _SETS = ("ids", "entering", "dropped")
 
 
 class OnIntervals(Newton):
+    _ROUNDS_WITHOUT_GAIN = 8
     _shares, _offers = np.ones(1), 0
 
     def advance(self) -> list[Pause]:
@@ -56,6 +58,10 @@ class OnIntervals(Newton):
 
     def release(self, run: int) -> None:
         self._offers = 0
+
+    def _is_growing(self) -> bool:
+        """Where psi is flat, rounding alone offers new points without end."""
+        return super()._is_growing() and self._gap > _NOISY_GAP
 
     def _merged(self, reaches: Sequence[float]) -> Iterator[Support]:
         """The support with its clusters merged, for each reach that gives another."""

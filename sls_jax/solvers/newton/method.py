@@ -15,7 +15,6 @@ from .interior import Iterate, Subproblem, optimise
 from .path import can_follow, follow_path
 from .scout import Scout
 
-_ROUNDS_WITHOUT_GAIN = 5
 # Tuned on bench/peers.py. A point leaves when its slack exceeds this times the root of the gap.
 _KEEP = 0.05
 # The share of the last gap to solve down to: while points keep entering, and once few do.
@@ -24,6 +23,8 @@ _COARSE, _FINE = 0.1, 1e-5
 
 class Newton(Method):
     """One t at a time, each from the working set of the one before. A step is one new set."""
+
+    _ROUNDS_WITHOUT_GAIN = 5
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -58,7 +59,7 @@ class Newton(Method):
         self._gap = verdict.gap / verdict.bound
         violators = verdict.worst.ids[verdict.worst.values > verdict.bound]
         self._entering = np.setdiff1d(violators, self._ids)
-        hopeful = self._entering.size or self._gap < 0.9 * self._least_gap
+        hopeful = self._is_growing() or self._gap < 0.9 * self._least_gap
         self._idle = 0 if hopeful else self._idle + 1
         self._least_gap = min(self._least_gap, self._gap)
 
@@ -84,7 +85,7 @@ class Newton(Method):
         self._weights = after.weights
         if self._is_scouted(after):
             return []
-        return [self._pause(stuck=self._idle >= _ROUNDS_WITHOUT_GAIN)]
+        return [self._pause(stuck=self._idle >= self._ROUNDS_WITHOUT_GAIN)]
 
     def results(self, pause: Pause) -> Iterator[Design]:
         lean = self._without_traces()
@@ -123,6 +124,10 @@ class Newton(Method):
         self._run, self._t = run, float(self.problem.ts[run])
         for name in _STATE:
             setattr(self, f"_{name}", saved[name] if saved[name].ndim else saved[name].item())
+
+    def _is_growing(self) -> bool:
+        """Whether new points promise a gain. On a finite space they cannot do so for ever."""
+        return bool(self._entering.size)
 
     def _target(self, here: Iterate) -> float:
         return self.problem.tolerance.share(here.reading.bound)

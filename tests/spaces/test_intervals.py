@@ -134,7 +134,9 @@ def test_a_plan_without_replicates_stays_near_the_optimum():
 
 
 def test_a_year_of_daily_cycles_is_resolved():
-    space = sls.model("a*sin(w*x) + b", {"x": sls.interval(0, 365)}, theta=dict(a=1, w=6.3, b=0))
+    space = sls.model(
+        "a*sin(w*x) + b", {"x": sls.interval(0, 365)}, theta={"a": 1, "w": 6.3, "b": 0}
+    )
     x = np.linspace(355, 365, 40_001)
     gradients = np.column_stack([np.sin(6.3 * x), x * np.cos(6.3 * x), np.ones(len(x))])
     assert_reaches(sls.solve(space, 0.5), gradients)

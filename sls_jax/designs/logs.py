@@ -43,9 +43,14 @@ class Measurement(float):
         return measurement
 
 
+def value_of(entry: object) -> object:
+    """An entry of a log with its own type, such as a number or a date."""
+    return entry.value if isinstance(entry, Cell) else entry
+
+
 def is_number(entry: object) -> bool:
     """Whether an entry of a log is a number. A truth value is not."""
-    value = entry.value if isinstance(entry, Cell) else entry
+    value = value_of(entry)
     return isinstance(value, int | float | Decimal) and not isinstance(value, bool)
 
 

@@ -69,7 +69,9 @@ def _read_log(table: Table, used: Collection[int | None], response: str | None) 
             while name in log:
                 name += "'"
             places[name] = column
-            log[name] = _typed(cells, _numbers_in(table, column))
+            # Between commas, a cell such as "1,2" is more likely a list than a number.
+            may_have_commas = table.separator != "," or table.decimal == ","
+            log[name] = _typed(cells, _numbers_in(table, column), may_have_commas)
     if (measure := _measure_in({name: log[name] for name in places}, response)) is not None:
         log[measure] = _responses(log[measure], _numbers_in(table, places[measure]))
     return log
@@ -89,13 +91,24 @@ def _numbers_in(table: Table, column: int) -> dict[int, float]:
     return {}
 
 
-def _typed(cells: list[str], numbers: dict[int, float]) -> list[object]:
+def _typed(
+    cells: list[str], numbers: dict[int, float], may_have_commas: bool = False
+) -> list[object]:
     """The cells, each with the type that it has in a workbook, or that its text plainly shows."""
     if any(
         is_code(cell) or _IDENTIFIER.fullmatch(cell) for cell in map(cells.__getitem__, numbers)
     ):
         numbers = {}
+    if may_have_commas:
+        cells = [_with_point(x, numbers[k]) if k in numbers else x for k, x in enumerate(cells)]
     return [_typed_cell(cell, numbers.get(k)) for k, cell in enumerate(cells)]
+
+
+def _with_point(cell: str, number: float) -> str:
+    """The number's text for the new sheet, which has decimal points in every column."""
+    if isinstance(cell, Cell):  # A workbook's own cell has its value beside its text.
+        return cell
+    return cell.replace(",", ".") if rough_number(cell) == number else repr(number)
 
 
 def _typed_cell(cell: str, number: float | None) -> str:
@@ -120,7 +133,6 @@ def _responses(cells: list[object], numbers: dict[int, float]) -> list[object]:
     for place, number in numbers.items():
         cell = cells[place]
         assert isinstance(cell, Cell)
-        # The new sheet has decimal points, and one column must not mix the two marks.
-        text = cell.replace(",", ".") if rough_number(cell) == number else repr(number)
+        text = _with_point(str(cell), number)
         responses[place] = Measurement.of(number, Cell.of(text, cell.value, cell.number_format))
     return responses

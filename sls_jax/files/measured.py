@@ -128,6 +128,7 @@ def _study_responses(
         return named_responses(table, responses)
     for name in (stated, "response"):
         if name and table.find(name) is not None:
+            _note_other_response(table, table.column_of(name))
             return [table.column_of(name)]
     taken = set(map(folded, factors))
     spare = [
@@ -139,6 +140,15 @@ def _study_responses(
     if table.find("y") in spare:
         return [table.column_of("y")]
     return [likely_response(table, spare, must_be_alone=True)]
+
+
+def _note_other_response(table: Table, chosen: int) -> None:
+    other = table.find("response")
+    if other is not None and other != chosen and any(table.text(other)):
+        table.notes.append(
+            f'{table.source}: the model names {table.name(chosen)}, so the column "response" is '
+            "left out. To fit that one, give --response response."
+        )
 
 
 def _stated_factors(

@@ -46,7 +46,8 @@ def checked_against_plan(table: Table, tags: Tags) -> Table:
     """The sheet with its pasted rows lined up, and with the column of each planned factor."""
     names = tags.headings[0]["names"]
     if any(set(heading["names"]) != set(names) for heading in tags.headings):
-        return table  # The reader of each kind of table says what to do about this.
+        _note_other_factors(table, names)
+        return table  # A reader that needs the plan's own factors refuses it.
     evidence = _Evidence(table, tags)
     columns = _factor_columns(table, names, evidence)
     if len(columns) == len(names):
@@ -360,15 +361,28 @@ def _note_rows_of_unknown_order(table: Table, columns: dict[str, int]) -> None:
         )
 
 
+def _note_other_factors(table: Table, names: Sequence[str]) -> None:
+    """Note the rows of a sheet for other factors that was pasted without its header."""
+    headings = _headings_by_row(table)
+    others = [k for k, x in enumerate(headings) if x and set(x["names"]) != set(names)]
+    if others and len(table.header_rows) < 2:
+        rows = checks.listing("row", [table.rows[k].number for k in others])
+        table.notes.append(
+            Caution(
+                f"{table.source} joins plans with different factors: that of {rows} has "
+                f"{', '.join(headings[others[0]]['names'])}, and the first has {', '.join(names)}. "
+                "Check that each value stands under its own heading."
+            )
+        )
+
+
 def _without_remarks(table: Table) -> Table:
     """The sheet without the rows of words, such as units, that were typed among its runs."""
     response = table.find("response")
-    if response is None:
-        return table
 
     def is_remark(row: Row) -> bool:
         lacks_a_setting = not all(row.cells[k] for k in table.planned.values())
-        if not (lacks_a_setting and looks_missing(row.cells[response])):
+        if not (lacks_a_setting and (response is None or looks_missing(row.cells[response]))):
             return False
         return not (_is_tagged(row) or any(map(looks_numeric, row.cells)))
 
@@ -413,10 +427,12 @@ def _refuse_swapped_values(table: Table, columns: dict[str, int], evidence: _Evi
 
 
 def _note_unplanned_settings(table: Table, columns: dict[str, int], evidence: _Evidence) -> None:
-    """Note settings outside their range, and those whose decimal mark has slipped within it."""
+    """Note settings outside their range, and those within it that are not the ones planned."""
     is_earlier = np.array(["stage" in row for row in evidence.rows])
     found = []
+    unlike = []
     for name, column in columns.items():
+        unlike += _unlike_the_plan(table, name, column, evidence)
         domain = evidence.domains.get(name)
         if isinstance(domain, frozenset) or any(isinstance(x, str) for x in evidence.planned[name]):
             continue
@@ -433,7 +449,27 @@ def _note_unplanned_settings(table: Table, columns: dict[str, int], evidence: _E
             has_slipped = (np.abs(decades - np.rint(decades)) < 0.01) & (np.rint(decades) != 0)
         slips = np.flatnonzero(has_slipped & ~is_outside & ~is_earlier).tolist()
         found += [(k, column, f"{planned[k]:g}") for k in slips]
-    _note_settings(table, found)
+    # In a run or two, someone has more likely recorded what was really done.
+    if len({place for place, _, _ in unlike}) < 3:
+        unlike = []
+    cells = {(place, column) for place, column, _ in found}
+    _note_settings(table, found + [x for x in unlike if x[:2] not in cells])
+
+
+def _unlike_the_plan(
+    table: Table, name: str, column: int, evidence: _Evidence
+) -> list[tuple[int, int, str]]:
+    """The cells that are far from their row's planned setting, as after sorting one column."""
+    if table.find("run") is None:  # Nothing would show if `format` was left out of a sort.
+        return []
+    places = evidence.sample[evidence.is_exact].tolist()
+    fits = evidence.fits(name, column)[evidence.is_exact]
+    cells = table.text(column)
+    return [
+        (place, column, planned if isinstance(planned, str) else f"{planned:g}")
+        for place, fit, planned in zip(places, fits, evidence.planned[name], strict=True)
+        if not (fit or looks_missing(cells[place]))
+    ]
 
 
 def _is_outside(values: np.ndarray, domain: Range) -> np.ndarray:

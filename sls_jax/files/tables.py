@@ -191,7 +191,7 @@ def _named_table(
     if not body:
         raise ValueError(f"{source} has a header and no runs.")
     if len(header.cells) == len(body[0].cells) - 1 and body[0].cells[-1]:
-        header.cells.insert(0, "")  # R leaves out the name of its column of row names.
+        _name_the_row_names(header, body, source, separator, notes)
     width = max(len(header.cells), _used(header))
     refuse_summaries(body, source, notes)
     for row in body:
@@ -200,6 +200,30 @@ def _named_table(
     names = tuple(map(as_name, header.cells))
     table = Table(source, width, names, None, notes, body, 0, separator, decimal)
     return replace(table, header_rows=header_rows)
+
+
+def _name_the_row_names(
+    header: Row, body: list[Row], source: str, separator: str, notes: list[str]
+) -> None:
+    """Give a heading to the column of row names, which R leaves without one.
+
+    Decimal commas, or a last column without a name, also make the rows longer than the header.
+    """
+    first = [row.cells[0] for row in body]
+    are_words = all(map(looks_like_text, first))
+    may_be_split = separator == "," and all(row.cells[-1].isdigit() for row in body)
+    is_count = first == _counting(1, len(first))
+    if len(set(first)) < len(first) or (may_be_split and not (are_words or is_count)):
+        raise _misfit(source, header, len(header.cells), len(body[0].cells))
+    if may_be_split or not (are_words or is_count):
+        notes.append(
+            Caution(
+                f"In {source}, the header is one name short, so column 1 is read as row names, "
+                f'and column 2 as "{header.cells[0]}". If that is wrong, name every column. With '
+                "decimal commas, separate by ';'."
+            )
+        )
+    header.cells.insert(0, "")
 
 
 def _fit_to(width: int, row: Row, source: str) -> None:

@@ -19,10 +19,11 @@ from ..designs.logs import (
     looks_missing,
     may_be_measured,
     named_response,
+    value_of,
 )
 from ..designs.not_made import put_back, set_aside
 from ..designs.stages import SecondStage, stage_of, unstaged
-from ..formulas.factors import columns_of, is_gap, is_table
+from ..formulas.factors import columns_of, encoded, is_gap, is_table
 from .interface import Origin, Space, labels_of
 from .model import Model
 
@@ -64,6 +65,9 @@ def made_runs(space: Space, done: Done) -> Design | None:
     was_not_made = None
     if isinstance(done, Design) and done.labels.not_made is not None:
         done, was_not_made = put_back(done)
+    former: Log = {}
+    if isinstance(space, Model) and isinstance(done, Design):
+        done, former = _with_factors_of(space, done)
     given = _design(space, done)
     counts = given.run_counts
     if counts is None:
@@ -76,6 +80,8 @@ def made_runs(space: Space, done: Done) -> Design | None:
         design = space.admit(design)
     checks.whole_number(int(counts.sum()), "the number of runs already made", most=10**6)
     log, response_name = _with_response(space, _log(space, done, given))
+    _note_words_as_responses(log)
+    log = {**log, **former}
     rows = np.arange(len(counts)).repeat(counts)
     places = rows if design.length == len(counts) else np.cumsum(counts > 0)[rows] - 1
     source = done.labels if isinstance(done, Design) else given.labels
@@ -103,6 +109,61 @@ def made_runs(space: Space, done: Done) -> Design | None:
     if is_not_made[rows].all():
         raise ValueError("no run of done has both a response and a weight.")
     return set_aside(runs, is_not_made[rows])
+
+
+def _with_factors_of(model: Model, runs: Design) -> tuple[Design, Log]:
+    """The runs of another model under this one, and the columns of the factors that it lacks.
+
+    A factor that is new to the model may have been written down beside the runs.
+    """
+    if runs.settings is None or not runs.labels.factor_names or runs.run_counts is None:
+        return runs, {}
+    settings = runs.labels.columns()
+    _require_earlier_levels(model, settings)
+    log = dict(runs.labels.log or {})
+    factors = model.factor_names or ()
+    former = {name: column for name, column in settings.items() if name not in factors}
+    added = [x for x in model.formula.factors if x.name not in settings and x.name in log]
+    if not added:
+        return runs, former
+    for factor in added:
+        cells = log.pop(factor.name)
+        settings[factor.name] = cells if factor.is_text else list(map(value_of, cells))
+    design = model.design_at(encoded(model.formula.factors, settings), runs.run_counts)
+    own = design.labels._replace(
+        log=log, response_name=runs.labels.response_name, omitted=runs.labels.omitted
+    )
+    return design.labelled(own), former
+
+
+def _require_earlier_levels(model: Model, settings: Log) -> None:
+    for factor in model.formula.factors:
+        if factor.is_text and factor.name in settings:
+            try:
+                factor.encoded(settings[factor.name])
+            except ValueError as error:
+                raise ValueError(
+                    f"in the runs already made, {error} Keep their levels in the factor, or take "
+                    "those runs out of a copy of the sheet."
+                ) from None
+
+
+def _note_words_as_responses(log: Log) -> None:
+    responses = log.get("response", ())
+    # A reading such as "<0.05" was made, though it is no number.
+    places = [
+        k
+        for k, cell in enumerate(responses)
+        if isinstance(cell, str) and not (looks_missing(cell) or any(map(str.isdigit, cell)))
+    ]
+    if places:
+        names = log.get("run", range(1, len(responses) + 1))
+        listed = checks.listing("run", [names[k] or k + 1 for k in places])
+        warnings.warn(
+            f'A response such as "{responses[places[0]]}" is no number, and yet these count as '
+            f"made: {listed}. If a run failed, empty its response, and the plan will replace it.",
+            stacklevel=4,
+        )
 
 
 def _log(space: Space, done: Done, given: Design) -> Log:

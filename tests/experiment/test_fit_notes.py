@@ -177,3 +177,33 @@ def test_a_root_above_a_threshold(command):
     command("fit runs.csv --model y0+sqrt(k*max(x-x0,0)) --theta y0=1,k=1,x0=3 --out fit.json")
     expected = curve_fit(mean, x, y, [2, 3, 3.4])[0]
     assert_allclose(sls.load("fit.json").ols_theta, expected, rtol=1e-6)
+
+
+def test_a_slight_change_of_spread_is_seen_in_a_large_sample():
+    group = np.repeat([0, 1], 500)
+    errors = np.random.default_rng(0).exponential(size=1000) - 1
+    assert notes_of(line(group), 10 + errors) == []
+    (note,) = notes_of(line(group), 10 + errors * (1 + group / 2))
+    assert "not constant" in note
+    assert "rows 500, 501" in note
+
+
+def test_a_far_lower_minimum_is_named():
+    x = np.arange(0, 60, 3.0)
+    y = 5 + np.cos(2 * np.pi * x / 24) + 0.3 * NOISE[:20]
+    wave = "a*sin(2*pi*x/T+p)+c"
+    (note,) = notes_of({"x": x}, y, mean=wave, theta={"a": 1, "T": 12, "p": 0, "c": 5})
+    assert "another start finds" in note
+    assert notes_of({"x": x}, y, mean=wave, theta={"a": 1, "T": 24, "p": 1, "c": 5}) == []
+
+
+def test_a_guess_in_the_wrong_units_is_blamed():
+    x = np.arange(16) * 4000.0
+    y = 1e5 * np.exp(-5e-5 * x) + 1e5 + 100 * NOISE[:16]
+    with pytest.raises(ValueError, match=r'does not change with "k".*nearer guess'):
+        sls.fit({"x": x}, y, mean="a*exp(-k*x)+c", theta={"a": 1, "k": 1, "c": 1})
+
+
+def test_the_response_is_no_term():
+    with pytest.raises(ValueError, match="both sides"):
+        sls.fit({"x": np.arange(60), "y": NOISE}, "y", mean="y ~ x + y")

@@ -302,3 +302,82 @@ def test_a_malformed_format_is_bad_input(command, change):
     frame.to_csv("s.csv", index=False)
     for line in ("fit s.csv", "certify s.csv", "plan --runs 3 --done s.csv"):
         assert run(line.split()) == 2
+
+
+@pytest.mark.parametrize("muddle", [np.sort, lambda column: np.roll(column, 1)])
+def test_a_column_that_moved_alone_is_named(fit, muddle):
+    frame = sheet("temp pH")
+    (note,) = fit(frame.assign(temp=muddle(frame.temp)), is_right=False)
+    assert 'for "temp", where' in note
+    assert "more of the kind" in note
+
+
+def test_a_pasted_sheet_of_other_factors_is_named(fit):
+    space = sls.model("~ temp + time", {"temp": [20, 80], "time": [5, 8]})
+    other = pd.read_csv(io.BytesIO(saving.encoded(sls.plan(space, 4, 0.5), ".csv")))
+    content = pasted(sheet("temp pH"), other.assign(response=[1, 2, 4, 8]))
+    (note,) = fit(content, '--model "~ temp + pH"', is_right=False)
+    assert "rows 14, 15, 16, 17 has temp, time" in note
+
+
+def test_two_columns_of_responses_are_named(fit):
+    frame = sheet("temp pH")
+    (note,) = fit(frame.assign(gain=frame.response, response=1), '--model "gain ~ temp + pH"')
+    assert 'the column "response" is left out' in note
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "1,3,2 2,3,9 5,5,1 10,6,8 20,11,2 50,22,9",
+        "1,3.2,3.3 1,3.3,3.5 2,4.3,4.3 2,4.0,4.1 5,4.5,4.7 5,5.0,5.1",
+    ],
+)
+def test_rows_longer_than_the_header_are_refused(fit, rows):
+    with pytest.raises(ValueError, match="names 2 columns, and the rows below have 3"):
+        fit("\n".join(["conc,od", *rows.split()]), '--model "od ~ conc"')
+
+
+def test_doubtful_row_names_are_noted(fit):
+    rows = "3;1;3.2 4;2;3.9 7;5;5.1 8;10;6.8 9;20;11.2 12;50;22.9"
+    (note,) = fit("\n".join(["conc;od", *rows.split()]), '--model "od ~ conc"', is_right=False)
+    assert "column 1 is read as row names" in note
+
+
+def next_stage(command, frame, options="", **style):
+    frame.to_csv("s.csv", index=False, **style)
+    status, _, err = command(f"plan --done s.csv --runs 2 --out next.csv {options}")
+    assert status == 0, err
+    return pd.read_csv("next.csv"), err
+
+
+def test_a_second_stage_keeps_a_factor_that_the_model_drops(command):
+    frame = sheet("temp pH")
+    later, _ = next_stage(command, frame, '--model "~ temp" --factor temp=20,80')
+    assert later.pH[:12].tolist() == frame.pH.tolist()
+
+
+def test_a_second_stage_takes_an_added_column_as_a_factor(command):
+    frame = sheet("temp pH").assign(day=[1] * 6 + [2] * 6)
+    options = '--model "~ temp + day" --factor temp=20,80 --factor day=1,2,3'
+    later, _ = next_stage(command, frame, options)
+    assert later.day.tolist() == [*frame.day, 3, 3]
+    assert later.response[:12].tolist() == frame.response.tolist()
+
+
+def test_a_second_stage_has_one_decimal_mark(command):
+    frame = sheet("temp pH").assign(mass=np.arange(1001, 1013) / 1000)
+    later, _ = next_stage(command, frame, sep=";", decimal=",")
+    assert later.mass[:12].tolist() == frame.mass.tolist()
+
+
+def test_a_second_stage_names_a_word_among_the_responses(command):
+    frame = sheet("temp pH").astype({"response": object})
+    frame.loc[2, "response"] = "failed"
+    assert "count as made: run 3" in next_stage(command, frame)[1]
+
+
+def test_a_remark_is_passed_over_when_the_response_is_renamed(command):
+    frame = sheet("temp pH").rename(columns={"response": "Yield %"})
+    frame = pd.concat([frame, pd.DataFrame({"run": ["balance recalibrated"]})])
+    assert len(next_stage(command, frame)[0]) == 14

@@ -136,7 +136,8 @@ def standardised(residuals: np.ndarray, magnitude: float) -> np.ndarray:
     if centred.std() <= 16 * EPSILON:
         raise ValueError(
             "the residuals have no spread beyond rounding, so their shape cannot be estimated: "
-            "check that these are measurements, with all their digits."
+            "check that these are measurements, with all their digits, and that the response is "
+            "not among the terms."
         )
     result = np.asarray(centred / centred.std())
     if _signed_root(_powers(result).mean(0)) ** 2 >= _BELOW_ONE**2 or (

@@ -30,6 +30,8 @@ def diagnose(problem: Problem, fit: Linearised, name_rows: NameRows) -> list[str
         outliers = find_outliers(problem, fit, is_spread_even=False)
         cautious = _findings(problem, fit, outliers, name_rows)
         findings = cautious if cautious.spread else findings
+    if not any(findings):
+        findings = findings._replace(poor_fit=problem.lower_minimum(fit))
     return [note for note in findings if note]
 
 
@@ -50,7 +52,7 @@ def _findings(
         problem.settings[kept],
         problem.y[kept],
         fit.residuals[kept],
-        (orthonormal_basis(fit.gradients[kept]) ** 2).sum(axis=1),
+        orthonormal_basis(fit.gradients[kept]),
         lambda runs: name_rows(places[list(runs)].tolist()),
     )
     return _Findings(outlier_note, None, spread)

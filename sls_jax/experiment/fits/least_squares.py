@@ -9,9 +9,14 @@ from jaxtyping import Bool, Float
 from ...spaces.conditioning import Conditioned
 from ...spaces.regression import MeanFunction
 from . import doubts
-from .minima import Terms, best_minimum, local_minimum
+from .minima import Terms, best_minimum, local_minimum, minimum_below
 
 Kept: TypeAlias = Bool[np.ndarray, "n"]
+
+# A fit that leaves this share of the variation in y may lie in the wrong valley.
+_MUCH_LEFT = 0.3
+# Twice the logarithm of the likelihood ratio by which another minimum must be better.
+_CLEARLY_LOWER = 14.0
 
 
 class FirstStage(NamedTuple):
@@ -108,6 +113,10 @@ class LinearProblem:
         advice = "it may lack a term." if has_constant else "it has no intercept, and may need one."
         return sign.replace(doubts.ADVICE, f"Check the model: {advice}")
 
+    def lower_minimum(self, fit: Linearised) -> str | None:
+        """None, since a linear mean has only one minimum."""
+        return None
+
     def _fitted(self, kept: Kept | slice) -> Linearised:
         coordinates = self._coordinates
         theta = np.zeros(self.settings.shape[1])
@@ -150,12 +159,18 @@ class NonlinearProblem:
         if cost == np.inf:
             raise ValueError("the mean overflows at this guess of theta: give a nearer one.")
         fit = self._at(theta)
-        where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(self._names, theta, strict=True))
+        where = self._in_words(theta)
         try:
             coordinates = Conditioned(fit.gradients, self._names, "runs")
         except ValueError as error:
             cause = "the data do not determine the parameters."
             message = f"{cause} At the best fit found ({where}), {error}"
+            sizes = np.abs(fit.gradients).max(axis=0)
+            if idle := [name for name, size in zip(self._names, sizes, strict=True) if not size]:
+                message = (
+                    f"{cause} At the best fit found ({where}), the mean does not change with "
+                    f'"{idle[0]}" in any run. Give a nearer guess, in the units of the data.'
+                )
             raise NoEstimateError(message, fit) from None
         if not settled:
             raise NoEstimateError(
@@ -199,6 +214,27 @@ class NonlinearProblem:
             or doubts.lack_of_fit(settings, residuals, len(fit.theta))
             or doubts.pattern(settings, residuals)
         )
+
+    def lower_minimum(self, fit: Linearised) -> str | None:
+        """A note if the fit explains little, and another start finds a far better one.
+
+        That one is not taken, since it may be an alias, or a spike through a single run.
+        """
+        cost = fit.residuals @ fit.residuals
+        if cost < _MUCH_LEFT * len(self.y) * self.y.var():
+            return None
+        freedom = len(self.y) - len(fit.theta)
+        goal = cost * min(0.8, np.exp(-_CLEARLY_LOWER / freedom))
+        other = minimum_below(self._misfit, self._guess, goal)
+        if other is None:
+            return None
+        return (
+            f"the fit is poor: its sum of squares is {cost:.3g}, and another start finds "
+            f"{other.cost:.3g} at {self._in_words(other.x)}. Try that as the guess of theta."
+        )
+
+    def _in_words(self, theta: np.ndarray) -> str:
+        return ", ".join(f"{name} = {x:.4g}" for name, x in zip(self._names, theta, strict=True))
 
     def _at(self, theta: np.ndarray) -> Linearised:
         misfit, gradients = self._misfit(theta)

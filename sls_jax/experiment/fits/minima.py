@@ -88,6 +88,15 @@ def best_minimum(
     return best
 
 
+def minimum_below(terms: Terms, guess: np.ndarray, cost: float) -> Minimum | None:
+    """The first minimum from another start that lies below this cost."""
+    for start in _other_starts(terms, guess):
+        found = local_minimum(terms, start, np.where(start == 0, 1, np.abs(start)), 60)
+        if found.settled and found.cost < cost:
+            return found
+    return None
+
+
 def _other_starts(terms: Terms, guess: np.ndarray) -> Iterator[np.ndarray]:
     """The guess in its own units, and then ever further from it, with its signs kept."""
     yield guess

@@ -194,6 +194,8 @@ class Stated(NamedTuple):
         else:
             text = Text(mean, list(guess))
             used = text.factors_among([x for x in columns if x != response_name or x in text.names])
+        if (response := text.response) is not None and response in used:
+            raise ValueError(f'"{response}" is on both sides of the model: leave it out of one.')
         if not used:
             raise ValueError("the model uses no column: it needs at least one factor.")
         try:

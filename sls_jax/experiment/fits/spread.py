@@ -17,6 +17,9 @@ _CLEAR_TREND = 3.3
 # The chances of a false alarm from replicates: of a trend with the mean, and of any difference.
 _TREND_LEVEL = 0.002
 _DIFFERENCE_LEVEL = 0.0015
+# The same for a change with the model's terms, whose test needs this many runs for each.
+_TERMS_LEVEL = 0.001
+_RUNS_FOR_EACH_TERM = 10
 _SIMULATIONS = 4000
 # More replicates than these add time, and little power.
 _MOST_GROUPS = 60
@@ -30,16 +33,25 @@ def uneven_spread(
     settings: np.ndarray,
     y: np.ndarray,
     residuals: np.ndarray,
-    leverages: Float[np.ndarray, "n"],
+    basis: Float[np.ndarray, "n rank"],
     name_rows: Callable[[Sequence[int]], str],
 ) -> str | None:
-    """A sign of uneven spread, from the replicates or else from the residuals."""
+    """A sign of uneven spread, from the replicates or else from the residuals.
+
+    `basis` has orthonormal columns with the span of the gradients.
+    """
+    leverages = (basis**2).sum(axis=1)
     groups = _replicates(settings, y)
     trend = None
     difference = None
     if len(groups) > 1:
         trend, difference = _among_replicates(groups, y, residuals, leverages, name_rows)
-    return trend or _trend_in_residuals(y, residuals, leverages) or difference
+    return (
+        trend
+        or _trend_in_residuals(y, residuals, leverages)
+        or difference
+        or _change_with_terms(residuals, basis, name_rows)
+    )
 
 
 def _replicates(settings: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
@@ -194,6 +206,45 @@ def _trend_in_residuals(y: np.ndarray, residuals: np.ndarray, leverages: np.ndar
         if max(low, high) > 1.3 * min(low, high):
             return _trend_message(low, high)
     return None
+
+
+def _change_with_terms(
+    residuals: np.ndarray, basis: np.ndarray, name_rows: Callable[[Sequence[int]], str]
+) -> str | None:
+    """A test like Glejser's, of the sizes of the residuals against the terms of the model.
+
+    Such a change is just what the SLS step mistakes for an error of OLS. It need not follow the
+    mean, and in a large sample even a small one biases SLS by several standard errors.
+    """
+    from scipy.special import chdtri
+
+    runs, rank = basis.shape
+    spare = 1 - (basis**2).sum(axis=1)
+    if runs < _RUNS_FOR_EACH_TERM * rank or spare.min() < 0.5:
+        return None
+    scaled = residuals / np.sqrt(spare)
+    scores = scaled / scaled.std()
+    # The size is smooth at 0, since coarse readings tie there, and it grows slowly in the tails.
+    squares = scores**2 + 0.25
+    sizes = np.log(squares)
+    # A fitted mean that is off moves the sizes of skewed residuals one way, which adds variance.
+    variance = np.var(sizes - np.mean(2 * scores / squares) * scores)
+    left, lengths, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
+    terms = left[:, lengths > 1e-6]
+    if not terms.size:
+        return None
+    effects = sizes @ terms
+    if effects @ effects <= max(variance, sizes.var()) * chdtri(len(effects), _TERMS_LEVEL):
+        return None
+    is_wide = terms @ effects > 0
+    wide, tight = (np.sqrt(np.mean(scaled[side] ** 2)) for side in (is_wide, ~is_wide))
+    if wide < 1.1 * tight:
+        return None
+    return (
+        f"the spread of the errors is not constant: it is about {wide:.2g} in "
+        f"{name_rows(np.flatnonzero(is_wide).tolist())}, and {tight:.2g} in the others. {_HARM} "
+        "Transform the response, or fit those runs separately."
+    )
 
 
 def _loose_ranks(values: np.ndarray, tolerance: float) -> np.ndarray:

@@ -71,6 +71,10 @@ def plan(
         request = Request(models, ts, rule, runs, bool(replicates), made, deadline, random)
         found = found_runs(request, optima)
         values = values_under(models, rule, merged(first, found), ts)
+        if values.min() == -np.inf and rule.allows_singular:
+            # In the far tail of a curve, a gradient that the search took for zero is not quite so.
+            found = found_runs(request._replace(needs_regular=True), optima)
+            values = values_under(models, rule, merged(first, found), ts)
     if values.min() == -np.inf:
         raise ValueError(f"no nonsingular plan of {runs} runs was found on {first}: add runs.")
     shares = optima.efficiencies(values, models, rule)

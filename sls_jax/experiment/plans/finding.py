@@ -1,6 +1,7 @@
 """Choose the region for a space, and lead the search through it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ class Request(NamedTuple):
     made: Design | None
     deadline: float
     random: np.random.Generator
+    # Whether H must be regular, even under a criterion that asks only for some parameters.
+    needs_regular: bool = False
 
 
 def found_runs(request: Request, optima: Optima) -> Runs:
@@ -95,6 +98,8 @@ def _scenarios(request: Request, optima: Optima) -> list[Scenario]:
             )
         values = np.full((1, 1), -float(bool(criterion.degree)))
     objectives = [objective_of(model, criterion) for model in models]
+    if request.needs_regular:
+        objectives = [replace(objective, partial=np.False_) for objective in objectives]
     return [
         Scenario(k, objectives[k], float(ts[j]), float(best), optima.unit)
         for (k, j), best in np.ndenumerate(values)

@@ -37,8 +37,7 @@ class Certificate:
     ) -> "Certificate":
         """The certificate of a verdict. `space` is the one that was scanned."""
         if space.unresolved is not None:
-            cure = "Narrow that interval, or give the factor a grid."
-            warnings.warn(f"no bound is known, since {space.unresolved}. {cure}", stacklevel=3)
+            warnings.warn(f"no bound is known, since {space.unresolved}.", stacklevel=3)
             verdict = verdict._replace(gap=np.inf, efficiency_bound=0.0)
         efficiency = verdict.efficiency_bound if criterion.has_scale else None
         settings = space.settings_at(verdict.worst.ids) if verdict.worst.ids.size else None

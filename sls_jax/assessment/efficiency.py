@@ -1,5 +1,7 @@
 """How one design compares with another, or with the optimum."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,10 +13,12 @@ from ..criteria.prediction import Prediction
 from ..designs.cube import CubeDesign
 from ..designs.design import Design, DesignLike, Labels, checked_design
 from ..designs.symmetric import SymmetricDesign, counted
+from ..formulas.factors import is_table
 from ..spaces.candidates import Candidates
 from ..spaces.cube import Cube
 from ..spaces.finder import Finder
 from ..spaces.interface import Space, columns_by_name
+from ..spaces.model import Model
 from ..spaces.regression import Regression
 from .optimum import best_values
 
@@ -35,6 +39,8 @@ def efficiency(
     ts, criterion = checks.t_grid(t), checked_criterion(criterion)
     criterion.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
     with one_blas_thread():
+        if isinstance(reference, Model) and is_table(design):
+            design = reference.runs_of(design)
         if isinstance(reference, Space):
             space, design = (
                 reference.listed,
@@ -51,6 +57,12 @@ def efficiency(
     if np.isinf(best).any():
         raise ValueError("reference is singular, so no efficiency can be measured against it.")
     ratios = criterion.efficiency(values, best, space.q)
+    if space.is_continuous and isinstance(reference, Space) and ratios.max() > 1 + 1e-9:
+        warnings.warn(
+            "this design is better than the best that a search of the region found, so the "
+            "efficiency is only against that one. Narrow the intervals, or give grids.",
+            stacklevel=2,
+        )
     return ratios if np.ndim(t) else float(ratios[0])
 
 

@@ -48,7 +48,9 @@ def describe(formula: Formula) -> list[str]:
 def _range_of(factor: Factor) -> str:
     low = factor.codes.min()
     high = factor.codes.max()
-    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+    # Far from zero, as timestamps are, the ends need more digits to show their distance.
+    digits = 6 if high - low >= 1e-3 * max(abs(low), abs(high)) else 13
+    return f"{low:.6g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def _levels_line(factor: Factor, reference: str | None) -> str:

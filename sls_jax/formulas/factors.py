@@ -25,7 +25,7 @@ class Interval(NamedTuple):
     high: float
 
     def __repr__(self) -> str:
-        return f"interval({self.low:g}, {self.high:g})"
+        return f"interval({self.low:.15g}, {self.high:.15g})"
 
 
 def interval(low: float, high: float) -> Interval:
@@ -35,8 +35,14 @@ def interval(low: float, high: float) -> Interval:
     interval(0, 150)
     """
     ends = Interval(checks.real_number(low, "low"), checks.real_number(high, "high"))
-    if not 1e-9 * max(map(abs, ends)) < ends.high - ends.low < np.inf:
-        raise ValueError(f"{ends} is empty, or too narrow for float64: low must lie below high.")
+    width = ends.high - ends.low
+    if width <= 0:
+        raise ValueError(f"{ends} is empty: low must lie below high.")
+    if not max(1e-9 * max(map(abs, ends)), 1e-290) < width < np.inf:
+        raise ValueError(
+            f"{ends} is too narrow or too wide to be searched in float64: measure the factor from "
+            "a nearer origin, or in other units."
+        )
     return ends
 
 

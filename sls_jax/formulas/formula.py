@@ -135,18 +135,32 @@ class Formula:
         assert mean is not None
         return [k for k in self.intervals if mean.degree(self.factors[k].name) > 1]
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """The mean of a nonlinear model, or the parts from which a linear one makes its columns."""
+        if self._columns is not None:
+            return self._columns.expressions
+        assert self.text.expression is not None
+        return [self.text.expression]
+
+    def columns_from(self, parts: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n q"]:
+        """The columns of a linear model, from the values of its `expressions`."""
+        assert self._columns is not None
+        return np.asarray(self._columns.products(list(parts.T), np.ones(len(parts))))
+
+    def named(self, settings: np.ndarray, theta: np.ndarray) -> dict[str, Array]:
+        """The value of each name that an expression may hold."""
+        return self._named(settings) | dict(zip(self.text.parameters, theta, strict=False))
+
     def arguments(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
         """The values of the inner parts of the model whose zeros mark its features."""
-        values = self._named(settings)
-        if self._columns is not None:
-            found = self._columns.arguments(values)
-        else:
-            assert self.text.expression is not None
-            found = self.text.expression.arguments(
-                values | dict(zip(self.names, theta, strict=True))
-            )
-        ones = np.ones(settings.shape[:-1])
-        return np.stack([ones, *(ones * each for each in found)], axis=-1)
+        values = self.named(settings, theta)
+        return _stacked([x for own in self.expressions for x in own.arguments(values)], settings)
+
+    def phases(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
+        """The angles of the periodic functions among those inner parts."""
+        values = self.named(settings, theta)
+        return _stacked([x for own in self.expressions for x in own.phases(values)], settings)
 
     def jets(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
         """The gradients, and their first and second derivatives along the intervals."""
@@ -227,6 +241,12 @@ def _sides(tokens: list[Token], is_linear: bool) -> tuple[str | None, list[Token
             f"else. {advice.on_response(left, right)}"
         )
     return left[0].text if left else None, right
+
+
+def _stacked(parts: list[Array], settings: np.ndarray) -> np.ndarray:
+    """A column for each part, after one of ones, so that there is always a column."""
+    ones = np.ones(settings.shape[:-1])
+    return np.stack([ones, *(ones * part for part in parts)], axis=-1)
 
 
 def _in_blocks(

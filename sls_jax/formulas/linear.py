@@ -114,8 +114,16 @@ class Columns:
     def __call__(self, values: Mapping[str, Array], factor: str | None = None) -> Array:
         """With a `factor`, the part of each column that depends on it."""
         first = next(iter(values.values()))
-        xp, ones = namespace(first), namespace(first).ones_like(first)
-        atoms = [atom.expression(values, xp) for atom in self._atoms]
+        atoms = [expression(values, namespace(first)) for expression in self.expressions]
+        return self.products(atoms, namespace(first).ones_like(first), factor)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [atom.expression for atom in self._atoms]
+
+    def products(self, atoms: Sequence[Array], ones: Array, factor: str | None = None) -> Array:
+        """The columns, from the values of the `expressions`."""
+        xp = namespace(ones)
 
         def value(number: int, level: float | None) -> Array:
             if factor is not None and factor not in self._atoms[number].expression.names:
@@ -134,10 +142,6 @@ class Columns:
         """The highest degree of any column in this factor, or infinity if one is no polynomial."""
         degrees = [atom.expression.degree(name) for atom in self._atoms]
         return max(sum(degrees[number] for number, _ in parts) for parts in self._parts)
-
-    def arguments(self, values: Mapping[str, Array]) -> list[Array]:
-        """As for an expression, over all the atoms."""
-        return [each for atom in self._atoms for each in atom.expression.arguments(values)]
 
     def is_product_of(self, factors: Sequence[str]) -> bool:
         """Whether each atom depends on just one of them."""

@@ -1,7 +1,6 @@
 """A model's text is data: names, numbers, arithmetic and a few functions. None of it is run."""
 
 import ast
-import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -22,15 +21,16 @@ _LISTED = [name for name in FUNCTIONS if name not in ("arctan", "minimum", "maxi
 FUNCTIONS |= {"pmin": "minimum", "pmax": "maximum"}  # As R writes them.
 _POWERS = ("pow", "power")
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
-_OPERATIONS: dict[type, Callable[..., Array]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
+_OPERATIONS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
 }
+_PERIODIC = ("sin", "cos", "tan")
 _MOST_TOKENS = 400
 
 _Node: TypeAlias = Callable[[Mapping[str, Array], ModuleType], Array]
@@ -68,6 +68,26 @@ class Expression:
         with np.errstate(all="ignore"):
             return [node(values, np) for node in self._arguments]
 
+    def phases(self, values: Mapping[str, Array]) -> list[Array]:
+        """The angles of the periodic functions among those inner parts."""
+        with np.errstate(all="ignore"):
+            return [node(values, np) for node in self._phases]
+
+    @cached_property
+    def can_cancel(self) -> bool:
+        """Whether it has a sum or a difference, in which digits may be lost."""
+        return any(isinstance(node, ast.Add | ast.Sub) for node in ast.walk(self._tree))
+
+    @cached_property
+    def _phases(self) -> list[_Node]:
+        return [
+            self._node(node.args[0])
+            for node in structure.arguments(self._tree)
+            if isinstance(node, ast.Call)
+            and isinstance(node.func, ast.Name)
+            and self._is_call(node.func, _PERIODIC)
+        ]
+
     @cached_property
     def _arguments(self) -> list[_Node]:
         return [self._node(node) for node in structure.arguments(self._tree)]
@@ -92,10 +112,11 @@ class Expression:
                 return lambda values, xp: base(values, xp) ** power
             case ast.BinOp(left, sign, right) if type(sign) in _OPERATIONS:
                 a, b = self._node(left), self._node(right)
-                return lambda values, xp: _OPERATIONS[type(sign)](a(values, xp), b(values, xp))
+                name = _OPERATIONS[type(sign)]
+                return lambda values, xp: getattr(xp, name)(a(values, xp), b(values, xp))
             case ast.UnaryOp(change, operand) if type(change) in _OPERATIONS:
                 a = self._node(operand)
-                return lambda values, xp: _OPERATIONS[type(change)](a(values, xp))
+                return lambda values, xp: getattr(xp, _OPERATIONS[type(change)])(a(values, xp))
             case ast.Call(ast.Name() as head, arguments, []) if self._token(head).kind == "call":
                 name = _function(self._token(head).text, len(arguments))
                 parts = list(map(self._node, arguments))

@@ -167,6 +167,8 @@ class Driver:
         if problem.space.unresolved is not None:
             status = status if status == "time_limit" else "unresolved"
             verdict = verdict._replace(efficiency_bound=0.0)
+        elif status == "stalled" and verdict.gap <= 100 * problem.space.row_doubt * verdict.bound:
+            status = "rounding"
         elif status == "rounding" and problem.noise > max(problem.space.noise, _NOT_ROUNDING):
             status = "unresolved"
         figures = verdict.value, verdict.gap, verdict.efficiency_bound

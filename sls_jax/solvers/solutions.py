@@ -80,6 +80,9 @@ class Ended:
             return _LOOSE_CEILING
         if (self.status, self.method) == ("max_iter", "multiplicative"):
             return _CRAWLING
+        space = self.origin.space
+        if self.status == "unresolved" and space is not None and space.unresolved is not None:
+            return f"A better design may have been missed, since {space.unresolved}."
         return STATUS_MESSAGES[self.status]
 
     def to_frame(self) -> Frame:

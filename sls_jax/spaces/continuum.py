@@ -18,7 +18,8 @@ from ..kernels.interface import Report, Scan
 from ..kernels.stored import StoredRows
 from .axis_scans import AxisScans
 from .interface import Record, Space, labels_of, objective_of
-from .lines import gradients_or_nan
+from .limits import oblique_direction
+from .lines import cancellation_in, gradients_or_nan
 from .model import Model
 from .resolution import draws
 from .stack import StackedRows
@@ -31,6 +32,10 @@ _STEERING_PEAKS, _CONFIRMED_PEAKS = 12, 128
 _MOST_ROUNDS, _RANDOM_STARTS = 12, 48
 # A row so many times larger than any on the grid belongs to a pole.
 _POLE = 1e6
+# Where cancellation leaves so large an error in a gradient, its derivatives are noise.
+_USELESS_SLOPE = 1e-7
+# If theta itself makes a 0 / 0, derivatives are taken on either side of it, this far away.
+_SIDESTEP = 1e-4
 
 
 class Roaming(StoredRows):
@@ -192,7 +197,14 @@ class Roaming(StoredRows):
             rows, slopes, bends = model.formula.jets(table, model.theta)
             # Autodiff fails where a term has died out, as at dose 0. Its derivatives then count as
             # zero, so that the other factors can still move.
-            gaps = ~np.isfinite(rows).all(axis=1)
+            cancellation = cancellation_in(model.formula, model.theta)
+            if not cancellation.is_defined:
+                step = _SIDESTEP * oblique_direction(model.theta)
+                beside = (model.formula.jets(table, model.theta + x)[1:] for x in (step, -step))
+                slopes, bends = ((up + down) / 2 for up, down in zip(*beside, strict=True))
+            errors = cancellation.errors(table)
+            slopes[errors > _USELESS_SLOPE] = bends[errors > _USELESS_SLOPE] = 0
+            gaps = ~np.isfinite(rows).all(axis=1) | (errors > cancellation.most_error)
             if gaps.any():
                 rows[gaps] = gradients_or_nan(model.formula, model.theta, table[gaps])
             slopes, bends = (np.where(np.isfinite(x), x, 0) for x in (slopes, bends))
@@ -213,6 +225,7 @@ class Continuum(Space):
         self._models, self._first, self.store = models, models[0], Roaming(models)
         self.basis, self.factor_names = self._first.basis, self._first.factor_names
         self.levels, self.noise = self._first.levels, self.store.noise
+        self.row_doubt = max(model.row_doubt for model in models)
         self.unresolved = next(filter(None, (model.unresolved for model in models)), None)
 
     def __repr__(self) -> str:
@@ -230,8 +243,8 @@ class Continuum(Space):
 
     def noise_under(self, criterion: Criterion) -> float:
         """Under "I" the mean over the region has an error, which psi magnifies at far rows."""
-        errors = [float(objective_of(model, criterion).doubt) for model in self._models]
-        return max(self.noise, 16 * max(errors))
+        errors = [float(objective_of(x, criterion).doubt - x.row_doubt) for x in self._models]
+        return max(self.noise, 128 * max(errors))
 
     def search_from(self, designs: Sequence[Design]) -> None:
         tables = (self._first.adopt(design).settings for design in designs)

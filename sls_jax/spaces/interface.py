@@ -49,6 +49,9 @@ class Space(ABC):
     noise = 0.0
     # Why a search of its intervals cannot be trusted, if it cannot.
     unresolved: str | None = None
+    # What rounding in the rows themselves may cost a value, as a share of the bound. It is 0 where
+    # the rows are listed, since those numbers then are the space.
+    row_doubt = 0.0
     # Whether this is the paper's space, on which the number of ones tells all.
     is_symmetric = False
     # Whether its store has all of its points, or at least numbers them.
@@ -159,6 +162,8 @@ def objective_of(space: Space, criterion: Criterion) -> Objective:
     if isinstance(space.store, ClassRows) and not criterion.is_symmetric:
         raise ValueError(f"{criterion!r} breaks the symmetry of {space}: use binary({space.q}).")
     objective = criterion.on(space.basis)
+    if space.row_doubt:
+        objective = replace(objective, doubt=objective.doubt + space.row_doubt)
     if (stage := stage_of(criterion)) is None:
         return objective
     batch, errors = space.sums([space.adopt(stage.done)])

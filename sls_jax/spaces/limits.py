@@ -67,12 +67,17 @@ def limits_in_theta(
 
     The Box-Cox transformation (x^p - 1) / p needs this at p = 0. `evaluate` takes a theta.
     """
-    way = oblique_direction(theta)
-    if not np.isfinite(evaluate(theta + _TRIAL_STEP * way)).all(axis=1).any():
+    ways = ways_in_theta(theta)
+    if not np.isfinite(evaluate(theta + _TRIAL_STEP * ways[0])).all(axis=1).any():
         return known
-    ways = way, -way * np.linspace(1, 0.8, len(theta))
     paths = [[evaluate(theta + step * each) for step in _THETA_STEPS] for each in ways]
     return _common_limit(np.array(paths), known, sizes, extrapolations=3)
+
+
+def ways_in_theta(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two changes of theta, from either side and at other angles."""
+    way = oblique_direction(theta)
+    return way, -way * np.linspace(1, 0.8, len(theta))
 
 
 def oblique_direction(theta: np.ndarray) -> np.ndarray:
@@ -80,6 +85,12 @@ def oblique_direction(theta: np.ndarray) -> np.ndarray:
     golden_ratio = (1 + 5**0.5) / 2
     fractions = 0.3 + 0.7 * (golden_ratio * np.arange(1, len(theta) + 1) % 1)
     return fractions * np.where(theta == 0, 1, np.abs(theta))
+
+
+def ways_in(table: np.ndarray, among: np.ndarray) -> Float[np.ndarray, "2 n factors"]:
+    """Two steps from each setting towards its neighbours, from either side and at other angles."""
+    up, down = _gaps_to_neighbours(table, among)
+    return np.stack([up, down * 0.37 ** np.arange(table.shape[1])])
 
 
 def _gaps_to_neighbours(table: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Lines through a model's region along one interval, and the first samples to take on them."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,9 @@ from jaxtyping import Float
 
 from ..formulas.factors import Factor
 from ..formulas.formula import Formula
+from .cancellation import Cancellation
+from .landmarks import Landmarks, approaches, landmarks_on
 
-_EVEN_SAMPLES = 257
-_MOST_LANDMARKS = 24
-# Distances from a landmark, as shares of the interval: quarters, then down to the end of float64.
-_APPROACH = 0.25 ** np.append(np.arange(4, 32), np.geomspace(32, 480, 14))
 # As a share of an entry's size, the distance from a limit at which an approach has arrived.
 _ARRIVED = 1e-6
 
@@ -40,7 +39,7 @@ class Lines(NamedTuple):
         if limits:
             gradients = gradients_or_nan(self.formula, self.theta, table)
         else:
-            gradients = np.asarray(self.formula.gradients(table, self.theta))
+            gradients = cancellation_in(self.formula, self.theta).gradients(table)
         return gradients.reshape(len(values), len(self.through), -1)
 
 
@@ -52,7 +51,7 @@ def gradients_or_nan(
     A limit is taken from the side of the settings `among`, or else from inside the region. A row
     is NaN if the mean or its gradient has no finite limit.
     """
-    gradients = np.asarray(formula.gradients(table, theta))
+    gradients = cancellation_in(formula, theta).gradients(table)
     gaps = np.flatnonzero(~np.isfinite(gradients).all(axis=1))
     if not gaps.size:
         return gradients
@@ -65,77 +64,58 @@ def gradients_or_nan(
     return gradients
 
 
-def first_samples(lines: Lines) -> tuple[np.ndarray, np.ndarray]:
-    """The increasing values to begin with, and the landmarks among them.
+def first_samples(lines: Lines) -> Landmarks:
+    """The landmarks of these lines, with samples that close in on each of the main ones.
 
-    A landmark is an end, zero, or a place where an argument inside the model changes sign. The
-    samples close in on each, so that a feature there is met however narrow it is.
+    A feature there is then met however narrow it is.
     """
-    low, high = lines.factor.codes
-    # Steps of unequal length keep a periodic model from looking constant.
-    steps = np.arange(_EVEN_SAMPLES)
-    shares = (steps + 0.4 * np.sin(2.4 * steps**2)) / (_EVEN_SAMPLES - 1)
-    even = np.append(low + (high - low) * shares[1:-1], [low, high])
-
-    def approaches(landmarks: np.ndarray) -> np.ndarray:
-        distances = (high - low) * np.array([-_APPROACH, _APPROACH])
-        return np.clip(landmarks[:, None, None] + distances, low, high)
-
-    landmarks = np.unique([low, high, np.clip(0, low, high)])
-    zeros = _zeros(lines, np.union1d(even, approaches(landmarks)))
-    landmarks = np.union1d(landmarks, zeros)
-    samples = [even, landmarks]
-    is_regular = np.isfinite(lines.gradients(landmarks, limits=False)).all(axis=(1, 2))
-    samples.append(approaches(landmarks[is_regular]).ravel())
+    found = landmarks_on(lines)
+    samples = [found.samples]
+    is_regular = np.isfinite(lines.gradients(found.main, limits=False)).all(axis=(1, 2))
+    samples.append(approaches(lines, found.main[is_regular]).ravel())
     if not is_regular.all():
-        sizes = np.nan_to_num(np.abs(lines.gradients(even)), posinf=0).max(axis=0)
-        limits = lines.gradients(landmarks[~is_regular])
-        for limit, sides in zip(limits, approaches(landmarks[~is_regular]), strict=True):
+        sizes = np.nan_to_num(np.abs(lines.gradients(found.samples)), posinf=0).max(axis=0)
+        singular = found.main[~is_regular]
+        for limit, sides in zip(
+            lines.gradients(singular), approaches(lines, singular), strict=True
+        ):
             samples += [_until_arrival(lines, side, limit, sizes) for side in sides]
-    return np.unique(np.concatenate(samples)), landmarks
-
-
-def _zeros(lines: Lines, values: np.ndarray) -> np.ndarray:
-    """Where the arguments inside the model change sign, each to the last digit."""
-    table = lines.settings(values)
-    signs = np.sign(lines.formula.arguments(table, lines.theta))
-    changes = (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])
-    sample, line, argument = np.nonzero(changes)
-    if not sample.size:
-        return values[:0]
-    # Most zeros are the same on every line.
-    distinct = np.unique(sample * signs.shape[-1] + argument, return_index=True)[1]
-    chosen = distinct[:: -(-len(distinct) // _MOST_LANDMARKS)]
-    sample, line, argument = sample[chosen], line[chosen], argument[chosen]
-
-    each = np.arange(len(sample))
-    start = signs[sample, line, argument]
-    low = values[sample]
-    high = np.where(start == 0, low, values[sample + 1])
-    settings = np.tile(lines.through[line], (257, 1, 1))
-    for _ in range(8):
-        trials = np.linspace(low, high, len(settings))
-        settings[..., lines.column] = trials
-        found = np.sign(lines.formula.arguments(settings, lines.theta)[:, each, argument])
-        first = np.maximum((found != start).argmax(axis=0), 1)
-        low = trials[first - 1, each]
-        high = trials[first, each]
-    return np.asarray(high)
+    return found._replace(samples=np.unique(np.concatenate(samples)))
 
 
 def _until_arrival(
-    lines: Lines, approach: np.ndarray, limit: np.ndarray, sizes: np.ndarray
+    lines: Lines, whole: np.ndarray, limit: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """An approach to a 0 / 0, cut short where it meets the limit. Beyond, rounding takes over."""
-    gradients = lines.gradients(approach, limits=False)
-    is_finite = np.isfinite(gradients).all(axis=(1, 2))
-    approach = approach[is_finite]
-    gradients = gradients[is_finite]
-    if not (approach.size and np.isfinite(limit).all()):
-        return approach
-    sizes = np.maximum(np.maximum.accumulate(np.abs(gradients)), sizes + 1e-300)
-    misses = (np.abs(gradients - limit) / sizes).max(axis=(1, 2))
-    return approach[: np.argmax(misses <= max(_ARRIVED, misses.min())) + 1]
+    """An approach to a 0 / 0, cut short where it meets the limit. Its last steps cost the most."""
+    for count in (12, 28, len(whole)):
+        gradients = lines.gradients(whole[:count], limits=False)
+        is_finite = np.isfinite(gradients).all(axis=(1, 2))
+        approach = whole[:count][is_finite]
+        gradients = gradients[is_finite]
+        if not (approach.size and np.isfinite(limit).all()):
+            continue
+        largest = np.maximum(np.maximum.accumulate(np.abs(gradients)), sizes + 1e-300)
+        misses = (np.abs(gradients - limit) / largest).max(axis=(1, 2))
+        approach = approach[: np.argmax(misses <= max(_ARRIVED, misses.min())) + 1]
+        if misses.min() <= _ARRIVED:
+            break
+    return approach
+
+
+def cancellation_in(formula: Formula, theta: np.ndarray) -> Cancellation:
+    return _cancellation_in(formula, tuple(theta.tolist()))
+
+
+@lru_cache(maxsize=128)
+def _cancellation_in(formula: Formula, guess: tuple[float, ...]) -> Cancellation:
+    theta = np.array(guess)
+    typical = np.random.default_rng(0).permuted(_even_settings(formula.factors), axis=0)
+    suspects = [typical[:0]]
+    for column in formula.curved_intervals:
+        lines = Lines(formula, theta, column, typical[: 3 if len(formula.factors) > 1 else 1])
+        near = approaches(lines, landmarks_on(lines).main)[..., :28:3]
+        suspects += list(lines.settings(near.ravel()))
+    return Cancellation(formula, theta, typical, np.vstack(suspects))
 
 
 def _even_settings(factors: tuple[Factor, ...]) -> Float[np.ndarray, "n factors"]:

@@ -13,7 +13,14 @@ from jax.experimental import checkify
 
 from ..formulas.formula import Formula
 from .indeterminate import careful_value_and_gradient, has_extreme_denominator
-from .limits import Rows, limits_in_settings, limits_in_theta, oblique_direction
+from .limits import (
+    Rows,
+    limits_in_settings,
+    limits_in_theta,
+    oblique_direction,
+    ways_in,
+)
+from .precise import precise_limits
 from .regression import MeanFunction
 
 # Settings go to JAX in blocks of these sizes, so that few programs are compiled.
@@ -33,8 +40,9 @@ class Mean:
             raise ValueError(f"mean must be a function mean(x, theta), not {function!r}.")
         self._function = function
         # A formula never changes, but a user's function may read variables that do.
-        is_formula = isinstance(getattr(function, "__self__", None), Formula)
-        self._programs = _shared_programs(function) if is_formula else _Programs(function)
+        owner = getattr(function, "__self__", None)
+        self._formula = owner if isinstance(owner, Formula) else None
+        self._programs = _shared_programs(function) if self._formula else _Programs(function)
 
     def plain(self, settings: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and the gradients as autodiff gives them, with NaN where it fails."""
@@ -60,13 +68,21 @@ class Mean:
         gaps = _incomplete(rows)
         if places is not None:
             gaps = np.intersect1d(gaps, places)
+        among = settings if among is None else among
+        undefined = gaps[~np.isfinite(rows[gaps, 0])]
+        if self._formula and undefined.size:
+            ways = ways_in(settings[undefined], among)
+            limits = precise_limits(self._formula, theta, settings[undefined], ways)
+            is_found = np.isfinite(limits).all(axis=1)
+            rows[undefined[is_found]] = limits[is_found]
+            gaps = np.setdiff1d(gaps, undefined[is_found])
         if gaps.size:
             sizes = np.where(np.isfinite(rows), np.abs(rows), 0).max(axis=0)
             rows[gaps] = limits_in_settings(
                 lambda x: self._exact_rows(x, theta),
                 settings[gaps],
                 rows[gaps],
-                settings if among is None else among,
+                among,
                 sizes,
             )
             gaps = gaps[np.isnan(rows[gaps, 0])]
@@ -110,7 +126,7 @@ class Mean:
 
     def _check_indices(self, settings: np.ndarray, theta: np.ndarray) -> None:
         """Refuse a function that reads past the end of x or theta, which JAX lets pass."""
-        if isinstance(getattr(self._function, "__self__", None), Formula):
+        if self._formula:
             return
         self._refuse_overreach(settings[0], theta)
         self._refuse_clamping(settings, theta)

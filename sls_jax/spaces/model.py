@@ -1,7 +1,7 @@
 """The space of a formula on its factors."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -14,10 +14,14 @@ from ..formulas.factors import columns_of, encoded, levels_of
 from ..formulas.formula import Formula
 from .conditioning import Average, Conditioned
 from .interface import Record
-from .lines import gradients_or_nan
+from .lines import cancellation_in, gradients_or_nan
 from .quadrature import Quadrature
 from .regression import Regression
 from .resolution import Axis, draws, resolved_axes
+
+# Noise in the rows that is below the usual tolerance, and noise in which no design can be found.
+_SLIGHT_NOISE = 1e-10
+_HOPELESS_NOISE = 1e-2
 
 
 class Model(Regression):
@@ -40,6 +44,8 @@ class Model(Regression):
             gradients, formula.names, self.as_settings(self.table), names, self.gradients
         )
         if self.is_continuous:
+            # The noise allows for two units in the last place, and rounding takes half of one.
+            self.row_doubt = self.row_noise / 4 if self.row_noise > _SLIGHT_NOISE else 0.0
             self.unresolved = self._why_unresolved()
 
     def __repr__(self) -> str:
@@ -60,8 +66,11 @@ class Model(Regression):
     @cached_property
     def row_noise(self) -> float:
         """How far the rounding of a gradient moves its row, and so phi as a share of the bound."""
-        change = np.abs(self.basis.parameters().high.T)
-        return float(1e-13 + 2 * EPSILON * (self._largest @ change).max())
+        change = self.basis.parameters().high.T
+        last_digits = 2 * EPSILON * (self._largest @ np.abs(change)).max()
+        gradients_at = partial(gradients_or_nan, self.formula, self.theta)
+        lost = cancellation_in(self.formula, self.theta).remaining_errors(gradients_at) @ change
+        return float(1e-13 + last_digits + 2 * np.abs(lost).max(initial=0))
 
     def guessing(self, theta: Mapping[str, float]) -> "Model":
         """The same model, with another guess of some parameters."""
@@ -161,9 +170,17 @@ class Model(Regression):
         return found
 
     def _why_unresolved(self) -> str | None:
+        if self.row_noise > _HOPELESS_NOISE:
+            return (
+                "rounding swamps the model's gradients. Centre a factor that lies far from zero, "
+                "or part two parameters that almost coincide"
+            )
         for factor, axis in zip(self.formula.factors, self.axes, strict=True):
             if not axis.is_resolved:
-                return f'the model turns too often along "{factor.name}" to be sampled'
+                return (
+                    f'the model turns too often along "{factor.name}" to be sampled. Narrow that '
+                    "interval, or give the factor a grid"
+                )
         return None
 
 

@@ -91,7 +91,7 @@ def resolved_axes(formula: Formula, theta: np.ndarray) -> list[Axis]:
 
 def resolved_axis(lines: Lines, earlier: Axis | None = None) -> Axis:
     """The axis that resolves these lines. It keeps all that an `earlier` one has found."""
-    values, landmarks = first_samples(lines)
+    values, landmarks, are_all_found = first_samples(lines)
     if earlier is not None:
         values = np.union1d(values, earlier.nodes)
     gradients = lines.gradients(values)
@@ -123,13 +123,16 @@ def resolved_axis(lines: Lines, earlier: Axis | None = None) -> Axis:
         errors=errors[kept],
         arc=np.array([values, np.append(0, np.cumsum(chords))]),
         settings=np.concatenate(lines.settings(values[kept[: 2000 // len(lines.through) + 2]])),
-        is_resolved=is_resolved,
+        is_resolved=is_resolved and are_all_found,
         singularity=_pole(lines, values, gradients),
     )
     if earlier is None:
         return axis
     known = np.union1d(earlier.nodes, values[[0, -1]])
-    return joined([axis, earlier])._replace(moves=_sag_between(known, values, curve) > _MOVED)
+    # Earlier lines may have missed every feature, so that rounding error looked like one.
+    return joined([axis, earlier._replace(is_resolved=True)])._replace(
+        moves=_sag_between(known, values, curve) > _MOVED
+    )
 
 
 def joined(axes: Sequence[Axis]) -> Axis:

@@ -70,5 +70,11 @@ def built(
         return Product(formula, theta) if is_large else Model(formula, theta, runs)
     except ValueError as error:
         cure = "Drop that term, or add levels." if formula.is_linear else "Simplify the model."
+        if far := [x.name for x in formula.numeric if _is_far_from_zero(x)]:
+            cure += f' If it has powers of "{far[0]}", subtract a middle value from that first.'
         cause = str(error).replace("the candidates", "the runs").replace("Add candidates.", cure)
         raise ValueError(cause.replace("Drop it, or add candidates.", cure)) from None
+
+
+def _is_far_from_zero(factor: Factor) -> bool:
+    return bool(np.abs(factor.codes).min() > 20 * np.ptp(factor.codes) > 0)

@@ -195,3 +195,35 @@ def test_seeded_models_against_dense_grids(seed):
     outcome = judged(seed, with_plan=seed % 5 == 0)
     assert not outcome.faults
     assert outcome.status == "converged"
+
+
+@pytest.mark.parametrize("sharpness", [300, 1e5])
+def test_the_best_of_many_pulses_is_found(sharpness):
+    def best_over(hours):
+        text = "b + a*exp(k*(cos(2*pi*(x-m)/24)-1))*exp(-x/500)"
+        theta = {"b": 1, "a": 1, "k": sharpness, "m": 7.3}
+        return sls.solve(sls.model(text, {"x": sls.interval(0, hours)}, theta=theta), 0)
+
+    # The pulses fade, so a year offers nothing better than its first day.
+    year = best_over(8760)
+    assert year.converged
+    assert year.value == pytest.approx(best_over(24).value, abs=1e-7)
+
+
+def test_a_peak_is_found_when_its_square_is_multiplied_out():
+    text = "b*x + a*(x/100 + 5*exp(-(x*x - 2*37.1*x + 37.1^2)/1e-4))^2"
+    space = sls.model(text, {"x": sls.interval(0, 100)}, theta={"b": 1, "a": 1})
+    assert sls.solve(space, 0).design.settings == pytest.approx([37.1, 100])
+
+
+def test_a_plan_for_one_parameter_does_not_lean_on_a_far_tail():
+    space = sls.model(
+        "k/(1+exp(-r*(x-m)))", {"x": sls.interval(0, 100)}, theta={"k": 1, "r": 1, "m": 20}
+    )
+    assert sls.plan(space, 12, 0.5, sls.subset(["m"])).efficiency > 0.99
+
+
+def test_a_plan_for_one_prediction_has_its_exact_setting():
+    space = sls.model("~ x + I(x^2)", {"x": sls.interval(0, 100)})
+    plan = sls.plan(space, 6, 0, sls.linear([1, 37.25, 37.25**2]))
+    assert plan.settings.tolist() == [37.25] * 6

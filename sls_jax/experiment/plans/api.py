@@ -17,13 +17,15 @@ from ...spaces.cube import binary
 from ...spaces.interface import Space
 from ...spaces.stack import checked_models
 from ...spaces.stages import Done, made_runs, staged
-from .finding import Request, found_runs
+from .finding import Request, found_runs, singular_plans
 from .optima import optima_for
 from .result import Plan, merged, values_under
 
 MAX_RUNS = 100_000
 MAX_Q = 300
 _MOST_SCENARIOS = 1000
+# The relative gain for which a setting gets further digits.
+_WORTH_A_DIGIT = 1e-4
 
 
 def plan(
@@ -71,12 +73,18 @@ def plan(
         request = Request(models, ts, rule, runs, bool(replicates), made, deadline, random)
         found = found_runs(request, optima)
         values = values_under(models, rule, merged(first, found), ts)
-        if values.min() == -np.inf and rule.allows_singular:
+        if values.min() == -np.inf:
             # In the far tail of a curve, a gradient that the search took for zero is not quite so.
             found = found_runs(request._replace(needs_regular=True), optima)
             values = values_under(models, rule, merged(first, found), ts)
+        for other in singular_plans(request, optima) if count == 1 else ():
+            rival = values_under(models, rule, merged(first, other), ts)
+            margin = _WORTH_A_DIGIT * (abs(rival.min()) if rule.degree else 1)
+            if rival.min() - margin > values.min():
+                found, values = other, rival
     if values.min() == -np.inf:
-        raise ValueError(f"no nonsingular plan of {runs} runs was found on {first}: add runs.")
+        cure = ": add runs" if first.unresolved is None else f", since {first.unresolved}"
+        raise ValueError(f"no nonsingular plan of {runs} runs was found on {first}{cure}.")
     shares = optima.efficiencies(values, models, rule)
     return Plan(
         *found,

@@ -1,6 +1,6 @@
 """Choose the region for a space, and lead the search through it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from .intervals import Settable, coarse_axes, tidied
 from .listed import listed_region
 from .optima import Optima
 from .regions import Digits, Region, Runs
+from .rounding import efficient_counts
 from .scores import Judge, Scenario
 from .search import Search
 from .starts import Starts
@@ -68,6 +69,31 @@ def found_runs(request: Request, optima: Optima) -> Runs:
     if first.is_continuous and isinstance(region, AxesRegion):
         return _on_settable_values(request, region, judge, ceiling, search.finalists[:_FINALISTS])
     return region.runs(random.permutation(search.finalists[0]))
+
+
+def singular_plans(request: Request, optima: Optima) -> Iterator[Runs]:
+    """Roundings of an optimum on intervals that has fewer points than parameters.
+
+    Such a plan estimates its target only at exact settings, which the search may not have.
+    """
+    first, optimum = request.models[0], optima.design
+    if not (isinstance(first, Model) and first.is_continuous and request.replicates and optimum):
+        return
+    is_heavy = optimum.weights > 1e-4
+    if not 0 < is_heavy.sum() < first.q:
+        return
+    table = np.reshape(np.asarray(optimum.settings), (optimum.length, -1))[is_heavy]
+    weights = optimum.weights[is_heavy]
+    table = table.repeat(efficient_counts(weights / weights.sum(), request.runs), axis=0)
+    table = request.random.permutation(table)
+    for digits in range(4, 11):
+        rounded = np.array([[float(f"{x:.{digits}g}") for x in row] for row in table.tolist()])
+        # A setting at an end or at a level stays as it is.
+        for column, factor in enumerate(first.formula.factors):
+            is_fixed = np.isin(table[:, column], factor.codes)
+            inside = rounded[:, column].clip(factor.codes.min(), factor.codes.max())
+            rounded[:, column] = np.where(is_fixed, table[:, column], inside)
+        yield Runs(first.gradients(rounded), first.as_settings(rounded))
 
 
 def _on_settable_values(

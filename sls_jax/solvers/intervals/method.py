@@ -22,6 +22,8 @@ _NEAR = 0.03
 _ACCURACY = 1e-8
 _NOISY_GAP = 1e-7
 _MOST_OFFERS = 4
+# A design with more points than so many scans add is of no use, however small its gap.
+_MOST_POINTS = 4
 _SETS = ("ids", "entering", "dropped")
 
 
@@ -53,15 +55,18 @@ class OnIntervals(Newton):
         # A few more rounds are better than a cluster.
         self._offers += 1
         if self._offers > _MOST_OFFERS or pause.stuck or self._iterations >= self.problem.max_iter:
-            yield self._design(*reduced(self._store, self._support())[:2])
-            yield from super().results(pause)
+            whole = reduced(self._store, self._support())
+            if len(whole.ids) <= _MOST_POINTS * self.scan_size:
+                yield self._design(*whole[:2])
+            if len(self._ids) <= _MOST_POINTS * self.scan_size:
+                yield from super().results(pause)
 
     def release(self, run: int) -> None:
         self._offers = 0
 
     def _is_growing(self) -> bool:
         """Where psi is flat, rounding alone offers new points without end."""
-        return super()._is_growing() and self._gap > _NOISY_GAP
+        return super()._is_growing() and self._gap > max(_NOISY_GAP, 30 * self._store.noise)
 
     def _merged(self, reaches: Sequence[float]) -> Iterator[Support]:
         """The support with its clusters merged, for each reach that gives another."""

@@ -45,12 +45,13 @@ class Compromise(Ended):
 
     def summary(self) -> str:
         figures = [] if self.goal == "maximin" else [f"mean value {self.value:.9g}"]
-        if self.efficiencies is not None:
+        if self.efficiencies is not None and self.status != "unresolved":
             least = percent(self.efficiencies.min(), 2, self.certificate == "relaxation")
             figures.append(f"least efficiency {least}")
+        figures.append(f"gap {self.gap:.1e}")
         return (
             f"{self.goal.capitalize()} {self.criterion}-design for {self.prior.size:,} scenarios: "
-            f"{', '.join(figures)}, gap {self.gap:.1e}, {self.status}; {self.design.describe()}"
+            f"{', '.join(figures)}, {self.status}; {self.design.describe()}"
         )
 
 

@@ -1,0 +1,63 @@
+"""Two stand-ins for NumPy in which an expression can be evaluated, to see what rounding costs it.
+
+A difference of nearly equal numbers loses its digits, as 1 - exp(-x) does near x = 0. One
+arithmetic finds where that happens, and the other has enough digits to do better there.
+"""
+
+import operator
+from collections.abc import Callable
+from types import ModuleType
+from typing import cast
+
+import numpy as np
+
+# The relative error that `coarse_arithmetic` gives every operation.
+COARSE_ERROR = 2.0**-30
+
+Operation = Callable[..., object]
+
+
+class _Coarse:
+    def __init__(self) -> None:
+        self._count = 0
+
+    def __getattr__(self, name: str) -> Operation:
+        function: Operation = getattr(np, name)
+        if name in ("asarray", "negative", "positive", "abs", "minimum", "maximum"):
+            return function  # These round nothing.
+        self._count += 1
+        # The errors differ, so that those of two terms do not cancel as the terms do.
+        factor = 1 + COARSE_ERROR * np.sin(2.4 * self._count**2)
+        return lambda *operands: factor * function(*operands)
+
+
+def coarse_arithmetic() -> ModuleType:
+    """NumPy with a far larger rounding error. Each new one makes the same errors in turn."""
+    return cast(ModuleType, _Coarse())
+
+
+class Fine:
+    """Single numbers of mpmath, with as many bits as `context.prec` is set to."""
+
+    def __init__(self) -> None:
+        import mpmath
+
+        # A context of its own leaves the precision of a user's mpmath alone.
+        self.context = context = mpmath.MPContext()
+        self._renamed: dict[str, Operation] = {
+            "asarray": context.mpf,
+            "add": operator.add,
+            "subtract": operator.sub,
+            "multiply": operator.mul,
+            "divide": operator.truediv,
+            "negative": operator.neg,
+            "positive": operator.pos,
+            "abs": abs,
+            "minimum": min,
+            "maximum": max,
+            "arctan": context.atan,
+            "log2": lambda x: context.log(x, 2),
+        }
+
+    def __getattr__(self, name: str) -> Operation:
+        return self._renamed.get(name) or cast(Operation, getattr(self.context, name))

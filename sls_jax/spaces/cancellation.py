@@ -1,0 +1,119 @@
+"""Gradients that stay right where a model takes the difference of nearly equal numbers.
+
+Near x = 0, float64 makes nonsense of (1 - exp(-x)) / x, and a search would find that nonsense
+informative. Such settings are recognised, and worked out again with more digits.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from ..base.algebra import EPSILON
+from ..formulas.arithmetic import COARSE_ERROR, coarse_arithmetic
+from ..formulas.formula import Formula
+from .limits import ways_in_theta
+from .precise import MOST_SETTINGS, precise_limits, precise_rows
+
+# The relative error from which a gradient is worked out again.
+_MOST_ERROR = 1e-10
+# The relative change in theta that shows how an error of the mean carries over to its gradient.
+_STEP = 1e-6
+_MEASURED = 8
+
+
+class Cancellation:
+    """The rounding errors of one model at one theta.
+
+    `typical` settings are spread over its region, and `suspects` lie near its landmarks.
+
+    Attributes:
+        most_error: The largest relative error that is left in a gradient. A search cannot afford
+            more digits everywhere, so it is higher if most settings on an interval are affected.
+        is_defined: False if theta makes a 0 / 0 at every setting, as p = 0 does in (x^p - 1) / p.
+    """
+
+    def __init__(
+        self, formula: Formula, theta: np.ndarray, typical: np.ndarray, suspects: np.ndarray
+    ) -> None:
+        self._formula = formula
+        self._theta = theta
+        self._typical = typical
+        self._known: dict[bytes, np.ndarray] = {}
+        self.most_error = _MOST_ERROR
+        self.is_defined = True
+        self._can_cancel = any(each.can_cancel for each in formula.expressions)
+        self._is_watched = self._can_cancel
+        if not self._can_cancel:
+            return
+        sizes = np.abs(self._values(typical, theta, is_coarse=False))
+        self.is_defined = bool(np.isfinite(sizes).all(axis=1).any())
+        # Not the largest, which may itself be nonsense.
+        self._sizes = np.quantile(np.where(np.isfinite(sizes), sizes, 0), 0.98, axis=0) + 1e-300
+        if formula.intervals:
+            self._typical_errors = self._estimates(typical)
+            self.most_error = max(_MOST_ERROR, 10 * np.quantile(self._typical_errors, 0.8))
+            worst = self._estimates(suspects).max(initial=self._typical_errors.max())
+            self._is_watched = worst > self.most_error
+
+    def gradients(self, table: Float[np.ndarray, "n factors"]) -> Float[np.ndarray, "n q"]:
+        """Those of autodiff, but for the settings where it has lost too many digits."""
+        gradients = np.asarray(self._formula.gradients(table, self._theta))
+        errors = self.errors(table)
+        places = np.flatnonzero(errors > self.most_error)
+        for place in places[np.argsort(-errors[places])[:MOST_SETTINGS]].tolist():
+            gradients[place] = self._precise(table[place])
+        return gradients
+
+    def errors(self, table: Float[np.ndarray, "n factors"]) -> Float[np.ndarray, "n"]:
+        """Estimates of the relative errors of autodiff, or zeros if none can matter."""
+        return self._estimates(table) if self._is_watched else np.zeros(len(table))
+
+    def remaining_errors(
+        self, gradients_at: Callable[[np.ndarray], np.ndarray]
+    ) -> Float[np.ndarray, "n q"]:
+        """The true errors of these gradients, at a few settings that may have the largest."""
+        none = np.zeros((0, len(self._theta)))
+        if not (self._can_cancel and self._formula.intervals):
+            return none
+        errors = np.where(self._typical_errors > self.most_error, 0, self._typical_errors)
+        # If theta itself makes a 0 / 0, every gradient is a limit, which has an error too.
+        if errors.max() < 100 * EPSILON and self.is_defined:
+            return none
+        table = self._typical[np.argsort(-errors, kind="stable")[:_MEASURED]]
+        ways = [np.append(0 * table[0], way) for way in ways_in_theta(self._theta)]
+        exact = precise_limits(self._formula, self._theta, table, np.stack([ways] * _MEASURED, 1))
+        misses = gradients_at(table) - exact[:, 1:]
+        return np.asarray(misses[np.isfinite(misses).all(axis=1)])
+
+    def _precise(self, setting: np.ndarray) -> np.ndarray:
+        key = setting.tobytes()
+        if key not in self._known:
+            self._known[key] = precise_rows(self._formula, self._theta, setting[None])[0, 1:]
+        return self._known[key]
+
+    @np.errstate(all="ignore")
+    def _estimates(self, table: np.ndarray) -> Float[np.ndarray, "n"]:
+        """The effect of coarser rounding on the model, scaled down to that of float64."""
+        theta = self._theta
+        plain = self._values(table, theta, is_coarse=False)
+        effects = self._values(table, theta, is_coarse=True) - plain
+        sizes = np.maximum(self._sizes, np.abs(plain))
+        shares = np.abs(effects) / sizes
+        if not self._formula.is_linear:
+            moved = theta + _STEP * np.sin(1 + np.arange(len(theta))) * np.where(theta, theta, 1)
+            ahead = self._values(table, moved, is_coarse=False)
+            change = self._values(table, moved, is_coarse=True) - ahead - effects
+            shares = np.fmax(shares, np.abs(change) / (_STEP * sizes + np.abs(ahead - plain)))
+        # What is not finite is a matter for a limit.
+        return np.asarray(np.where(np.isfinite(shares), shares, 0).max(axis=1)) * (
+            EPSILON / COARSE_ERROR
+        )
+
+    def _values(
+        self, table: np.ndarray, theta: np.ndarray, is_coarse: bool
+    ) -> Float[np.ndarray, "n k"]:
+        values = self._formula.named(table, theta)
+        xp = coarse_arithmetic() if is_coarse else np
+        parts = [each(values, xp) for each in self._formula.expressions if each.can_cancel]
+        return np.column_stack([np.broadcast_to(part, len(table)) for part in parts])

@@ -13,6 +13,8 @@ import numpy as np
 
 # The relative error that `coarse_arithmetic` gives every operation.
 COARSE_ERROR = 2.0**-30
+# A little beyond the binary exponent of the largest float64.
+_LARGEST_EXPONENT = 1100
 
 Operation = Callable[..., object]
 
@@ -60,4 +62,14 @@ class Fine:
         }
 
     def __getattr__(self, name: str) -> Operation:
-        return self._renamed.get(name) or cast(Operation, getattr(self.context, name))
+        if name in self._renamed:
+            return self._renamed[name]
+        function: Operation = getattr(self.context, name)
+
+        def bounded(*operands: object) -> object:
+            # mpmath never overflows, and would work for ever on a tower such as 9^9^9^9.
+            if max(map(self.context.mag, operands)) > _LARGEST_EXPONENT:
+                raise OverflowError
+            return function(*operands)
+
+        return bounded

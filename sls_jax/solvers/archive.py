@@ -22,6 +22,8 @@ from .method import Saved
 
 Header: TypeAlias = dict[str, Any]
 _PIECE = 2**22
+# Zip64 needs so many bytes for the sizes and the place of a large entry.
+_LONGEST_EXTRA = 32
 _PART = re.compile(r"[0-9a-f]{16}-\d+\.npz")
 
 
@@ -82,6 +84,9 @@ def _write_file(path: Path, arrays: Saved) -> None:
 def _read_file(path: Path, groups: dict[str, Saved], verify: bool) -> None:
     with zipfile.ZipFile(path) as archive:
         for number, entry in enumerate(archive.infolist()):
+            # A damaged length of either field would hide the entries after it.
+            if entry.comment or len(entry.extra) > _LONGEST_EXTRA:
+                raise ValueError(f"{entry.filename} has a damaged entry in the directory")
             group, _, name = entry.filename.removesuffix(".npy").rpartition("/")
             with archive.open(entry) as stream:
                 if name.startswith(ENTRY) and entry.compress_type == zipfile.ZIP_STORED:

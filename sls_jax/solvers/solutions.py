@@ -66,6 +66,7 @@ class Ended:
     method: str
     certificate: str
     design: Design
+    origin: Origin
 
     @property
     def converged(self) -> bool:

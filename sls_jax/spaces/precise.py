@@ -1,13 +1,13 @@
 """A model's mean and gradient at single settings, worked out with hundreds of digits."""
 
 from functools import cache
-from numbers import Real
 from types import ModuleType
 from typing import cast
 
 import numpy as np
 from jaxtyping import Float
 
+from ..base.algebra import Array
 from ..formulas.arithmetic import Fine
 from ..formulas.formula import Formula
 
@@ -60,6 +60,7 @@ def _limit(
     return np.where(settles, near, np.where(vanishes, 0.0, np.nan))
 
 
+@np.errstate(all="ignore")
 def _row(
     formula: Formula, theta: np.ndarray, setting: np.ndarray, way: np.ndarray, bits: int
 ) -> np.ndarray:
@@ -74,9 +75,9 @@ def _row(
     for name, step in zip(names, way.tolist(), strict=False):
         values[name] += context.ldexp(step, -bits)
 
-    def evaluated(changes: dict[str, Real]) -> list[Real]:
+    def evaluated(changes: dict[str, Array]) -> list[Array]:
         xp = cast(ModuleType, fine)
-        return [cast(Real, each(values | changes, xp)) for each in formula.expressions]
+        return [each(values | changes, xp) for each in formula.expressions]
 
     try:
         parts = evaluated({})

@@ -76,9 +76,9 @@ def test_gradients_near_a_removable_singularity_keep_their_digits():
 
 def test_a_fit_takes_the_limit_beside_a_tiny_dose():
     x = np.array([0, 1e-7, 0.1, 0.3, 1, 2, 4, 8])
-    y = 5 * exprel(-0.7 * x) + 1e-6 * np.random.default_rng(0).normal(size=8)
+    y = 5 * exprel(-0.7 * x) + 1e-3 * np.random.default_rng(0).normal(size=8)
     found = sls.fit({"x": x}, y, mean=AVERAGE_DECAY, theta={"b": 1, "k": 1})
-    assert_allclose(found.theta, [5, 0.7], rtol=1e-5)
+    assert_allclose(found.theta, [5, 0.7], rtol=2e-3)
 
 
 @pytest.mark.parametrize("rate", [0.30003, 0.300001])

@@ -123,6 +123,10 @@ def uneven_spreads() -> Iterator[Case]:
         X = groups(4, size)
         name = f"4 groups of {size} with one mean, one {ratio} times as wide"
         yield Case(name, X, np.full(len(X), 10.0), X @ [1, ratio, 1, 1])
+    for size in (50, 500):
+        X = groups(2, size)
+        name = f"2 groups of {size} with one mean, one 1.5 times as wide"
+        yield Case(name, X, np.full(len(X), 10.0), X @ [1, 1.5])
 
 
 def rates(case: Case, is_counted: Callable[[list[str], list[int]], bool], trials: int) -> list[str]:

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -66,7 +67,11 @@ class Ended:
     method: str
     certificate: str
     design: Design
-    origin: Origin
+
+    if TYPE_CHECKING:
+
+        @property
+        def origin(self) -> Origin: ...
 
     @property
     def converged(self) -> bool:

@@ -23,10 +23,12 @@ from .numbers import is_code, looks_numeric, rough_number
 from .planned import planned_rows
 from .table import Table
 from .tags import NOT_MADE, TAG
-from .text import as_name
+from .text import Caution, as_name
 
 # These would lose digits as numbers, or name a well of a plate, as 3E2 does.
 _IDENTIFIER = re.compile(r"\d{16,}|\d+[eE]\d+")
+# Beside "5,6,7", a cell "1,2" is no number either.
+_LIST = re.compile(r"\d+(,\d+){2,}")
 
 
 def with_log(
@@ -71,10 +73,27 @@ def _read_log(table: Table, used: Collection[int | None], response: str | None) 
             places[name] = column
             # Between commas, a cell such as "1,2" is more likely a list than a number.
             may_have_commas = table.separator != "," or table.decimal == ","
-            log[name] = _typed(cells, _numbers_in(table, column), may_have_commas)
+            numbers = _numbers_in(table, column)
+            log[name] = _typed(cells, numbers, may_have_commas)
+            if may_have_commas and not numbers:
+                _note_doubtful_points(table, column)
     if (measure := _measure_in({name: log[name] for name in places}, response)) is not None:
         log[measure] = _responses(log[measure], _numbers_in(table, places[measure]))
     return log
+
+
+def _note_doubtful_points(table: Table, column: int) -> None:
+    """A new sheet has decimal points, so there nothing would show that 1.200 was in doubt."""
+    for cell in table.text(column):
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", cell):
+            table.notes.append(
+                Caution(
+                    f'In {table.source}, column {table.name(column)} has "{cell}", whose point may '
+                    "set off thousands. A new sheet reads it as a decimal point, unless you give "
+                    '--decimal ",".'
+                )
+            )
+            return
 
 
 def _measure_in(log: Log, response: str | None) -> str | None:
@@ -95,9 +114,8 @@ def _typed(
     cells: list[str], numbers: dict[int, float], may_have_commas: bool = False
 ) -> list[object]:
     """The cells, each with the type that it has in a workbook, or that its text plainly shows."""
-    if any(
-        is_code(cell) or _IDENTIFIER.fullmatch(cell) for cell in map(cells.__getitem__, numbers)
-    ):
+    has_codes = any(is_code(cells[k]) or _IDENTIFIER.fullmatch(cells[k]) for k in numbers)
+    if has_codes or any(map(_LIST.fullmatch, cells)):
         numbers = {}
     if may_have_commas:
         cells = [_with_point(x, numbers[k]) if k in numbers else x for k, x in enumerate(cells)]

@@ -6,36 +6,39 @@ arithmetic finds where that happens, and the other has enough digits to do bette
 
 import operator
 from collections.abc import Callable
-from types import ModuleType
-from typing import cast
 
 import numpy as np
 
-# The relative error that `coarse_arithmetic` gives every operation.
-COARSE_ERROR = 2.0**-30
+_EXACT = ("asarray", "negative", "positive", "abs", "minimum", "maximum")
 # A little beyond the binary exponent of the largest float64.
 _LARGEST_EXPONENT = 1100
 
 Operation = Callable[..., object]
 
 
-class _Coarse:
-    def __init__(self) -> None:
+class Coarse:
+    """NumPy with this relative error in each operation. Each new one makes the same errors in turn.
+
+    `denominators` collects what it divides by.
+    """
+
+    def __init__(self, error: float) -> None:
+        self._error = error
         self._count = 0
+        self.denominators: list[np.ndarray] = []
+
+    def divide(self, numerator: np.ndarray, denominator: np.ndarray) -> object:
+        self.denominators.append(denominator)
+        return self.true_divide(numerator, denominator)
 
     def __getattr__(self, name: str) -> Operation:
         function: Operation = getattr(np, name)
-        if name in ("asarray", "negative", "positive", "abs", "minimum", "maximum"):
-            return function  # These round nothing.
+        if not self._error or name in _EXACT:
+            return function
         self._count += 1
         # The errors differ, so that those of two terms do not cancel as the terms do.
-        factor = 1 + COARSE_ERROR * np.sin(2.4 * self._count**2)
+        factor = 1 + self._error * np.sin(2.4 * self._count**2)
         return lambda *operands: factor * function(*operands)
-
-
-def coarse_arithmetic() -> ModuleType:
-    """NumPy with a far larger rounding error. Each new one makes the same errors in turn."""
-    return cast(ModuleType, _Coarse())
 
 
 class Fine:

@@ -75,8 +75,8 @@ class Expression:
 
     @cached_property
     def can_cancel(self) -> bool:
-        """Whether it has a sum or a difference, in which digits may be lost."""
-        return any(isinstance(node, ast.Add | ast.Sub) for node in ast.walk(self._tree))
+        """Whether it may lose digits: in a sum, or near a zero of a function such as sin."""
+        return any(isinstance(x, ast.Add | ast.Sub | ast.Call) for x in ast.walk(self._tree))
 
     @cached_property
     def _phases(self) -> list[_Node]:

@@ -5,12 +5,14 @@ informative. Such settings are recognised, and worked out again with more digits
 """
 
 from collections.abc import Callable
+from types import ModuleType
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
 
 from ..base.algebra import EPSILON
-from ..formulas.arithmetic import COARSE_ERROR, coarse_arithmetic
+from ..formulas.arithmetic import Coarse
 from ..formulas.formula import Formula
 from .limits import ways_in_theta
 from .precise import MOST_SETTINGS, precise_limits, precise_rows
@@ -19,6 +21,8 @@ from .precise import MOST_SETTINGS, precise_limits, precise_rows
 _MOST_ERROR = 1e-10
 # The relative change in theta that shows how an error of the mean carries over to its gradient.
 _STEP = 1e-6
+# The relative error that every operation is given, to see what it does.
+_COARSE = 2.0**-30
 _MEASURED = 8
 
 
@@ -46,7 +50,7 @@ class Cancellation:
         self._is_watched = self._can_cancel
         if not self._can_cancel:
             return
-        sizes = np.abs(self._values(typical, theta, is_coarse=False))
+        sizes = np.abs(self._values(typical, theta, Coarse(0)))
         self.is_defined = bool(np.isfinite(sizes).all(axis=1).any())
         # Not the largest, which may itself be nonsense.
         self._sizes = np.quantile(np.where(np.isfinite(sizes), sizes, 0), 0.98, axis=0) + 1e-300
@@ -96,24 +100,43 @@ class Cancellation:
     def _estimates(self, table: np.ndarray) -> Float[np.ndarray, "n"]:
         """The effect of coarser rounding on the model, scaled down to that of float64."""
         theta = self._theta
-        plain = self._values(table, theta, is_coarse=False)
-        effects = self._values(table, theta, is_coarse=True) - plain
+        here = Coarse(0)
+        plain = self._values(table, theta, here)
+        effects = self._values(table, theta, Coarse(_COARSE)) - plain
         sizes = np.maximum(self._sizes, np.abs(plain))
-        shares = np.abs(effects) / sizes
+        shares = np.abs(effects) / sizes / _COARSE
         if not self._formula.is_linear:
             moved = theta + _STEP * np.sin(1 + np.arange(len(theta))) * np.where(theta, theta, 1)
-            ahead = self._values(table, moved, is_coarse=False)
-            change = self._values(table, moved, is_coarse=True) - ahead - effects
-            shares = np.fmax(shares, np.abs(change) / (_STEP * sizes + np.abs(ahead - plain)))
+            there = Coarse(0)
+            ahead = self._values(table, moved, there)
+            change = self._values(table, moved, Coarse(_COARSE)) - ahead - effects
+            scale = _STEP * sizes + np.abs(ahead - plain)
+            shares = np.fmax(shares, np.abs(change) / scale / _COARSE)
+            behind = Coarse(0)
+            self._values(table, 2 * theta - moved, behind)
+            shares = np.fmax(shares, _growth(here, there, behind) * sizes / scale)
         # What is not finite is a matter for a limit.
-        return np.asarray(np.where(np.isfinite(shares), shares, 0).max(axis=1)) * (
-            EPSILON / COARSE_ERROR
-        )
+        return np.asarray(EPSILON * np.where(np.isfinite(shares), shares, 0).max(axis=1))
 
     def _values(
-        self, table: np.ndarray, theta: np.ndarray, is_coarse: bool
+        self, table: np.ndarray, theta: np.ndarray, arithmetic: Coarse
     ) -> Float[np.ndarray, "n k"]:
         values = self._formula.named(table, theta)
-        xp = coarse_arithmetic() if is_coarse else np
+        xp = cast(ModuleType, arithmetic)
         parts = [each(values, xp) for each in self._formula.expressions if each.can_cancel]
         return np.column_stack([np.broadcast_to(part, len(table)) for part in parts])
+
+
+def _growth(here: Coarse, ahead: Coarse, behind: Coarse) -> Float[np.ndarray, "n 1"]:
+    """The largest relative change of a denominator, between these evaluations.
+
+    The two terms of the quotient rule are that large, and may cancel although the quotient itself
+    is exact, as for sin(u) / u. A steep exponential grows on one side only, and does no such harm.
+    """
+    growth = np.zeros((1, 1))
+    for own, *others in zip(
+        here.denominators, ahead.denominators, behind.denominators, strict=True
+    ):
+        changes = np.minimum(*(np.abs((other - own) / own) for other in others))
+        growth = np.maximum(growth, np.where(changes < np.inf, changes, 0).reshape(-1, 1))
+    return growth

@@ -90,7 +90,9 @@ def oblique_direction(theta: np.ndarray) -> np.ndarray:
 def ways_in(table: np.ndarray, among: np.ndarray) -> Float[np.ndarray, "2 n factors"]:
     """Two steps from each setting towards its neighbours, from either side and at other angles."""
     up, down = _gaps_to_neighbours(table, among)
-    return np.stack([up, down * 0.37 ** np.arange(table.shape[1])])
+    # Neither runs along a diagonal, on which a 0 / 0 such as (a - b) / log(a / b) would stay one.
+    places = np.arange(table.shape[1])
+    return np.stack([up * 0.83**places, down * 0.37**places])
 
 
 def _gaps_to_neighbours(table: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

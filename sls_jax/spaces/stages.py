@@ -102,9 +102,7 @@ def made_runs(space: Space, done: Done) -> Design | None:
     if is_not_made.all():  # A sheet that is still to be filled in stands for its runs.
         is_not_made = ~is_not_made if was_not_made is None else was_not_made
     if is_not_made[rows].any():
-        names = log.get("run", range(1, len(counts) + 1))
-        open_rows = np.flatnonzero(is_not_made).tolist()
-        listed = checks.listing("run", [names[k] or k + 1 for k in open_rows])
+        listed = _runs_named(log, np.flatnonzero(is_not_made).tolist())
         warnings.warn(f"With no response, these count as not made: {listed}.", stacklevel=3)
     if is_not_made[rows].all():
         raise ValueError("no run of done has both a response and a weight.")
@@ -128,6 +126,11 @@ def _with_factors_of(model: Model, runs: Design) -> tuple[Design, Log]:
         return runs, former
     for factor in added:
         cells = log.pop(factor.name)
+        if gaps := [k for k, cell in enumerate(cells) if cell is None or not str(cell).strip()]:
+            raise ValueError(
+                f'the new factor "{factor.name}" has no value in {_runs_named(log, gaps)} of the '
+                "runs already made: fill it in, or take those out of a copy of the sheet."
+            )
         settings[factor.name] = cells if factor.is_text else list(map(value_of, cells))
     design = model.design_at(encoded(model.formula.factors, settings), runs.run_counts)
     own = design.labels._replace(
@@ -148,6 +151,11 @@ def _require_earlier_levels(model: Model, settings: Log) -> None:
                 ) from None
 
 
+def _runs_named(log: Log, places: Sequence[int]) -> str:
+    numbers = log.get("run")
+    return checks.listing("run", [(numbers and numbers[k]) or k + 1 for k in places])
+
+
 def _note_words_as_responses(log: Log) -> None:
     responses = log.get("response", ())
     # A reading such as "<0.05" was made, though it is no number.
@@ -157,8 +165,7 @@ def _note_words_as_responses(log: Log) -> None:
         if isinstance(cell, str) and not (looks_missing(cell) or any(map(str.isdigit, cell)))
     ]
     if places:
-        names = log.get("run", range(1, len(responses) + 1))
-        listed = checks.listing("run", [names[k] or k + 1 for k in places])
+        listed = _runs_named(log, places)
         warnings.warn(
             f'A response such as "{responses[places[0]]}" is no number, and yet these count as '
             f"made: {listed}. If a run failed, empty its response, and the plan will replace it.",
@@ -188,7 +195,14 @@ def _log(space: Space, done: Done, given: Design) -> Log:
 
 def _with_response(space: Space, log: Log) -> tuple[Log, str | None]:
     """The log with its responses under "response", and their own heading if that was another."""
-    measure = named_response(log, space.formula.text.response if isinstance(space, Model) else None)
+    stated = space.formula.text.response if isinstance(space, Model) else None
+    measure = named_response(log, stated)
+    if stated and heading_of(log, stated) not in (None, measure):
+        warnings.warn(
+            f'The runs already made have both "{measure}" and "{stated}". "{measure}" decides '
+            f'which count as made, but fit will take "{stated}", which the model names.',
+            stacklevel=4,
+        )
     numeric = [name for name, column in log.items() if any(map(is_number, column))]
     numeric = [name for name in numeric if may_be_measured(name)]
     if measure is None and (measure := likely_response(numeric)):

@@ -381,3 +381,19 @@ def test_a_remark_is_passed_over_when_the_response_is_renamed(command):
     frame = sheet("temp pH").rename(columns={"response": "Yield %"})
     frame = pd.concat([frame, pd.DataFrame({"run": ["balance recalibrated"]})])
     assert len(next_stage(command, frame)[0]) == 14
+
+
+def test_a_second_stage_keeps_lists_and_notes_doubtful_points(command):
+    wells = ["1,2", "5,6,7", "1,10"] * 4
+    frame = sheet("temp pH").assign(wells=wells, cells=["1.200", "950"] * 6)
+    later, notes = next_stage(command, frame, sep=";", decimal=",")
+    assert later.wells[:12].tolist() == wells
+    assert 'column "cells" has "1.200"' in notes
+
+
+def test_a_second_stage_names_the_runs_that_lack_a_new_factor(command):
+    sheet("temp pH").assign(day=[1, 2, None] + [2] * 9).to_csv("s.csv", index=False)
+    options = '--model "~ temp + day" --factor temp=20,80 --factor day=1,2'
+    status, _, err = command(f"plan --done s.csv --runs 2 {options}")
+    assert status == 2
+    assert '"day" has no value in run 3' in err

@@ -31,7 +31,22 @@ def gate_gradients(x):
     return np.column_stack([10 * rate, -slope, rate - u * slope])
 
 
+def sinc_gradients(x):
+    u = 5 * (x - 0.3)
+    slope = -spherical_jn(1, np.abs(u)) * np.sign(u)
+    return np.column_stack([np.sinc(u / np.pi), slope * (x - 0.3), -5 * slope])
+
+
+def grating_gradients(x):
+    """Of five slits, as a sum of cosines."""
+    amplitude = 1 + 2 * np.cos(2 * np.pi * x) + 2 * np.cos(4 * np.pi * x)
+    slope = 4 * np.pi * x * (np.sin(2 * np.pi * x) + 2 * np.sin(4 * np.pi * x))
+    return np.column_stack([amplitude**2, 2 * amplitude * slope])
+
+
 CASES = {
+    "sinc": ("a*sin(w*(x-c))/(w*(x-c))", {"a": 1, "w": 5, "c": 0.3}, -1, 2, sinc_gradients),
+    "grating": ("a*(sin(5*pi*x/d)/sin(pi*x/d))^2", {"a": 1, "d": 1}, 0, 1.5, grating_gradients),
     "decay": (AVERAGE_DECAY, {"b": 1, "k": 1}, 0, 10, lambda x: decay_gradients(x, 1)),
     "slow decay": (AVERAGE_DECAY, {"b": 1, "k": 0.3}, 0, 10, lambda x: decay_gradients(x, 0.3)),
     "linear": (
@@ -72,6 +87,27 @@ def test_gradients_near_a_removable_singularity_keep_their_digits():
     x = np.geomspace(1e-30, 1, 31)
     space = sls.model(AVERAGE_DECAY, {"x": [0, *x]}, theta={"b": 1, "k": 2})
     assert_allclose(space.points, [[1, 0], *decay_gradients(x, 2)], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["sinc", "grating"])
+def test_a_grid_may_miss_a_singularity_by_its_last_digit(name):
+    text, theta, _, _, gradients = CASES[name]
+    x = np.linspace(0, 1, 11)
+    space = sls.model(text, {"x": x}, theta=theta)
+    assert_allclose(space.points, gradients(x), rtol=0, atol=1e-9)
+
+
+def test_a_limit_is_found_on_the_diagonal_of_two_factors():
+    space = sls.model("u*(a-b)/log(a/b)", {"a": [5, 10], "b": [5, 10]}, theta={"u": 3})
+    assert_allclose(space.points[:, 0], [5, 5 / np.log(2), 5 / np.log(2), 10])
+
+
+def test_the_height_of_a_peak_is_best_measured_on_top():
+    text, theta, low, high, _ = CASES["sinc"]
+    space = sls.model(text, {"x": sls.interval(low, high)}, theta=theta)
+    found = sls.solve(space, 0, sls.linear([1, 0, 0]))
+    assert found.converged
+    assert found.value == pytest.approx(-1, abs=1e-9)
 
 
 def test_a_fit_takes_the_limit_beside_a_tiny_dose():

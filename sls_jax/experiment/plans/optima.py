@@ -62,6 +62,7 @@ class Optima(NamedTuple):
         # The plan's values, and an optimum from a formula, are rounded to float64.
         sizes = np.abs(self.values) + (0 if criterion.degree else q)
         shares = criterion.efficiency(values, self.values + 2 * rounding_share(q) * sizes, q)
+        shares = np.maximum(shares, 0)  # A ceiling above zero says nothing about a variance.
         cause = next(filter(None, (model.unresolved for model in models)), None)
         if cause is None and shares.max() > 1:
             cause = "it is better than the best design that a search of the region found"

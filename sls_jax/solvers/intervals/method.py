@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...certificates.interface import Verdict
 from ...criteria.curvature import by_scenario
 from ...designs.design import Design
 from ...spaces.continuum import Roaming
@@ -30,6 +31,13 @@ _SETS = ("ids", "entering", "dropped")
 class OnIntervals(Newton):
     _ROUNDS_WITHOUT_GAIN = 8
     _shares, _offers = np.ones(1), 0
+
+    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+        super().resume(run, verdict, earliest, until)
+        # The gap springs back if points that held psi down have left. Their successors have other
+        # ids, and must be told to stay.
+        if self._objective.partial and self._gap > 10 * self._least_gap:
+            self._dropped = np.append(self._dropped, self._entering)
 
     def advance(self) -> list[Pause]:
         pauses = super().advance()
@@ -91,7 +99,7 @@ class OnIntervals(Newton):
 
     def _accuracy(self, before: Iterate) -> float:
         """A search costs far more than a solve, and only a fine solve shows which points may go."""
-        return _ACCURACY
+        return _ACCURACY * min(1.0, self._least_gap / max(self._gap, self.epsilon))
 
     def _solve(self, kept: np.ndarray, share: float) -> tuple[np.ndarray, Iterate] | None:
         """None also if the design got worse, since a point of tiny mass was needed after all."""

@@ -18,8 +18,8 @@ _CLEAR_TREND = 3.3
 _TREND_LEVEL = 0.002
 _DIFFERENCE_LEVEL = 0.0015
 # The same for a change with the model's terms, whose test needs this many runs for each.
-_TERMS_LEVEL = 0.001
-_RUNS_FOR_EACH_TERM = 10
+_TERMS_LEVEL = 0.0005
+_RUNS_FOR_EACH_TERM = 25
 _SIMULATIONS = 4000
 # More replicates than these add time, and little power.
 _MOST_GROUPS = 60

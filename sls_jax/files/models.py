@@ -15,7 +15,7 @@ from ..spaces.worded import built
 from .columns import note_added, read_factor, roles_of, weight_column
 from .logs import with_log
 from .numbers import is_code, looks_numeric
-from .planned import note_far_settings
+from .sheet_checks import note_far_settings
 from .table import Table
 from .text import as_name
 

@@ -13,7 +13,7 @@ from ..base import atomic, checks
 from .numbers import has_unit, looks_like_text, looks_like_value
 from .pasted import first_header, note_repeated_runs, under_one_header
 from .plain import plain_table
-from .planned import checked_against_plan
+from .sheet_checks import checked_against_plan
 from .summaries import refuse_summaries
 from .table import Table
 from .tags import SHEET, TAG

@@ -83,7 +83,7 @@ def _read_log(table: Table, used: Collection[int | None], response: str | None) 
 
 
 def _note_doubtful_points(table: Table, column: int) -> None:
-    """A new sheet has decimal points, so there nothing would show that 1.200 was in doubt."""
+    """Note a cell such as 1.200, since a new sheet would not show that its point was in doubt."""
     for cell in table.text(column):
         if re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", cell):
             table.notes.append(

@@ -16,7 +16,7 @@ _LARGEST_EXPONENT = 1100
 Operation = Callable[..., object]
 
 
-class Coarse:
+class PerturbedArithmetic:
     """NumPy with this relative error in each operation. Each new one makes the same errors in turn.
 
     `denominators` collects what it divides by.
@@ -41,7 +41,7 @@ class Coarse:
         return lambda *operands: factor * function(*operands)
 
 
-class Fine:
+class MultiplePrecision:
     """Single numbers of mpmath, with as many bits as `context.prec` is set to."""
 
     def __init__(self) -> None:

@@ -143,6 +143,11 @@ class Formula:
         assert self.text.expression is not None
         return [self.text.expression]
 
+    @property
+    def can_cancel(self) -> bool:
+        """Whether any of its `expressions` may lose digits in float64."""
+        return any(expression.can_cancel for expression in self.expressions)
+
     def columns_from(self, parts: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n q"]:
         """The columns of a linear model, from the values of its `expressions`."""
         assert self._columns is not None

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from ..criteria.moments import Quadratic
 from .lines import Lines
-from .model import Model
-from .resolution import joined, resolved_axis
+from .model import Model, common_axes
+from .resolution import resolved_axis
 
 _EVEN_POINTS = 129
 _ROWS_AT_ONCE = 2**15
@@ -29,7 +29,7 @@ class AxisScans:
     def __init__(self, models: Sequence[Model]) -> None:
         self._models = models
         self._changes = [model.basis.parameters().high.T for model in models]
-        self.axes = [joined(each) for each in zip(*(model.axes for model in models), strict=True)]
+        self.axes = common_axes(models)
         self.curved = sorted({k for model in models for k in model.formula.curved_intervals})
         self.values = [np.sort(axis.nodes) for axis in self.axes]
         for column in self.curved:

@@ -12,17 +12,17 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.algebra import EPSILON
-from ..formulas.arithmetic import Coarse
+from ..formulas.arithmetic import PerturbedArithmetic
 from ..formulas.formula import Formula
 from .limits import ways_in_theta
-from .precise import MOST_SETTINGS, precise_limits, precise_rows
+from .precise import MOST_SETTINGS, precise_limits, precise_row
 
 # The relative error from which a gradient is worked out again.
 _MOST_ERROR = 1e-10
 # The relative change in theta that shows how an error of the mean carries over to its gradient.
 _STEP = 1e-6
 # The relative error that every operation is given, to see what it does.
-_COARSE = 2.0**-30
+_PERTURBATION = 2.0**-30
 _MEASURED = 8
 
 
@@ -46,11 +46,10 @@ class Cancellation:
         self._known: dict[bytes, np.ndarray] = {}
         self.most_error = _MOST_ERROR
         self.is_defined = True
-        self._can_cancel = any(each.can_cancel for each in formula.expressions)
-        self._is_watched = self._can_cancel
-        if not self._can_cancel:
+        self._is_watched = formula.can_cancel
+        if not formula.can_cancel:
             return
-        sizes = np.abs(self._values(typical, theta, Coarse(0)))
+        sizes = np.abs(self._values(typical, theta, PerturbedArithmetic(0)))
         self.is_defined = bool(np.isfinite(sizes).all(axis=1).any())
         # Not the largest, which may itself be nonsense.
         self._sizes = np.quantile(np.where(np.isfinite(sizes), sizes, 0), 0.98, axis=0) + 1e-300
@@ -78,7 +77,7 @@ class Cancellation:
     ) -> Float[np.ndarray, "n q"]:
         """The true errors of these gradients, at a few settings that may have the largest."""
         none = np.zeros((0, len(self._theta)))
-        if not (self._can_cancel and self._formula.intervals):
+        if not (self._formula.can_cancel and self._formula.intervals):
             return none
         errors = np.where(self._typical_errors > self.most_error, 0, self._typical_errors)
         # If theta itself makes a 0 / 0, every gradient is a limit, which has an error too.
@@ -93,33 +92,35 @@ class Cancellation:
     def _precise(self, setting: np.ndarray) -> np.ndarray:
         key = setting.tobytes()
         if key not in self._known:
-            self._known[key] = precise_rows(self._formula, self._theta, setting[None])[0, 1:]
+            self._known[key] = precise_row(self._formula, self._theta, setting)[1:]
         return self._known[key]
 
     @np.errstate(all="ignore")
     def _estimates(self, table: np.ndarray) -> Float[np.ndarray, "n"]:
         """The effect of coarser rounding on the model, scaled down to that of float64."""
         theta = self._theta
-        here = Coarse(0)
+        here = PerturbedArithmetic(0)
         plain = self._values(table, theta, here)
-        effects = self._values(table, theta, Coarse(_COARSE)) - plain
+        effects = self._values(table, theta, PerturbedArithmetic(_PERTURBATION)) - plain
         sizes = np.maximum(self._sizes, np.abs(plain))
-        shares = np.abs(effects) / sizes / _COARSE
+        shares = np.abs(effects) / sizes / _PERTURBATION
         if not self._formula.is_linear:
             moved = theta + _STEP * np.sin(1 + np.arange(len(theta))) * np.where(theta, theta, 1)
-            there = Coarse(0)
+            there = PerturbedArithmetic(0)
             ahead = self._values(table, moved, there)
-            change = self._values(table, moved, Coarse(_COARSE)) - ahead - effects
+            change = (
+                self._values(table, moved, PerturbedArithmetic(_PERTURBATION)) - ahead - effects
+            )
             scale = _STEP * sizes + np.abs(ahead - plain)
-            shares = np.fmax(shares, np.abs(change) / scale / _COARSE)
-            behind = Coarse(0)
+            shares = np.fmax(shares, np.abs(change) / scale / _PERTURBATION)
+            behind = PerturbedArithmetic(0)
             self._values(table, 2 * theta - moved, behind)
             shares = np.fmax(shares, _growth(here, there, behind) * sizes / scale)
         # What is not finite is a matter for a limit.
         return np.asarray(EPSILON * np.where(np.isfinite(shares), shares, 0).max(axis=1))
 
     def _values(
-        self, table: np.ndarray, theta: np.ndarray, arithmetic: Coarse
+        self, table: np.ndarray, theta: np.ndarray, arithmetic: PerturbedArithmetic
     ) -> Float[np.ndarray, "n k"]:
         values = self._formula.named(table, theta)
         xp = cast(ModuleType, arithmetic)
@@ -127,7 +128,9 @@ class Cancellation:
         return np.column_stack([np.broadcast_to(part, len(table)) for part in parts])
 
 
-def _growth(here: Coarse, ahead: Coarse, behind: Coarse) -> Float[np.ndarray, "n 1"]:
+def _growth(
+    here: PerturbedArithmetic, ahead: PerturbedArithmetic, behind: PerturbedArithmetic
+) -> Float[np.ndarray, "n 1"]:
     """The largest relative change of a denominator, between these evaluations.
 
     The two terms of the quotient rule are that large, and may cancel although the quotient itself

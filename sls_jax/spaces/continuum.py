@@ -150,7 +150,10 @@ class Roaming(StoredRows):
         return self._distinct(quadratic, np.vstack([peaks, more]))
 
     def _ascended(self, quadratic: Quadratic, starts: np.ndarray, is_thorough: bool) -> np.ndarray:
-        """A slow climb, as along a tail, need not be finished to steer: the next scan goes on."""
+        """The peaks that are climbed from these starts.
+
+        A slow climb, as along a tail, need not be finished to steer: the next scan goes on.
+        """
         return ascend(self.region, quadratic, starts, 60 if is_thorough else 12)
 
     def _distinct(self, quadratic: Quadratic, table: np.ndarray, decimals: int = 6) -> np.ndarray:
@@ -195,8 +198,6 @@ class Roaming(StoredRows):
         parts = []
         for model in self._models:
             rows, slopes, bends = model.formula.jets(table, model.theta)
-            # Autodiff fails where a term has died out, as at dose 0. Its derivatives then count as
-            # zero, so that the other factors can still move.
             cancellation = cancellation_in(model.formula, model.theta)
             if not cancellation.is_defined:
                 step = _SIDESTEP * oblique_direction(model.theta)
@@ -207,6 +208,8 @@ class Roaming(StoredRows):
             gaps = ~np.isfinite(rows).all(axis=1) | (errors > cancellation.most_error)
             if gaps.any():
                 rows[gaps] = gradients_or_nan(model.formula, model.theta, table[gaps])
+            # Autodiff fails where a term has died out, as at dose 0. Its derivatives then count as
+            # zero, so that the other factors can still move.
             slopes, bends = (np.where(np.isfinite(x), x, 0) for x in (slopes, bends))
             change = model.basis.parameters().high
             flat_bends = change @ bends.reshape(*slopes.shape[:2], -1)
@@ -242,7 +245,10 @@ class Continuum(Space):
         return self._first.design_at(self.store.table[ids[order]], weights[order])
 
     def noise_under(self, criterion: Criterion) -> float:
-        """Under "I" the mean over the region has an error, which psi magnifies at far rows."""
+        """The relative error in phi below which a search cannot judge a design.
+
+        Under "I" the mean over the region has an error, which psi magnifies at far rows.
+        """
         errors = [float(objective_of(x, criterion).doubt - x.row_doubt) for x in self._models]
         return max(self.noise, 128 * max(errors))
 

@@ -36,6 +36,7 @@ class Landmarks(NamedTuple):
 
 
 def landmarks_on(lines: "Lines") -> Landmarks:
+    """The zeros and turning points of the model's arguments, among samples of the interval."""
     low, high = lines.factor.codes
     # Steps of unequal length keep a periodic model from looking constant.
     steps = np.arange(_EVEN_SAMPLES)

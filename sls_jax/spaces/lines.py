@@ -103,6 +103,7 @@ def _until_arrival(
 
 
 def cancellation_in(formula: Formula, theta: np.ndarray) -> Cancellation:
+    """The rounding errors of a model at this theta, which are surveyed only once."""
     return _cancellation_in(formula, tuple(theta.tolist()))
 
 
@@ -111,7 +112,7 @@ def _cancellation_in(formula: Formula, guess: tuple[float, ...]) -> Cancellation
     theta = np.array(guess)
     typical = np.random.default_rng(0).permuted(_even_settings(formula.factors), axis=0)
     suspects = [typical[:0]]
-    for column in formula.curved_intervals:
+    for column in formula.curved_intervals if formula.can_cancel else ():
         lines = Lines(formula, theta, column, typical[: 3 if len(formula.factors) > 1 else 1])
         near = approaches(lines, landmarks_on(lines).main)[..., :28:3]
         suspects += list(lines.settings(near.ravel()))

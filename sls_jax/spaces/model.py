@@ -17,7 +17,7 @@ from .interface import Record
 from .lines import cancellation_in, gradients_or_nan
 from .quadrature import Quadrature
 from .regression import Regression
-from .resolution import Axis, draws, resolved_axes
+from .resolution import Axis, draws, joined, resolved_axes
 
 # Noise in the rows that is below the usual tolerance, and noise in which no design can be found.
 _SLIGHT_NOISE = 1e-10
@@ -146,7 +146,10 @@ class Model(Regression):
         return grids.product_of(grids.axes_of(self.formula.factors))
 
     def _conditioned(self, points: np.ndarray, names: Sequence[str] | None) -> Conditioned:
-        """On intervals the grid may miss what matters, so settings from the axes are added."""
+        """The coordinates to work in.
+
+        On intervals the grid may miss what matters, so settings from the axes are added.
+        """
         if self.is_continuous and all(axis.singularity is None for axis in self.axes):
             sample = [axis.settings for axis in self.axes]
             if len(self.axes) > 1 and self.formula.curved_intervals:
@@ -182,6 +185,11 @@ class Model(Regression):
                     "interval, or give the factor a grid"
                 )
         return None
+
+
+def common_axes(models: Sequence[Model]) -> list[Axis]:
+    """For each factor, one axis that resolves all of these models."""
+    return [joined(each) for each in zip(*(model.axes for model in models), strict=True)]
 
 
 def gradients_of(

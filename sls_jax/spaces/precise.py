@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.algebra import Array
-from ..formulas.arithmetic import Fine
+from ..formulas.arithmetic import MultiplePrecision
 from ..formulas.formula import Formula
 
 # A setting takes a millisecond or so, and no more are done in one call.
@@ -20,17 +20,17 @@ _LIMIT_BITS = (64, 128)
 _HIGHEST_ORDER = 6
 
 
-def precise_rows(
-    formula: Formula, theta: np.ndarray, settings: np.ndarray
-) -> Float[np.ndarray, "n 1+q"]:
+def precise_row(
+    formula: Formula, theta: np.ndarray, setting: np.ndarray
+) -> Float[np.ndarray, "1+q"]:
     """The mean and its gradient, rounded to float64 at the end. NaN where they are not defined."""
-    return np.array([_row(formula, theta, x, 0 * x, 0) for x in settings])
+    return _row(formula, theta, setting, 0 * setting, 0)
 
 
 def precise_limits(
     formula: Formula, theta: np.ndarray, settings: np.ndarray, ways: np.ndarray
 ) -> Float[np.ndarray, "n 1+q"]:
-    """The same, with limits at a division by zero, if two ways in agree on them.
+    """Means and gradients, with the limit at a division by zero if two approaches agree on it.
 
     `ways` has two steps for each setting. A step moves the factors, and then any parameters.
     """
@@ -39,7 +39,7 @@ def precise_limits(
     ways = ways.copy()
     ways[..., np.flatnonzero([x.name in formula.references for x in formula.factors])] = 0
     for place, setting in enumerate(settings[:MOST_SETTINGS]):
-        rows[place] = _row(formula, theta, setting, 0 * setting, 0)
+        rows[place] = precise_row(formula, theta, setting)
         if np.isnan(rows[place]).any():
             rows[place] = _limit(formula, theta, setting, ways[:, place])
     return rows
@@ -65,8 +65,8 @@ def _row(
     formula: Formula, theta: np.ndarray, setting: np.ndarray, way: np.ndarray, bits: int
 ) -> np.ndarray:
     """The mean and the gradient after a step of way / 2^bits."""
-    fine = _fine()
-    context = fine.context
+    arithmetic = _arithmetic()
+    context = arithmetic.context
     sizes = np.abs(np.concatenate([setting, way, theta]))
     smallness = max(53, bits - int(np.log2(sizes[sizes > 0].min(initial=1))))
     context.prec = 128 + _STEP_BITS + bits + _HIGHEST_ORDER * smallness
@@ -76,7 +76,7 @@ def _row(
         values[name] += context.ldexp(step, -bits)
 
     def evaluated(changes: dict[str, Array]) -> list[Array]:
-        xp = cast(ModuleType, fine)
+        xp = cast(ModuleType, arithmetic)
         return [each(values | changes, xp) for each in formula.expressions]
 
     try:
@@ -94,5 +94,5 @@ def _row(
 
 
 @cache
-def _fine() -> Fine:
-    return Fine()
+def _arithmetic() -> MultiplePrecision:
+    return MultiplePrecision()

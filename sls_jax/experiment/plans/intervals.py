@@ -7,8 +7,8 @@ import numpy as np
 
 from ...designs.design import Design, Labels
 from ...formulas import grids
-from ...spaces.model import Model
-from ...spaces.resolution import Axis, joined
+from ...spaces.model import Model, common_axes
+from ...spaces.resolution import Axis
 from .axes import AxesRegion
 from .regions import FIRST_MODEL, Digits
 from .scores import Judge
@@ -53,16 +53,12 @@ def _to_digits(values: np.ndarray, digits: np.ndarray) -> np.ndarray:
     return np.array(list(map(round, values.tolist(), digits.tolist())))
 
 
-def _joined_axes(models: Sequence[Model]) -> list[Axis]:
-    return [joined(each) for each in zip(*(model.axes for model in models), strict=True)]
-
-
 def coarse_axes(models: Sequence[Model], optimum: Design | None) -> list[np.ndarray]:
     """An interval has an even grid, the optimum's settings, and more where the model is steep."""
     formula = models[0].formula
     count = {1: 65, 2: 17, 3: 9}.get(len(formula.intervals), 5)
     axes = grids.even_axes(formula.factors, count)
-    resolved = _joined_axes(models)
+    resolved = common_axes(models)
     for column in formula.intervals:
         values = axes[column]
         if not resolved[column].is_served_by(values):
@@ -79,7 +75,7 @@ class Settable(AxesRegion):
     def __init__(self, models: Sequence[Model], coarse: Sequence[np.ndarray]) -> None:
         self.columns = models[0].formula.intervals
         axes = list(coarse)
-        resolved = _joined_axes(models)
+        resolved = common_axes(models)
         for column in self.columns:
             axis = resolved[column]
             ends = axis.arc[0, [0, -1]]

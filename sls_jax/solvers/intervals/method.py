@@ -21,6 +21,7 @@ _REACHES = (0.1, 0.01, 1e-4)
 # Before the gap is this small, the support is still a guess.
 _NEAR = 0.03
 _ACCURACY = 1e-8
+# Below this relative gap, a point may seem to exceed the bound by rounding alone.
 _NOISY_GAP = 1e-7
 _MOST_OFFERS = 4
 # A design with more points than so many scans add is of no use, however small its gap.
@@ -73,7 +74,10 @@ class OnIntervals(Newton):
         self._offers = 0
 
     def _is_growing(self) -> bool:
-        """Where psi is flat, rounding alone offers new points without end."""
+        """Whether new points promise a gain.
+
+        Where psi is flat, rounding alone offers new points without end.
+        """
         return super()._is_growing() and self._gap > max(_NOISY_GAP, 30 * self._store.noise)
 
     def _merged(self, reaches: Sequence[float]) -> Iterator[Support]:
@@ -98,11 +102,17 @@ class OnIntervals(Newton):
         return bool(gain > max(100 * noise, gap**2) or (gain >= -noise and is_lower))
 
     def _accuracy(self, before: Iterate) -> float:
-        """A search costs far more than a solve, and only a fine solve shows which points may go."""
+        """The share of the last gap down to which the masses are solved for.
+
+        A search costs far more than a solve, and only a fine solve shows which points may go.
+        """
         return _ACCURACY * min(1.0, self._least_gap / max(self._gap, self.epsilon))
 
     def _solve(self, kept: np.ndarray, share: float) -> tuple[np.ndarray, Iterate] | None:
-        """None also if the design got worse, since a point of tiny mass was needed after all."""
+        """The best masses on the kept and the entering points, or None if they are singular.
+
+        None also if the design got worse, since a point of tiny mass was needed after all.
+        """
         solved = super()._solve(kept, share)
         before = self._iterate(self._ids, self._weights)
         if solved is None or before is None or kept.all():

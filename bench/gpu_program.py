@@ -14,12 +14,12 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sls_jax as sls
-from sls_jax.criteria.named import NAMED
-from sls_jax.kernels import streaming
-from sls_jax.solvers.multiplicative.accelerated import Accelerated
-from sls_jax.solvers.multiplicative.iteration import Setting, State
+from sls_jax.criteria.named import NAMED_CRITERIA
+from sls_jax.kernels.cube import streaming
+from sls_jax.solvers.multiplicative.accelerated import AcceleratedUpdate
+from sls_jax.solvers.multiplicative.iteration import LoopConstants, LoopState
 from sls_jax.solvers.multiplicative.mesh import compiled_chunk
-from sls_jax.solvers.multiplicative.paper import Paper
+from sls_jax.solvers.multiplicative.paper import PaperUpdate
 from sls_jax.solvers.options import Tolerance
 
 from .hlo import Program
@@ -46,7 +46,7 @@ H100 = {
     "l2_cache_size": 50 * 2**20,
     "cuda_compute_capability": "{major: 9}",
 }
-RULES = {"paper": Paper(), "accelerated": Accelerated(is_even=True)}
+RULES = {"paper": PaperUpdate(), "accelerated": AcceleratedUpdate(is_even=True)}
 
 
 def h100s(count: int) -> tuple[Any, ...]:
@@ -71,13 +71,15 @@ def step_program(name: str, space: Any, runs: int, dtype: str, count: int, crite
     grid = (1, count) if runs == 1 else (count, 1)
     mesh, q = Mesh(np.reshape(h100s(count), grid), ("t", "cube")), space.q
     kernel, sums, rule = space.store.kernel("gpu", dtype), np.zeros((q + 1, q + 1)), RULES[name]
-    state = State(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
+    state = LoopState(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
     states = jax.tree.map(lambda x: np.stack([x] * runs * grid[0]), state)
     masses = jax.ShapeDtypeStruct(
         (runs * grid[0], -(-kernel.shape[0] // grid[1]) * grid[1], *kernel.shape[1:]), dtype
     )
     zero = np.float64(0)
-    setting = Setting(NAMED[criterion].on(space.basis), Tolerance(zero, zero), zero)
+    setting = LoopConstants(
+        NAMED_CRITERIA[criterion].to_objective(space.basis), Tolerance(zero, zero), zero
+    )
     return compiled(
         compiled_chunk(mesh, rule, runs > 1),
         placed(masses, mesh, "t", "cube"),
@@ -91,7 +93,9 @@ def step_program(name: str, space: Any, runs: int, dtype: str, count: int, crite
 def scan_program(q: int, count: int) -> tuple[Any, int]:
     """One call of the scan, and how many calls cover the cube."""
     space, devices = sls.binary(q), h100s(count)
-    psi = NAMED["D"].on(space.basis).read(space.store.uniform_moments, 0.5).psi
+    psi = (
+        NAMED_CRITERIA["D"].to_objective(space.basis).evaluate(space.store.uniform_moments, 0.5).psi
+    )
     layout = streaming.scan_layout(q, 2, 0, "gpu")
     slabs = streaming.slabs_per_call(layout, count)
     arguments = placed((psi, space.store.constraints, np.int64(0)), Mesh(devices, ("cube",)))

@@ -85,7 +85,7 @@ def known_optima() -> Iterator[list[Any]]:
     for seed in range(500):
         arguments, replicates, best = known_plans.small_problem(seed)
         plan = sls.plan(*arguments, replicates=replicates)
-        found.append(float(plan.rule.efficiency(plan.value, best, len(plan.names))))
+        found.append(float(plan.full_criterion.efficiency(plan.value, best, len(plan.names))))
     yield _summary("small problems with every plan listed, t up to 0.99", found)
 
 
@@ -95,7 +95,11 @@ def _summary(name: str, shares: list[float]) -> list[Any]:
 
 def first_call(task: Task, as_matrix: bool) -> list[Any]:
     found, seconds = timed_plan(task, as_matrix)
-    return [f"{task}{', as a matrix' * as_matrix}", found.merit(2).partition(" ")[2], seconds]
+    return [
+        f"{task}{', as a matrix' * as_matrix}",
+        found.describe_efficiency(2).partition(" ")[2],
+        seconds,
+    ]
 
 
 def main() -> None:

@@ -6,26 +6,26 @@ from typing import TYPE_CHECKING
 # Each name is imported on first use, so that `sls-jax --help` does not wait for JAX.
 _HOMES = {
     "spaces.cube": ("binary", "ternary"),
-    "spaces.classes": ("weight_classes",),
+    "spaces.orbits": ("weight_classes",),
     "spaces.candidates": ("candidates",),
     "spaces.regression": ("regression",),
-    "spaces.worded": ("model",),
+    "spaces.model": ("model",),
     "formulas.factors": ("interval",),
-    "criteria.linear": ("linear",),
-    "criteria.subset": ("subset",),
+    "criteria.variance": ("linear",),
+    "criteria.determinant": ("subset",),
     "criteria.custom": ("custom",),
     "designs.design": ("Design",),
-    "autodiff.objective": ("information", "phi", "psi"),
-    "autodiff.checking": ("check_gradients",),
+    "autodiff.traceable": ("information", "phi", "psi"),
+    "autodiff.gradient_check": ("check_gradients",),
     "solvers.solutions": ("ConvergenceWarning", "Interrupted", "Solution"),
     "solvers.api": ("solve", "sweep"),
     "solvers.scenarios.api": ("bayesian", "maximin"),
-    "assessment.certify": ("certify",),
-    "assessment.efficiency": ("efficiency",),
+    "comparison.certify": ("certify",),
+    "comparison.efficiency": ("efficiency",),
     "designs.reduction": ("reduce_support",),
-    "experiment.plans.api": ("plan",),
-    "experiment.fits.asymmetry": ("estimate_t", "t_from_shape"),
-    "experiment.fits.api": ("fit",),
+    "plans.api": ("plan",),
+    "fits.asymmetry": ("estimate_t", "t_from_shape"),
+    "fits.api": ("fit",),
     "files.loading": ("load",),
     "files.saving": ("save",),
 }
@@ -40,29 +40,29 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import plots, theory
-    from .assessment.certify import certify
-    from .assessment.efficiency import efficiency
-    from .autodiff.checking import check_gradients
-    from .autodiff.objective import information, phi, psi
+    from .autodiff.gradient_check import check_gradients
+    from .autodiff.traceable import information, phi, psi
+    from .comparison.certify import certify
+    from .comparison.efficiency import efficiency
     from .criteria.custom import custom
-    from .criteria.linear import linear
-    from .criteria.subset import subset
+    from .criteria.determinant import subset
+    from .criteria.variance import linear
     from .designs.design import Design
     from .designs.reduction import reduce_support
-    from .experiment.fits.api import fit
-    from .experiment.fits.asymmetry import estimate_t, t_from_shape
-    from .experiment.plans.api import plan
     from .files.loading import load
     from .files.saving import save
+    from .fits.api import fit
+    from .fits.asymmetry import estimate_t, t_from_shape
     from .formulas.factors import interval
+    from .plans.api import plan
     from .solvers.api import solve, sweep
     from .solvers.scenarios.api import bayesian, maximin
     from .solvers.solutions import ConvergenceWarning, Interrupted, Solution
     from .spaces.candidates import candidates
-    from .spaces.classes import weight_classes
     from .spaces.cube import binary, ternary
+    from .spaces.model import model
+    from .spaces.orbits import weight_classes
     from .spaces.regression import regression
-    from .spaces.worded import model
 else:
 
     def __getattr__(name: str) -> object:

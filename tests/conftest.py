@@ -9,7 +9,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from sls_jax.cli.main import run
+from sls_jax.cli.main import run_command
 from sls_jax.solvers.checkpoint import Checkpoint
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -51,7 +51,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def short_searches(monkeypatch):
     """Small plans never meet this budget. bench/ judges large ones, with the whole of theirs."""
-    monkeypatch.setattr("sls_jax.experiment.plans.search._MOST_WORK", 3e5)
+    monkeypatch.setattr("sls_jax.plans.search._MOST_WORK", 3e5)
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def call(line):
-        status = run(shlex.split(line) if '"' in line else line.split())
+        status = run_command(shlex.split(line) if '"' in line else line.split())
         return status, *capsys.readouterr()
 
     return call

@@ -11,7 +11,7 @@ from error_laws import LAWS
 from scipy.special import stdtrit
 
 import sls_jax as sls
-from sls_jax.designs.hadamard import hadamard
+from sls_jax.constructions.hadamard import hadamard
 
 
 class Study(NamedTuple):

@@ -9,9 +9,9 @@ import sls_jax
 ROOT = Path(sls_jax.__file__).parent
 SOURCES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
 LAYERS = [
-    "base", "criteria", "kernels", "designs", "formulas", "spaces", "certificates", "autodiff",
-    "solvers", "assessment", "theory", "experiment", "files", "plots", "cli", "__main__.py",
-    "__init__.py",
+    "base", "criteria", "kernels", "constructions", "designs", "formulas", "spaces", "certificates",
+    "autodiff", "solvers", "comparison", "theory", "plans", "fits", "files", "plots", "cli",
+    "__main__.py", "__init__.py",
 ]  # fmt: skip
 
 
@@ -42,9 +42,9 @@ def test_no_module_reads_anothers_private_parts():
 
 
 def test_nothing_that_solves_asks_what_kind_a_criterion_is():
-    kinds = {"Determinant", "Variance", "Prediction", "Linear"}
+    kinds = {"DeterminantCriterion", "VarianceCriterion", "PredictionCriterion", "LinearCriterion"}
     for path, node in nodes(ast.Name):
-        if path.parts[0] in ("solvers", "certificates", "experiment", "kernels", "spaces"):
+        if path.parts[0] in ("solvers", "certificates", "plans", "fits", "kernels", "spaces"):
             assert node.id not in kinds, path
 
 

@@ -29,7 +29,7 @@ EPSILON = float(np.finfo(np.float64).eps)
 _ON_HOST = (np.ndarray, np.generic, int, float, list, tuple, range)
 
 
-def namespace(*arrays: Scalar) -> ModuleType:
+def array_namespace(*arrays: Scalar) -> ModuleType:
     """jax.numpy if any argument belongs to JAX, and otherwise NumPy."""
     for array in arrays:
         if not isinstance(array, _ON_HOST):
@@ -39,7 +39,7 @@ def namespace(*arrays: Scalar) -> ModuleType:
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision; GPUs otherwise round float32 operands to TF32."""
-    xp = namespace(left, right)
+    xp = array_namespace(left, right)
     return left @ right if xp is np else xp.matmul(left, right, precision="highest")
 
 
@@ -48,10 +48,10 @@ def outer(left: Array, right: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    return namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1)
+    return array_namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1)
 
 
-def padded(arrays: list[np.ndarray], filler: int) -> np.ndarray:
+def stack_with_padding(arrays: list[np.ndarray], filler: int) -> np.ndarray:
     """The arrays stacked, with the shorter ones filled out."""
     shape = (len(arrays), max(map(len, arrays)), *arrays[0].shape[1:])
     stack = np.full(shape, filler, arrays[0].dtype)
@@ -76,10 +76,10 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     Applying W and then W' stays accurate near singularity, where the inverse itself does not. The
     pivots multiply to the determinant. If one is not positive, W means nothing.
     """
-    if namespace(matrix) is not np:
+    if array_namespace(matrix) is not np:
         import jax
 
-        return jax.lax.platform_dependent(matrix, cuda=factorise, default=_eliminate)
+        return jax.lax.platform_dependent(matrix, cuda=whiten_by_cholesky, default=_eliminate)
     try:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -90,17 +90,17 @@ def whiten(matrix: Array) -> tuple[Array, Array]:
     return np.linalg.inv(factor), diagonal(factor) ** 2
 
 
-def triangle_of(matrix: np.ndarray) -> np.ndarray:
+def qr_triangle(matrix: np.ndarray) -> np.ndarray:
     """The R of a QR factorisation, from blocks of rows that fit in the cache."""
     step = max(1024, 8 * matrix.shape[1])
     if len(matrix) <= step:
         return np.asarray(np.linalg.qr(matrix, mode="r"))
-    return triangle_of(
-        np.vstack([triangle_of(matrix[k : k + step]) for k in range(0, len(matrix), step)])
+    return qr_triangle(
+        np.vstack([qr_triangle(matrix[k : k + step]) for k in range(0, len(matrix), step)])
     )
 
 
-def factorise(matrix: Array) -> tuple[Array, Array]:
+def whiten_by_cholesky(matrix: Array) -> tuple[Array, Array]:
     """`whiten` in one library call. On a GPU, a loop would launch kernels for every column.
 
     If L is the Cholesky factor of H, that of [[H, I], [I, huge]] has the inverse of L' below L.

@@ -30,7 +30,7 @@ def check_writable(path: PathLike) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose content takes the place of `path` once all of it is on the disk."""
     target = _target(path)
     draft = _draft_beside(target)
@@ -54,7 +54,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
-def remove_drafts(path: PathLike) -> None:
+def remove_temporary_files(path: PathLike) -> None:
     """Delete what a killed writer left beside `path`."""
     target = _target(path)
     for draft in target.parent.iterdir():

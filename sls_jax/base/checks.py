@@ -13,7 +13,7 @@ from .labels import column_labels, has_columns, named_columns, row_labels
 MAX_GRID = 1_000_000
 
 # Called now and then with the work done, the work in all, and a few words on the current step.
-Progress: TypeAlias = Callable[[float, float, str], None]
+ProgressCallback: TypeAlias = Callable[[float, float, str], None]
 
 
 def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
@@ -80,7 +80,7 @@ def finite_array(value: object, name: str, ndim: int | None = None) -> np.ndarra
     return array
 
 
-def masses(value: object, name: str, size: int) -> np.ndarray:
+def checked_masses(value: object, name: str, size: int) -> np.ndarray:
     """One mass for each of `size` points, at any scale. It may be huge, so it is not copied."""
     array = numeric_array(value, name)
     if array.shape != (size,):
@@ -97,14 +97,14 @@ def masses(value: object, name: str, size: int) -> np.ndarray:
     return array if 1e-100 < total < 1e100 else array / total
 
 
-def t_value(t: object) -> float:
+def checked_t(t: object) -> float:
     array = finite_array(t, "t")
     if array.ndim:
         raise ValueError(f"t must be one number here, not {array.size}: sweep takes a grid.")
-    return float(t_grid(array)[0])
+    return float(checked_t_grid(array)[0])
 
 
-def t_grid(ts: object) -> np.ndarray:
+def checked_t_grid(ts: object) -> np.ndarray:
     """One value of t or many, as a vector."""
     if isinstance(ts, Iterable) and not isinstance(ts, Sized):
         ts = list(islice(ts, MAX_GRID + 1))
@@ -119,7 +119,9 @@ def t_grid(ts: object) -> np.ndarray:
     return grid + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
-def column_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tuple[str, ...]:
+def checked_column_names(
+    names: Sequence[str] | None, count: int, stem: str = "x"
+) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{stem}{k + 1}" for k in range(count))
     listed = tuple(str(name).strip() for name in ([names] if isinstance(names, str) else names))
@@ -133,7 +135,7 @@ def column_names(names: Sequence[str] | None, count: int, stem: str = "x") -> tu
     return listed
 
 
-def listing(kind: str, items: Sequence[object]) -> str:
+def format_list(kind: str, items: Sequence[object]) -> str:
     """A few words such as "row 4", or "rows 4, 7, 9 and 12 more"."""
     more = f" and {len(items) - 8} more" if len(items) > 8 else ""
     return f"{kind}{'s' * (len(items) > 1)} {', '.join(map(str, items[:8]))}{more}"

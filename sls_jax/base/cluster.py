@@ -30,7 +30,7 @@ def process_index() -> int:
     return int(sys.modules["jax"].process_index()) if _is_distributed() else 0
 
 
-def exchange(message: bytes = b"") -> list[bytes]:
+def exchange_messages(message: bytes = b"") -> list[bytes]:
     """Each process's message. Every process must call this together."""
     if process_count() == 1:
         return [message]
@@ -51,28 +51,28 @@ def exchange(message: bytes = b"") -> list[bytes]:
     return [bytes.fromhex(each) for each in answer[1:].decode().split(",")]
 
 
-def anyone(flag: bool) -> bool:
-    return any(exchange(b"yes" if flag else b""))
+def true_in_any_process(flag: bool) -> bool:
+    return any(exchange_messages(b"yes" if flag else b""))
 
 
-def from_every_process(array: np.ndarray) -> np.ndarray:
+def gather_from_processes(array: np.ndarray) -> np.ndarray:
     """Each process's array, stacked."""
     if process_count() == 1:
         return array[None]
     if array.nbytes <= _MOST_BYTES:
-        return np.frombuffer(b"".join(exchange(array.tobytes())), array.dtype).reshape(
+        return np.frombuffer(b"".join(exchange_messages(array.tobytes())), array.dtype).reshape(
             -1, *array.shape
         )
     import jax
     from jax.experimental import multihost_utils
 
-    exchange()
-    with jax.enable_x64(True), same_programs():
+    exchange_messages()
+    with jax.enable_x64(True), identical_compilation():
         return np.asarray(multihost_utils.process_allgather(array))
 
 
-def require_same(parts: dict[str, str]) -> None:
-    first, *others = map(json.loads, exchange(json.dumps(parts).encode()))
+def require_same_problem(parts: dict[str, str]) -> None:
+    first, *others = map(json.loads, exchange_messages(json.dumps(parts).encode()))
     for number, other in enumerate(others, 1):
         if differing := [name for name in first | other if first.get(name) != other.get(name)]:
             raise _told(
@@ -84,7 +84,7 @@ def require_same(parts: dict[str, str]) -> None:
 
 
 @contextmanager
-def together() -> Iterator[None]:
+def fail_together() -> Iterator[None]:
     """Either every process gets through this block, or each raises at its next exchange."""
     try:
         yield
@@ -94,11 +94,11 @@ def together() -> Iterator[None]:
             _post(next(_rounds), _FAILED + text if isinstance(error, Exception) else _INTERRUPTED)
             _told(error)
         raise
-    exchange()
+    exchange_messages()
 
 
 @contextmanager
-def same_programs() -> Iterator[None]:
+def identical_compilation() -> Iterator[None]:
     """Keep the callers' paths and line numbers out of compiled programs, which they may differ in.
 
     From JAX 0.12, a collective waits for ever unless all have the same program to the last byte.

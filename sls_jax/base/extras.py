@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, TypeAlias
 if TYPE_CHECKING:
     import pandas
 
-Frame: TypeAlias = "pandas.DataFrame"
+DataFrame: TypeAlias = "pandas.DataFrame"
 
 
-def optional(name: str, purpose: str) -> ModuleType:
+def import_optional(name: str, purpose: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError:
@@ -19,5 +19,5 @@ def optional(name: str, purpose: str) -> ModuleType:
         ) from None
 
 
-def frame_of(columns: object, index: object = None) -> Frame:
-    return optional("pandas", "a data frame").DataFrame(columns, index)
+def data_frame_of(columns: object, index: object = None) -> DataFrame:
+    return import_optional("pandas", "a data frame").DataFrame(columns, index)

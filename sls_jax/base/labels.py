@@ -46,13 +46,13 @@ def entry_labels(values: object) -> tuple[str, ...] | None:
     )
 
 
-def matching(
+def match_names(
     given: Sequence[str] | None, wanted: Sequence[str] | None, count: int, giver: str, wanter: str
 ) -> list[int]:
     """Where each wanted name lies among the given ones. Without names, order decides."""
     if given is None or wanted is None or _are_numbered(given) != _are_numbered(wanted):
         return list(range(count))
-    for fold in (str, folded):
+    for fold in (str, fold_name):
         places = {fold(name.strip()): k for k, name in enumerate(given)}
         if len(places) == count and set(places) == set(map(fold, wanted)):
             return [places[fold(name)] for name in wanted]
@@ -64,7 +64,7 @@ def matching(
     )
 
 
-def pairing(values: object, table: object, name: str, other: str) -> np.ndarray | slice:
+def align_by_index(values: object, table: object, name: str, other: str) -> np.ndarray | slice:
     """The order that puts the entries of a series beside the rows of a frame, by their index."""
     own, wanted = row_labels(values), row_labels(table)
     if own is None or wanted is None or own == wanted:
@@ -101,19 +101,19 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names[:8]) + (", ..." if len(names) > 8 else "")
 
 
-def percent(share: float, digits: int, is_lower_bound: bool) -> str:
+def format_percent(share: float, digits: int, is_lower_bound: bool) -> str:
     """A lower bound is rounded down, so that it stays one."""
     unit = 10 ** (digits + 2)
     return f"{math.floor(share * unit) / unit if is_lower_bound else share:.{digits}%}"
 
 
-def suggestion(name: str, known: Sequence[str]) -> str:
+def did_you_mean(name: str, known: Sequence[str]) -> str:
     """A sentence to follow one which says that this name is unknown."""
-    spellings = {folded(each): each for each in known}
-    near = difflib.get_close_matches(folded(name), spellings, 1)
+    spellings = {fold_name(each): each for each in known}
+    near = difflib.get_close_matches(fold_name(name), spellings, 1)
     return f'Did you mean "{spellings[near[0]]}"?' if near else f"There are {_listed(known)}."
 
 
-def folded(name: str) -> str:
+def fold_name(name: str) -> str:
     """Alike for names that differ in case alone, or in how their accents are stored."""
     return unicodedata.normalize("NFC", name).casefold()

@@ -6,12 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-TERMINATED = 128 + signal.SIGTERM
+SIGTERM_EXIT_CODE = 128 + signal.SIGTERM
 # A long scan or compilation is not waited for: the last checkpoint is from just before it.
 PATIENCE = 5.0
 
 
-class Termination:
+class DeferredTermination:
     """Only the main thread can hear a signal; elsewhere this does nothing."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Termination:
         if self._timer:
             self._timer.cancel()
         if not callable(self._handler):
-            raise SystemExit(TERMINATED)
+            raise SystemExit(SIGTERM_EXIT_CODE)
         self._handler(signal.SIGTERM, None)
 
     def _hear(self, *_: object) -> None:

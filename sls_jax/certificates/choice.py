@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from ..base.devices import Devices
+from ..base.hardware import Devices
 from ..criteria.interface import Criterion
-from ..spaces.continuum import searchable
 from ..spaces.cube import Cube
 from ..spaces.interface import Space, is_scannable
-from .formula import EvenCertifier, FormulaCertifier
+from ..spaces.interval_search import search_space_of
+from .formula import FormulaCertifier, SymmetricMassCertifier
 from .interface import Certifier
-from .relaxed import RelaxationCertifier
+from .relaxation.certifier import RelaxationCertifier
 from .scan import ScanCertifier
 
 
-def can_relax(space: Space) -> bool:
+def allows_relaxation(space: Space) -> bool:
     return isinstance(space, Cube) and space.store.constrained
 
 
-def must_relax(space: Space) -> bool:
-    return can_relax(space) and not is_scannable(space)
+def needs_relaxation(space: Space) -> bool:
+    return allows_relaxation(space) and not is_scannable(space)
 
 
 def certifier_for(
@@ -27,13 +27,13 @@ def certifier_for(
     devices: Devices | None,
     strict: bool,
     *,
-    stays_even: bool = False,
-    relaxes: bool = False,
+    stays_symmetric: bool = False,
+    use_relaxation: bool = False,
     deadline: float = np.inf,
 ) -> Certifier:
     """`stays_even` if a solver will give equal masses to points with equally many ones."""
-    if isinstance(space, Cube) and (relaxes or must_relax(space)):
+    if isinstance(space, Cube) and (use_relaxation or needs_relaxation(space)):
         return RelaxationCertifier(space, criterion, strict, deadline)
     kind = FormulaCertifier if space.is_symmetric else ScanCertifier
-    kind = EvenCertifier if stays_even and space.store.streams else kind
-    return kind(searchable(space), criterion, devices, strict)
+    kind = SymmetricMassCertifier if stays_symmetric and space.store.is_lattice else kind
+    return kind(search_space_of(space), criterion, devices, strict)

@@ -9,35 +9,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.algebra import EPSILON, diagonal, padded
+from ..base.algebra import EPSILON, diagonal, stack_with_padding
 from ..criteria.interface import Objective
 from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
-from ..designs.symmetric import SymmetricDesign
-from ..kernels.classes import ClassRows
-from ..kernels.interface import Report, Scan
-from ..spaces.classes import WeightClasses
+from ..designs.orbits import SymmetricDesign
+from ..kernels.interface import Scan, ScanProgress
+from ..kernels.orbits import WeightClassStore
 from ..spaces.interface import Space
-from .interface import Verdict, gap_and_efficiency
+from ..spaces.orbits import WeightClasses
+from .evaluation import simplest_space
+from .interface import OptimalityGap, gap_and_efficiency
 from .scan import ScanCertifier
-from .values import simplest_space
 
 
-class Verdicts(NamedTuple):
-    """The fields of a `Verdict` for each t. `worst` is a number of ones."""
+class WeightClassGaps(NamedTuple):
+    """The fields of a `OptimalityGap` for each t. `worst_class` is a number of ones."""
 
     value: np.ndarray
     bound: np.ndarray
     gap: np.ndarray
     efficiency_bound: np.ndarray
-    worst: np.ndarray
+    worst_class: np.ndarray
     singular: np.ndarray
 
 
 class FormulaCertifier(ScanCertifier):
     """For the plain cube. A design without symmetry still needs a scan."""
 
-    def kind(self, design: Design) -> str:
+    def certificate_kind(self, design: Design) -> str:
         is_even = isinstance(design, SymmetricDesign) and self._criterion.is_symmetric
         return "formula" if is_even else "scan"
 
@@ -45,24 +45,29 @@ class FormulaCertifier(ScanCertifier):
         return simplest_space(self._space, self._criterion, design)
 
     def certify(
-        self, designs: Sequence[Design], ts: np.ndarray, report: Report = None
-    ) -> list[Verdict]:
+        self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
+    ) -> list[OptimalityGap]:
         space = self._space_for(designs[0])
         even = [design for design in designs if isinstance(design, SymmetricDesign)]
         if not isinstance(space, WeightClasses) or len(even) < len(designs):
             scan = ScanCertifier(space, self._criterion, self._devices, self._strict)
             return scan.certify(designs, ts, report)
-        ones, totals = padded([x.classes for x in even], 1), padded([x.totals for x in even], 0)
-        found = class_verdicts(space.store, self._criterion.on(space.basis), ones, totals, ts)
-        return _one_by_one(found, found.worst - 1)
+        ones, totals = (
+            stack_with_padding([x.classes for x in even], 1),
+            stack_with_padding([x.totals for x in even], 0),
+        )
+        found = weight_class_gaps(
+            space.store, self._criterion.to_objective(space.basis), ones, totals, ts
+        )
+        return _one_by_one(found, found.worst_class - 1)
 
 
-class EvenCertifier(FormulaCertifier):
+class SymmetricMassCertifier(FormulaCertifier):
     """For a solver whose masses on the cube stay symmetric, so that no step needs a scan."""
 
     def estimate(
-        self, moments: Moments, ts: np.ndarray, count: int, report: Report
-    ) -> list[Verdict]:
+        self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
+    ) -> list[OptimalityGap]:
         classes, q = WeightClasses(self._space.q), self._space.q
         along = moments.covariance.sum((1, 2)) / q
         across = (diagonal(moments.covariance).sum(1) - along) / max(q - 1, 1)
@@ -70,38 +75,42 @@ class EvenCertifier(FormulaCertifier):
         mean = np.stack([moments.mean.sum(1) / np.sqrt(q), 0 * ts], 1)[:, kept]
         covariance = np.stack([along, across], 1)[:, kept, None] * np.eye(classes.basis.dimension)
         found = _verdicts(
-            classes.store, self._criterion.on(classes.basis), Moments(mean, covariance), ts, 0.0
+            classes.store,
+            self._criterion.to_objective(classes.basis),
+            Moments(mean, covariance),
+            ts,
+            0.0,
         )
-        return _one_by_one(found, 2**found.worst - 1)
+        return _one_by_one(found, 2**found.worst_class - 1)
 
 
-def _one_by_one(found: Verdicts, ids: np.ndarray) -> list[Verdict]:
+def _one_by_one(found: WeightClassGaps, ids: np.ndarray) -> list[OptimalityGap]:
     scans = map(Scan, (found.bound + found.gap)[:, None], ids[:, None])
     columns = zip(*(x.tolist() for x in (found.singular, *found[:4])), scans, strict=True)
     return [
-        Verdict.of_singular(worst) if singular else Verdict._make([*row, worst, 0.0])
+        OptimalityGap.of_singular(worst) if singular else OptimalityGap._make([*row, worst, 0.0])
         for singular, *row, worst in columns
     ]
 
 
-def class_verdicts(
-    classes: ClassRows,
+def weight_class_gaps(
+    classes: WeightClassStore,
     objective: Objective,
     ones: np.ndarray,
     totals: np.ndarray,
     ts: np.ndarray,
-) -> Verdicts:
+) -> WeightClassGaps:
     """`ones` and `totals` have a row for each t."""
     # Sums are pairwise, so their rounding grows as the logarithm of their length.
     share = (16 + 2 * min(ones.shape[-1], 8 + np.log2(ones.shape[-1]))) * EPSILON
-    return _verdicts(classes, objective, classes.law_moments(ones, totals), ts, share)
+    return _verdicts(classes, objective, classes.moments_of_class_totals(ones, totals), ts, share)
 
 
 @np.errstate(invalid="ignore")  # A singular H has no bound.
 def _verdicts(
-    classes: ClassRows, objective: Objective, moments: Moments, ts: np.ndarray, share: float
-) -> Verdicts:
-    value, psi, bound, singular, _ = objective.read(moments, ts)
+    classes: WeightClassStore, objective: Objective, moments: Moments, ts: np.ndarray, share: float
+) -> WeightClassGaps:
+    value, psi, bound, singular, _ = objective.evaluate(moments, ts)
     places = _possible_peaks(classes.size, psi)
     heights = np.asarray(psi(classes.rows(places - 1)))
     # Subtracting the centre is the one step that cancels.
@@ -112,7 +121,7 @@ def _verdicts(
     worst = np.take_along_axis(places, heights.argmax(-1)[:, None], -1)[:, 0]
     # Only the point with every object in it is singular alone, and half as many would help most.
     worst = np.where(singular, (classes.size + 1) // 2, worst)
-    return Verdicts._make([value, bound, gap, efficiency, worst, singular])
+    return WeightClassGaps._make([value, bound, gap, efficiency, worst, singular])
 
 
 def _possible_peaks(q: int, psi: Quadratic) -> np.ndarray:

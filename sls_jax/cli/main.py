@@ -3,23 +3,26 @@
 import _thread
 import gc
 import os
+import re
 import signal
+import stat
 import sys
 import threading
+import warnings
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..base.termination import TERMINATED
-from .certify import certify
-from .endings import INTERRUPTED, Ending
-from .fit import fit
-from .joining import Company
-from .plan import plan
-from .runtime import use_compilation_cache
-from .solve import solve
-from .theory import gradcheck, tables
+from ..base.termination import SIGTERM_EXIT_CODE
+from .commands.certify import certify
+from .commands.fit import fit
+from .commands.plan import plan
+from .commands.solve import solve
+from .commands.theory import gradcheck, tables
+from .exit_status import INTERRUPTED, CommandExit
+from .multiprocess import ProcessGroup
 
 _terminated = threading.Event()
 
@@ -56,26 +59,30 @@ def _overview(
     """
 
 
-def run(arguments: list[str] | None = None) -> int:
+def run_command(arguments: list[str] | None = None) -> int:
     """Run one command, by default that of the command line, and return its exit status."""
     if arguments is None:
         # Left to find them on Windows, typer would expand the ~, * and % of a model's text.
         arguments = sys.argv[1:]
-    company = Company()
-    ending = Ending(0)
+    company = ProcessGroup()
+    ending = CommandExit(0)
     try:
         app(arguments, prog_name="sls-jax", obj=company)
     except SystemExit as end:  # typer has shown any error of usage, which is this exit's context.
         usage = getattr(end.__context__, "format_message", str)()
-        ending = Ending(int(end.code or 0), usage)
+        ending = CommandExit(int(end.code or 0), usage)
     except KeyboardInterrupt:
-        ending = Ending(INTERRUPTED)
+        ending = CommandExit(INTERRUPTED)
     except Exception as error:
-        ending = Ending.of(error)
-        if not (company.watch and ending.may_be_secondary):
-            ending.show()
+        ending = CommandExit.of_error(error)
+        if not (company.exit_monitor and ending.may_be_secondary):
+            ending.print_message()
     if ending.status == INTERRUPTED:
-        ending = Ending(TERMINATED) if _terminated.is_set() else Ending(INTERRUPTED, "", True)
+        ending = (
+            CommandExit(SIGTERM_EXIT_CODE)
+            if _terminated.is_set()
+            else CommandExit(INTERRUPTED, "", True)
+        )
     company.leave(ending, arguments)
     return ending.status
 
@@ -91,8 +98,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     if {"-h", "--help", "--version"}.isdisjoint(sys.argv):
         use_compilation_cache()
-    status = run()
-    if status in (INTERRUPTED, TERMINATED):
+    status = run_command()
+    if status in (INTERRUPTED, SIGTERM_EXIT_CODE):
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)  # A normal exit would wait for a compilation in another thread.
@@ -112,3 +119,39 @@ def _repeat_lost_interrupt(event: "sys.UnraisableHookArgs") -> None:
         threading.Timer(0.01, _thread.interrupt_main).start()
     else:
         sys.__unraisablehook__(event)
+
+
+CACHE_BYTES = 128 * 2**20
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs. It is code that will run, so only its owner may write it."""
+    with suppress(OSError, RuntimeError):
+        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        chosen = os.environ.get("SLS_JAX_CACHE", str(base / "sls-jax"))
+        if not chosen:
+            return
+        folder = Path(chosen)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if hasattr(os, "getuid") and (
+            status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        ):
+            return
+        _prune(folder)
+        # JAX reads these when it is imported, which a small problem never asks for.
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        # A damaged entry costs only a compilation.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _prune(folder: Path) -> None:
+    """Drop the oldest entries, and any that a kill left empty. Other files are not ours."""
+    entries = [(path.stat(), path) for path in folder.iterdir() if _ENTRY.fullmatch(path.name)]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > CACHE_BYTES or not status.st_size:
+            path.unlink(missing_ok=True)

@@ -11,23 +11,29 @@ def option(name: str, text: str, metavar: str = "", panel: str | None = None) ->
     return typer.Option(name, help=text, metavar=metavar, rich_help_panel=panel)
 
 
-SPACE, FILES, LARGE = "The design space", "Files", "Large runs"
-MODEL, STAGE, UNKNOWN = "A model", "A second stage", "An unknown t or theta"
+SPACE_PANEL, FILES_PANEL, LARGE_PROBLEMS_PANEL = "The design space", "Files", "Large runs"
+MODEL_PANEL, PRIOR_RUNS_PANEL, SCENARIOS_PANEL = (
+    "A model",
+    "A second stage",
+    "An unknown t or theta",
+)
 
 Sizes = Annotated[
-    list[str] | None, option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE)
+    list[str] | None,
+    option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE_PANEL),
 ]
-Size = Annotated[list[str] | None, option("--q", "The number of objects.", "Q", SPACE)]
+Size = Annotated[list[str] | None, option("--q", "The number of objects.", "Q", SPACE_PANEL)]
 SpaceKind = Annotated[
-    str | None, option("--space", "binary (the default), ternary or weight-classes.", "KIND", SPACE)
+    str | None,
+    option("--space", "binary (the default), ternary or weight-classes.", "KIND", SPACE_PANEL),
 ]
-Candidates = Annotated[
+CandidatesFile = Annotated[
     Path | None,
     option(
         "--candidates",
         "A table with one point in each row; with --model, the allowed runs.",
         "FILE",
-        SPACE,
+        SPACE_PANEL,
     ),
 ]
 Loads = Annotated[
@@ -36,16 +42,16 @@ Loads = Annotated[
         "--loads",
         "The load of each object: 2,3,5 or 1:12, one for all, or a file. Repeat for more limits.",
         "LIST",
-        SPACE,
+        SPACE_PANEL,
     ),
 ]
 Limits = Annotated[
     list[float] | None,
-    option("--limit", "The most that a run may load, for each --loads.", "X", SPACE),
+    option("--limit", "The most that a run may load, for each --loads.", "X", SPACE_PANEL),
 ]
 ModelText = Annotated[
     str | None,
-    option("--model", '"~ a + b", or "top * x / (half + x)" with --theta.', "TEXT", MODEL),
+    option("--model", '"~ a + b", or "top * x / (half + x)" with --theta.', "TEXT", MODEL_PANEL),
 ]
 Factors = Annotated[
     list[str] | None,
@@ -53,64 +59,88 @@ Factors = Annotated[
         "--factor",
         "An interval dose=0:150, a grid dose=0:150:5, or levels resin=epoxy,acrylic.",
         "NAME=...",
-        MODEL,
+        MODEL_PANEL,
     ),
 ]
 Guesses = Annotated[
     list[str] | None,
-    option("--theta", "A guess of the parameters: top=1,half=25. Repeat for more.", "LIST", MODEL),
+    option(
+        "--theta", "A guess of the parameters: top=1,half=25. Repeat for more.", "LIST", MODEL_PANEL
+    ),
 ]
-Names = Annotated[str | None, option("--names", "Names of the objects: a,b,c.", "LIST", SPACE)]
+Names = Annotated[
+    str | None, option("--names", "Names of the objects: a,b,c.", "LIST", SPACE_PANEL)
+]
 
-Grid = Annotated[list[str], option("--t", "The asymmetry: 0.5, or 0,0.5, or 0:0.9:0.1.", "T")]
-Criterion = Annotated[str | None, option("--criterion", "D (the default), A or I.", "NAME")]
-Linear = Annotated[
+AsymmetryGrid = Annotated[
+    list[str], option("--t", "The asymmetry: 0.5, or 0,0.5, or 0:0.9:0.1.", "T")
+]
+CriterionName = Annotated[str | None, option("--criterion", "D (the default), A or I.", "NAME")]
+LinearCombinations = Annotated[
     str | None, option("--linear", "The criterion linear(K): a vector 1,0,-1, or a file.", "K")
 ]
-Subset = Annotated[
+SubsetParameters = Annotated[
     str | None,
     option("--subset", "Ds-optimality for these parameters, by name or index from 0.", "LIST"),
 ]
-Custom = Annotated[
+CustomFunction = Annotated[
     str | None, option("--custom", "The criterion is this Python function of H.", "FILE.py:NAME")
 ]
-Done = Annotated[
-    Path | None, option("--done", "Runs already made: a sheet, a design or a table.", "FILE", STAGE)
+PriorRunsFile = Annotated[
+    Path | None,
+    option("--done", "Runs already made: a sheet, a design or a table.", "FILE", PRIOR_RUNS_PANEL),
 ]
-Share = Annotated[
-    float | None, option("--share", "Their share of all the runs, in [0, 1).", "X", STAGE)
+PriorRunsShare = Annotated[
+    float | None,
+    option("--share", "Their share of all the runs, in [0, 1).", "X", PRIOR_RUNS_PANEL),
 ]
-Maximin = Annotated[
-    bool, option("--maximin", "One design, with the best least efficiency over --t.", panel=UNKNOWN)
+MaximinFlag = Annotated[
+    bool,
+    option(
+        "--maximin", "One design, with the best least efficiency over --t.", panel=SCENARIOS_PANEL
+    ),
 ]
-Bayesian = Annotated[
-    bool, option("--bayesian", "One design, with the best mean value over --t.", panel=UNKNOWN)
+BayesianFlag = Annotated[
+    bool,
+    option("--bayesian", "One design, with the best mean value over --t.", panel=SCENARIOS_PANEL),
 ]
-Prior = Annotated[
+PriorWeights = Annotated[
     str | None,
-    option("--prior", "For --bayesian: a weight for each t, guess after guess.", "LIST", UNKNOWN),
+    option(
+        "--prior",
+        "For --bayesian: a weight for each t, guess after guess.",
+        "LIST",
+        SCENARIOS_PANEL,
+    ),
 ]
-Tolerance = Annotated[
+GapTolerance = Annotated[
     float | None,
     option(
         "--tol", "The largest gap, relative to the bound: 1e-10, or 5e-3 for a relaxation.", "X"
     ),
 ]
 Seed = Annotated[int, option("--seed", "The seed of the random choices.", "N")]
-Device = Annotated[str | None, option("--device", "cpu, gpu, or one such as gpu:1.", "NAME", LARGE)]
-
-Json = Annotated[bool, option("--json", "Print JSON in place of a table.")]
-Out = Annotated[
-    Path | None,
-    option("--out", "Save to .csv or .json; a sheet or a fit also to .xlsx.", "FILE", FILES),
+Device = Annotated[
+    str | None, option("--device", "cpu, gpu, or one such as gpu:1.", "NAME", LARGE_PROBLEMS_PANEL)
 ]
-Plot = Annotated[Path | None, option("--plot", "Draw to a .png, .svg or .pdf file.", "FILE", FILES)]
+
+JsonFlag = Annotated[bool, option("--json", "Print JSON in place of a table.")]
+OutputFile = Annotated[
+    Path | None,
+    option("--out", "Save to .csv or .json; a sheet or a fit also to .xlsx.", "FILE", FILES_PANEL),
+]
+PlotFile = Annotated[
+    Path | None, option("--plot", "Draw to a .png, .svg or .pdf file.", "FILE", FILES_PANEL)
+]
 Encoding = Annotated[
-    str | None, option("--encoding", "The code page of input files, such as cp1250.", "NAME", FILES)
+    str | None,
+    option("--encoding", "The code page of input files, such as cp1250.", "NAME", FILES_PANEL),
 ]
 DecimalMark = Annotated[
-    str | None, option("--decimal", 'The decimal mark of input files: "." or ",".', "MARK", FILES)
+    str | None,
+    option("--decimal", 'The decimal mark of input files: "." or ",".', "MARK", FILES_PANEL),
 ]
-Worksheet = Annotated[
-    str | None, option("--worksheet", "The worksheet to read in an .xlsx file.", "NAME", FILES)
+WorksheetName = Annotated[
+    str | None,
+    option("--worksheet", "The worksheet to read in an .xlsx file.", "NAME", FILES_PANEL),
 ]

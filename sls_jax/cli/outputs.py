@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..files import destinations, seals
+from ..files import saving, seals
 from ..files.saving import check_destination
-from ..plots.canvas import new_figure
-from .printing import note
+from ..plots.drawing import new_figure
+from .printing import print_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Outputs:
+class OutputFiles:
     def __init__(
         self, out: Path | None, plot: Path | None, *inputs: Path | None, is_table: bool = False
     ) -> None:
@@ -26,11 +26,11 @@ class Outputs:
                 raise ValueError(
                     f"cannot tell which picture {plot} should be: end it in .png, .svg or .pdf."
                 )
-            destinations.check(plot)
+            saving.check_replaceable(plot)
             new_figure()
 
     @contextmanager
-    def written(
+    def write_before_printing(
         self, content: Callable[[str], bytes] | None, figure: Callable[[], "Figure"] | None = None
     ) -> Iterator[None]:
         """Write, then let the body print: a closed pipe costs no file, nor a full disk a result.
@@ -48,4 +48,4 @@ class Outputs:
             yield
 
     def _write(self, path: Path, content: bytes) -> None:
-        note(*filter(None, [destinations.write(path, content, self._inputs)]))
+        print_notes(*filter(None, [saving.write_output(path, content, self._inputs)]))

@@ -18,13 +18,13 @@ _MOST_STYLED_ROWS = 300
 _TEXT_COLUMNS = {"status", "mass", "where", "route", "parameter", "label", "result"}
 
 # For results whose certificate is "search".
-RESTS_ON_SEARCH = (
+SEARCH_CAVEAT = (
     "The intervals were searched, which is no proof: these figures, and whether a design is "
     "optimal, rest on the peaks that were found."
 )
 
 
-def note(*messages: str) -> None:
+def print_notes(*messages: str) -> None:
     for message in messages:
         with suppress(BrokenPipeError):  # Files may be still to write.
             print(f"note: {message}", file=sys.stderr)
@@ -37,10 +37,10 @@ def warnings_as_notes() -> Iterator[None]:
         try:
             yield
         finally:
-            note(*dict.fromkeys(str(warning.message) for warning in caught or ()))
+            print_notes(*dict.fromkeys(str(warning.message) for warning in caught or ()))
 
 
-def cell_of(value: object) -> str:
+def format_cell(value: object) -> str:
     return f"{value + 0:.10g}" if isinstance(value, float) else str(value)
 
 
@@ -71,7 +71,7 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[str
 
 
 @contextmanager
-def progress_bar(wanted: bool = True) -> Iterator[checks.Progress | None]:
+def progress_bar(wanted: bool = True) -> Iterator[checks.ProgressCallback | None]:
     """A bar on a terminal, and nothing in a pipe or a log."""
     if not wanted or not sys.stderr.isatty():
         yield None

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..base.algebra import Array, Scalar, matmul, namespace, outer
+from ..base.algebra import Array, Scalar, array_namespace, matmul, outer
+from ..base.double_double import DoubleDouble
 
 
 class Moments(NamedTuple):
@@ -56,11 +57,41 @@ class Quadratic(NamedTuple):
     def __call__(self, rows: Float[Array, "... n q"]) -> Float[Array, "... n"]:
         shifted = rows - self.centre[..., None, :]
         terms = matmul(shifted, self.matrix)
-        offset = namespace(self.offset).asarray(self.offset)[..., None]
-        if namespace(terms) is np:
+        offset = array_namespace(self.offset).asarray(self.offset)[..., None]
+        if array_namespace(terms) is np:
             return np.einsum("...i,...i->...", terms, shifted) + offset
         return (terms * shifted).sum(-1) + offset
 
 
 def per_matrix(scalars: Scalar) -> Array:
-    return namespace(scalars).asarray(scalars)[..., None, None]
+    return array_namespace(scalars).asarray(scalars)[..., None, None]
+
+
+class PriorRuns(NamedTuple):
+    """In working coordinates. `share` is theirs of all the runs, and `row_error` their rows'."""
+
+    share: Scalar
+    moments: Moments
+    sums: DoubleDouble
+    row_error: Float[np.ndarray, "q"]
+
+    def combined_moments(self, new: Moments) -> Moments:
+        """The moments of all the runs."""
+        share, apart = per_matrix(self.share), self.moments.mean - new.mean
+        spread = self.moments.covariance + (1 - share) * outer(apart, apart)
+        return Moments(
+            new.mean + share[..., 0] * apart, (1 - share) * new.covariance + share * spread
+        )
+
+    def combined_sums(self, new: DoubleDouble) -> DoubleDouble:
+        """Their sums. Rounding moves the two shares by a few units in their last places."""
+        share = np.asarray(self.share)[..., None, None]
+        own = self.sums.times(share / self.sums.high[..., -1:, -1:])
+        return new.times((1 - share) / new.high[..., -1:, -1:]).plus(own)
+
+    def psi_for_new_runs(self, psi: Quadratic) -> Quadratic:
+        """The mean of psi over all the runs, if the new ones were all at x."""
+        (mean, covariance), share = self.moments, array_namespace(self.share).asarray(self.share)
+        spread: Array = covariance + outer(mean - psi.centre, mean - psi.centre)
+        offset = psi.offset + share * (psi.matrix * spread).sum((-2, -1))
+        return Quadratic((1 - per_matrix(share)) * psi.matrix, psi.centre, offset)

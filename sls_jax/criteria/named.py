@@ -2,20 +2,21 @@
 
 from typing import TypeAlias
 
-from .determinant import Determinant
+from .determinant import DeterminantCriterion
 from .interface import Criterion
-from .prediction import Prediction
-from .variance import VARIANCE
+from .variance import A_CRITERION, PredictionCriterion
 
 CriterionLike: TypeAlias = str | Criterion
-NAMED = {each.name: each for each in (Determinant(), VARIANCE, Prediction())}
+NAMED_CRITERIA = {
+    each.name: each for each in (DeterminantCriterion(), A_CRITERION, PredictionCriterion())
+}
 
 
 def checked_criterion(criterion: object) -> Criterion:
     if isinstance(criterion, Criterion):
         return criterion
-    if isinstance(criterion, str) and criterion in NAMED:
-        return NAMED[criterion]
+    if isinstance(criterion, str) and criterion in NAMED_CRITERIA:
+        return NAMED_CRITERIA[criterion]
     raise ValueError(
         f'unknown criterion {criterion!r}: choose "D", "A", "I", linear(K), '
         "subset(...) or custom(...)."

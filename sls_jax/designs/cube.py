@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.memory import require_memory
-from ..base.twofold import Twofold
+from ..base.double_double import DoubleDouble
+from ..base.hardware import require_memory
 from ..criteria.moments import Moments
+from ..kernels.cube.lattice import Lattice
 from ..kernels.interface import from_storage
-from ..kernels.lattice import Lattice
 from ..kernels.masses import Masses
 from .design import SYMMETRY_TOLERANCE, Design, Labels, read_only
-from .symmetric import SymmetricDesign
+from .orbits import SymmetricDesign
 
 
-class OnCube(Design):
+class LatticeDesign(Design):
     """Its points are those of the lattice, in their order."""
 
     lattice: Lattice
@@ -33,9 +33,9 @@ class OnCube(Design):
         return lattice.rows(lattice.ids[indices] if lattice.constrained else indices + 1)
 
 
-class CubeDesign(OnCube):
+class DenseCubeDesign(LatticeDesign):
     def __init__(
-        self, lattice: Lattice, masses: Masses, labels: Labels, sums: Twofold | None
+        self, lattice: Lattice, masses: Masses, labels: Labels, sums: DoubleDouble | None
     ) -> None:
         """`sums` are those of the masses, if a device has them already."""
         self.q, self.lattice, self.masses, self.labels = lattice.q, lattice, masses, labels
@@ -49,7 +49,7 @@ class CubeDesign(OnCube):
     def weights(self) -> np.ndarray:
         lattice = self.lattice
         require_memory(8 * lattice.extent, "listing these weights", "Use class_totals.")
-        stored = self.masses.whole(lattice.extent).read(0, lattice.extent, np.float64, self._total)
+        stored = self.masses.gather(lattice.extent).read(0, lattice.extent, np.float64, self._total)
         return read_only(np.asarray(from_storage(lattice, stored)))
 
     @cached_property
@@ -62,7 +62,7 @@ class CubeDesign(OnCube):
     @cached_property
     def support_size(self) -> int:
         count = sum(np.count_nonzero(block) for block in self.masses.blocks.values())
-        return int(self.masses.add_up(np.array(count)))
+        return int(self.masses.sum_over_processes(np.array(count)))
 
     def _may_be_symmetric(self) -> bool:
         return bool(np.ptp(self.moments.mean) <= SYMMETRY_TOLERANCE)
@@ -71,13 +71,15 @@ class CubeDesign(OnCube):
         # Compared by the mass that is out of place, since tiny masses underflow unevenly.
         expected = np.append(0, class_masses) * self._total
         misplaced = 0.0
-        for ones, piece in self.lattice.counted(self.masses):
+        for ones, piece in self.lattice.pieces_with_classes(self.masses):
             misplaced += np.abs(piece - expected[ones])[piece > 0].sum()
-        return bool(self.masses.add_up(np.array(misplaced)) <= SYMMETRY_TOLERANCE * self._total)
+        return bool(
+            self.masses.sum_over_processes(np.array(misplaced)) <= SYMMETRY_TOLERANCE * self._total
+        )
 
 
-class EvenCubeDesign(OnCube, SymmetricDesign):
-    """A symmetric `CubeDesign` that has let go of its masses."""
+class SymmetricCubeDesign(LatticeDesign, SymmetricDesign):
+    """A symmetric `DenseCubeDesign` that has let go of its masses."""
 
     def __init__(
         self, lattice: Lattice, classes: np.ndarray, totals: np.ndarray, labels: Labels

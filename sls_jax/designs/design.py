@@ -10,36 +10,39 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
-from ..base.extras import Frame, frame_of
-from ..base.twofold import Twofold, listed_sums
+from ..base.double_double import DoubleDouble, accurate_moment_sums
+from ..base.extras import DataFrame, data_frame_of
 from ..criteria.moments import Moments
-from ..kernels.classes import class_shares, log_class_sizes
-from .logs import Log
+from ..kernels.orbits import log_class_sizes, reciprocal_class_sizes
 
 # Masses of one class that agree this closely differ by accumulated rounding alone.
 SYMMETRY_TOLERANCE = 1e-9
 
 
-class NotMade(NamedTuple):
+class SkippedRuns(NamedTuple):
     """Runs of a sheet that were not made. `places` tells how many runs that count precede each."""
 
     runs: "Design"
     places: tuple[int, ...]
 
 
+# Each column under its heading, such as a "response" and a date.
+RunLog: TypeAlias = Mapping[str, Sequence[object]]
+
+
 class Labels(NamedTuple):
-    """What a design knows beside its numbers. `home` is the space that it was made on."""
+    """What a design knows beside its numbers. `space` is the space that it was made on."""
 
     names: Sequence[str] | None = None
     settings: np.ndarray | None = None
     factor_names: Sequence[str] | None = None
-    home: object = None
+    space: object = None
     # For each factor with text levels, those levels. Its setting is a place among them.
     levels: Mapping[str, Sequence[str]] | None = None
-    log: Log | None = None
+    log: RunLog | None = None
     # The heading that the user gave the column that the log calls "response".
     response_name: str | None = None
-    not_made: NotMade | None = None
+    skipped_runs: SkippedRuns | None = None
     # What its file held that the log does not, such as formulas.
     omitted: tuple[str, ...] = ()
 
@@ -47,13 +50,13 @@ class Labels(NamedTuple):
         """The settings under the names of their factors, with levels as text."""
         assert self.settings is not None
         table = self.settings.reshape(len(self.settings), -1)
-        names, levels = self.factor_names or unnamed_settings(self.settings), self.levels or {}
+        names, levels = self.factor_names or default_factor_names(self.settings), self.levels or {}
         return {
             name: [levels[name][int(x)] for x in column] if name in levels else column.tolist()
             for name, column in zip(names, table.T, strict=True)
         }
 
-    def words(self) -> list[str]:
+    def describe_settings(self) -> list[str]:
         """Each setting as a few words."""
         columns = [
             [f"{name}={x + 0:.7g}" if isinstance(x, float) else f"{name}={x}" for x in column]
@@ -76,8 +79,8 @@ class Design:
 
     def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
         self._points = read_only(checks.finite_array(points, "points", ndim=2))
-        given = checks.masses(weights, "weights", len(self._points)).astype(np.float64)
-        given = given[labels.pairing(weights, points, "weights", "points")]
+        given = checks.checked_masses(weights, "weights", len(self._points)).astype(np.float64)
+        given = given[labels.align_by_index(weights, points, "weights", "points")]
         total = given.sum()
         if total < 2**53 and (given == np.rint(given)).all():
             self.run_counts = given.astype(np.int64)
@@ -85,9 +88,9 @@ class Design:
         self._weights = read_only(given if abs(total - 1) < 1e-15 else given / total)
         self.q = self._points.shape[1]
         if names := labels.column_labels(points):
-            self.labels = Labels(checks.column_names(names, self.q))
+            self.labels = Labels(checks.checked_column_names(names, self.q))
 
-    def labelled(self, labels: Labels) -> Self:
+    def with_labels(self, labels: Labels) -> Self:
         self.labels = labels
         return self
 
@@ -102,7 +105,7 @@ class Design:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the columns of `points`."""
-        return checks.column_names(self.labels.names, self.q)
+        return checks.checked_column_names(self.labels.names, self.q)
 
     @property
     def settings(self) -> np.ndarray | None:
@@ -115,9 +118,9 @@ class Design:
             return self.labels.columns()
         return dict(zip(self.names, self.points.T.tolist(), strict=True))
 
-    def to_frame(self) -> Frame:
+    def to_frame(self) -> DataFrame:
         """A pandas frame with a row for each point, and its `weight`."""
-        frame = frame_of(self.columns())
+        frame = data_frame_of(self.columns())
         frame.insert(frame.shape[1], "weight", self.weights, allow_duplicates=True)
         return frame
 
@@ -135,7 +138,7 @@ class Design:
         """The paper's pi_1, ..., pi_q: the mass of each point with j ones, if it is symmetric."""
         if not self._may_be_symmetric() or self.class_totals is None:
             return None
-        masses = self.class_totals * class_shares(self.q)
+        masses = self.class_totals * reciprocal_class_sizes(self.q)
         return read_only(masses) if self._is_symmetric(masses) else None
 
     @cached_property
@@ -143,8 +146,8 @@ class Design:
         return Moments.of(self.points, self.weights)
 
     @cached_property
-    def sums(self) -> Twofold:
-        return listed_sums(*self.support(), Twofold.of)
+    def sums(self) -> DoubleDouble:
+        return accurate_moment_sums(*self.support(), DoubleDouble.of)
 
     @property
     def length(self) -> int:
@@ -175,14 +178,14 @@ class Design:
     def points_at(self, indices: np.ndarray) -> np.ndarray:
         return self.points[indices]
 
-    def law(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def class_distribution(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Numbers of ones and their total masses, if this is a design on the binary cube."""
         totals = self.class_totals if self.settings is None else None
         return None if totals is None else (np.arange(1, self.q + 1), totals)
 
     def describe(self) -> str:
         """Where the mass lies, in a few words."""
-        if (law := self.law()) is None:
+        if (law := self.class_distribution()) is None:
             return f"{self.support_size:,} points"
         classes, totals = law
         heavy = sorted(k for k in np.argsort(-totals, kind="stable")[:3] if totals[k] >= 5e-4)
@@ -212,7 +215,7 @@ def checked_design(design: object, name: str) -> Design:
     return design
 
 
-def unnamed_settings(settings: np.ndarray) -> list[str]:
+def default_factor_names(settings: np.ndarray) -> list[str]:
     """The headings for settings whose factors have no names."""
     if settings.ndim == 1:
         return ["setting"]

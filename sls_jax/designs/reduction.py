@@ -6,12 +6,12 @@ from functools import reduce
 
 import numpy as np
 
-from ..base.algebra import EPSILON, one_blas_thread, triangle_of
-from ..base.twofold import Twofold, power_above, product
-from . import measures
-from .blocks import balanced_blocks, measures_for
+from ..base.algebra import EPSILON, one_blas_thread, qr_triangle
+from ..base.double_double import DoubleDouble, accurate_matmul, power_of_two_above
+from ..constructions.block_designs import block_design_for_measure, paper_measure_names
+from . import paper_measures
 from .design import Design, DesignLike, checked_design, merge_repeats
-from .kinds import MOST_LISTED, KindDesign
+from .orbits import MAX_LISTED_POINTS, OrbitDesign
 
 # The general reduction takes about half a minute here, and its cost grows as q^6.
 MAX_GENERAL_Q, _MOST_DRAWN_Q = 80, 48
@@ -39,7 +39,7 @@ def reduce_support(design: DesignLike) -> Design:
     blocks = _matching_blocks(design) if symmetric else None
     if blocks is not None:
         points, weights = merge_repeats(blocks.astype(float), np.ones(len(blocks)))
-        return Design(points[::-1], weights[::-1]).labelled(design.labels)
+        return Design(points[::-1], weights[::-1]).with_labels(design.labels)
     if q > MAX_GENERAL_Q:
         if design.support_size <= q * (q + 3) // 2 + 1:
             return design
@@ -52,7 +52,7 @@ def reduce_support(design: DesignLike) -> Design:
     with one_blas_thread():
         if symmetric:
             design = _from_orbits(design)
-        elif isinstance(design, KindDesign) and design.length > MOST_LISTED:
+        elif isinstance(design, OrbitDesign) and design.length > MAX_LISTED_POINTS:
             design = _from_draws(design)
         used = np.flatnonzero(design.weights)
         rows_at = _whitened_rows(design, used)
@@ -66,7 +66,7 @@ def reduce_support(design: DesignLike) -> Design:
     if symmetric:  # Exact ties leave specks of rounding, and among 0/1 points none can matter.
         kept, weights = kept[weights > 64 * EPSILON], weights[weights > 64 * EPSILON]
     settings = None if design.settings is None else design.settings[kept]
-    return Design(design.points_at(kept), weights).labelled(
+    return Design(design.points_at(kept), weights).with_labels(
         design.labels._replace(settings=settings)
     )
 
@@ -80,21 +80,23 @@ def _whitened_rows(design: Design, used: np.ndarray) -> Rows:
     from scipy.linalg import qr
 
     blocks = _blocks(used)
-    scales = power_above(np.max([np.abs(design.points_at(k)).max(0) for k in blocks], axis=0))
+    scales = power_of_two_above(
+        np.max([np.abs(design.points_at(k)).max(0) for k in blocks], axis=0)
+    )
     changes: list[np.ndarray] = []
 
     def rows_at(indices: np.ndarray) -> np.ndarray:
         rows = np.column_stack([design.points_at(indices) / scales, np.ones(len(indices))])
-        return reduce(product, changes, Twofold.of(rows)).high
+        return reduce(accurate_matmul, changes, DoubleDouble.of(rows)).high
 
-    plain = triangle_of(np.vstack([np.linalg.qr(rows_at(k), "r") for k in blocks]))
+    plain = qr_triangle(np.vstack([np.linalg.qr(rows_at(k), "r") for k in blocks]))
     triangle, order = qr(plain / np.sqrt(len(used)), mode="r", pivoting=True)
     sizes = np.abs(np.diag(triangle))
     rank = int((sizes > 4 * len(order) * EPSILON * sizes[0]).sum())
     changes.append(np.eye(len(order))[:, order[:rank]] @ np.linalg.inv(triangle[:rank, :rank]))
     # A direction that only specks of mass reach must stay, or those points could gain mass unseen.
     parts = [np.linalg.qr(rows_at(k) * np.sqrt(design.weights[k, None]), "r") for k in blocks]
-    changes.append(np.linalg.inv(triangle_of(np.vstack([*parts, 1e-12 * np.eye(rank)]))))
+    changes.append(np.linalg.inv(qr_triangle(np.vstack([*parts, 1e-12 * np.eye(rank)]))))
     return rows_at
 
 
@@ -108,10 +110,10 @@ def _sums(rows_at: Rows, indices: np.ndarray, weights: np.ndarray) -> np.ndarray
 
 
 def _matching_blocks(design: Design) -> np.ndarray | None:
-    for measure in measures_for(design.q):
-        totals = getattr(measures, measure)(design.q).class_totals
+    for measure in paper_measure_names(design.q):
+        totals = getattr(paper_measures, measure)(design.q).class_totals
         if np.abs(totals - design.class_totals).sum() <= 1e3 * EPSILON:
-            return balanced_blocks(measure, design.q)
+            return block_design_for_measure(measure, design.q)
     return None
 
 
@@ -129,10 +131,10 @@ def _from_orbits(design: Design) -> Design:
     shares = np.concatenate([mass * share for (_, share), mass in zip(covers, totals, strict=True)])
     kept, shares = _eliminate(_orbit_moments(bases), shares)
     shifts = np.vstack([np.roll(bases[kept], k, axis=1) for k in range(q)])
-    return Design(*merge_repeats(shifts, np.tile(shares, q))).labelled(design.labels)
+    return Design(*merge_repeats(shifts, np.tile(shares, q))).with_labels(design.labels)
 
 
-def _from_draws(design: KindDesign) -> Design:
+def _from_draws(design: OrbitDesign) -> Design:
     """The moments of a design on counts from random points, by non-negative least squares."""
     from scipy.optimize import nnls
 
@@ -145,14 +147,14 @@ def _from_draws(design: KindDesign) -> Design:
     # Light tuples get their share of the draws too, since their moments must be matched.
     pairs, chances = np.triu_indices(q + 1), design.totals + 1 / len(design.totals)
     counts = random.choice(design.counts, 4 * len(pairs[0]), p=chances / chances.sum())
-    points = np.unique(design.members(counts, random), axis=0)
+    points = np.unique(design.random_members(counts, random), axis=0)
     to_signs = np.block([[2 * np.eye(q), -np.ones((q, 1))], [np.eye(q + 1)[-1]]])
     signs = np.column_stack([2 * points - 1, np.ones(len(points))])
     features = (signs[:, pairs[0]] * signs[:, pairs[1]]).T
     with suppress(RuntimeError):
         weights, misfit = nnls(features, (to_signs @ design.sums.high @ to_signs.T)[pairs])
         if misfit < _MOST_CHANGE / 10:
-            return Design(points[weights > 0], weights[weights > 0]).labelled(design.labels)
+            return Design(points[weights > 0], weights[weights > 0]).with_labels(design.labels)
     raise ValueError("no small design was found with the moments of this one: use plan.")
 
 

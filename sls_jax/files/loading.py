@@ -10,26 +10,23 @@ import numpy as np
 
 from ..base import atomic, checks
 from ..designs.design import Design
-from ..solvers.scenarios.result import Compromise
-from ..solvers.solutions import Solution, Sweep
+from ..solvers.solutions import RobustSolution, Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
 from ..spaces.model import Model
-from . import records, text
-from .columns import note_added, read_settings, roles_of, weight_column
-from .compromises import read_compromise
-from .designs import read_design
-from .fits import read_fit, record_of_table
-from .logs import with_log
-from .long_form import is_long_form, read_long_form
-from .models import model_design
-from .plans import read_plan, read_scenarios
-from .problems import LOST, read_problem
-from .table import Table
-from .tables import parse_table
-from .tags import FIT, VERSION
+from .records import results
+from .records.designs import UNKNOWN_PROBLEM_RECORD, read_design, read_problem
+from .records.fits import fit_record_from_table, read_fit
+from .records.long_form import is_long_form, read_long_form
+from .records.results import read_plan, read_robust_solution, read_scenarios
+from .sheets.runs import read_model_design, with_log
+from .table_reader import parse_table
+from .tables import delimited
+from .tables.column_roles import column_roles_of, note_added_columns, read_settings, weight_column
+from .tables.format_column import FILE_FORMAT_VERSION, FIT_FORMAT
+from .tables.table import Table
 
 
-class Entry(NamedTuple):
+class SavedDesign(NamedTuple):
     """One design of a file, with what the file knows of its problem."""
 
     design: Design
@@ -38,14 +35,14 @@ class Entry(NamedTuple):
     criterion: str | None
     origin: Origin
     solution: Solution | None = None
-    compromise: Compromise | None = None
+    robust_solution: RobustSolution | None = None
     # The values of t and the models of a maximin plan.
     scenarios: tuple[Sequence[float], Sequence[Space]] = ((), ())
 
     @property
     def ts(self) -> list[float]:
-        if self.compromise is not None:
-            return list(self.compromise.ts.tolist())
+        if self.robust_solution is not None:
+            return list(self.robust_solution.ts.tolist())
         return list(self.scenarios[0]) or ([] if self.t is None else [self.t])
 
 
@@ -80,30 +77,32 @@ def load(
     with _opened(path, encoding, decimal, notes, None, worksheet) as content:
         if _is_fit(content):
             return read_fit(
-                record_of_table(content) if isinstance(content, Table) else content["fit"]
+                fit_record_from_table(content) if isinstance(content, Table) else content["fit"]
             )
         entries = _entries(content, None)
     for note in notes:
-        if isinstance(note, text.Caution):
+        if isinstance(note, delimited.WarningNote):
             warnings.warn(note.replace("--worksheet", "worksheet="), UserWarning, stacklevel=2)
     if entries and entries[0].solution is None:
-        return entries[0].compromise or entries[0].design
+        return entries[0].robust_solution or entries[0].design
     return Sweep(entry.solution for entry in entries if entry.solution)
 
 
-def load_entries(
+def load_saved_designs(
     path: atomic.PathLike,
     encoding: str | None,
     decimal: str | None,
     notes: list[str],
     space: Space | None = None,
     worksheet: str | None = None,
-) -> list[Entry]:
+) -> list[SavedDesign]:
     """A table that is not one of ours is read as runs of the `space`, if there is one."""
     wanted = space.factor_names if isinstance(space, Model) else None
     with _opened(path, encoding, decimal, notes, wanted, worksheet) as content:
         if _is_fit(content):
-            raise ValueError(f"{text.source_of(path)} holds a fit: give a design or a run sheet.")
+            raise ValueError(
+                f"{delimited.source_name(path)} holds a fit: give a design or a run sheet."
+            )
         return _entries(content, space)
 
 
@@ -117,7 +116,7 @@ def _opened(
     worksheet: str | None,
 ) -> Iterator[Table | Record]:
     """A table of runs or of estimates, or else a document. Errors in reading it name the file."""
-    content, path = text.read_bytes(path), text.source_of(path)
+    content, path = delimited.read_bytes(path), delimited.source_name(path)
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
     table = None if is_json else parse_table(content, path, encoding, decimal, wanted, worksheet)
     try:
@@ -125,11 +124,15 @@ def _opened(
             yield table
             return
         try:
-            found = records.document(**read_long_form(table)) if table else json.loads(content)
-            if found["format_version"] not in range(1, VERSION + 1):
+            found = (
+                results.versioned_document(**read_long_form(table))
+                if table
+                else json.loads(content)
+            )
+            if found["format_version"] not in range(1, FILE_FORMAT_VERSION + 1):
                 raise ValueError(
                     f"it has format version {found['format_version']}, and this release reads up "
-                    f"to version {VERSION}. Upgrade sls-jax."
+                    f"to version {FILE_FORMAT_VERSION}. Upgrade sls-jax."
                 )
             yield found
         except ValueError as error:
@@ -144,10 +147,10 @@ def _opened(
 def _is_fit(content: Table | Record) -> bool:
     if not isinstance(content, Table):
         return "fit" in content
-    return (tags := content.tags()) is not None and tags.kind == FIT
+    return (tags := content.tags()) is not None and tags.format_name == FIT_FORMAT
 
 
-def _entries(content: Table | Record, space: Space | None) -> list[Entry]:
+def _entries(content: Table | Record, space: Space | None) -> list[SavedDesign]:
     if isinstance(content, Table):
         return [_entry_from_table(content, space)]
     origins = [read_problem(record) for record in content.get("problems", [{}])]
@@ -156,45 +159,49 @@ def _entries(content: Table | Record, space: Space | None) -> list[Entry]:
         return origins[record.get("problem", 0)]
 
     if content.get("compromise"):
-        whole = read_compromise(content, origins)
-        return [Entry(whole.design, None, whole.criterion, whole.origin, None, whole)]
+        whole = read_robust_solution(content, origins)
+        return [SavedDesign(whole.design, None, whole.criterion, whole.origin, None, whole)]
     if "results" in content:
-        found = [records.read_solution(record, origin(record)) for record in content["results"]]
-        return [Entry(each.design, each.t, each.criterion, each.origin, each) for each in found]
+        found = [results.read_solution(record, origin(record)) for record in content["results"]]
+        return [
+            SavedDesign(each.design, each.t, each.criterion, each.origin, each) for each in found
+        ]
     record = content["plan"] if "plan" in content else content["design"]
-    t, own = None if record.get("t") is None else checks.t_value(record["t"]), origin(record)
+    t, own = None if record.get("t") is None else checks.checked_t(record["t"]), origin(record)
     scenarios = read_scenarios(content.get("problems", [{}])[0], own.space)
     design = read_plan(record, own)
-    return [Entry(design, t, record.get("criterion"), own, scenarios=scenarios)]
+    return [SavedDesign(design, t, record.get("criterion"), own, scenarios=scenarios)]
 
 
-def _entry_from_table(table: Table, space: Space | None) -> Entry:
+def _entry_from_table(table: Table, space: Space | None) -> SavedDesign:
     tags = table.tags()
-    problem = (tags.problem or LOST) if tags and tags.headings else {}
-    origin, heading = read_problem(problem), tags.headings[0] if tags and tags.headings else {}
+    problem = (tags.problem or UNKNOWN_PROBLEM_RECORD) if tags and tags.metadata else {}
+    origin, heading = read_problem(problem), tags.metadata[0] if tags and tags.metadata else {}
     if heading.get("is_model") or (isinstance(space, Model) and not heading):
         model = origin.space if isinstance(origin.space, Model) else space
         if not isinstance(model, Model):
             raise ValueError(f"{table.source} has lost the rows that held its model: give --model.")
-        design = model_design(table, model)
+        design = read_model_design(table, model)
     else:
         design, heading = _table_design(table, origin, space)
     scenarios = read_scenarios(problem, origin.space)
-    return Entry(design, heading.get("t"), heading.get("criterion"), origin, scenarios=scenarios)
+    return SavedDesign(
+        design, heading.get("t"), heading.get("criterion"), origin, scenarios=scenarios
+    )
 
 
 def _table_design(table: Table, origin: Origin, space: Space | None) -> tuple[Design, Record]:
     """Also the heading, if the table is one sheet."""
     # In a run sheet, "weight" can only be the name of an object.
-    is_sheet = table.find("format") is not None
+    is_sheet = table.find_column("format") is not None
     weight = None if is_sheet else weight_column(table, "weight", "weights", "mass")
-    roles = roles_of(table, weight, table.find("response"))
-    if space is not None and roles.names and not roles.heading and len(roles.names) > space.q:
+    roles = column_roles_of(table, weight, table.find_column("response"))
+    if space is not None and roles.names and not roles.metadata and len(roles.names) > space.q:
         is_named = set(space.names) <= set(roles.names)
         own = tuple(x for x in roles.names if (x in space.names if is_named else x != "y"))
         roles = roles._replace(points=list(map(table.column_of, own)), names=own)
-    if not table.planned:  # A sheet names its factors, so that no other column is in doubt.
-        note_added(table, roles.added)
+    if not table.planned_columns:  # A sheet names its factors, so that no other column is in doubt.
+        note_added_columns(table, roles.added)
     used = roles.points if weight is None else [*roles.points, weight]
     values = table.numbers(used)
     record = read_settings(table, roles.settings) | {
@@ -202,4 +209,4 @@ def _table_design(table: Table, origin: Origin, space: Space | None) -> tuple[De
         "weights": np.ones(len(values)) if weight is None else values[:, -1],
         "names": roles.names,
     }
-    return with_log(read_design(record, origin), table, [*used, *roles.settings]), roles.heading
+    return with_log(read_design(record, origin), table, [*used, *roles.settings]), roles.metadata

@@ -1,29 +1,37 @@
 """`save`, to JSON, CSV and workbooks."""
 
 import json
+import os
+import shutil
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
 
 from ..base import atomic
-from ..base.extras import optional
+from ..base.extras import import_optional
 from ..designs.design import Design
-from ..designs.symmetric import counted
-from ..experiment.plans.result import Plan
-from ..solvers.scenarios.result import Compromise
-from ..solvers.solutions import Solution
+from ..designs.orbits import on_orbits
+from ..plans.result import Plan
+from ..solvers.solutions import RobustSolution, Solution
 from ..spaces.interface import Origin, Record, Space
-from . import destinations, records, seals, sheets, text
-from .compromises import compromise_record
-from .designs import design_record
-from .long_form import long_rows
-from .plans import plan_problem, plan_record
-from .problems import problem_record
-from .workbooks import workbook_bytes
+from . import seals
+from .records import results
+from .records.designs import design_record, problem_record
+from .records.long_form import long_form_rows
+from .records.results import plan_problem_record, plan_record, robust_solution_record
+from .sheets import writing
+from .table_reader import parse_table
+from .tables import delimited
+from .tables.format_column import SHEET_FORMAT
+from .tables.workbooks import is_workbook, peek_into_archive, workbook_bytes
 
 # CSV lists the points of symmetric designs up to this many rows, and otherwise their classes.
 _MOST_ROWS = 20_000
 
-Savable = Solution | Sequence[Solution] | Compromise | Design | Plan
+Savable = Solution | Sequence[Solution] | RobustSolution | Design | Plan
 
 
 def save(path: atomic.PathLike, result: Savable) -> None:
@@ -37,37 +45,39 @@ def save(path: atomic.PathLike, result: Savable) -> None:
     >>> load("best.json")[0].converged
     True
     """
-    note = destinations.write(
-        path, encoded(result, check_destination(path, isinstance(result, Plan)))
+    note = write_output(
+        path, result_bytes(result, check_destination(path, isinstance(result, Plan)))
     )
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
 
 
-def encoded(result: Savable, ending: str, labels: Sequence[str] | None = None) -> bytes:
+def result_bytes(result: Savable, ending: str, labels: Sequence[str] | None = None) -> bytes:
     """`labels` are the row names of a plan's candidates."""
     if isinstance(result, Plan):
         if ending != ".json":
-            return table_bytes(ending, sheets.sheet_rows(result, labels))
+            return table_bytes(ending, writing.sheet_rows(result, labels))
         return json_bytes(
-            records.document(plan=plan_record(result), problems=[plan_problem(result)])
+            results.versioned_document(
+                plan=plan_record(result), problems=[plan_problem_record(result)]
+            )
         )
     content: Record
     if isinstance(result, Design):
         content = {"design": design_record(result)}
         designs, entries = [result], [content]
-        home = result.labels.home
+        home = result.labels.space
         content["problems"] = [problem_record(Origin(home if isinstance(home, Space) else None))]
-    elif isinstance(result, Compromise):
-        content = compromise_record(result)
+    elif isinstance(result, RobustSolution):
+        content = robust_solution_record(result)
         designs, entries = [result.design], [content["compromise"] | {"design": content["design"]}]
     else:
         solutions = _checked_solutions(result)
-        content = records.results_record(solutions)
+        content = results.results_record(solutions)
         designs, entries = [solution.design for solution in solutions], content["results"]
     if ending == ".json":
-        return json_bytes(records.document(**content))
-    even = [k for k, design in enumerate(designs) if counted(design)]
+        return json_bytes(results.versioned_document(**content))
+    even = [k for k, design in enumerate(designs) if on_orbits(design)]
     if (
         len(even) <= _MOST_ROWS
         and all(designs[k].q <= 64 for k in even)
@@ -75,7 +85,9 @@ def encoded(result: Savable, ending: str, labels: Sequence[str] | None = None) -
     ):
         for k in even:
             entries[k]["design"] = design_record(designs[k], listed=True)
-    return text.csv_bytes(long_rows(entries, content["problems"], content.get("compromise")))
+    return delimited.csv_bytes(
+        long_form_rows(entries, content["problems"], content.get("compromise"))
+    )
 
 
 def check_destination(path: atomic.PathLike, is_table: bool = False) -> str:
@@ -88,17 +100,17 @@ def check_destination(path: atomic.PathLike, is_table: bool = False) -> str:
         known = ".json or .csv" + ", or in .xlsx" * is_table
         raise ValueError(f"cannot tell which format {path} should have: end it in {known}.")
     if ending == ".xlsx":
-        optional("openpyxl", "an .xlsx file")
-    destinations.check(path)
+        import_optional("openpyxl", "an .xlsx file")
+    check_replaceable(path)
     return ending
 
 
 def table_bytes(ending: str, rows: Iterable[Sequence[object]]) -> bytes:
-    return workbook_bytes(rows) if ending == ".xlsx" else text.csv_bytes(rows)
+    return workbook_bytes(rows) if ending == ".xlsx" else delimited.csv_bytes(rows)
 
 
 def json_bytes(content: Record) -> bytes:
-    return (json.dumps(content | {"seal": seals.BLANK}, allow_nan=False) + "\n").encode()
+    return (json.dumps(content | {"seal": seals.BLANK_SEAL}, allow_nan=False) + "\n").encode()
 
 
 def _checked_solutions(result: object) -> list[Solution]:
@@ -110,3 +122,97 @@ def _checked_solutions(result: object) -> list[Solution]:
             "maximin or bayesian."
         )
     return solutions
+
+
+def check_replaceable(path: atomic.PathLike) -> bool:
+    """Refuse a path that may not be written, and say whether a file there must be kept."""
+    atomic.check_writable(path)
+    if not Path(path).exists():
+        return False
+    try:
+        content = delimited.read_bytes(path)
+    except ValueError:  # Too large or unreadable, and so not ours.
+        return True
+    if seals.is_untouched(content):
+        return False
+    cause = _why_precious(content)
+    if cause:
+        raise ValueError(f"{path} {cause}, so it is never replaced: write to another file.")
+    return True
+
+
+def write_output(path: atomic.PathLike, content: bytes, inputs: Iterable[Path] = ()) -> str | None:
+    """Seal the content and write it. If an earlier file had to move aside, a note says where to."""
+    if len(content) > delimited.MAX_FILE_BYTES:
+        raise ValueError(
+            f"{path} would exceed {delimited.MAX_FILE_BYTES >> 20} MiB, "
+            "and could not be read back: "
+            "reduce the support of the designs, or save fewer."
+        )
+    target = Path(os.path.realpath(path))
+    # Looked at again, since a sheet may have been filled in while the work went on.
+    keeps = check_replaceable(path) or any(
+        x.exists() and target.exists() and x.samefile(target) for x in inputs
+    )
+    kept = None
+    try:
+        with atomic.atomic_write(path) as stream:
+            stream.write(seals.with_seal(content))
+            stream.flush()
+            kept = _keep(target) if keeps else None
+    except OSError:
+        if kept is not None and target.exists():  # It was not replaced, so it needs no copy.
+            with suppress(OSError):
+                kept.unlink()
+        raise
+    if kept is None:
+        return None
+    shown = kept if Path(path).is_symlink() else Path(path).with_name(kept.name)
+    return f"The file that was at {path} is kept as {shown}."
+
+
+def _why_precious(content: bytes) -> str | None:
+    """Whether this is a run sheet that someone has worked on."""
+    narrow = (
+        peek_into_archive(content) if is_workbook(content) else content.replace(b"\0", b"")
+    )  # UTF-16.
+    is_sheet = SHEET_FORMAT.encode() in narrow
+    try:
+        table = parse_table(content, "", None, None) if len(content) < 2**24 or is_sheet else None
+    except ValueError:
+        table = None
+    column = table.find_column("response") if table else None
+    if table and column is not None and any(table.text(column)):
+        return "already holds responses"
+    # Version 1 has no seal. Such a sheet that looks blank is moved aside, which loses nothing.
+    names = table.names if table and table.names else ()
+    is_blank = names[-2:] == ("response", "format") and f"{SHEET_FORMAT}/2".encode() not in narrow
+    return "is a run sheet that has been edited" if is_sheet and not is_blank else None
+
+
+def _keep(target: Path) -> Path:
+    for number in count(1):
+        mark = ".kept" if number == 1 else f".kept-{number}"
+        kept = target.with_name(target.stem + mark + target.suffix)
+        if not os.path.lexists(kept):
+            break
+    try:
+        _duplicate(target, kept)
+    except FileExistsError:  # Another process took the name just now.
+        return _keep(target)
+    return kept
+
+
+def _duplicate(target: Path, kept: Path) -> None:
+    """Give the file's content a second name, which must be free."""
+    # Windows would not let us take back a link to a file that some program has open.
+    if sys.platform != "win32":
+        with suppress(OSError):  # Not every file system has links.
+            os.link(target, kept)
+            return
+    kept.touch(exist_ok=False)
+    try:
+        shutil.copy2(target, kept)
+    except OSError:
+        kept.unlink()
+        raise

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from ..base import labels
-from .tokens import Token, shown
+from .tokens import Token, tokens_as_text
 
 _SUPERSCRIPTS = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 _TRANSFORMATION = re.compile(r"(?i)log\w*|ln|sqrt|exp|abs|a?sin|scale|I")
 
 
-def on_function(call: Sequence[Token], known: Sequence[str]) -> str:
+def hint_for_function(call: Sequence[Token], known: Sequence[str]) -> str:
     """For a call, from its name to its closing bracket, of a function that is not `known`."""
     name = call[0].text
     x = next((token.text for token in call if token.kind == "name"), "x")
@@ -46,16 +46,16 @@ def on_function(call: Sequence[Token], known: Sequence[str]) -> str:
         )
     if name == "Q":
         return 'Write Q("flow rate"), with the name in quotes.'
-    hint = labels.suggestion(name, known)
+    hint = labels.did_you_mean(name, known)
     if hint.startswith("Did you mean"):
         return hint
-    product = f"For a product, write {name} * {shown(call[1:])[:40]}."
+    product = f"For a product, write {name} * {tokens_as_text(call[1:])[:40]}."
     if len(call) == 4 and call[2].kind == "name":
         product += " If the brackets are part of a name, put the name in `backticks`."
     return f"{product} The functions are {', '.join(known)}."
 
 
-def on_syntax(tokens: Sequence[Token], is_formula: bool) -> str | None:
+def hint_for_syntax(tokens: Sequence[Token], is_formula: bool) -> str | None:
     """For tokens that cannot be parsed, if a common slip explains it."""
     texts = [token.text for token in tokens if token.kind == "sign"]
     if texts.count("(") != texts.count(")"):
@@ -88,7 +88,7 @@ def on_syntax(tokens: Sequence[Token], is_formula: bool) -> str | None:
     return None
 
 
-def on_name(name: str, source: str, known: Sequence[str], is_formula: bool) -> str:
+def hint_for_name(name: str, source: str, known: Sequence[str], is_formula: bool) -> str:
     """For a name in the text `source` that is neither a factor nor a parameter."""
     for whole in known:
         if name in re.findall(r"\w+", whole) and whole in source and f"`{whole}`" not in source:
@@ -106,13 +106,13 @@ def on_name(name: str, source: str, known: Sequence[str], is_formula: bool) -> s
     for first in known:
         if name.startswith(first) and name[len(first) :] in set(known) - {first}:
             return f"For a product, write {first} * {name[len(first) :]}."
-    hint = labels.suggestion(name, known)
+    hint = labels.did_you_mean(name, known)
     if is_formula and not hint.startswith("Did you mean"):
         hint += " If it is a parameter, give a guess of each parameter in theta."
     return hint
 
 
-def on_response(left: Sequence[Token], right: Sequence[Token]) -> str:
+def hint_for_response(left: Sequence[Token], right: Sequence[Token]) -> str:
     """For a left side that is more than one name."""
     calls = [token.text for token in left if token.kind == "call"]
     names = [token.text for token in left if token.kind == "name"]
@@ -125,7 +125,9 @@ def on_response(left: Sequence[Token], right: Sequence[Token]) -> str:
         if left[2] in right:  # As in f(x) = a * x.
             return f"Write {calls[0]} alone, or leave that side out."
         return "If the brackets are part of a name, put the name in `backticks`."
-    return f"To fit {shown(left)}, compute it in a column of its own, and name that column."
+    return (
+        f"To fit {tokens_as_text(left)}, compute it in a column of its own, and name that column."
+    )
 
 
 def _superscript(text: str) -> str:

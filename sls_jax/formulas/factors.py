@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ..base import checks, labels
 
-Columns = Mapping[str, Sequence[object] | np.ndarray]
+NamedColumns = Mapping[str, Sequence[object] | np.ndarray]
 # Soft hyphens, and spaces and marks of no width, which come along with pasted text.
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
@@ -74,20 +74,20 @@ class Factor(NamedTuple):
     def codes(self) -> Float[np.ndarray, "n"]:
         return np.arange(len(self.values)) + 0.0 if self.is_text else np.array(self.values, float)
 
-    def encoded(self, column: Sequence[object] | np.ndarray) -> Float[np.ndarray, "n"]:
+    def encode(self, column: Sequence[object] | np.ndarray) -> Float[np.ndarray, "n"]:
         if not self.is_text:
             return checks.finite_array(column, f'the factor "{self.name}"', ndim=1)
         texts = _texts(column, self.name)
-        places = {text: self.place_of(text) for text in dict.fromkeys(texts)}
+        places = {text: self.level_index(text) for text in dict.fromkeys(texts)}
         return np.array([places[text] for text in texts], float)
 
-    def place_of(self, text: str) -> int:
+    def level_index(self, text: str) -> int:
         """A spreadsheet may have turned 01 into 1, or true into TRUE."""
         levels = list(map(str, self.values))
-        for key in (str, _tidy, _as_number, lambda level: labels.folded(_tidy(level))):
+        for key in (str, _tidy, _as_number, lambda level: labels.fold_name(_tidy(level))):
             if len(same := [k for k, x in enumerate(levels) if key(x) == key(text)]) == 1:
                 return same[0]
-        hint = labels.suggestion(text, self.labels)
+        hint = labels.did_you_mean(text, self.labels)
         raise ValueError(f'"{text}" is not a level of "{self.name}". {hint}')
 
     def nearest_levels(self, values: np.ndarray) -> np.ndarray:
@@ -98,11 +98,11 @@ class Factor(NamedTuple):
         if is_stray.any():
             raise ValueError(
                 f"{values[is_stray][0]:.12g} is not a level of C({self.name}), which has the "
-                f"{checks.listing('level', self.labels)}."
+                f"{checks.format_list('level', self.labels)}."
             )
         return np.asarray(nearest)
 
-    def merged(self) -> "Factor":
+    def with_merged_spellings(self) -> "Factor":
         """The factor with one level for texts that differ only in ways that cannot be seen."""
         if not self.is_text:
             return self
@@ -143,7 +143,7 @@ def factor_of(name: str, given: object, sort: bool = False) -> Factor:
         factor = Factor(name, tuple(declared), is_declared=True)
     else:
         factor = Factor(name, tuple(sorted(levels) if sort else levels))
-    return factor.merged() if sort else factor
+    return factor.with_merged_spellings() if sort else factor
 
 
 def require_numbers(factor: Factor, user: str) -> None:
@@ -157,31 +157,33 @@ def require_numbers(factor: Factor, user: str) -> None:
         )
 
 
-def levels_of(factors: Sequence[Factor]) -> dict[str, tuple[str, ...]]:
+def text_levels_of(factors: Sequence[Factor]) -> dict[str, tuple[str, ...]]:
     """Those of the text factors alone."""
     return {x.name: tuple(map(str, x.values)) for x in factors if x.is_text}
 
 
-def is_table(value: object) -> TypeGuard[Columns]:
+def is_table(value: object) -> TypeGuard[NamedColumns]:
     """A data frame or a dictionary. A series has items too, but is one column."""
     return labels.has_columns(value) and not hasattr(value, "dtype")
 
 
-def columns_of(table: object, name: str) -> Columns:
+def columns_of(table: object, name: str) -> NamedColumns:
     """A data frame's columns, or a dictionary's."""
     if not is_table(table):
         raise ValueError(f"{name} must be a data frame, or a dict from each name to its values.")
     pairs = labels.named_columns(table)
-    names = checks.column_names([str(key) for key, _ in pairs], len(pairs))
+    names = checks.checked_column_names([str(key) for key, _ in pairs], len(pairs))
     return dict(zip(names, (values for _, values in pairs), strict=True))
 
 
-def encoded(factors: Sequence[Factor], columns: Columns) -> Float[np.ndarray, "n factors"]:
+def encode_settings(
+    factors: Sequence[Factor], columns: NamedColumns
+) -> Float[np.ndarray, "n factors"]:
     for factor in factors:
         if factor.name not in columns:
-            hint = labels.suggestion(factor.name, list(columns))
+            hint = labels.did_you_mean(factor.name, list(columns))
             raise ValueError(f'there is no column "{factor.name}". {hint}')
-    parts = [factor.encoded(columns[factor.name]) for factor in factors]
+    parts = [factor.encode(columns[factor.name]) for factor in factors]
     if len(set(map(len, parts))) > 1:
         raise ValueError("the columns must all have the same length.")
     return np.column_stack(parts)
@@ -209,7 +211,7 @@ def _tidy(text: str) -> str:
 def _texts(values: Iterable[object], name: str) -> list[str]:
     texts = []
     for row, value in enumerate(values):
-        if is_gap(value) or not str(value).strip():
+        if is_missing_value(value) or not str(value).strip():
             raise ValueError(
                 f'the factor "{name}" has no value at place {row}. If a level is called NA, '
                 "read the table with keep_default_na=False."
@@ -218,7 +220,7 @@ def _texts(values: Iterable[object], name: str) -> list[str]:
     return texts
 
 
-def is_gap(value: object) -> bool:
+def is_missing_value(value: object) -> bool:
     return value is None or (not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT"))
 
 

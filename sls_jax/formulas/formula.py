@@ -7,36 +7,35 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base import checks
-from ..base.algebra import Array, matmul, namespace
+from ..base.algebra import Array, array_namespace, matmul
 from . import advice
-from .categories import with_plain_categories
+from .expression import Expression
 from .factors import Factor, require_numbers
-from .linear import Columns, Terms
-from .syntax import Expression
-from .tokens import Token, tokens_of
+from .model_matrix import FormulaTerms, ModelMatrix
+from .tokens import Token, normalise_categorical_calls, tokens_of
 
 # Settings go to JAX in blocks of one size, so that each program is compiled once.
 _BLOCK = 256
 
 
-class Text:
+class ParsedModel:
     """A model before it has met its factors. It is linear unless it has `parameters`.
 
-    `references` has the reference levels that the text chooses, by the names of their factors.
+    `reference_levels` has the reference levels that the text chooses, by the names of their factors.
     """
 
     def __init__(self, text: object, parameters: Sequence[str] = ()) -> None:
-        self.response, self.right = _sides(tokens_of(text), is_linear=not parameters)
+        self.response, self.right_side = _sides(tokens_of(text), is_linear=not parameters)
         self.source = str(text).strip()
         self.parameters = tuple(parameters)
-        self.references: dict[str, str] = {}
+        self.reference_levels: dict[str, str] = {}
         if not parameters:
-            self.right, self.references = with_plain_categories(self.right)
-        self.names = tuple(dict.fromkeys(x.text for x in self.right if x.kind == "name"))
+            self.right_side, self.reference_levels = normalise_categorical_calls(self.right_side)
+        self.names = tuple(dict.fromkeys(x.text for x in self.right_side if x.kind == "name"))
         # Read now, so that bad text is refused before any file is opened.
-        self.expression = Expression(self.right) if parameters else None
-        atoms = () if parameters else Terms.of(self.right, ["."]).atoms
-        self.as_levels = {atom.expression.names[0] for atom in atoms if atom.as_levels}
+        self.expression = Expression(self.right_side) if parameters else None
+        atoms = () if parameters else FormulaTerms.of(self.right_side, ["."]).variables
+        self.categorical_names = {atom.expression.names[0] for atom in atoms if atom.is_categorical}
 
     def factors_among(self, known: Sequence[str]) -> list[str]:
         """Those that it uses, in the order given."""
@@ -50,13 +49,13 @@ class Text:
                         "has no attributes."
                     )
                 kinds = "a factor, nor a parameter in theta" if self.parameters else "a factor"
-                hint = advice.on_name(
+                hint = advice.hint_for_name(
                     name, self.source, [*known, *self.parameters], not self.parameters
                 )
                 raise ValueError(f'the model has "{name}", which is not {kinds}. {hint}')
         if idle := [name for name in self.parameters if name not in self.names]:
             raise ValueError(f'theta has "{idle[0]}", which the model does not use.')
-        has_dot = ("sign", ".") in self.right
+        has_dot = ("sign", ".") in self.right_side
         return [x for x in known if x in self.names or (has_dot and x != self.response)]
 
 
@@ -66,15 +65,17 @@ class Formula:
     `names` are those of the parameters. `terms` are None unless the model is linear.
     """
 
-    def __init__(self, text: Text, factors: tuple[Factor, ...]) -> None:
+    def __init__(self, text: ParsedModel, factors: tuple[Factor, ...]) -> None:
         self.text = text
         self.factors = factors
         by_name = {factor.name: factor for factor in factors}
         used = text.factors_among(list(by_name))
-        self.terms = None if text.expression else Terms.of(text.right, used)
-        self._columns = Columns(self.terms, by_name, text.references) if self.terms else None
+        self.terms = None if text.expression else FormulaTerms.of(text.right_side, used)
+        self._columns = (
+            ModelMatrix(self.terms, by_name, text.reference_levels) if self.terms else None
+        )
         self.names = tuple(self._columns.names) if self._columns else text.parameters
-        self.intervals = [k for k, factor in enumerate(factors) if factor.is_interval]
+        self.interval_columns = [k for k, factor in enumerate(factors) if factor.is_interval]
         for name in used if text.expression else ():
             require_numbers(by_name[name], "a nonlinear model")
 
@@ -86,19 +87,19 @@ class Formula:
         return self._columns is not None
 
     @property
-    def references(self) -> dict[str, str | None]:
+    def reference_levels(self) -> dict[str, str | None]:
         """The factors that enter by their levels, each with its reference level if it has one."""
-        return self._columns.references if self._columns else {}
+        return self._columns.reference_levels if self._columns else {}
 
     @property
-    def numeric(self) -> list[Factor]:
+    def numeric_factors(self) -> list[Factor]:
         """The factors that enter as numbers."""
-        names = self._columns.numeric if self._columns else self.text.names
+        names = self._columns.numeric_names if self._columns else self.text.names
         return [factor for factor in self.factors if factor.name in names]
 
     def mean(self, setting: Array, theta: Array) -> Array:
         """For one setting or many, in NumPy or in JAX."""
-        xp = namespace(setting, theta)
+        xp = array_namespace(setting, theta)
         values = self._named(xp.asarray(setting))
         if self._columns is not None:
             return matmul(self._columns(values), theta)
@@ -117,7 +118,9 @@ class Formula:
             return self._programs[0](settings, theta)[0]
         return _in_blocks(self._programs[0], settings, np.asarray(theta))[0]
 
-    def parts(self, axes: Sequence[np.ndarray]) -> list[Float[np.ndarray, "levels q"]] | None:
+    def factor_functions(
+        self, axes: Sequence[np.ndarray]
+    ) -> list[Float[np.ndarray, "levels q"]] | None:
         """If each column is a product of one function of each factor, those on these axes."""
         names = [factor.name for factor in self.factors]
         if self._columns is None or not self._columns.is_product_of(names):
@@ -129,11 +132,11 @@ class Formula:
         return parts if all(np.isfinite(part).all() for part in parts) else None
 
     @cached_property
-    def curved_intervals(self) -> list[int]:
+    def curved_interval_columns(self) -> list[int]:
         """The places of the intervals along which the gradient is not a straight line."""
         mean = self._columns or self.text.expression
         assert mean is not None
-        return [k for k in self.intervals if mean.degree(self.factors[k].name) > 1]
+        return [k for k in self.interval_columns if mean.degree(self.factors[k].name) > 1]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -153,21 +156,25 @@ class Formula:
         assert self._columns is not None
         return np.asarray(self._columns.products(list(parts.T), np.ones(len(parts))))
 
-    def named(self, settings: np.ndarray, theta: np.ndarray) -> dict[str, Array]:
+    def values_by_name(self, settings: np.ndarray, theta: np.ndarray) -> dict[str, Array]:
         """The value of each name that an expression may hold."""
         return self._named(settings) | dict(zip(self.text.parameters, theta, strict=False))
 
-    def arguments(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
+    def inner_arguments(
+        self, settings: np.ndarray, theta: np.ndarray
+    ) -> Float[np.ndarray, "... k"]:
         """The values of the inner parts of the model whose zeros mark its features."""
-        values = self.named(settings, theta)
-        return _stacked([x for own in self.expressions for x in own.arguments(values)], settings)
+        values = self.values_by_name(settings, theta)
+        return _stacked(
+            [x for own in self.expressions for x in own.inner_arguments(values)], settings
+        )
 
     def phases(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
         """The angles of the periodic functions among those inner parts."""
-        values = self.named(settings, theta)
+        values = self.values_by_name(settings, theta)
         return _stacked([x for own in self.expressions for x in own.phases(values)], settings)
 
-    def jets(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
+    def gradient_derivatives(self, settings: np.ndarray, theta: np.ndarray) -> list[np.ndarray]:
         """The gradients, and their first and second derivatives along the intervals."""
         return _in_blocks(self._programs[1], settings, theta)
 
@@ -177,7 +184,7 @@ class Formula:
         A number that equalled no level would silently count as the reference.
         """
         for k, factor in enumerate(self.factors):
-            if factor.name in self.references and not factor.is_text:
+            if factor.name in self.reference_levels and not factor.is_text:
                 settings = settings.copy()
                 settings[..., k] = factor.nearest_levels(settings[..., k])
         return settings
@@ -197,9 +204,9 @@ class Formula:
 
         def jets(setting: jax.Array, theta: Array) -> tuple[Array, ...]:
             def moved(free: Array) -> Array:
-                return gradient(setting.at[np.array(self.intervals)].set(free), theta)
+                return gradient(setting.at[np.array(self.interval_columns)].set(free), theta)
 
-            free = setting[np.array(self.intervals)]
+            free = setting[np.array(self.interval_columns)]
             return moved(free), jax.jacfwd(moved)(free), jax.jacfwd(jax.jacfwd(moved))(free)
 
         programs = lambda *both: [gradient(*both)], jets
@@ -209,7 +216,7 @@ class Formula:
 @lru_cache(maxsize=32)
 def formula_of(source: str, parameters: tuple[str, ...], factors: tuple[Factor, ...]) -> Formula:
     """Guesses of theta share one formula, and so its compiled programs."""
-    return Formula(Text(source, parameters), factors)
+    return Formula(ParsedModel(source, parameters), factors)
 
 
 def checked_guess(theta: object) -> dict[str, float]:
@@ -218,7 +225,7 @@ def checked_guess(theta: object) -> dict[str, float]:
     if not hasattr(theta, "items") or not dict(theta.items()):
         raise ValueError('theta must name each parameter, as in {"top": 1, "half": 25}.')
     given: Mapping[object, object] = dict(theta.items())
-    names = checks.column_names(list(map(str, given)), len(given))
+    names = checks.checked_column_names(list(map(str, given)), len(given))
     values = (checks.real_number(x, f'the guess of "{name}"') for name, x in given.items())
     return dict(zip(names, values, strict=True))
 
@@ -243,7 +250,7 @@ def _sides(tokens: list[Token], is_linear: bool) -> tuple[str | None, list[Token
     if [token.kind for token in left] not in ([], ["name"]):
         raise ValueError(
             f"left of {tokens[cut].text} there may be the name of the response, and nothing "
-            f"else. {advice.on_response(left, right)}"
+            f"else. {advice.hint_for_response(left, right)}"
         )
     return left[0].text if left else None, right
 
@@ -264,3 +271,65 @@ def _in_blocks(
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         found = [program(block, theta) for block in padded.reshape(-1, size, settings.shape[1])]
         return [np.concatenate(parts)[: len(settings)] for parts in zip(*found, strict=True)]
+
+
+_MOST_PARAMETERS = 30
+_MOST_FACTORS = 12
+_MOST_LEVELS = 8
+
+
+def describe_model(formula: Formula) -> list[str]:
+    """The model, its parameters, the factors that are numbers, and the levels of the others.
+
+    >>> from sls_jax import interval, model
+    >>> space = model("~ resin + heat", {"resin": ["epoxy", "acrylic"], "heat": interval(20, 80)})
+    >>> print(*describe(space.formula), sep="\\n")
+    Model: ~ resin + heat
+    Parameters (3): Intercept, resin[T.acrylic], heat
+    Numbers: heat (20 to 80)
+    Levels of resin: epoxy (reference), acrylic
+    """
+    source = " ".join(formula.text.source.split())
+    if formula.is_linear and "Intercept" not in formula.names:
+        source += " (no intercept)"
+    parameters = _abbreviated(formula.names, _MOST_PARAMETERS)
+    lines = [f"Model: {source}", f"Parameters ({len(formula.names)}): {parameters}"]
+
+    if formula.numeric_factors:
+        ranges = [f"{factor.name} ({_range_of(factor)})" for factor in formula.numeric_factors]
+        lines.append(f"Numbers: {_abbreviated(ranges, _MOST_FACTORS)}")
+
+    references = formula.reference_levels
+    categorical = [factor for factor in formula.factors if factor.name in references]
+    if len(categorical) <= _MOST_FACTORS:
+        lines += [_levels_line(factor, references[factor.name]) for factor in categorical]
+    else:
+        pairs = [f"{x.name} = {references[x.name] or '(none)'}" for x in categorical]
+        lines.append(f"Reference levels: {', '.join(pairs)}")
+
+    used = {factor.name for factor in (*formula.numeric_factors, *categorical)}
+    if unused := [factor.name for factor in formula.factors if factor.name not in used]:
+        lines.append(f"Not in the model: {_abbreviated(unused, _MOST_FACTORS)}")
+    return lines
+
+
+def _range_of(factor: Factor) -> str:
+    low = factor.codes.min()
+    high = factor.codes.max()
+    # Far from zero, as timestamps are, the ends need more digits to show their distance.
+    digits = 6 if high - low >= 1e-3 * max(abs(low), abs(high)) else 13
+    return f"{low:.6g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def _levels_line(factor: Factor, reference: str | None) -> str:
+    others = [label for label in factor.labels if label != reference]
+    if reference is None:
+        return f"Levels of {factor.name}: {_abbreviated(others, _MOST_LEVELS)} (no reference level)"
+    levels = [f"{reference} (reference)", *others]
+    return f"Levels of {factor.name}: {_abbreviated(levels, _MOST_LEVELS)}"
+
+
+def _abbreviated(items: Sequence[str], most: int) -> str:
+    if len(items) <= most + 1:
+        return ", ".join(items)
+    return f"{', '.join(items[:most])} and {len(items) - most:,} more"

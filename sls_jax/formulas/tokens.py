@@ -50,7 +50,7 @@ def tokens_of(text: object) -> list[Token]:
     return tokens
 
 
-def shown(tokens: Sequence[Token]) -> str:
+def tokens_as_text(tokens: Sequence[Token]) -> str:
     """The tokens as text again, with spaces only between two names."""
     parts = []
     for place, token in enumerate(tokens):
@@ -70,7 +70,7 @@ def closing_bracket(tokens: Sequence[Token], opening: int) -> int:
             depth -= 1
         if depth == 0:
             return place
-    raise ValueError(f'"{shown(tokens[opening:])[:40]}" lacks its closing bracket.')
+    raise ValueError(f'"{tokens_as_text(tokens[opening:])[:40]}" lacks its closing bracket.')
 
 
 def _token(kind: str, text: str) -> Token:
@@ -118,3 +118,75 @@ def _advice_on_sign(before: str, rest: str) -> str:
     if not is_operator and (follows_name or re.match(r"\S[^\W\d]", rest)):
         return f"{general} If that sign is part of a name, put the name in `backticks`."
     return general
+
+
+_CATEGORICAL = ("C", "factor", "as.factor", "relevel")
+_TREATMENT = ("Treatment", "contr.treatment")
+_KEYWORDS = ("reference", "base", "ref", "contrast", "contrasts")
+
+
+def normalise_categorical_calls(tokens: Sequence[Token]) -> tuple[list[Token], dict[str, str]]:
+    """The tokens with each such call as C(a), and the reference levels that the calls chose.
+
+    It reads C(a, Treatment('b')) of patsy, C(a, contr.treatment(base='b')) of formulaic, and
+    factor(a), as.factor(a) and relevel(a, ref='b') of R.
+    """
+    plain: list[Token] = []
+    references: dict[str, str] = {}
+    place = 0
+    while place < len(tokens):
+        if not _is_call(tokens[place:], _CATEGORICAL):
+            plain.append(tokens[place])
+            place += 1
+            continue
+        end = closing_bracket(tokens, place + 1) + 1
+        name, reference = _factor_and_reference(tokens[place:end])
+        if reference is not None and references.setdefault(name, reference) != reference:
+            raise ValueError(f'the formula gives "{name}" two reference levels: choose one.')
+        plain += [Token("call", "C"), Token("sign", "("), Token("name", name), Token("sign", ")")]
+        place = end
+    return plain, references
+
+
+def _factor_and_reference(call: Sequence[Token]) -> tuple[str, str | None]:
+    inner = list(call[2:-1])
+    if _is_call(inner, _CATEGORICAL) and len(inner) >= 4 and inner[3] == ("sign", ")"):
+        inner = [inner[2], *inner[4:]]  # As in relevel(factor(a), ref='b').
+    if inner and inner[0].kind == "name":
+        name = inner[0].text
+        if len(inner) == 1:
+            return name, None
+        if inner[1] == ("sign", ","):
+            return name, _reference(_without_keyword(inner[2:]), call)
+    raise ValueError(
+        f'"{tokens_as_text(call)}" is not known: {call[0].text}(...) takes one factor alone.'
+    )
+
+
+def _reference(argument: Sequence[Token], call: Sequence[Token]) -> str | None:
+    """The level that the second argument of the call names, if it names one."""
+    level: Sequence[Token] = argument if call[0].text == "relevel" else []
+    if argument and argument[0].text in _TREATMENT:
+        if tokens_as_text(argument[1:]) in ("", "()"):
+            return None
+        level = _without_keyword(argument[2:-1])
+    kinds = [token.kind for token in level]
+    if kinds in (["string"], ["number"], ["name"]):
+        return level[0].text
+    if kinds == ["sign", "number"]:
+        return tokens_as_text(level)
+    raise ValueError(
+        f'"{tokens_as_text(call)}" is not known: '
+        "each level is compared to a reference level, and there "
+        f"are no other contrasts. Write C({call[2].text}), or "
+        f"C({call[2].text}, Treatment('b')) to make b the reference."
+    )
+
+
+def _without_keyword(tokens: Sequence[Token]) -> Sequence[Token]:
+    has_keyword = len(tokens) > 1 and tokens[0].text in _KEYWORDS and tokens[1] == ("sign", "=")
+    return tokens[2:] if has_keyword else tokens
+
+
+def _is_call(tokens: Sequence[Token], names: Sequence[str]) -> bool:
+    return bool(tokens) and tokens[0].kind == "call" and tokens[0].text in names

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..base.algebra import Array, matmul, namespace
+from ..base.algebra import Array, array_namespace, matmul
 
 # Below this ratio of determinants, rounding would decide what an exchange is worth.
 _LEAST_RATIO = 1e-10
@@ -22,7 +22,7 @@ _LEAST_RATIO = 1e-10
 _NO_CHANGE, _RESPONSE = 1e-12, 0.1
 
 
-class Coordinates(Protocol):
+class RunEncoding(Protocol):
     """A pytree. A run is a digit for each factor, which is the place of its level."""
 
     @property
@@ -34,7 +34,7 @@ class Coordinates(Protocol):
         """The runs' rows under each of these models, and whether the space has them."""
 
 
-class Chains(NamedTuple):
+class AnnealingChains(NamedTuple):
     """Plans as they are annealed, each under s scenarios.
 
     (x, 1) @ frame[:q + 1] is z in coordinates where the plan's matrix is the identity. Any further
@@ -45,23 +45,23 @@ class Chains(NamedTuple):
     frame: Float[Array, "... s q+1+r q+1"]
     weights: Float[Array, "... s 2"]
     scores: Float[Array, "... s"]
-    heat: Float[Array, "..."]
+    temperature: Float[Array, "..."]
 
 
-class Moves(NamedTuple):
+class ExchangeMoves(NamedTuple):
     """A step tries one window of `shifts` on one run's digits. Each window starts with no shift.
 
-    Where runs may not repeat, digits @ `hashes` is a run's key, and the keys `taken` are out too.
+    Where runs may not repeat, digits @ `hashes` is a run's key, and the keys `excluded_keys` are out too.
     """
 
-    coordinates: Coordinates
+    coordinates: RunEncoding
     models: Int[Array, "s"]
     shifts: Int[Array, "windows m factors"]
     hashes: Int[Array, "factors"] | None
-    taken: Int[Array, "n"]
+    excluded_keys: Int[Array, "n"]
 
 
-class Schedule(NamedTuple):
+class AnnealingSchedule(NamedTuple):
     """Steps go in stages. In stage k the heat seeks the level at which `losing[k]` of them lose.
 
     `noise` is Gumbel's, so a move is drawn with a chance that grows as exp(gain / heat). Each chain
@@ -71,30 +71,30 @@ class Schedule(NamedTuple):
     first: int
     stages: int
     length: int
-    losing: Float[Array, "most_stages"]
+    downhill_rates: Float[Array, "most_stages"]
     noise: Float[Array, "turns m"]
-    places: Int[Array, "chains"]
+    noise_offsets: Int[Array, "chains"]
 
 
-class Walk(NamedTuple):
-    """`best` are the runs that had the `record` score at the end of a stage."""
+class AnnealingState(NamedTuple):
+    """`best` are the runs that had the `best_score` score at the end of a stage."""
 
-    chains: Chains
+    chains: AnnealingChains
     digits: Int[Array, "runs chains factors"]
     keys: Int[Array, "runs chains"] | None
     best: Int[Array, "runs chains factors"]
-    record: Float[Array, "chains"]
+    best_score: Float[Array, "chains"]
 
 
-def exchange(
-    chains: Chains,
+def exchange_step(
+    chains: AnnealingChains,
     rows: Float[Array, "... s m q"],
     allowed: Bool[Array, "... m"],
     noise: Float[Array, "... m"],
     losing: Array,
-) -> tuple[Chains, Int[Array, "..."]]:
+) -> tuple[AnnealingChains, Int[Array, "..."]]:
     """Put one of the rows in the place of the first, which is a run of the plan."""
-    (frame, weights, scores, heat), xp = chains, namespace(rows)
+    (frame, weights, scores, heat), xp = chains, array_namespace(rows)
     size = frame.shape[-1]
     new = matmul(rows, frame[..., : size - 1, :]) + frame[..., size - 1 : size, :]
     uu, uv, vv = _products(new)
@@ -118,7 +118,7 @@ def exchange(
     has_lost = moved.min(-1) < scores.min(-1) - _NO_CHANGE
     heat = xp.minimum(heat * (1 + _RESPONSE * xp.where(has_lost, losing - 1, losing)), 1)
     pair = xp.take_along_axis(new, xp.stack([chosen, 0 * chosen], -2), -2)
-    return Chains(_reframed(frame, pair, chosen > 0), weights, moved, heat), choice
+    return AnnealingChains(_reframed(frame, pair, chosen > 0), weights, moved, heat), choice
 
 
 def _products(vectors: Float[Array, "... m d"]) -> tuple[Array, Array, Array]:
@@ -129,7 +129,7 @@ def _products(vectors: Float[Array, "... m d"]) -> tuple[Array, Array, Array]:
 
 def _reframed(frame: Array, pair: Float[Array, "... 2 d"], is_made: Array) -> Array:
     """The frame in which I + v v' - u u' is the identity: shrink it along v, then stretch it."""
-    xp, v, u = namespace(frame), pair[..., 0, :], pair[..., 1, :]
+    xp, v, u = array_namespace(frame), pair[..., 0, :], pair[..., 1, :]
     longer = xp.sqrt(1 + (v * v).sum(-1, keepdims=True))
     shrink = xp.where(is_made, v / (longer * (1 + longer)), 0)
     u = u - shrink * (u * v).sum(-1, keepdims=True)
@@ -139,11 +139,13 @@ def _reframed(frame: Array, pair: Float[Array, "... 2 d"], is_made: Array) -> Ar
     return frame - along[..., :1] * shrink[..., None, :] + along[..., 1:] * stretch[..., None, :]
 
 
-def anneal(walk: Walk, moves: Moves, schedule: Schedule, compiled: bool = False) -> Walk:
+def anneal(
+    walk: AnnealingState, moves: ExchangeMoves, schedule: AnnealingSchedule, compiled: bool = False
+) -> AnnealingState:
     """NumPy changes the walk's arrays in place."""
     if not compiled:
         with np.errstate(all="ignore"):
-            return _anneal(_in_turn, exchange, walk, moves, schedule)
+            return _anneal(_in_turn, exchange_step, walk, moves, schedule)
     import jax
 
     with jax.enable_x64(True):
@@ -151,29 +153,31 @@ def anneal(walk: Walk, moves: Moves, schedule: Schedule, compiled: bool = False)
 
 
 @cache
-def _program() -> Callable[[Walk, Moves, Schedule], Walk]:
+def _program() -> Callable[[AnnealingState, ExchangeMoves, AnnealingSchedule], AnnealingState]:
     import jax
 
-    each = jax.vmap(exchange, (0, 0, 0, 0, None))
+    each = jax.vmap(exchange_step, (0, 0, 0, 0, None))
     return jax.jit(partial(_anneal, partial(jax.lax.fori_loop, 0), each))
 
 
-def _in_turn(count: int, body: Callable[[int, Walk], Walk], walk: Walk) -> Walk:
+def _in_turn(
+    count: int, body: Callable[[int, AnnealingState], AnnealingState], walk: AnnealingState
+) -> AnnealingState:
     for number in range(count):
         walk = body(number, walk)
     return walk
 
 
 def _anneal(
-    repeat: Callable[..., Walk],
-    exchange_each: Callable[..., tuple[Chains, Array]],
-    walk: Walk,
-    moves: Moves,
-    schedule: Schedule,
-) -> Walk:
-    xp, runs = namespace(walk.digits), len(walk.digits)
+    repeat: Callable[..., AnnealingState],
+    exchange_each: Callable[..., tuple[AnnealingChains, Array]],
+    walk: AnnealingState,
+    moves: ExchangeMoves,
+    schedule: AnnealingSchedule,
+) -> AnnealingState:
+    xp, runs = array_namespace(walk.digits), len(walk.digits)
 
-    def step(stage: int, number: int, walk: Walk) -> Walk:
+    def step(stage: int, number: int, walk: AnnealingState) -> AnnealingState:
         number = schedule.first + stage * schedule.length + number
         run, sizes = number % runs, moves.coordinates.sizes[None, None]
         shifts = moves.shifts[(number // runs + run) % len(moves.shifts)]
@@ -181,26 +185,28 @@ def _anneal(
         near = xp.where(near < sizes, near, near - sizes)
         rows, allowed = moves.coordinates.rows(near, moves.models)
         if walk.keys is not None:
-            keys = keys_of(near, moves)[..., None]
+            keys = run_keys_of(near, moves)[..., None]
             allowed &= (keys != walk.keys.T[:, None]).all(-1)
-            allowed &= (keys != moves.taken[None, None]).all(-1)
-        noise = schedule.noise[(schedule.places + number) % len(schedule.noise)]
-        chains, choice = exchange_each(walk.chains, rows, allowed, noise, schedule.losing[stage])
+            allowed &= (keys != moves.excluded_keys[None, None]).all(-1)
+        noise = schedule.noise[(schedule.noise_offsets + number) % len(schedule.noise)]
+        chains, choice = exchange_each(
+            walk.chains, rows, allowed, noise, schedule.downhill_rates[stage]
+        )
         digits = xp.take_along_axis(near, choice[:, None, None], 1)[:, 0]
         if walk.keys is not None:
-            walk = walk._replace(keys=_put(walk.keys, run, keys_of(digits, moves)))
+            walk = walk._replace(keys=_put(walk.keys, run, run_keys_of(digits, moves)))
         return walk._replace(chains=chains, digits=_put(walk.digits, run, digits))
 
-    def stage(number: int, walk: Walk) -> Walk:
+    def stage(number: int, walk: AnnealingState) -> AnnealingState:
         walk = repeat(schedule.length, partial(step, number), walk)
         score = walk.chains.scores.min(-1)
-        best = xp.where((score > walk.record)[None, :, None], walk.digits, walk.best)
-        return walk._replace(best=best, record=xp.maximum(score, walk.record))
+        best = xp.where((score > walk.best_score)[None, :, None], walk.digits, walk.best)
+        return walk._replace(best=best, best_score=xp.maximum(score, walk.best_score))
 
     return repeat(schedule.stages, stage, walk)
 
 
-def keys_of(digits: Int[Array, "... factors"], moves: Moves) -> Int[Array, "..."]:
+def run_keys_of(digits: Int[Array, "... factors"], moves: ExchangeMoves) -> Int[Array, "..."]:
     assert moves.hashes is not None
     return digits.astype(np.int64) @ moves.hashes
 

@@ -6,15 +6,15 @@ in the coordinates that solvers work in.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
 
-from ..base.algebra import EPSILON, Array, namespace
-from ..base.devices import Devices
+from ..base.algebra import EPSILON, Array, array_namespace, matmul
+from ..base.hardware import Devices
 from ..criteria.moments import Moments, Quadratic
 from .masses import Masses
 
@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 _ROWS_IN_CACHE = 2048
 
 # Told now and then what share of a scan is done.
-Report: TypeAlias = Callable[[float], None] | None
+ScanProgress: TypeAlias = Callable[[float], None] | None
 
 
-class Factor(Protocol):
+class MassUpdate(Protocol):
     """A pytree that multiplies each mass by a function of quadratic(x) + slope'x."""
 
     @property
@@ -53,7 +53,7 @@ class Kernel(Protocol):
 
     def evaluate(self, quadratic: Quadratic) -> Array: ...
 
-    def rescale(self, masses: Array, factor: Factor, first: Array | int) -> tuple[Array, Array]:
+    def rescale(self, masses: Array, factor: MassUpdate, first: Array | int) -> tuple[Array, Array]:
         """The masses times the factor at each point, and their sums."""
 
 
@@ -75,9 +75,9 @@ class Store(ABC):
     dimension: int
     size: int
     # Whether the points are never stored, so that their masses can be cut into parts.
-    streams = False
+    is_lattice = False
     # Whether a scan searches, and adds the points that it finds.
-    grows = False
+    is_adaptive = False
 
     @abstractmethod
     def rows(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n dimension"]: ...
@@ -97,7 +97,7 @@ class Store(ABC):
     def all_rows(self) -> Float[np.ndarray, "size dimension"]:
         return self.rows(self.ids)
 
-    def images(self, rows: np.ndarray) -> Float[np.ndarray, "copies n dimension"]:
+    def symmetric_images(self, rows: np.ndarray) -> Float[np.ndarray, "copies n dimension"]:
         """The rows that share a point's mass equally. Only a weight class has more than one."""
         return rows[None]
 
@@ -120,7 +120,7 @@ class Store(ABC):
         quadratic: Quadratic,
         count: int = 1,
         devices: Devices | None = None,
-        report: Report = None,
+        report: ScanProgress = None,
     ) -> Scan:
         """The maximum of a quadratic over every point, and up to `count` points where it is large.
 
@@ -158,13 +158,13 @@ class Store(ABC):
         return np.array(chosen, dtype=np.int64)
 
 
-def scan_each(
-    store: Store, quadratics: Quadratic, count: int, devices: Devices | None, report: Report
+def scan_quadratics(
+    store: Store, quadratics: Quadratic, count: int, devices: Devices | None, report: ScanProgress
 ) -> list[Scan]:
     """`scan` for a batch. A small store takes many quadratics in one pass over its rows."""
     total, step = len(quadratics.centre), 8 * _ROWS_IN_CACHE // store.extent
     # Never by `total`: a run's company must not change its rounding.
-    if count > 1 or step < 2 or store.grows:
+    if count > 1 or step < 2 or store.is_adaptive:
         return [store.scan(quadratics.at(k), count, devices, report) for k in range(total)]
     scans: list[Scan] = []
     columns = np.ascontiguousarray(store.all_rows.T)  # So that NumPy's inner loops are long.
@@ -176,7 +176,7 @@ def scan_each(
     return scans
 
 
-def placed(store: Store, p: np.ndarray) -> Masses:
+def masses_at_ids(store: Store, p: np.ndarray) -> Masses:
     """A user's masses, one for each point, at the ids of those points. The null point has id 0."""
     if store.extent - store.size <= 1:
         return Masses.of(p, first=store.extent - store.size)
@@ -186,12 +186,50 @@ def placed(store: Store, p: np.ndarray) -> Masses:
 
 
 def to_storage(store: Store, p: "jax.Array") -> "jax.Array":
-    """The traceable form of `placed`."""
+    """The traceable form of `masses_at_ids`."""
     if store.extent - store.size <= 1:
-        return namespace(p).pad(p, (store.extent - store.size, 0))
-    return namespace(p).zeros(store.extent, p.dtype).at[store.ids].set(p, unique_indices=True)
+        return array_namespace(p).pad(p, (store.extent - store.size, 0))
+    return array_namespace(p).zeros(store.extent, p.dtype).at[store.ids].set(p, unique_indices=True)
 
 
 def from_storage(store: Store, values: Array) -> Array:
     gaps = store.extent - store.size
     return values[gaps:] if gaps <= 1 else values[store.ids]
+
+
+class MatrixKernel(NamedTuple):
+    """The points, and a 0/1 mask of the sums that symmetry leaves standing."""
+
+    rows: Float[Array, "n q"]
+    symmetry_mask: Float[Array, "q+1 q+1"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows),)
+
+    def sums(self, masses: Float[Array, "n"]) -> Array:
+        extended = array_namespace(masses).pad(self.rows, ((0, 0), (0, 1)), constant_values=1)
+        return matmul((extended * masses[:, None]).T, extended) * self.symmetry_mask
+
+    def evaluate(self, quadratic: Quadratic) -> Float[Array, "n"]:
+        return quadratic(self.rows)
+
+    def rescale(self, masses: Array, factor: MassUpdate, first: Array | int) -> tuple[Array, Array]:
+        narrow = partial(array_namespace(masses).asarray, dtype=masses.dtype)
+        values = self.evaluate(Quadratic(*map(narrow, factor.quadratic)))
+        if factor.slope is not None:
+            values += matmul(self.rows, narrow(factor.slope))
+        masses = factor.apply(masses, values)
+        return masses, self.sums(masses).astype(factor.quadratic.matrix.dtype)
+
+
+class MatrixStore(Store):
+    def __init__(self, rows: Float[np.ndarray, "n q"]) -> None:
+        self.all_rows, (self.size, self.dimension) = rows, rows.shape
+
+    def rows(self, ids: np.ndarray) -> np.ndarray:
+        return self.all_rows[ids]
+
+    def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> MatrixKernel:
+        kept = np.ones((self.dimension + 1,) * 2, dtype)
+        return MatrixKernel(self.all_rows.astype(dtype, copy=False), kept)

@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..base.cluster import from_every_process, process_count, process_index
+from ..base.cluster import gather_from_processes, process_count, process_index
 
-ENTRY = "masses."
+MASSES_ENTRY_PREFIX = "masses."
 
 
 @dataclass(frozen=True)
-class Distant:
+class LazyBlock:
     """A flat block on a disk or a device. It can be sliced, and is fetched only by np.asarray."""
 
     fetch: Callable[[int, int], np.ndarray]
@@ -30,7 +30,7 @@ class Distant:
     def __len__(self) -> int:
         return len(self.span)
 
-    def __getitem__(self, part: slice) -> "Distant":
+    def __getitem__(self, part: slice) -> "LazyBlock":
         return replace(self, span=self.span[part])
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -41,7 +41,7 @@ class Distant:
 class Masses:
     """Flat blocks of masses at any scale, keyed by the id of their first point; zero elsewhere.
 
-    If `shared`, other processes hold the other blocks, and all must call `add_up` and `whole`
+    If `shared`, other processes hold the other blocks, and all must call `sum_over_processes` and `gather`
     together.
     """
 
@@ -55,14 +55,14 @@ class Masses:
     @classmethod
     def from_entries(cls, entries: Mapping[str, np.ndarray]) -> "Masses":
         """The inverse of `entries`. Entries with other names are passed over."""
-        names = (name for name in entries if name.startswith(ENTRY))
-        return cls({int(name.removeprefix(ENTRY)): entries[name] for name in names})
+        names = (name for name in entries if name.startswith(MASSES_ENTRY_PREFIX))
+        return cls({int(name.removeprefix(MASSES_ENTRY_PREFIX)): entries[name] for name in names})
 
     def entries(self) -> dict[str, np.ndarray]:
         """This process's blocks, under the names that a checkpoint stores them by."""
-        return {f"{ENTRY}{first}": block for first, block in self.blocks.items()}
+        return {f"{MASSES_ENTRY_PREFIX}{first}": block for first, block in self.blocks.items()}
 
-    def own_share(self, extent: int) -> "Masses":
+    def local_shard(self, extent: int) -> "Masses":
         """Of masses that every process can read, the stretch that falls to this one."""
         low, high = (extent * (process_index() + k) // process_count() for k in (0, 1))
         cuts = ((first, block, max(low, first)) for first, block in self.blocks.items())
@@ -92,20 +92,22 @@ class Masses:
                 yield low, self.read(low, low + length, np.float64)
 
     def total(self) -> np.ndarray:
-        return self.add_up(
+        return self.sum_over_processes(
             np.array(sum(x.sum(dtype=np.float64) for x in self.blocks.values()) + 0.0)
         )
 
-    def add_up(self, local_total: np.ndarray) -> np.ndarray:
-        return from_every_process(local_total).sum(0) if self.shared else local_total
+    def sum_over_processes(self, local_total: np.ndarray) -> np.ndarray:
+        return gather_from_processes(local_total).sum(0) if self.shared else local_total
 
-    def whole(self, extent: int) -> "Masses":
+    def gather(self, extent: int) -> "Masses":
         """All the masses in this process, whoever holds them now."""
         if not self.shared:
             return self
         step = 2**22
         bounds = ((low, min(low + step, extent)) for low in range(0, extent, step))
-        return Masses({low: self.add_up(self.read(low, high, np.float64)) for low, high in bounds})
+        return Masses(
+            {low: self.sum_over_processes(self.read(low, high, np.float64)) for low, high in bounds}
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,8 @@
 They need the plot extra, which installs matplotlib.
 """
 
-from .curves import efficiency, masses, psi
+from .designs import efficiency, masses, psi, scenarios
 from .fits import fit, residuals
-from .scenarios import scenarios
-from .sheets import run_sheet
+from .plans import run_sheet
 
 __all__ = ["efficiency", "fit", "masses", "psi", "residuals", "run_sheet", "scenarios"]

@@ -9,7 +9,7 @@ from ..base.atomic import PathLike
 from ..base.cluster import process_index
 from ..criteria.named import CriterionLike
 from ..spaces.interface import Space
-from ..spaces.stages import Done
+from ..spaces.prior_runs import PriorRunsLike
 from .job import Job, company
 from .options import Options
 from .problem import Problem
@@ -31,10 +31,10 @@ def solve(
     device: str | None = None,
     shard: str = "auto",
     checkpoint: PathLike | None = None,
-    progress: checks.Progress | None = None,
+    progress: checks.ProgressCallback | None = None,
     accelerate: bool = False,
     time_limit: float | None = None,
-    done: Done = None,
+    done: PriorRunsLike = None,
     share: float | None = None,
 ) -> Solution:
     """The optimal design for one t, with its certificate. The options are those of `sweep`.
@@ -61,7 +61,7 @@ def solve(
             done,
             share,
         )
-        return _run(Job(Problem(space, checks.t_value(t), criterion, options)), progress)[0]
+        return _run(Job(Problem(space, checks.checked_t(t), criterion, options)), progress)[0]
 
 
 def sweep(
@@ -79,10 +79,10 @@ def sweep(
     device: str | None = None,
     shard: str = "auto",
     checkpoint: PathLike | None = None,
-    progress: checks.Progress | None = None,
+    progress: checks.ProgressCallback | None = None,
     accelerate: bool = False,
     time_limit: float | None = None,
-    done: Done = None,
+    done: PriorRunsLike = None,
     share: float | None = None,
 ) -> Sweep:
     """A list with one `Solution` for each t, in the order of `ts`.
@@ -134,7 +134,7 @@ def sweep(
         return _run(Job(Problem(space, ts, criterion, options)), progress)
 
 
-def _run(job: Job, progress: checks.Progress | None) -> Sweep:
+def _run(job: Job, progress: checks.ProgressCallback | None) -> Sweep:
     solutions = job.run(progress)
     message = failure_message(solutions)
     if message and process_index() == 0:

@@ -17,7 +17,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 
 from ..base import atomic, cluster
-from ..kernels.masses import ENTRY, Distant
+from ..kernels.masses import MASSES_ENTRY_PREFIX, LazyBlock
 from .method import Saved
 
 Header: TypeAlias = dict[str, Any]
@@ -34,17 +34,17 @@ def parts_folder(path: Path) -> Path:
 def write(path: Path, header: Header, groups: dict[str, Saved]) -> None:
     """Every process calls this together. Whenever one is killed, the old or the new is whole."""
     arrays = {f"{group}/{name}": x for group, saved in groups.items() for name, x in saved.items()}
-    masses = {name: x for name, x in arrays.items() if f"/{ENTRY}" in name}
+    masses = {name: x for name, x in arrays.items() if f"/{MASSES_ENTRY_PREFIX}" in name}
     folder, parts = parts_folder(path), []
     if cluster.process_count() > 1:
         arrays = {name: x for name, x in arrays.items() if name not in masses}
         own = f"{secrets.token_hex(8)}-{cluster.process_index()}.npz" if masses else ""
-        with cluster.together():
+        with cluster.fail_together():
             if masses:
                 folder.mkdir(exist_ok=True)
                 _write_file(folder / own, masses)
-            parts = [name.decode() for name in cluster.exchange(own.encode()) if name]
-    with cluster.together():
+            parts = [name.decode() for name in cluster.exchange_messages(own.encode()) if name]
+    with cluster.fail_together():
         if cluster.process_index() == 0:
             if missing := [name for name in parts if not (folder / name).exists()]:
                 raise ValueError(
@@ -69,10 +69,10 @@ def read(path: Path, verify: bool) -> tuple[Header, dict[str, Saved]]:
 
 
 def _write_file(path: Path, arrays: Saved) -> None:
-    with atomic.replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with atomic.atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                if f"/{ENTRY}" not in name:
+                if f"/{MASSES_ENTRY_PREFIX}" not in name:
                     np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
                     continue
                 layout = {"descr": array.dtype.str, "fortran_order": False, "shape": (len(array),)}
@@ -89,7 +89,10 @@ def _read_file(path: Path, groups: dict[str, Saved], verify: bool) -> None:
                 raise ValueError(f"{entry.filename} has a damaged entry in the directory")
             group, _, name = entry.filename.removesuffix(".npy").rpartition("/")
             with archive.open(entry) as stream:
-                if name.startswith(ENTRY) and entry.compress_type == zipfile.ZIP_STORED:
+                if (
+                    name.startswith(MASSES_ENTRY_PREFIX)
+                    and entry.compress_type == zipfile.ZIP_STORED
+                ):
                     groups[group][name] = _left_on_disk(path, entry, stream)
                     turn = (number + sum(path.name.encode())) % cluster.process_count()
                     while verify and turn == cluster.process_index() and stream.read(_PIECE):
@@ -108,7 +111,7 @@ def _left_on_disk(path: Path, entry: zipfile.ZipInfo, stream: IO[bytes]) -> np.n
     # An entry's local header has 30 bytes, and ends with the lengths of the two fields that follow.
     lengths = np.fromfile(path, "<u2", 2, offset=entry.header_offset + 26).tolist()
     offset = entry.header_offset + 30 + sum(lengths) + stream.tell()
-    return Distant.block(partial(_fetch, path, offset, dtype), dtype, size)
+    return LazyBlock.block(partial(_fetch, path, offset, dtype), dtype, size)
 
 
 def _fetch(path: Path, offset: int, dtype: np.dtype, start: int, count: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base import atomic, cluster
-from ..kernels.masses import ENTRY, Masses
+from ..kernels.masses import MASSES_ENTRY_PREFIX, Masses
 from . import archive
 from .identity import digest_of, identify
 from .method import Saved
@@ -37,9 +37,9 @@ class Checkpoint:
         self.finished, self.running = self._open()
 
     def _open(self) -> tuple[dict[int, Solution], dict[int, Saved]]:
-        with cluster.together():
+        with cluster.fail_together():
             header, groups = self._read(verify=True) if self._path.exists() else ({}, {})
-        cluster.require_same({"what the checkpoint holds": json.dumps(header)})
+        cluster.require_same_problem({"what the checkpoint holds": json.dumps(header)})
         if not header:
             return {}, {}
         finished = {
@@ -47,7 +47,7 @@ class Checkpoint:
                 **fields,
                 design=design,
                 origin=self._problem.origin,
-                certificate=self._problem.certifier.kind(design),
+                certificate=self._problem.certifier.certificate_kind(design),
             )
             for index, fields in header["finished"].items()
             for design in [unpacked(self._problem, groups[f"finished/{index}"])]
@@ -58,7 +58,7 @@ class Checkpoint:
         else:
             self._saved_count = len(finished)
         if cluster.process_index() == 0:
-            atomic.remove_drafts(self._path)
+            atomic.remove_temporary_files(self._path)
         return finished, {index: groups[f"running/{index}"] for index in header["running"]}
 
     def _has_coarse_search(self, header: archive.Header) -> bool:
@@ -70,7 +70,7 @@ class Checkpoint:
 
         Version 1 did not allow for rounding, and a coarse search may have called it converged.
         """
-        if self._problem.space.unresolved is not None:
+        if self._problem.space.unresolved_reason is not None:
             return None
         (found,) = self._problem.certifier.certify([saved.design], np.array([saved.t]))
         if found.singular or (saved.converged and not self._problem.tolerance.holds(found)):
@@ -82,7 +82,7 @@ class Checkpoint:
     def is_due(self, finished_count: int) -> bool:
         pause = 0.0 if finished_count > self._saved_count else SECONDS_BETWEEN_SAVES
         due = time.monotonic() - self._saved_at >= max(pause, 10 * self._save_seconds)
-        return cluster.anyone(due)
+        return cluster.true_in_any_process(due)
 
     def save_finished(self, finished: dict[int, Solution]) -> None:
         """Add new results, and keep the running values of t as they were last saved."""
@@ -117,9 +117,9 @@ class Checkpoint:
         self._save_seconds = self._saved_at - began
 
     def _own_share(self, saved: Saved) -> Saved:
-        masses = Masses.from_entries(saved).own_share(self._problem.store.extent)
+        masses = Masses.from_entries(saved).local_shard(self._problem.store.extent)
         return {
-            name: x for name, x in saved.items() if not name.startswith(ENTRY)
+            name: x for name, x in saved.items() if not name.startswith(MASSES_ENTRY_PREFIX)
         } | masses.entries()
 
     def _read(self, verify: bool = False) -> tuple[archive.Header, dict[str, Saved]]:

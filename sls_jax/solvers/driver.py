@@ -9,16 +9,16 @@ from itertools import islice
 import numpy as np
 
 from ..base.algebra import Array
-from ..base.checks import Progress
-from ..base.cluster import anyone, process_count
-from ..base.termination import Termination
-from ..certificates.interface import Verdict, too_close_to_one
+from ..base.checks import ProgressCallback
+from ..base.cluster import process_count, true_in_any_process
+from ..base.termination import DeferredTermination
+from ..certificates.interface import OptimalityGap, t_too_close_to_one_error
 from ..criteria.moments import Moments, information
 from ..designs.design import Design
 from .checkpoint import Checkpoint
 from .method import MOST_AHEAD, Method, Pause, Saved
 from .results import best_results
-from .solutions import Interrupted, Solution, Sweep, show_t
+from .solutions import Interrupted, Solution, Sweep, format_t
 
 # In units of the rounding error: a gap that may be noise, and a change in H that is none.
 _NOISY_GAP, _NO_CHANGE = 1000, 8
@@ -38,14 +38,14 @@ class _Watch:
 
 class Driver:
     def __init__(
-        self, method: Method, checkpoint: Checkpoint | None, progress: Progress | None
+        self, method: Method, checkpoint: Checkpoint | None, progress: ProgressCallback | None
     ) -> None:
         self.method, self.problem, self.certifier = method, method.problem, method.problem.certifier
         self.checkpoint, self.progress = checkpoint, progress
         self.finished = checkpoint.finished if checkpoint else {}
         self.stored = checkpoint.running if checkpoint else {}
         self.running: dict[int, _Watch] = {}
-        self.detail, self.termination = "", Termination()
+        self.detail, self.termination = "", DeferredTermination()
         self.waiting = deque(x for x in self.problem.order.tolist() if x not in self.finished)
 
     def run(self) -> Sweep:
@@ -69,17 +69,21 @@ class Driver:
             if self._is_late():
                 return self._cut_short()
             if self.problem.options.is_joint:
-                anyone(False)  # A process that has failed says so here, and leaves none waiting.
+                true_in_any_process(
+                    False
+                )  # A process that has failed says so here, and leaves none waiting.
             self._judge(self.method.advance() if self.running else [])
         if self.checkpoint:
             self.checkpoint.save_finished(self.finished)
 
     def _keep(self, checkpoint: Checkpoint) -> None:
         """Save if it is time to, or if any process was asked to terminate."""
-        if anyone(self.termination.is_pending) or checkpoint.is_due(len(self.finished)):
+        if true_in_any_process(self.termination.is_pending) or checkpoint.is_due(
+            len(self.finished)
+        ):
             with self.termination.saving():
                 checkpoint.save(self.finished, self._snapshots())
-            if anyone(self.termination.is_pending):
+            if true_in_any_process(self.termination.is_pending):
                 self.termination.deliver()
 
     def _fill(self) -> None:
@@ -124,7 +128,7 @@ class Driver:
         problem, method, ending = self.problem, self.method, []
         for pause, verdict in zip(pauses, self._estimates(pauses), strict=True):
             t = float(problem.ts[pause.run])
-            self.detail = f"t = {show_t(t)}: step {pause.iterations:,}, gap {verdict.gap:.1e}"
+            self.detail = f"t = {format_t(t)}: step {pause.iterations:,}, gap {verdict.gap:.1e}"
             status = self._reason_to_stop(self.running[pause.run], pause, verdict, t)
             if status := "time_limit" if is_late and status in (None, "converged") else status:
                 ending.append((pause, verdict, status))
@@ -151,30 +155,41 @@ class Driver:
             self._report()
         self._report()
 
-    def _estimates(self, pauses: list[Pause]) -> list[Verdict]:
+    def _estimates(self, pauses: list[Pause]) -> list[OptimalityGap]:
         if not pauses:
             return []
         moments = Moments(*map(np.stack, zip(*(pause.moments for pause in pauses), strict=True)))
         ts = self.problem.ts[[pause.run for pause in pauses]]
         return self.certifier.estimate(moments, ts, self.method.scan_size, self._report_scan)
 
-    def _resume(self, pause: Pause, verdict: Verdict, earliest: int) -> None:
+    def _resume(self, pause: Pause, verdict: OptimalityGap, earliest: int) -> None:
         until = min(self.running[pause.run].next_check, self.problem.max_iter)
         self.method.resume(pause.run, verdict, earliest, until)
 
-    def _record(self, run: int, design: Design, verdict: Verdict, status: str, steps: int) -> None:
+    def _record(
+        self, run: int, design: Design, verdict: OptimalityGap, status: str, steps: int
+    ) -> None:
         problem = self.problem
-        if problem.space.unresolved is not None:
+        if problem.space.unresolved_reason is not None:
             status = status if status == "time_limit" else "unresolved"
             verdict = verdict._replace(efficiency_bound=0.0)
-        elif status == "stalled" and verdict.gap <= 100 * problem.space.row_doubt * verdict.bound:
+        elif (
+            status == "stalled"
+            and verdict.gap <= 100 * problem.space.row_rounding_error * verdict.bound
+        ):
             status = "rounding"
         elif status == "rounding" and problem.noise > max(problem.space.noise, _NOT_ROUNDING):
             status = "unresolved"
         figures = verdict.value, verdict.gap, verdict.efficiency_bound
         about = float(problem.ts[run]), problem.criterion.name, problem.method
         self.finished[run] = Solution(
-            *about, *figures, status, steps, design, problem.origin, self.certifier.kind(design)
+            *about,
+            *figures,
+            status,
+            steps,
+            design,
+            problem.origin,
+            self.certifier.certificate_kind(design),
         )
 
     def _is_late(self) -> bool:
@@ -182,7 +197,7 @@ class Driver:
         if self.problem.deadline == np.inf:
             return False
         is_late = time.monotonic() > self.problem.deadline
-        return anyone(is_late) if self.problem.options.is_joint else is_late
+        return true_in_any_process(is_late) if self.problem.options.is_joint else is_late
 
     def _cut_short(self) -> None:
         """A checkpoint keeps these runs as unfinished, so the same call can go on with them."""
@@ -198,7 +213,7 @@ class Driver:
             )
             for run, verdict in zip(runs, verdicts, strict=True):
                 if verdict.singular:
-                    raise too_close_to_one(float(self.problem.ts[run]))
+                    raise t_too_close_to_one_error(float(self.problem.ts[run]))
                 self._record(
                     run, design, verdict, "converged" if self._holds(verdict) else "time_limit", 0
                 )
@@ -207,7 +222,7 @@ class Driver:
         return {run: each for run, each in self.finished.items() if each.status != "time_limit"}
 
     def _reason_to_stop(
-        self, watch: _Watch, pause: Pause, verdict: Verdict, t: float
+        self, watch: _Watch, pause: Pause, verdict: OptimalityGap, t: float
     ) -> str | None:
         if verdict.singular:
             return "singular"
@@ -233,7 +248,7 @@ class Driver:
             return "stalled"
         return "converged" if self._holds(verdict) else None
 
-    def _holds(self, verdict: Verdict) -> bool:
+    def _holds(self, verdict: OptimalityGap) -> bool:
         return self.problem.tolerance.holds(verdict)
 
     def _report_scan(self, share: float) -> None:

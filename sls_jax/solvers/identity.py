@@ -22,7 +22,9 @@ def require_same_everywhere(problem: Problem) -> None:
         "the version of jax": version("jax"),
     }
     optimizer = options.optimizer if isinstance(options.optimizer, str) else None
-    cluster.require_same(identify(problem, [optimizer]) | {k: str(x) for k, x in steering.items()})
+    cluster.require_same_problem(
+        identify(problem, [optimizer]) | {k: str(x) for k, x in steering.items()}
+    )
 
 
 def identify(problem: Problem, optimizer: list[object]) -> dict[str, str]:

@@ -6,9 +6,9 @@ from importlib import import_module
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..base.cluster import same_programs, together
+from ..base.cluster import fail_together, identical_compilation
 from .checkpoint import Checkpoint
-from .closed_form.method import ClosedForm
+from .closed_form import ClosedForm
 from .driver import Driver
 from .identity import require_same_everywhere
 from .method import Method
@@ -29,8 +29,8 @@ class Job:
         if compared or options.is_joint:
             require_same_everywhere(problem)
         # Imported on demand: JAX, optax and SciPy would add seconds to every start of the command.
-        folder, title = problem.program
-        home = import_module(f".{folder}.method", __package__)
+        module, title = problem.program
+        home = import_module(f".{module}", __package__)
         with _arithmetic(problem):
             self._method: Method | ClosedForm = getattr(home, title)(problem)
             path = options.checkpoint
@@ -38,7 +38,7 @@ class Job:
                 None if path is None else Checkpoint(path, problem, self._method.identity())
             )
 
-    def run(self, progress: checks.Progress | None) -> Sweep:
+    def run(self, progress: checks.ProgressCallback | None) -> Sweep:
         with _arithmetic(self.problem):
             if isinstance(self._method, Method):
                 found = Driver(self._method, self._checkpoint, progress).run()
@@ -49,7 +49,7 @@ class Job:
 
 
 def company(method: object, accelerate: object, checkpoint: object) -> AbstractContextManager[None]:
-    return together() if is_joint(method, accelerate, checkpoint) else nullcontext()
+    return fail_together() if is_joint(method, accelerate, checkpoint) else nullcontext()
 
 
 @contextmanager
@@ -62,5 +62,5 @@ def _arithmetic(problem: Problem) -> Iterator[None]:
             checks.numeric_array(jax.device_put(0), "this call")  # It is traced inside jit.
             stack.enter_context(jax.enable_x64(True))
         stack.enter_context(one_blas_thread())
-        stack.enter_context(same_programs())
+        stack.enter_context(identical_compilation())
         yield

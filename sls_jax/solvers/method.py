@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..base.algebra import EPSILON
-from ..certificates.interface import Verdict
+from ..certificates.interface import OptimalityGap
 from ..criteria.moments import Moments
 from ..designs.design import Design
 from .dense import start_design
@@ -47,7 +47,7 @@ class Method(ABC):
     def start(self, run: int) -> Pause: ...
 
     @abstractmethod
-    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+    def resume(self, run: int, verdict: OptimalityGap, earliest: int, until: int) -> None:
         """Let the run go on, to pause after more than `earliest` steps, and `until` at most."""
 
     @abstractmethod

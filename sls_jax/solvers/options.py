@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..base import checks
 from ..base.algebra import EPSILON, Array, Scalar
 from ..base.atomic import PathLike
-from ..base.devices import scan_devices
-from ..certificates.interface import Verdict
-from ..spaces.stages import Done
+from ..base.hardware import scan_devices
+from ..certificates.interface import OptimalityGap
+from ..spaces.prior_runs import PriorRunsLike
 
 
 class Offer(NamedTuple):
@@ -54,7 +54,7 @@ class Tolerance(NamedTuple):
         """The relative gap to aim at."""
         return float(self.limit(bound) / bound)
 
-    def holds(self, verdict: Verdict) -> bool:
+    def holds(self, verdict: OptimalityGap) -> bool:
         """A gap that rounds to zero proves nothing finer than the rounding."""
         gap, bound = verdict.gap, verdict.bound
         return not verdict.singular and bool(max(gap, EPSILON * bound) <= self.limit(bound))
@@ -74,10 +74,10 @@ class Options:
     device: str | None = None
     shard: str = "auto"
     checkpoint: PathLike | None = None
-    progress: checks.Progress | None = None
+    progress: checks.ProgressCallback | None = None
     accelerate: bool = False
     time_limit: float | None = None
-    done: Done = None
+    done: PriorRunsLike = None
     share: float | None = None
 
     def __post_init__(self) -> None:
@@ -133,3 +133,7 @@ def is_joint(method: object, accelerate: object, checkpoint: object) -> bool:
     """Whether several processes work together, or each by itself. The values may be unchecked."""
     spreading = [name for name, offer in METHODS.items() if "shard" in offer.options]
     return str(method) in spreading or str(accelerate) == "True" or checkpoint is not None
+
+
+# The criteria that have a formula.
+CLOSED_FORM_CRITERIA = ("D", "A")

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from ..base.extras import Frame, frame_of
+from ..base.extras import DataFrame, data_frame_of
+from ..base.labels import format_percent
 from ..criteria.moments import Moments, information
+from ..designs.augmentation import augmentation_of
 from ..designs.design import Design
-from ..designs.stages import stage_of
 from ..spaces.interface import Origin, has_intercept
 
 STATUS_MESSAGES = {
@@ -43,7 +44,7 @@ _CRAWLING = (
     "The run stopped at max_iter. The multiplicative method crawls near a threshold of t: "
     'raise max_iter, loosen tol, or use accelerate=True or method="auto".'
 )
-_LOOSE_CEILING = (
+_LOOSE_BOUND = (
     "The gap stopped falling. It is measured from a ceiling above the optimum, so the design may "
     "be better than can be shown: loosen tol."
 )
@@ -60,7 +61,7 @@ class ConvergenceWarning(RuntimeWarning):
     """
 
 
-class Ended:
+class SolutionBase:
     """A run that has ended with a design, for one t or for several scenarios."""
 
     status: str
@@ -83,21 +84,25 @@ class Ended:
         if (self.status, self.certificate) == ("converged", "search"):
             return _SEARCHED
         if (self.status, self.certificate) == ("stalled", "relaxation"):
-            return _LOOSE_CEILING
+            return _LOOSE_BOUND
         if (self.status, self.method) == ("max_iter", "multiplicative"):
             return _CRAWLING
         space = self.origin.space
-        if self.status == "unresolved" and space is not None and space.unresolved is not None:
-            return f"A better design may have been missed, since {space.unresolved}."
+        if (
+            self.status == "unresolved"
+            and space is not None
+            and space.unresolved_reason is not None
+        ):
+            return f"A better design may have been missed, since {space.unresolved_reason}."
         return STATUS_MESSAGES[self.status]
 
-    def to_frame(self) -> Frame:
+    def to_frame(self) -> DataFrame:
         """The design as a pandas frame."""
         return self.design.to_frame()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Ended):
+class Solution(SolutionBase):
     """A design for one t, with its certificate.
 
     The optimum is at most `gap` above `value`, and the design's efficiency is at least
@@ -125,13 +130,13 @@ class Solution(Ended):
     certificate: str = "scan"
 
     def __post_init__(self) -> None:
-        if self.origin.criterion is not None and not self.origin.criterion.has_scale:
+        if self.origin.criterion is not None and not self.origin.criterion.has_efficiency:
             object.__setattr__(self, "efficiency_bound", None)
 
     @property
     def information(self) -> Float[np.ndarray, "q q"]:
         """H of the design, with any runs already made, for the user's own parameters."""
-        moments, stage = self.design.moments, stage_of(self.origin.criterion)
+        moments, stage = self.design.moments, augmentation_of(self.origin.criterion)
         if stage is not None:
             sums = (1 - stage.share) * moments.sums() + stage.share * stage.done.moments.sums()
             moments = Moments.from_sums(sums)
@@ -153,9 +158,9 @@ class Sweep(list[Solution]):
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join(lines + (remarks_on(self[0].origin, True) if self else []))
 
-    def to_frame(self) -> Frame:
+    def to_frame(self) -> DataFrame:
         """A pandas frame with the figures of each t. Each design has a `to_frame` of its own."""
-        return frame_of({name: [getattr(each, name) for each in self] for name in _COLUMNS})
+        return data_frame_of({name: [getattr(each, name) for each in self] for name in _COLUMNS})
 
     def _repr_html_(self) -> str:
         head, *body = self._rows()
@@ -200,7 +205,11 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
     space, criterion = origin.space, origin.criterion
     if space is None or criterion is None or (only_models and space.levels is None):
         return []
-    if criterion.name not in ("D", "A", "I") or stage_of(criterion) or not has_intercept(space):
+    if (
+        criterion.name not in ("D", "A", "I")
+        or augmentation_of(criterion)
+        or not has_intercept(space)
+    ):
         return []
     consequence = "so its optimal design is the same for every t."
     if space.levels is not None and "Intercept" not in space.names:  # A mixture, or 0 + a factor.
@@ -210,7 +219,7 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
 
 def summary_row(solution: Solution) -> tuple[str, ...]:
     return (
-        show_t(solution.t),
+        format_t(solution.t),
         f"{solution.value:.9g}",
         f"{solution.gap:.1e}",
         str(solution.iterations),
@@ -219,7 +228,7 @@ def summary_row(solution: Solution) -> tuple[str, ...]:
     )
 
 
-def show_t(t: float) -> str:
+def format_t(t: float) -> str:
     short = f"{t:.12g}"
     return repr(t) if short == "1" else short
 
@@ -233,4 +242,56 @@ def failure_message(solutions: Sequence[Solution]) -> str | None:
     if not failed:
         return None
     first, more = failed[0], f" and {len(failed) - 1} more" if len(failed) > 1 else ""
-    return f"t = {show_t(first.t)}{more} did not converge (gap {first.gap:.1e}). {first.message}"
+    return f"t = {format_t(first.t)}{more} did not converge (gap {first.gap:.1e}). {first.message}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustSolution(SolutionBase):
+    """One design for every scenario: each of some models at each of the values `ts`.
+
+    `value` is the least efficiency if the `goal` is "maximin", and the prior mean of phi if it is
+    "bayesian". No design has a value over `value + gap`. `efficiencies` are against each scenario's
+    own optimum, and None for a custom criterion. The other figures are as for a `Solution`.
+    """
+
+    goal: str
+    ts: Float[np.ndarray, "t"]
+    prior: Float[np.ndarray, "models t"]
+    efficiencies: Float[np.ndarray, "models t"] | None
+    criterion: str
+    method: str
+    value: float
+    gap: float
+    efficiency_bound: float | None
+    status: str
+    iterations: int
+    certificate: str
+    design: Design
+    # One for each model.
+    origins: tuple[Origin, ...] = field(default=())
+
+    @property
+    def origin(self) -> Origin:
+        return self.origins[0]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary(), *remarks_on(self.origin, True)])
+
+    def summary(self) -> str:
+        figures = [] if self.goal == "maximin" else [f"mean value {self.value:.9g}"]
+        if self.efficiencies is not None and self.status != "unresolved":
+            least = format_percent(self.efficiencies.min(), 2, self.certificate == "relaxation")
+            figures.append(f"least efficiency {least}")
+        figures.append(f"gap {self.gap:.1e}")
+        return (
+            f"{self.goal.capitalize()} {self.criterion}-design for {self.prior.size:,} scenarios: "
+            f"{', '.join(figures)}, {self.status}; {self.design.describe()}"
+        )
+
+
+# What a compromise has in common with a `Solution`.
+SHARED_FIELDS = tuple(
+    name
+    for name in Solution.__annotations__
+    if name in RobustSolution.__annotations__ and name != "design"
+)

@@ -8,19 +8,25 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base import checks
-from ..base.algebra import EPSILON, Array, log_product, matmul, triangle_of
-from ..base.twofold import Twofold, listed_sums, power_above, product, rounded_product
+from ..base.algebra import EPSILON, Array, log_product, matmul, qr_triangle
+from ..base.double_double import (
+    DoubleDouble,
+    accurate_matmul,
+    accurate_moment_sums,
+    power_of_two_above,
+    rounded_matmul,
+)
 from ..criteria.basis import Basis
 
 
-class Average(NamedTuple):
+class RegionAverage(NamedTuple):
     """The mean of z z' over the rows z of a region, as root root', and its relative error."""
 
     root: Float[np.ndarray, "q q"]
     error: float
 
 
-class Conditioned(Basis):
+class ConditionedBasis(Basis):
     """A point x has the row x / scales @ change, and the rows are nearly orthonormal.
 
     `change` is exact by definition, however it was found. The product cancels as many digits as
@@ -33,18 +39,18 @@ class Conditioned(Basis):
         points: np.ndarray,
         names: Sequence[str] | None,
         what: str = "candidates",
-        average: Callable[[], Average] | None = None,
+        average: Callable[[], RegionAverage] | None = None,
     ) -> None:
         count, q = points.shape
         super().__init__(q, names, None)  # A bound method would keep its arrays alive in a cycle.
         self._points, self._average = points, average
-        self.scales = power_above(np.maximum(points.max(0), -points.min(0)))
+        self.scales = power_of_two_above(np.maximum(points.max(0), -points.min(0)))
         scaled = points / self.scales
-        triangle = triangle_of(scaled) / np.sqrt(count)
+        triangle = qr_triangle(scaled) / np.sqrt(count)
         floor = 16 * q * EPSILON * np.linalg.norm(triangle, 2)
         rank = int(np.linalg.matrix_rank(triangle, tol=floor))
         if rank < q:
-            cause = _dependence(triangle, floor, checks.column_names(names, q), count, what)
+            cause = _dependence(triangle, floor, checks.checked_column_names(names, q), count, what)
             raise ValueError(
                 f"the {what} span {rank} of {q} dimensions (they are rank deficient), so no design "
                 f"on them can estimate every parameter: {cause}"
@@ -52,27 +58,29 @@ class Conditioned(Basis):
         # With the mean along the first axis, an intercept's small eigenvalue 1 - t stays accurate.
         mean = np.linalg.solve(triangle.T, scaled.mean(0))
         self.change = np.linalg.solve(triangle, np.linalg.qr(mean[:, None], mode="complete")[0])
-        turn = product(triangle, self.change).high  # Nearly a rotation, so it is well-conditioned.
+        turn = accurate_matmul(
+            triangle, self.change
+        ).high  # Nearly a rotation, so it is well-conditioned.
         size = log_product(np.append(np.diag(triangle), self.scales))
         self.log_determinant = float(size - np.linalg.slogdet(turn)[1])
         self._inverse = np.linalg.solve(turn, triangle) * self.scales
-        self.all_rows, error = rounded_product(scaled, self.change)
+        self.all_rows, error = rounded_matmul(scaled, self.change)
         # The squares in a column add up to about the number of rows, which saves a pass over many.
         reach = 2 * np.sqrt(count) if count > 2**14 else np.abs(self.all_rows).max(0)
         self.row_error = 2 * error + EPSILON / 2 * reach
 
-    def rows(self, points: np.ndarray) -> Twofold:
-        return product(points / self.scales, self.change)
+    def rows(self, points: np.ndarray) -> DoubleDouble:
+        return accurate_matmul(points / self.scales, self.change)
 
-    def uniform_sums(self) -> Twofold:
-        return listed_sums(self._points, np.ones(len(self._points)), self.rows)
+    def uniform_sums(self) -> DoubleDouble:
+        return accurate_moment_sums(self._points, np.ones(len(self._points)), self.rows)
 
     @cached_property
-    def predictions(self) -> tuple[Twofold, float]:
+    def prediction_targets(self) -> tuple[DoubleDouble, float]:
         if self._average is None:
-            return super().predictions
+            return super().prediction_targets
         root, error = self._average()
-        return Twofold.of(root), error + 4 * self.q * EPSILON
+        return DoubleDouble.of(root), error + 4 * self.q * EPSILON
 
     def user_information(self, matrix: Array) -> Array:
         inverse = self._inverse.astype(matrix.dtype)

@@ -7,41 +7,43 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
-from ..base.twofold import Twofold
+from ..base.double_double import DoubleDouble
 from ..criteria.basis import Basis
-from ..designs.cube import OnCube
+from ..designs.cube import LatticeDesign
 from ..designs.design import Design
-from ..designs.kinds import KindDesign
-from ..designs.symmetric import counted
-from ..kernels.constraints import Constraints
-from ..kernels.lattice import Lattice
-from .classes import MAX_Q
-from .counts import counts_of, uniform_totals
+from ..designs.orbits import OrbitDesign, on_orbits
+from ..kernels.cube.constraints import Constraints
+from ..kernels.cube.lattice import Lattice
 from .interface import Record, Space, is_scannable
+from .orbits import MAX_Q, orbit_space_of, relative_orbit_sizes
 
 MAX_CONSTRAINED_Q = 1024
 # A and b, which allow x when A @ x <= b.
-Limits: TypeAlias = tuple[ArrayLike, ArrayLike]
+LinearConstraints: TypeAlias = tuple[ArrayLike, ArrayLike]
 
 
 class Cube(Space):
     store: Lattice
 
     def __init__(
-        self, q: int, levels: int, constraints: Limits | None, names: Sequence[str] | None
+        self,
+        q: int,
+        levels: int,
+        constraints: LinearConstraints | None,
+        names: Sequence[str] | None,
     ) -> None:
         q = checks.whole_number(q, "q", most=MAX_Q)
         if constraints is not None:
             checks.whole_number(q, "with constraints, q", most=MAX_CONSTRAINED_Q)
         checked = Constraints.checked(constraints, q)
-        names = None if names is None else checks.column_names(names, q)
+        names = None if names is None else checks.checked_column_names(names, q)
         loads, limits = ((), ()) if constraints is None else constraints
         # As they were given, without the room for rounding.
         self.limits = np.array(limits, float).reshape(-1)
         given = labels.column_labels(loads) if np.ndim(loads) == 2 else labels.entry_labels(loads)
         if given:
-            names = names or checks.column_names(given, q)
-            order = labels.matching(given, names, q, "constraints A", "the cube")
+            names = names or checks.checked_column_names(given, q)
+            order = labels.match_names(given, names, q, "constraints A", "the cube")
             checked = checked._replace(matrix=checked.matrix[:, order])
         self.store = Lattice(q, levels, checked)
         self.basis = Basis(q, names, self._uniform_sums)
@@ -56,13 +58,15 @@ class Cube(Space):
     def points_at(self, ids: np.ndarray) -> np.ndarray:
         return self.store.rows(ids)
 
-    def admit(self, design: Design) -> Design:
-        store, design = self.store, self.adopt(design)
-        own, form = design.lattice if isinstance(design, OnCube) else None, counted(design)
+    def validate_design(self, design: Design) -> Design:
+        store, design = self.store, self.align_design(design)
+        own, form = design.lattice if isinstance(design, LatticeDesign) else None, on_orbits(design)
         levels = 2 if form else own.levels if own else np.inf
         if own is not store and (store.constrained or levels > store.levels):
             loads = store.constraints.matrix
-            points = np.vstack(list(map(form.heaviest, loads))) if form else design.support()[0]
+            points = (
+                np.vstack(list(map(form.heaviest_members, loads))) if form else design.support()[0]
+            )
             if len(outside := points[~store.contains(points)]):
                 raise ValueError(
                     f"the design has the point {outside[0].tolist()}, which is not in {self}: "
@@ -81,15 +85,17 @@ class Cube(Space):
     def _kind(self) -> str:
         return "binary" if self.store.levels == 2 else "ternary"
 
-    def _uniform_sums(self) -> Twofold:
+    def _uniform_sums(self) -> DoubleDouble:
         if is_scannable(self) or not self.store.constrained:
             return self.store.uniform_sums()
-        if (counts := counts_of(self)) is None:
+        if (counts := orbit_space_of(self)) is None:
             raise ValueError(
                 f'"I" averages over the allowed points, and those of {self.q} unequal objects '
                 'cannot be counted: use "A", "D" or linear(K).'
             )
-        return KindDesign(counts.kinds, counts.store.counts, uniform_totals(counts.store)).sums
+        return OrbitDesign(
+            counts.groups, counts.store.counts, relative_orbit_sizes(counts.store)
+        ).sums
 
     def _require_full_rank(self) -> None:
         spanning = self.store.spanning_points
@@ -106,7 +112,7 @@ class Cube(Space):
 
 
 def binary(
-    q: int, constraints: Limits | None = None, *, names: Sequence[str] | None = None
+    q: int, constraints: LinearConstraints | None = None, *, names: Sequence[str] | None = None
 ) -> Cube:
     """All 2^q - 1 nonnull 0/1 points; with `constraints=(A, b)`, those with A @ x <= b.
 

@@ -10,22 +10,20 @@ from jaxtyping import Float, Int
 
 from ..base import checks, labels
 from ..base.algebra import EPSILON
-from ..base.memory import require_memory
-from ..base.twofold import Twofold
+from ..base.double_double import DoubleDouble
+from ..base.hardware import require_memory
 from ..criteria.basis import Basis
-from ..criteria.earlier import Earlier
 from ..criteria.interface import Criterion, Objective
-from ..criteria.moments import Moments
-from ..designs.cube import CubeDesign
+from ..criteria.moments import Moments, PriorRuns
+from ..designs.augmentation import augmentation_of
+from ..designs.cube import DenseCubeDesign
 from ..designs.design import Design, Labels
-from ..designs.kinds import KindDesign
-from ..designs.stages import stage_of
-from ..designs.symmetric import SymmetricDesign
-from ..kernels.classes import ClassRows
-from ..kernels.digits import digits_within
+from ..designs.orbits import OrbitDesign, SymmetricDesign
+from ..kernels.cube.digits import digits_within
+from ..kernels.cube.lattice import MAX_SCANNED_POINTS, Lattice
 from ..kernels.interface import Store
-from ..kernels.lattice import MOST_SCANNED, Lattice
 from ..kernels.masses import Masses
+from ..kernels.orbits import WeightClassStore
 
 # A space as plain data, for a file.
 Record: TypeAlias = dict[str, Any]
@@ -48,10 +46,10 @@ class Space(ABC):
     # The relative change in phi that rounding makes as a setting moves.
     noise = 0.0
     # Why a search of its intervals cannot be trusted, if it cannot.
-    unresolved: str | None = None
+    unresolved_reason: str | None = None
     # What rounding in the rows themselves may cost a value, as a share of the bound. It is 0 where
     # the rows are listed, since those numbers then are the space.
-    row_doubt = 0.0
+    row_rounding_error = 0.0
     # Whether this is the paper's space, on which the number of ones tells all.
     is_symmetric = False
     # Whether its store has all of its points, or at least numbers them.
@@ -68,7 +66,7 @@ class Space(ABC):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return checks.column_names(self.basis.names, self.q)
+        return checks.checked_column_names(self.basis.names, self.q)
 
     @property
     def points(self) -> Float[np.ndarray, "size q"]:
@@ -77,14 +75,14 @@ class Space(ABC):
         return self.points_at(self.store.ids)
 
     @property
-    def listed(self) -> "Space":
+    def listed_space(self) -> "Space":
         return self
 
     @abstractmethod
     def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]: ...
 
     @abstractmethod
-    def admit(self, design: Design) -> Design:
+    def validate_design(self, design: Design) -> Design:
         """The design as this space sees it, or an error if it leaves the space."""
 
     @abstractmethod
@@ -99,43 +97,47 @@ class Space(ABC):
         """An identity without computed numbers, whose last digit depends on the processor."""
         return self.identity()
 
-    def adopt(self, design: Design) -> Design:
+    def align_design(self, design: Design) -> Design:
         """Runs that need not lie in the space, with their columns in its order."""
-        order = columns_by_name(design, self)
+        order = matching_column_order(design, self)
         if order == sorted(order) or isinstance(design, SymmetricDesign):
             return design
-        if isinstance(design, KindDesign):
-            return KindDesign(design.kinds[order], design.counts, design.totals, labels_of(self))
+        if isinstance(design, OrbitDesign):
+            return OrbitDesign(design.groups[order], design.counts, design.totals, labels_of(self))
         points, weights = design.support()
-        return Design(points[:, order], weights).labelled(labels_of(self))
+        return Design(points[:, order], weights).with_labels(labels_of(self))
 
-    def noise_under(self, criterion: Criterion) -> float:
+    def rounding_noise_for(self, criterion: Criterion) -> float:
         """The relative error in phi below which no search of this space can judge a design."""
         return self.noise
 
-    def search_from(self, designs: Sequence[Design]) -> None:  # noqa: B027
+    def set_search_starts(self, designs: Sequence[Design]) -> None:  # noqa: B027
         """Tell a space that is searched which designs are about to be certified."""
 
     def settings_at(self, ids: np.ndarray) -> np.ndarray | None:
         return None if self.settings is None else self.settings[ids]
 
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
-        return Design(self.points_at(ids), weights).labelled(labels_of(self, self.settings_at(ids)))
+        return Design(self.points_at(ids), weights).with_labels(
+            labels_of(self, self.settings_at(ids))
+        )
 
-    def sums(self, designs: Sequence[Design]) -> tuple[Twofold, Float[np.ndarray, "n q"]]:
+    def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, Float[np.ndarray, "n q"]]:
         """Admitted designs' sums in working coordinates, and how far their rows may be off."""
-        return Twofold.stack([design.sums for design in designs]), np.zeros((len(designs), self.q))
+        return DoubleDouble.stack([design.sums for design in designs]), np.zeros(
+            (len(designs), self.q)
+        )
 
 
 class Origin(NamedTuple):
     """The problem that a result belongs to, as far as it is known.
 
-    `is_lost` if it had a space that its file does not hold.
+    `is_space_missing` if it had a space that its file does not hold.
     """
 
     space: Space | None = None
     criterion: Criterion | None = None
-    is_lost: bool = False
+    is_space_missing: bool = False
 
 
 def checked_space(space: object, listed: bool = True) -> Space:
@@ -144,33 +146,37 @@ def checked_space(space: object, listed: bool = True) -> Space:
             f"space must come from binary, ternary, weight_classes, candidates, regression or "
             f"model, but its type is {type(space).__name__}. For a matrix X, use candidates(X)."
         )
-    return space.listed if listed else space
+    return space.listed_space if listed else space
 
 
-def columns_by_name(design: Design, space: Space) -> list[int]:
+def matching_column_order(design: Design, space: Space) -> list[int]:
     """Where each of the space's columns lies among a design's."""
     if design.q != space.q:
         raise ValueError(
             f"the points of the design have {design.q} entries, and they need {space.q}."
         )
-    return labels.matching(
+    return labels.match_names(
         design.labels.names, space.basis.names, space.q, "the design", str(space)
     )
 
 
 def objective_of(space: Space, criterion: Criterion) -> Objective:
-    if isinstance(space.store, ClassRows) and not criterion.is_symmetric:
+    if isinstance(space.store, WeightClassStore) and not criterion.is_symmetric:
         raise ValueError(f"{criterion!r} breaks the symmetry of {space}: use binary({space.q}).")
-    objective = criterion.on(space.basis)
-    if space.row_doubt:
-        objective = replace(objective, doubt=objective.doubt + space.row_doubt)
-    if (stage := stage_of(criterion)) is None:
+    objective = criterion.to_objective(space.basis)
+    if space.row_rounding_error:
+        objective = replace(
+            objective, rounding_error=objective.rounding_error + space.row_rounding_error
+        )
+    if (stage := augmentation_of(criterion)) is None:
         return objective
-    batch, errors = space.sums([space.adopt(stage.done)])
+    batch, errors = space.sums([space.align_design(stage.done)])
     sums = batch.at(0)
     moments = Moments.from_sums(sums.high / sums.high[-1, -1])
-    earlier = Earlier(np.asarray(stage.share), moments, sums, errors[0])
-    return replace(objective, earlier=earlier, doubt=objective.doubt + 4 * EPSILON)
+    earlier = PriorRuns(np.asarray(stage.share), moments, sums, errors[0])
+    return replace(
+        objective, prior_runs=earlier, rounding_error=objective.rounding_error + 4 * EPSILON
+    )
 
 
 def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
@@ -183,19 +189,19 @@ def design_moments(space: Space, design: Design) -> Moments:
     return Moments.from_sums(sums / sums[-1, -1])
 
 
-def spread_design(space: Space, masses: Masses, sums: Twofold | None = None) -> Design:
+def design_from_masses(space: Space, masses: Masses, sums: DoubleDouble | None = None) -> Design:
     """The design with a mass for every point."""
     store = space.store
     if isinstance(store, Lattice) and (masses.blocks or masses.shared):
-        return CubeDesign(store, masses, labels_of(space), sums)
-    weights = masses.whole(store.extent).read(0, store.extent, np.float64)
+        return DenseCubeDesign(store, masses, labels_of(space), sums)
+    weights = masses.gather(store.extent).read(0, store.extent, np.float64)
     if isinstance(store, Lattice):
-        return CubeDesign(store, Masses.of(weights), labels_of(space), None)
+        return DenseCubeDesign(store, Masses.of(weights), labels_of(space), None)
     return space.design(store.ids, weights / weights.sum())
 
 
 def has_intercept(space: Space) -> bool:
-    if space.store.streams or space.is_symmetric:
+    if space.store.is_lattice or space.is_symmetric:
         return False
     if space.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
         sums = space.basis.uniform_sums().high
@@ -207,7 +213,9 @@ def has_intercept(space: Space) -> bool:
 
 def is_scannable(space: Space) -> bool:
     store = space.store
-    return not isinstance(store, Lattice) or space.q <= digits_within(store.levels, MOST_SCANNED)
+    return not isinstance(store, Lattice) or space.q <= digits_within(
+        store.levels, MAX_SCANNED_POINTS
+    )
 
 
 def require_scannable(space: Space) -> None:
@@ -215,6 +223,6 @@ def require_scannable(space: Space) -> None:
         cure = 'the plain cube needs symmetry: D, A or I, with method="auto" or weight_classes(q)'
         raise ValueError(
             f"{space} has too many points to visit: the limit is "
-            f"q = {digits_within(store.levels, MOST_SCANNED)}. Beyond it, "
+            f"q = {digits_within(store.levels, MAX_SCANNED_POINTS)}. Beyond it, "
             + ('solve it with method="auto" and no start.' if store.constrained else f"{cure}.")
         )

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..base import checks, labels
 from ..designs.design import Design, read_only
-from .candidates import Candidates
-from .finder import Finder
+from .candidates import Candidates, RowMatcher
 from .interface import Record, labels_of
 
 # mean(x, theta), on JAX arrays.
@@ -49,10 +48,10 @@ class Regression(Candidates):
         grid = {"settings": self.settings, "factors": self.factor_names}
         return record | grid if "points" in record else record
 
-    def admit(self, design: Design) -> Design:
+    def validate_design(self, design: Design) -> Design:
         if design.settings is None:
-            return super().admit(design)
-        admitted = self.under_model(design)
+            return super().validate_design(design)
+        admitted = self.design_at_settings_of(design)
         slack = 1e-9 * np.abs(self.settings).max(0)
         low, high = self.settings.min(0) - slack, self.settings.max(0) + slack
         for setting in np.asarray(admitted.settings):
@@ -64,12 +63,12 @@ class Regression(Candidates):
                 )
         return admitted
 
-    def adopt(self, design: Design) -> Design:
+    def align_design(self, design: Design) -> Design:
         if design.settings is None:
-            return super().adopt(design)
-        return design if design.labels.home is self else self.under_model(design)
+            return super().align_design(design)
+        return design if design.labels.space is self else self.design_at_settings_of(design)
 
-    def under_model(self, design: Design) -> Design:
+    def design_at_settings_of(self, design: Design) -> Design:
         """The design's settings, wherever they lie, with this model's gradients."""
         used = design.weights > 0
         settings = np.asarray(design.settings)[used].reshape(used.sum(), -1)
@@ -78,7 +77,7 @@ class Regression(Candidates):
             raise ValueError(
                 f"the design sets {settings.shape[1]} factors, and {self} has {count}."
             )
-        order = labels.matching(
+        order = labels.match_names(
             design.labels.factor_names, self.factor_names, count, "the design", str(self)
         )
         settings = settings[:, order].reshape(-1, *self.settings.shape[1:])
@@ -87,15 +86,15 @@ class Regression(Candidates):
         if not found.all():
             points[~found] = (self._gradients_at or self._learnt_at)(settings[~found])
         settings[found] = self.settings[ids[found]]
-        return Design(points, design.weights[used]).labelled(labels_of(self, settings))
+        return Design(points, design.weights[used]).with_labels(labels_of(self, settings))
 
-    def learn(self, design: Design) -> None:
+    def remember_gradients(self, design: Design) -> None:
         """For a model from a file: this design has its gradients at further settings."""
         self._learnt = design
 
     def _learnt_at(self, settings: np.ndarray) -> np.ndarray:
         known = self.design(np.zeros(1, int), np.ones(1)) if self._learnt is None else self._learnt
-        ids, found = Finder(np.asarray(known.settings)).find(settings)
+        ids, found = RowMatcher(np.asarray(known.settings)).find(settings)
         if not found.all():
             raise ValueError(
                 f"the design has the setting {settings[found.argmin()].tolist()}, and a saved "
@@ -104,8 +103,8 @@ class Regression(Candidates):
         return np.asarray(known.points[ids])
 
     @cached_property
-    def _setting_finder(self) -> Finder:
-        return Finder(self.settings)
+    def _setting_finder(self) -> RowMatcher:
+        return RowMatcher(self.settings)
 
 
 def checked_settings(grid: object, name: str) -> np.ndarray:
@@ -122,7 +121,7 @@ def checked_theta(theta: object, names: Sequence[str] | None) -> tuple[np.ndarra
     """The guess, and the names of the parameters. A series brings its own."""
     guess = checks.finite_array(np.atleast_1d(checks.numeric_array(theta, "theta")), "theta", 1)
     names = labels.entry_labels(theta) if names is None else names
-    return guess, checks.column_names(names, len(guess), "theta")
+    return guess, checks.checked_column_names(names, len(guess), "theta")
 
 
 def regression(
@@ -137,15 +136,19 @@ def regression(
     >>> regression(lambda x, theta: theta[0] * x / (theta[1] + x), [0.467, 25], range(151))
     regression(151 points, q=2)
     """
-    from .means import Mean
+    from .gradients.mean_function import DifferentiableMean
 
     (guess, names), settings = checked_theta(theta, names), checked_settings(grid, "grid")
-    model, factor_names = Mean(mean), labels.column_labels(grid)
-    factor_names = factor_names and checks.column_names(factor_names, len(factor_names))
-    gradients, limits = model.checked(settings, guess, settings)
+    model, factor_names = DifferentiableMean(mean), labels.column_labels(grid)
+    factor_names = factor_names and checks.checked_column_names(factor_names, len(factor_names))
+    gradients, limits = model.finite_gradients(settings, guess, settings)
     try:
         return Regression(
-            gradients, names, settings, factor_names, lambda x: model.checked(x, guess, settings)[0]
+            gradients,
+            names,
+            settings,
+            factor_names,
+            lambda x: model.finite_gradients(x, guess, settings)[0],
         )
     except ValueError as error:
         if not limits.size:

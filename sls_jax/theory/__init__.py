@@ -1,8 +1,8 @@
 """The results of Bose and Mukerjee as functions."""
 
-from ..designs.blocks import d1, d2, d3, example_1
-from ..designs.hadamard import hadamard
-from ..designs.measures import p_ev1, p_ev2, p_odd, t0, t1, t2, xi
+from ..constructions.block_designs import d1, d2, d3
+from ..constructions.hadamard import hadamard
+from ..designs.paper_measures import example_1, p_ev1, p_ev2, p_odd, t0, t1, t2, xi
 from .paper_tables import tables
 from .results import inverse_information, theorem_1
 

@@ -1,4 +1,5 @@
-"""Compute the paper's five tables, and compare them with the printed figures."""
+"""Tables 1 to 5 as printed by Bose and Mukerjee, "Optimal Design Measures under Asymmetric Errors,
+with Application to Binary Design Points". They are used only to check the computed tables."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,14 +7,48 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..assessment.efficiency import efficiency
-from ..designs.blocks import d1
+from ..comparison.efficiency import efficiency
+from ..constructions.block_designs import d1
 from ..designs.design import Design
-from ..designs.measures import p_ev1, p_ev2, p_odd, t0, t1, t2, xi
+from ..designs.paper_measures import p_ev1, p_ev2, p_odd, t0, t1, t2, xi
 from ..solvers.api import sweep
 from ..solvers.solutions import ConvergenceWarning, Solution
-from ..spaces.classes import weight_classes
-from .printed import PRINTED
+from ..spaces.orbits import weight_classes
+
+PRINTED = {
+    1: """
+        0.5774 0.5858 0.5950 0.6051 0.6162 0.6285 0.6423 0.6580 0.6758 0.6948
+    """,
+    2: """
+        4 0.9 0.9807 0.0444 0.0778 0.0778 0.0444
+        6 0.9 0.9968 0.0006 0.0073 0.0241 0.0241 0.0073 0.0006
+    """,
+    3: """
+         4 0.4 0.377 0.9999 0.0000 0.1644 0.0034 0.0000
+         4 0.5 0.377 0.9974 0.0000 0.1535 0.0197 0.0000
+         4 0.6 0.377 0.9891 0.0000 0.1407 0.0390 0.0000
+         4 0.7 0.377 0.9685 0.0000 0.1253 0.0620 0.0000
+         4 0.8 0.377 0.9190 0.0000 0.1068 0.0898 0.0000
+         4 0.9 0.377 0.7579 0.0445 0.0777 0.0779 0.0443
+         6 0.7 0.647 0.9991 0.0000 0.0000 0.0459 0.0054 0.0000 0.0000
+         6 0.8 0.647 0.9875 0.0000 0.0000 0.0367 0.0177 0.0000 0.0000
+         6 0.9 0.647 0.9257 0.0006 0.0074 0.0240 0.0241 0.0073 0.0005
+         8 0.8 0.754 0.9989 0.0000 0.0000 0.0000 0.0125 0.0022 0.0000
+         8 0.9 0.754 0.9763 0.0000 0.0000 0.0000 0.0079 0.0079 0.0000
+        10 0.9 0.811 0.9916 0.0000 0.0000 0.0000 0.0000 0.0025 0.0018
+    """,
+    4: """
+        3 0.8 0.9902 0.9846 0.0625 0.2500 0.0625
+        3 0.9 0.8842 0.8000 0.1667 0.1111 0.1667
+        5 0.9 0.9751 0.9529 0.0082 0.0313 0.0481 0.0313 0.0082
+        7 0.9 0.9963 0.9931 0.0000 0.0005 0.0070 0.0170 0.0070 0.0005
+    """,
+    5: """
+         6 0.9927 0.9924 0.9919 0.9913 0.9905 0.9894 0.9878 0.9851 0.9798 0.9652
+         8 0.9968 0.9966 0.9964 0.9961 0.9957 0.9952 0.9945 0.9932 0.9908 0.9837
+        10 0.9983 0.9982 0.9981 0.9979 0.9977 0.9975 0.9971 0.9964 0.9950 0.9911
+    """,
+}
 
 _GRID = np.arange(10) / 10
 _MASS_COLUMNS = tuple(f"pi_{j}" for j in range(1, 7))

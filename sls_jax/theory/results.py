@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from ..base import checks
 from ..designs.design import Design
-from ..designs.measures import half_of
-from ..designs.symmetric import SymmetricDesign
-from ..solvers.closed_form.laws import optimal_law
+from ..designs.orbits import SymmetricDesign
+from ..designs.paper_measures import checked_half_q
+from ..solvers.closed_form import optimal_law
 
 
 def theorem_1(t: float, criterion: str = "D") -> Design:
@@ -17,7 +17,7 @@ def theorem_1(t: float, criterion: str = "D") -> Design:
     [0.3333, 0.3333]
     """
     checks.one_of(criterion, "criterion", ("D", "A"))
-    ones, totals = optimal_law(2, np.array([checks.t_value(t)]), criterion)
+    ones, totals = optimal_law(2, np.array([checks.checked_t(t)]), criterion)
     return SymmetricDesign(2, ones[0], totals[0])
 
 
@@ -28,7 +28,7 @@ def inverse_information(measure: str, q: int, t: float) -> Float[np.ndarray, "q 
     [2.75, -0.25, -0.25, -0.25]
     """
     checks.one_of(measure, "measure", ("p_ev1", "p_ev2", "p_odd"))
-    m, slack = half_of(q, measure, odd=measure == "p_odd"), 1 - checks.t_value(t)
+    m, slack = checked_half_q(q, measure, odd=measure == "p_odd"), 1 - checks.checked_t(t)
     if measure == "p_ev2":
         across, along = 2 * (2 * m - 1) / m, 2 / (m * slack)
     elif measure == "p_ev1":

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from processes import python
 
 import sls_jax as sls
-from sls_jax.base.devices import find_devices
+from sls_jax.base.hardware import find_devices
 from sls_jax.criteria.moments import Quadratic
-from sls_jax.kernels.streaming import scan_layout, stream_scan
+from sls_jax.kernels.cube.streaming import scan_layout, stream_scan
 
 LOADS = np.random.default_rng(0).uniform(-1, 3, (3, 17))
 

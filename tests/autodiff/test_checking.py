@@ -3,7 +3,7 @@ import pytest
 import reference
 
 import sls_jax as sls
-from sls_jax.kernels.slabs import SlabKernel
+from sls_jax.kernels.cube.slabs import SlabKernel
 
 TS = [0, 0.5, 0.9]
 X = reference.cube(4)
@@ -69,7 +69,7 @@ def test_a_fault_in_the_kernel_is_caught(monkeypatch):
 
     monkeypatch.setattr(SlabKernel, "tables", faulty)
     report = sls.check_gradients(sls.ternary(2), TS, "D")
-    sls.autodiff.routes.weighted_sums.clear_cache()
+    sls.autodiff.gradient_check.psi_weighted_sums.clear_cache()
     assert not report.routes["forward"].passed
     assert not report.routes["differences"].passed
     assert report.routes["concavity"].passed

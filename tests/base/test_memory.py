@@ -2,7 +2,8 @@ import pytest
 from processes import as_on_a_gpu
 
 import sls_jax as sls
-from sls_jax.base import memory
+from sls_jax.base import hardware
+from sls_jax.base.hardware import free_bytes
 from sls_jax.solvers.multiplicative import placement
 
 MIB = 2**20
@@ -29,7 +30,7 @@ def test_a_cgroups_limit_is_known(files, tmp_path, monkeypatch):
     for name, content in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(content))
-    monkeypatch.setattr(memory, "ROOT", tmp_path)
+    monkeypatch.setattr(hardware, "ROOT", tmp_path)
     with pytest.raises(ValueError, match="and 40 MiB is available"):
         sls.solve(sls.binary(24), 0.5, accelerate=True)
 
@@ -39,7 +40,7 @@ def test_jaxs_share_of_a_gpu_is_known(monkeypatch):
         def memory_stats(self):
             return {"bytes_limit": int(0.75 * 80 * 2**30), "bytes_in_use": 0}
 
-    free_bytes = placement.free_bytes
-    monkeypatch.setattr(placement, "free_bytes", lambda _: free_bytes(H100()))
+    measure = free_bytes
+    monkeypatch.setattr(placement, "free_bytes", lambda _: measure(H100()))
     with as_on_a_gpu(), pytest.raises(ValueError, match=r"68.1 GiB.*60.0 GiB.*75%.*MEM_FRACTION"):
         sls.solve(sls.binary(33), 0.5, accelerate=True)

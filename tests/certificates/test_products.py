@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.certificates.products import peak_bound, product_ceiling
+from sls_jax.certificates.factorial import factorial_upper_bound, max_psi_bound
 from sls_jax.criteria.named import checked_criterion
-from sls_jax.formulas.expansion import expansion_of
+from sls_jax.formulas.grids import product_expansion_of
 from sls_jax.spaces.interface import objective_of
-from sls_jax.spaces.product import Product
+from sls_jax.spaces.model import UnlistedModel
 
 SQUARES = "~ (a + b + c + d)**2 + I(a**2) + I(b**2) + I(c**2) + I(d**2)"
 CODED, REAL = dict.fromkeys("abcd", (-1, 0, 1)), dict.fromkeys("abcd", (2000, 2005, 2010, 2020))
@@ -27,8 +27,8 @@ MODELS = [
 
 
 def ceiling(space, name, t):
-    found = product_ceiling(space, objective_of(space, checked_criterion(name)), t)
-    return found.value, found.value + found.peak - found.bound
+    found = factorial_upper_bound(space, objective_of(space, checked_criterion(name)), t)
+    return found.value, found.value + found.max_psi - found.bound
 
 
 @pytest.mark.parametrize("name", ["D", "A", "I"])
@@ -36,7 +36,7 @@ def ceiling(space, name, t):
 def test_the_optimum_lies_between_the_blend_and_its_ceiling(text, factors, name):
     listed = sls.model(text, factors)
     best = sls.solve(listed, 0.6, name)
-    low, high = ceiling(Product(listed.formula, listed.theta), name, 0.6)
+    low, high = ceiling(UnlistedModel(listed.formula, listed.theta), name, 0.6)
     assert low <= best.value + best.gap + 1e-9 * abs(low)  # The blend's value is in plain float64.
     assert high >= best.value
     if factors is CODED or (text, name) == (MODELS[3][0], "D"):
@@ -47,10 +47,10 @@ def test_the_optimum_lies_between_the_blend_and_its_ceiling(text, factors, name)
 def test_no_run_exceeds_the_bound_on_any_form(seed):
     formula = sls.model(*MODELS[seed % len(MODELS)]).formula
     axes = [factor.codes for factor in formula.factors]
-    expansion = expansion_of(formula, axes, [np.ones(len(x)) for x in axes])
+    expansion = product_expansion_of(formula, axes, [np.ones(len(x)) for x in axes])
     rows = np.array([np.prod(own, 0) for own in itertools.product(*expansion.tables)])
     form = np.random.default_rng(seed).normal(size=(rows.shape[1],) * 2)
-    assert peak_bound(expansion, form + form.T) >= 2 * ((rows @ form) * rows).sum(1).max() - 1e-9
+    assert max_psi_bound(expansion, form + form.T) >= 2 * ((rows @ form) * rows).sum(1).max() - 1e-9
 
 
 def test_twenty_factors_need_no_list(tmp_path):
@@ -80,7 +80,7 @@ def test_a_model_with_no_ceiling_has_a_plan_and_no_efficiency():
 def test_main_effects_without_an_intercept_have_a_true_ceiling(levels, name):
     listed = sls.model("~ 0 + .", dict.fromkeys("abcdef", levels))
     best = sls.solve(listed, 0.5, name)
-    _, high = ceiling(Product(listed.formula, listed.theta), name, 0.5)
+    _, high = ceiling(UnlistedModel(listed.formula, listed.theta), name, 0.5)
     assert best.value <= high
     assert high == pytest.approx(best.value, rel=1e-6)
 

@@ -7,7 +7,7 @@ import reference
 
 import sls_jax as sls
 from sls_jax.base.algebra import one_blas_thread
-from sls_jax.certificates import relaxation
+from sls_jax.certificates.relaxation import dual
 from sls_jax.criteria.named import checked_criterion
 from sls_jax.spaces.interface import objective_of
 
@@ -35,13 +35,13 @@ def limits(shape, q, random):
 @one_blas_thread()
 def ceilings(space, t, criterion):
     objective = objective_of(space, checked_criterion(criterion))
-    path = list(relaxation.relaxations(space.store.constraints, objective, t))
-    return [each.ceiling(objective) for each in [*path[:: len(path) // 4 + 1], path[-1]]]
+    path = list(dual.improving_relaxations(space.store.constraints, objective, t))
+    return [each.upper_bound(objective) for each in [*path[:: len(path) // 4 + 1], path[-1]]]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_ceiling_on_the_way_is_below_the_optimum(shape, monkeypatch):
-    monkeypatch.setattr(relaxation, "_MOST_STEPS", 100)
+    monkeypatch.setattr(dual, "_MOST_STEPS", 100)
     random, count = np.random.default_rng(SHAPES.index(shape)), 0
     while count < 21:
         q, t = int(random.integers(4, 9)), random.choice([0, 0.5, 0.9, 0.999])
@@ -68,6 +68,10 @@ def test_the_ceiling_reaches_its_known_minimum(q, known):
 def test_a_ceiling_holds_for_every_larger_t():
     space = sls.binary(7, (np.arange(1, 8), 11))
     objective = objective_of(space, checked_criterion("A"))
-    *_, found = relaxation.relaxations(space.store.constraints, objective, 0.3)
+    *_, found = dual.improving_relaxations(space.store.constraints, objective, 0.3)
     for best in sls.sweep(space, [0.3, 0.5, 0.9], "A"):
-        assert best.value <= found.at(best.t).ceiling(objective) <= found.ceiling(objective)
+        assert (
+            best.value
+            <= found.at_larger_t(best.t).upper_bound(objective)
+            <= found.upper_bound(objective)
+        )

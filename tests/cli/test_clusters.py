@@ -139,10 +139,9 @@ def test_the_death_of_one_ends_the_other(victim, tmp_path):
 def test_a_process_that_loses_its_line_to_process_0_says_so():
     watching = """
 import socket, time
-from sls_jax.cli.meeting import Line
-from sls_jax.cli.watch import Watch
+from sls_jax.cli.multiprocess import ExitMonitor, MessageChannel
 own, other = socket.socketpair()
-Watch(1, {0: Line(own)})
+ExitMonitor(1, {0: MessageChannel(own)})
 other.close()
 time.sleep(60)
 """

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from processes import COMMAND, ended, python, start
 
 import sls_jax as sls
-from sls_jax.cli import runtime
+from sls_jax.cli import main
 
 
 @pytest.mark.parametrize("more", ["", "--accelerate"])
@@ -102,8 +102,8 @@ def test_gradcheck(command):
     "line", ["--help", "solve --help", "solve --q 9 --t 0.5", "solve --loads 1:9 --limit 20 --t 0"]
 )
 def test_help_and_small_problems_do_not_import_jax(line):
-    code = "import sys; from sls_jax.cli.main import run\n"
-    code += f"print(run({line.split()}), 'jax' in sys.modules)"
+    code = "import sys; from sls_jax.cli.main import run_command\n"
+    code += f"print(run_command({line.split()}), 'jax' in sys.modules)"
     assert python(code).split()[-2:] == ["0", "False"]
 
 
@@ -125,16 +125,16 @@ def test_the_second_run_compiles_nothing(tmp_path):
 
 def test_the_cache_is_bounded_and_private(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", {"SLS_JAX_CACHE": str(tmp_path)})
-    monkeypatch.setattr(runtime, "CACHE_BYTES", 25)
+    monkeypatch.setattr(main, "CACHE_BYTES", 25)
     for age in range(4):
         (path := tmp_path / f"jit_f-{str(age) * 64}-cache").write_text("ten bytes.")
         os.utime(path, (100 - age, 100 - age))
     (tmp_path / "notes.txt").write_text("not an entry of the cache" * 9)
     tmp_path.chmod(0o777)
-    runtime.use_compilation_cache()
+    main.use_compilation_cache()
     assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
     tmp_path.chmod(0o700)
-    runtime.use_compilation_cache()
+    main.use_compilation_cache()
     assert sorted(path.name[:7] for path in tmp_path.iterdir()) == ["jit_f-0", "jit_f-1", "notes.t"]
 
 

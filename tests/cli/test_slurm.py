@@ -3,27 +3,27 @@ import os
 import pytest
 from jax._src.clusters.slurm_cluster import SlurmCluster
 
-from sls_jax.cli.slurm import slurm_member
+from sls_jax.cli.multiprocess import process_info_from_slurm
 
 TASK = {"SLURM_JOB_ID": "123456", "SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1"}
 
 
 def member(monkeypatch, nodes="gpu[07-08]", **more):
     monkeypatch.setattr(os, "environ", TASK | {"SLURM_STEP_NODELIST": nodes} | more)
-    return slurm_member()
+    return process_info_from_slurm()
 
 
 @pytest.mark.parametrize("nodes", ["n1", "n1,m2", "n[001-015],m2", "n[001,007-015]", "a,n[1-2]"])
 def test_the_address_is_the_one_that_jax_finds(nodes, monkeypatch):
     found = member(monkeypatch, nodes)
-    assert found.address == SlurmCluster.get_coordinator_address(None, None)
-    assert (found.total, found.number) == (8, 5)
-    assert found.listening == (found.address if nodes == "n1" else "[::]:62016")
+    assert found.coordinator_address == SlurmCluster.get_coordinator_address(None, None)
+    assert (found.process_count, found.process_id) == (8, 5)
+    assert found.bind_address == (found.coordinator_address if nodes == "n1" else "[::]:62016")
 
 
 @pytest.mark.parametrize(("nodes", "host"), [("n[3]", "n3"), ("r[1-2]n[4-6]-ib", "r1n4-ib")])
 def test_lists_that_jax_misreads(nodes, host, monkeypatch):
-    assert member(monkeypatch, nodes).address == f"{host}:62016"
+    assert member(monkeypatch, nodes).coordinator_address == f"{host}:62016"
 
 
 @pytest.mark.parametrize(
@@ -45,4 +45,4 @@ def test_every_gpu_has_one_task(tasks, visible, more, gpus, monkeypatch):
 def test_a_batch_script_without_srun_is_told(monkeypatch):
     monkeypatch.setattr(os, "environ", TASK)
     with pytest.raises(ValueError, match="under srun, which sets SLURM_STEP_NODELIST"):
-        slurm_member()
+        process_info_from_slurm()

@@ -175,7 +175,7 @@ def test_a_workbook_keeps_its_types_through_two_more_stages(space, command):
     ]
     assert "2 runs after 10" in command("plan --done second.xlsx --runs 2 --out third.xlsx")[1]
     with pytest.warns(UserWarning, match="not made: runs 3, 4"):
-        again = sls.plan(sls.load("first.xlsx").labels.home, 2, 0.5, done=sls.load("first.xlsx"))
+        again = sls.plan(sls.load("first.xlsx").labels.space, 2, 0.5, done=sls.load("first.xlsx"))
     sls.save("python.xlsx", pickle.loads(pickle.dumps(again)))
     for name in ("second.xlsx", "third.xlsx", "python.xlsx"):
         assert cells_of(name, "seen")[:12] == TYPED

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sls_jax as sls
-from sls_jax.files import tags
+from sls_jax.files.tables import format_column
 
 LEVELS = {"NA": 0, "01": 5, "=B": -3, "Époxy": 9}
 PLAN = f"plan --model ~resin+heat --factor resin={','.join(LEVELS)} --factor heat=20:80 --t 0.5"
@@ -102,9 +102,11 @@ def test_a_nonlinear_sheet_needs_only_itself(command, monkeypatch):
 def test_a_file_cannot_bring_code(command):
     command(f"{PLAN} --runs 8 --out sheet.csv")
     frame = measured("sheet.csv")
-    known = tags.read_tags(frame.format, "")
+    known = format_column.read_tags(frame.format, "")
     known.problem["space"]["text"] = "~ resin + heat + I(open('made', 'w'))"
-    frame["format"] = tags.tag_columns(tags.SHEET, 8, known.headings[0], known.problem)["format"]
+    frame["format"] = format_column.tag_columns(
+        format_column.SHEET_FORMAT, 8, known.metadata[0], known.problem
+    )["format"]
     frame.to_csv("sheet.csv", index=False)
     assert [command(f"{x} sheet.csv")[0] for x in ("fit", "certify")] == [2, 2]
     assert not Path("made").exists()

@@ -14,7 +14,7 @@ import pytest
 from processes import COMMAND
 
 import sls_jax as sls
-from sls_jax.cli.main import run
+from sls_jax.cli.main import run_command
 
 SOLVE = "solve --q 3 --t 0.5"
 
@@ -38,7 +38,7 @@ def test_arguments_arrive_as_typed(command, monkeypatch, capsys):
     Path("b=from a file").touch()
     line = ["plan", "--model", "~ a + b", "--factor", "a=%USERNAME%,x", "--factor", "b=*,*e"]
     monkeypatch.setattr("sys.argv", ["sls-jax", *line, "--runs", "4", "--t", "0", "--json"])
-    assert run() == 0
+    assert run_command() == 0
     space = json.loads(capsys.readouterr().out)["problems"][0]["space"]
     assert space["text"] == "~ a + b"
     assert [factor["levels"] for factor in space["factors"]] == [["%USERNAME%", "x"], ["*", "*e"]]
@@ -70,7 +70,7 @@ def test_an_open_file_is_refused_before_the_work(command, monkeypatch, option, s
 @pytest.mark.parametrize("platform", ["linux", "win32"])
 def test_a_file_opened_during_the_work_leaves_no_copy(command, monkeypatch, platform):
     Path("d.csv").write_text("mine")
-    monkeypatch.setattr("sls_jax.files.destinations.sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr("sls_jax.files.saving.sys", SimpleNamespace(platform=platform))
     with monkeypatch.context() as patch:
         patch.setattr("os.replace", denied)
         status, out, err = command(f"{SOLVE} --out d.csv")

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import sls_jax as sls
-from sls_jax.base.algebra import matmul, namespace
+from sls_jax.base.algebra import array_namespace, matmul
 from sls_jax.criteria.interface import Criterion
-from sls_jax.criteria.named import NAMED
+from sls_jax.criteria.named import NAMED_CRITERIA
 
 
 class Squares(Criterion):
@@ -86,10 +86,10 @@ def test_its_gradient_is_checked():
 
 
 def test_the_general_curvature_agrees_with_the_formula():
-    objective, u = NAMED["A"].on(sls.binary(3).basis), LISTED
+    objective, u = NAMED_CRITERIA["A"].to_objective(sls.binary(3).basis), LISTED
     change, m = np.diag([1.0, 2, 3]), np.array([1, 4, 9]) / 14
-    general = Criterion.curvature(objective.criterion, objective, change, m, T)
-    formula = objective.criterion.curvature(objective, change, m, T)
+    general = Criterion.whitened_hessian(objective.criterion, objective, change, m, T)
+    formula = objective.criterion.whitened_hessian(objective, change, m, T)
     # One-sided differences are off by their step, 1e-6, and by more where terms cancel.
     exact = formula.between(u, u)
     assert_allclose(general.between(u, u), exact, rtol=0, atol=3e-6 * exact.max())
@@ -106,7 +106,7 @@ class LogDeterminant(Criterion):
 
     def score(self, design):
         targets = design.targets[..., np.arange(3 - self.count, 3)]
-        xp = namespace(targets)
+        xp = array_namespace(targets)
         lower = xp.linalg.cholesky(matmul(targets.mT, targets))  # It fails if H is singular.
         value = -2 * xp.log(xp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
         return value, matmul(targets, xp.linalg.inv(lower).mT)

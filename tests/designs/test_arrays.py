@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from known_plans import every_array
 
-from sls_jax.designs.arrays import orthogonal_array, regular_fraction
+from sls_jax.constructions.orthogonal_arrays import orthogonal_array, regular_fraction
 
 
 def is_orthogonal(array, levels, strength=2):

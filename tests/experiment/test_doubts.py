@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.experiment.fits import minima
+from sls_jax.fits import least_squares
 
 # Treloar's puromycin data, as given by Bates and Watts (1988).
 DOSE = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
@@ -28,7 +28,7 @@ def test_a_poor_guess_finds_the_true_minimum(guess):
 
 
 def test_a_minimum_across_a_pole_is_reported(monkeypatch):
-    monkeypatch.setattr(minima, "_other_starts", lambda *_: ())
+    monkeypatch.setattr(least_squares, "_other_starts", lambda *_: ())
     with pytest.warns(UserWarning, match=r"pole among the data, near x = 0\.489"):
         sls.fit(DOSE, RATE, mean=rate, theta=[26, -0.49])
 

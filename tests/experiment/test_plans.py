@@ -8,8 +8,8 @@ from known_plans import LARGEST, main_effects, small_problem, values
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.experiment.plans import search
-from sls_jax.experiment.plans.factoring import factored
+from sls_jax.plans import search
+from sls_jax.plans.regions import infer_factor_levels
 from sls_jax.solvers.options import METHODS
 
 
@@ -65,10 +65,10 @@ def test_an_orthogonal_array_is_the_plan(runs, levels, as_matrix):
 def test_factors_are_recognised_among_interactions_and_forbidden_pairs():
     a, b, c = np.indices((3, 4, 2)).reshape(3, -1)
     X = np.column_stack([a**0, a, a**2, b == 1, b == 2, b == 3, a * (b == 1), c])
-    assert (factored(X).max(0) + 1).tolist() == [3, 4, 2]
-    assert (factored(X[(a > 0) | (c > 0)]).max(0) + 1).tolist() == [4, 5]
-    assert factored(np.random.default_rng(0).normal(size=(5000, 3))) is None
-    assert factored(np.vstack([X, X[:1]])) is None
+    assert (infer_factor_levels(X).max(0) + 1).tolist() == [3, 4, 2]
+    assert (infer_factor_levels(X[(a > 0) | (c > 0)]).max(0) + 1).tolist() == [4, 5]
+    assert infer_factor_levels(np.random.default_rng(0).normal(size=(5000, 3))) is None
+    assert infer_factor_levels(np.vstack([X, X[:1]])) is None
 
 
 def test_several_values_of_t_give_the_best_least_efficiency():

@@ -12,9 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sls_jax as sls
-from sls_jax.cli.main import run
-from sls_jax.files import saving, tags
-from sls_jax.files.tables import parse_table
+from sls_jax.cli.main import run_command
+from sls_jax.files import saving
+from sls_jax.files.table_reader import parse_table
+from sls_jax.files.tables import format_column
 
 EFFECTS = {"a": 10, "b": 20, "c": 30, "temp": 0.5, "pH": 3}
 RANGES = {"temp": [20, 50, 80], "pH": [4, 9]}
@@ -29,7 +30,7 @@ def planned(order, seed):
         space = sls.binary(3, names=names)
     else:
         space = sls.model("~ temp + pH", {name: RANGES[name] for name in names})
-    return saving.encoded(sls.plan(space, 12, 0.5, seed=seed), ".csv")
+    return saving.result_bytes(sls.plan(space, 12, 0.5, seed=seed), ".csv")
 
 
 def sheet(order, seed=0, is_old=False):
@@ -38,10 +39,10 @@ def sheet(order, seed=0, is_old=False):
     means = sum(frame[name] * EFFECTS[name] for name in order.split())
     frame["response"] = (means + np.random.default_rng(seed).normal(0, 0.01, 12)).round(4)
     if is_old:
-        known = tags.read_tags(frame.format, "")
-        frame["format"] = tags.tag_columns(tags.SHEET, 12, known.headings[0], known.problem)[
-            "format"
-        ]
+        known = format_column.read_tags(frame.format, "")
+        frame["format"] = format_column.tag_columns(
+            format_column.SHEET_FORMAT, 12, known.metadata[0], known.problem
+        )["format"]
     return frame
 
 
@@ -295,13 +296,15 @@ def test_a_model_given_again_starts_from_the_planned_guess(command):
 )
 def test_a_malformed_format_is_bad_input(command, change):
     frame = sheet("temp pH")
-    known = tags.read_tags(frame.format, "")
-    heading = {key: x for key, x in (known.headings[0] | change).items() if x is not None}
+    known = format_column.read_tags(frame.format, "")
+    heading = {key: x for key, x in (known.metadata[0] | change).items() if x is not None}
     problem = heading.pop("problem", known.problem)
-    frame["format"] = tags.tag_columns(tags.SHEET, 12, heading, problem)["format"]
+    frame["format"] = format_column.tag_columns(format_column.SHEET_FORMAT, 12, heading, problem)[
+        "format"
+    ]
     frame.to_csv("s.csv", index=False)
     for line in ("fit s.csv", "certify s.csv", "plan --runs 3 --done s.csv"):
-        assert run(line.split()) == 2
+        assert run_command(line.split()) == 2
 
 
 @pytest.mark.parametrize("muddle", [np.sort, lambda column: np.roll(column, 1)])
@@ -314,7 +317,7 @@ def test_a_column_that_moved_alone_is_named(fit, muddle):
 
 def test_a_pasted_sheet_of_other_factors_is_named(fit):
     space = sls.model("~ temp + time", {"temp": [20, 80], "time": [5, 8]})
-    other = pd.read_csv(io.BytesIO(saving.encoded(sls.plan(space, 4, 0.5), ".csv")))
+    other = pd.read_csv(io.BytesIO(saving.result_bytes(sls.plan(space, 4, 0.5), ".csv")))
     content = pasted(sheet("temp pH"), other.assign(response=[1, 2, 4, 8]))
     (note,) = fit(content, '--model "~ temp + pH"', is_right=False)
     assert "rows 14, 15, 16, 17 has temp, time" in note

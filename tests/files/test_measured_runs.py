@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from sls_jax.cli.inputs import Inputs
-from sls_jax.cli.models import ModelOptions
-from sls_jax.cli.runs import read_runs
+from sls_jax.cli.inputs.measured_runs import read_runs_to_fit
+from sls_jax.cli.inputs.spaces import InputReader, ModelOptions
 
 
 @pytest.fixture
@@ -13,7 +12,7 @@ def read(tmp_path):
     def call(content, *responses, model=None):
         path = tmp_path / "t.csv"
         path.write_bytes(content.encode())
-        return read_runs(path, responses, ModelOptions(model), Inputs())
+        return read_runs_to_fit(path, responses, ModelOptions(model), InputReader())
 
     return call
 

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sls_jax.cli.grids import parse_numbers, parse_sizes
-from sls_jax.files import text
-from sls_jax.files.tables import parse_table, read_table
+from sls_jax.cli.number_lists import parse_numbers, parse_sizes
+from sls_jax.files.table_reader import parse_table, read_table
+from sls_jax.files.tables import delimited
 
 VALUES = [[1, 0.5, -2], [0, 1250.25, 3e-5]]
 NAMES = ("a", "größe", "c")
@@ -113,7 +113,7 @@ def test_the_decimal_option_settles_a_doubt():
 
 def test_a_file_over_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "big.csv", "wb") as stream:
-        stream.truncate(text.MAX_BYTES + 1)
+        stream.truncate(delimited.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="256 MiB"):
         read_table(tmp_path / "big.csv")
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from processes import COMMAND
 
 import sls_jax as sls
-from sls_jax.files import plans
+from sls_jax.files.records import results
 
 PLAN = "plan --names a,b,c --runs 36 --t 0.5 --criterion A --out s.csv"
 
@@ -222,7 +222,7 @@ def test_options_win_over_the_file(command):
 
 def test_a_space_that_is_not_in_the_file_is_asked_for(command, monkeypatch):
     Path("x.csv").write_text("a,b\n1,0\n0,1\n1,1\n")
-    monkeypatch.setattr(plans.plan_problem, "__defaults__", (2,))
+    monkeypatch.setattr(results.plan_problem_record, "__defaults__", (2,))
     command("plan --candidates x.csv --runs 3 --t 0 --out s.csv")
     assert "give --candidates" in command("certify s.csv")[2]
     assert command("certify s.csv --candidates x.csv")[0] == 0

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 
 import sls_jax as sls
 from sls_jax.criteria.named import checked_criterion
-from sls_jax.experiment.plans.cubes import CubeRegion
-from sls_jax.experiment.plans.scores import Judge, Scenario
-from sls_jax.kernels.exchange import Moves, Schedule, Walk, anneal
+from sls_jax.kernels.exchange import AnnealingSchedule, AnnealingState, ExchangeMoves, anneal
+from sls_jax.plans.regions import CubeRegion
+from sls_jax.plans.scoring import PlanScenario, PlanScorer
 from sls_jax.spaces.interface import objective_of
-from sls_jax.spaces.stages import staged
+from sls_jax.spaces.prior_runs import augment_criterion
 
 TS, RUNS, PLANS = (0.0, 0.97), 14, 4
 
@@ -21,16 +21,18 @@ TS, RUNS, PLANS = (0.0, 0.97), 14, 4
 def test_hundreds_of_exchanges_keep_the_exact_score(name, compiled):
     space, random = sls.binary(5), np.random.default_rng(0)
     done, region = random.random((6, 5)), CubeRegion(space.store)
-    criterion = staged(space, checked_criterion(name), done, 6 / (6 + RUNS))
-    scenarios = [Scenario(0, objective_of(space, criterion), t, -1.0, 1.0) for t in TS]
-    first = region.draws(RUNS * PLANS, random).reshape(RUNS, PLANS, 5).astype(np.int32)
-    judge = Judge(region.coordinates, criterion, scenarios)
-    chains, is_exact = judge.chains(first.swapaxes(0, 1), np.full(PLANS, 0.01))
+    criterion = augment_criterion(space, checked_criterion(name), done, 6 / (6 + RUNS))
+    scenarios = [PlanScenario(0, objective_of(space, criterion), t, -1.0, 1.0) for t in TS]
+    first = region.draw_runs(RUNS * PLANS, random).reshape(RUNS, PLANS, 5).astype(np.int32)
+    judge = PlanScorer(region.coordinates, criterion, scenarios)
+    chains, is_exact = judge.annealing_chains(first.swapaxes(0, 1), np.full(PLANS, 0.01))
     shifts = np.eye(6, 5, -1, np.int32)[None]
-    moves = Moves(region.coordinates, np.zeros(1, int), shifts, None, np.zeros(0, int))
+    moves = ExchangeMoves(region.coordinates, np.zeros(1, int), shifts, None, np.zeros(0, int))
     noise, places = random.gumbel(size=(101, 6)), np.arange(PLANS) * 20
-    walk = Walk(chains, first.copy(), None, first, np.full(PLANS, -np.inf))
-    walk = anneal(walk, moves, Schedule(0, 30, RUNS, np.full(30, 0.3), noise, places), compiled)
+    walk = AnnealingState(chains, first.copy(), None, first, np.full(PLANS, -np.inf))
+    walk = anneal(
+        walk, moves, AnnealingSchedule(0, 30, RUNS, np.full(30, 0.3), noise, places), compiled
+    )
 
     def scores(runs):
         points = np.vstack([done, runs])
@@ -41,4 +43,4 @@ def test_hundreds_of_exchanges_keep_the_exact_score(name, compiled):
     assert (walk.digits != first).any((0, 2)).all()
     # The ridge of 1e-8 that the annealing adds to H is the whole of the difference.
     assert_allclose(walk.chains.scores, list(map(scores, walk.digits.swapaxes(0, 1))), atol=1e-6)
-    assert_allclose(walk.record, [min(scores(x)) for x in walk.best.swapaxes(0, 1)], atol=1e-6)
+    assert_allclose(walk.best_score, [min(scores(x)) for x in walk.best.swapaxes(0, 1)], atol=1e-6)

@@ -10,12 +10,12 @@ from processes import as_on_a_gpu
 import sls_jax as sls
 from sls_jax.base import algebra
 from sls_jax.criteria.moments import Quadratic
-from sls_jax.kernels import lattice
-from sls_jax.kernels.factors import Plain, Steep
-from sls_jax.kernels.gpu import GpuKernel
+from sls_jax.kernels.cube import lattice
+from sls_jax.kernels.cube.gpu import GpuKernel
+from sls_jax.kernels.cube.slabs import SlabKernel
+from sls_jax.kernels.cube.streaming import scan_layout, stream_scan
 from sls_jax.kernels.masses import Masses
-from sls_jax.kernels.slabs import SlabKernel
-from sls_jax.kernels.streaming import scan_layout, stream_scan
+from sls_jax.kernels.updates import ExponentialUpdate, ProportionalUpdate
 from sls_jax.solvers import checkpoint
 from sls_jax.solvers.multiplicative.mesh import MeshBatch
 
@@ -29,8 +29,8 @@ def test_the_kernel_is_the_plain_one(q, levels, dtype, steep, x64):
     random = np.random.default_rng(q)
     root, p = random.normal(size=(q + 1, q + 1)) / q, random.random(levels**q).astype(dtype)
     square = root @ root.T
-    plain = Plain(Quadratic(square[:q, :q], random.random(q), np.float64(0.3)))
-    factor = Steep(square / 8, np.float64(0.7), np.int64(0)) if steep else plain
+    plain = ProportionalUpdate(Quadratic(square[:q, :q], random.random(q), np.float64(0.3)))
+    factor = ExponentialUpdate(square / 8, np.float64(0.7), np.int64(0)) if steep else plain
     (ours, our_sums), (theirs, their_sums) = (
         jax.jit(kernel.rescale, static_argnums=2)(p.reshape(kernel.shape), factor, 0)
         for kernel in (GpuKernel.of(q, levels), SlabKernel.of(q, levels))
@@ -46,15 +46,19 @@ def test_the_kernel_is_the_plain_one(q, levels, dtype, steep, x64):
 def test_the_factorisation_is_the_plain_one(x64):
     rows = np.vander(np.linspace(0, 1, 9), 6)
     for ours, theirs in zip(
-        jax.jit(algebra.factorise)(rows.T @ rows), algebra.whiten(rows.T @ rows), strict=True
+        jax.jit(algebra.whiten_by_cholesky)(rows.T @ rows),
+        algebra.whiten(rows.T @ rows),
+        strict=True,
     ):
         assert_allclose(ours, theirs, 1e-8, 1e-12)
-    assert not (jax.jit(algebra.factorise)(np.diag([1.0, -1, 1]))[1] > 0).all()
+    assert not (jax.jit(algebra.whiten_by_cholesky)(np.diag([1.0, -1, 1]))[1] > 0).all()
 
 
 def test_derivatives_pass_through_the_factorisation(x64):
     H = np.array([[2.0, 1], [1, 3]])
-    gradient = jax.jit(jax.grad(lambda H: (algebra.factorise((H + H.T) / 2)[0] ** 2).sum()))(H)
+    gradient = jax.jit(
+        jax.grad(lambda H: (algebra.whiten_by_cholesky((H + H.T) / 2)[0] ** 2).sum())
+    )(H)
     assert_allclose(gradient, -np.linalg.inv(H @ H))
 
 

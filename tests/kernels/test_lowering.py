@@ -8,12 +8,12 @@ import pytest
 from jax.sharding import Mesh
 
 import sls_jax as sls
-from sls_jax.criteria.named import NAMED
-from sls_jax.kernels.streaming import scan_layout, slab_maxima
-from sls_jax.solvers.multiplicative.accelerated import Accelerated
-from sls_jax.solvers.multiplicative.iteration import Setting, State
+from sls_jax.criteria.named import NAMED_CRITERIA
+from sls_jax.kernels.cube.streaming import scan_layout, slab_maxima
+from sls_jax.solvers.multiplicative.accelerated import AcceleratedUpdate
+from sls_jax.solvers.multiplicative.iteration import LoopConstants, LoopState
 from sls_jax.solvers.multiplicative.mesh import compiled_chunk
-from sls_jax.solvers.multiplicative.paper import Paper
+from sls_jax.solvers.multiplicative.paper import PaperUpdate
 from sls_jax.solvers.optax import method as autodiff
 from sls_jax.solvers.options import Tolerance
 
@@ -50,22 +50,31 @@ def test_the_check_sees_lapack_and_rounded_products():
     ],
     ids=repr,
 )
-@pytest.mark.parametrize("rule", [Paper(), Accelerated(is_even=False)], ids=["paper", "fast"])
+@pytest.mark.parametrize(
+    "rule", [PaperUpdate(), AcceleratedUpdate(is_even=False)], ids=["paper", "fast"]
+)
 def test_the_multiplicative_loop(space, width, criterion, dtype, rule, x64):
     kernel, sums = space.store.kernel("gpu", dtype), np.zeros((space.q + 1,) * 2)
-    state = State(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
+    state = LoopState(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
     states = jax.tree.map(lambda x: np.stack([x] * width), state)
     chunk = compiled_chunk(
         Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")), rule, False
     )
     masses = jax.ShapeDtypeStruct((width, *kernel.shape), dtype)
-    setting = Setting(NAMED[criterion].on(space.basis), Tolerance(0.0, 0.0), np.float64(1e-7))
+    setting = LoopConstants(
+        NAMED_CRITERIA[criterion].to_objective(space.basis), Tolerance(0.0, 0.0), np.float64(1e-7)
+    )
     assert not faults(chunk, masses, kernel, setting, states, 1)
 
 
 def test_the_scan(x64):
     space = sls.binary(32, (np.arange(32), 200))
-    psi = NAMED["D"].on(space.basis).read(sls.binary(32).store.uniform_moments, 0.5).psi
+    psi = (
+        NAMED_CRITERIA["D"]
+        .to_objective(space.basis)
+        .evaluate(sls.binary(32).store.uniform_moments, 0.5)
+        .psi
+    )
     layout = scan_layout(32, 2, 1, "gpu")
     scan = jax.jit(lambda psi, slabs: slab_maxima(layout, psi, space.store.constraints, slabs))
     assert not faults(scan, tuple(psi), np.arange(2**16))
@@ -84,7 +93,7 @@ def test_the_optax_loop(x64):
     fixed = (
         optimizer,
         space.store.kernel("gpu"),
-        NAMED["D"].on(space.basis),
+        NAMED_CRITERIA["D"].to_objective(space.basis),
         roots > 0,
         0.5,
         1.0,

@@ -15,6 +15,7 @@ import sls_jax as sls
 from sls_jax.base import termination
 from sls_jax.solvers import checkpoint
 from sls_jax.solvers.multiplicative import method as multiplicative
+from sls_jax.solvers.multiplicative.placement import choose_placement
 
 TS = [0.7, 0.1, 0.4]
 # Short calls with a rest between them, so that a signal finds the run unfinished.
@@ -114,8 +115,10 @@ def test_saved_runs_that_wait_for_a_row_survive_further_saves(tmp_path, monkeypa
     with pytest.warns(sls.ConvergenceWarning):
         sls.sweep(sls.binary(5), ts, checkpoint=path, time_limit=1e-9, **options)
     assert len(header(path)["running"]) == 40
-    place = multiplicative.place
-    monkeypatch.setattr(multiplicative, "place", lambda x: place(x)._replace(runs_per_device=1))
+    place = choose_placement
+    monkeypatch.setattr(
+        multiplicative, "choose_placement", lambda x: place(x)._replace(tasks_per_device=1)
+    )
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _, count: count % 13 == 1)
     resumed, whole = (sls.sweep(sls.binary(5), ts, checkpoint=x, **options) for x in (path, None))
     assert [x.value for x in resumed] == [x.value for x in whole]

@@ -5,7 +5,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.kernels import slabs
+from sls_jax.kernels.cube import slabs
 from sls_jax.solvers.multiplicative import placement
 
 

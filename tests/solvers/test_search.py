@@ -106,7 +106,7 @@ def test_a_file_keeps_the_kind_of_certificate(best, name, command):
 
 @pytest.mark.parametrize("replicates", [True, False])
 def test_a_plan_says_that_its_efficiency_is_a_lower_bound(best, replicates, monkeypatch):
-    monkeypatch.setattr("sls_jax.experiment.plans.large._MOVES", 4e6)
+    monkeypatch.setattr("sls_jax.plans.large_cubes._MOVES", 4e6)
     found = sls.plan(PAN, 150, 0.7, replicates=replicates)
     assert found.is_lower_bound
     assert "at least" in repr(found)

@@ -6,7 +6,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.designs.kinds import KindDesign
+from sls_jax.designs.orbits import OrbitDesign
 
 LOADS = np.array([1, 2.5, 1, 4, 2.5, 1, 4, 1, 2.5, 1, 2.5, 4])
 SMALL = sls.binary(12, ([LOADS, -np.ones(12)], [11, -2]))
@@ -35,7 +35,7 @@ def test_a_limit_that_the_optimum_never_meets_changes_nothing():
 @pytest.mark.parametrize("name", ["D", "A", "I", np.diag(LOADS)], ids=["D", "A", "I", "K"])
 def test_counts_are_optimal_over_every_point(name, t):
     found = sls.solve(SMALL, t, name if isinstance(name, str) else sls.linear(name))
-    assert isinstance(found.design, KindDesign)
+    assert isinstance(found.design, OrbitDesign)
     assert {tuple(x) for x in found.design.points} <= {tuple(x) for x in X}
     reference.assert_certified(X, found, name)
 

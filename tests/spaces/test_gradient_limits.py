@@ -10,8 +10,8 @@ from scipy.special import expit
 import sls_jax as sls
 from sls_jax.formulas.factors import Factor
 from sls_jax.formulas.formula import formula_of
-from sls_jax.spaces.means import Mean
-from sls_jax.spaces.model import gradients_of
+from sls_jax.spaces.gradients.mean_function import DifferentiableMean
+from sls_jax.spaces.model import checked_gradients
 
 LOG3 = np.log(3)
 
@@ -42,7 +42,9 @@ def test_a_formula_takes_its_limit(text, theta, x, gradient):
 def gradient_at(text, theta, x):
     formula = formula_of(text, tuple(theta), (Factor("x", (0.0, 1e6), True),))
     settings = np.array([[x], [x + 1]], float)
-    return Mean(formula.mean).with_limits(settings, np.array([*theta.values()], float))[1][0]
+    return DifferentiableMean(formula.mean).evaluate_with_limits(
+        settings, np.array([*theta.values()], float)
+    )[1][0]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,9 @@ def test_many_settings_take_their_limits_together():
     x = np.linspace(0, 10, 30001)
     root = np.sqrt(2 * np.maximum(x - 5.0001, 0))
     expected = np.column_stack([np.ones_like(x), root / 4, -1 / np.where(root > 0, root, np.inf)])
-    assert_allclose(gradients_of(model.formula, model.theta, x[:, None], model.table), expected)
+    assert_allclose(
+        checked_gradients(model.formula, model.theta, x[:, None], model.table), expected
+    )
 
 
 def test_a_limit_leaves_the_levels_of_other_factors_alone():

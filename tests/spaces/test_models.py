@@ -212,7 +212,7 @@ def test_a_gap_on_an_interval_holds_on_a_fine_grid(name):
     x = np.linspace(0, 150, 300_001)
     X = np.column_stack([x / (25 + x), -0.467 * x / (25 + x) ** 2])
     rough = sls.plan(sls.model(RATE, {"dose": [5, 140]}, theta={"top": 1, "half": 9}), 5, 0.9)
-    for design in (sls.solve(rate(), 0.9, name).design, rate().admit(rough.design)):
+    for design in (sls.solve(rate(), 0.9, name).design, rate().validate_design(rough.design)):
         found, (value, gap, bound) = (
             sls.certify(rate(), design, 0.9, name),
             reference.certificate(X, design, 0.9, name),

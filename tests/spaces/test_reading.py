@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sls_jax as sls
-from sls_jax.files.models import read_model
-from sls_jax.formulas.description import describe
+from sls_jax.files.records.designs import read_model
+from sls_jax.formulas.formula import describe_model
 
 RUNS = pd.DataFrame(
     itertools.product("abc", [1, 2, 4, 5], [1, 2, 3], [1, 3, 7]), columns=["r", "x", "y", "z"]
@@ -50,11 +50,11 @@ def only_note(text, factors):
     ],
 )
 def test_the_description_is_true(text, line):
-    assert line in describe(sls.model(text, RUNS).formula)
+    assert line in describe_model(sls.model(text, RUNS).formula)
 
 
 def test_a_long_description_is_abbreviated():
-    lines = describe(sls.model("~ r", {"r": [f"line{k}" for k in range(200)]}).formula)
+    lines = describe_model(sls.model("~ r", {"r": [f"line{k}" for k in range(200)]}).formula)
     assert lines[1].endswith("r[T.line29] and 170 more")
     assert lines[2].endswith("line7 and 192 more")
 
@@ -141,7 +141,7 @@ def test_spellings_that_look_the_same_are_merged_but_not_in_a_stored_model():
     assert sls.model("~ g", pd.DataFrame({"g": levels})).points[:, 1].tolist() == [0, 0, 0, 0, 1]
     stored = read_model({"text": "~ g", "factors": [{"name": "g", "levels": levels}]})
     assert stored.levels == {"g": tuple(levels)}
-    assert stored.formula.factors[0].encoded(levels).tolist() == [0, 1, 2, 3, 4]
+    assert stored.formula.factors[0].encode(levels).tolist() == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("level", ["20-80", "20..80", "20 to 80", "20\u201380", "20;80", "20-80 C"])

@@ -74,7 +74,7 @@ def test_the_closed_form_for_large_q(q, criterion):
 
 
 def test_the_closed_forms_certificate_can_fail(monkeypatch):
-    from sls_jax.solvers.closed_form import method as closed_form
+    from sls_jax.solvers import closed_form
 
     law = closed_form.optimal_law
     monkeypatch.setattr(closed_form, "optimal_law", lambda q, ts, name: law(q, 0 * ts + 0.95, name))

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ...certificates.interface import Verdict
-from ...criteria.curvature import by_scenario
+from ...certificates.interface import OptimalityGap
+from ...criteria.hessians import rows_by_scenario
 from ...designs.design import Design
-from ...spaces.continuum import Roaming
+from ...spaces.interval_search import AdaptiveCandidates
 from ..method import Pause, Saved
 from ..newton.interior import Iterate
 from ..newton.method import Newton
@@ -33,11 +33,11 @@ class OnIntervals(Newton):
     _ROUNDS_WITHOUT_GAIN = 8
     _shares, _offers = np.ones(1), 0
 
-    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+    def resume(self, run: int, verdict: OptimalityGap, earliest: int, until: int) -> None:
         super().resume(run, verdict, earliest, until)
         # The gap springs back if points that held psi down have left. Their successors have other
         # ids, and must be told to stay.
-        if self._objective.partial and self._gap > 10 * self._least_gap:
+        if self._objective.rank_deficient and self._gap > 10 * self._least_gap:
             self._dropped = np.append(self._dropped, self._entering)
 
     def advance(self) -> list[Pause]:
@@ -144,8 +144,8 @@ class OnIntervals(Newton):
         super().restore(run, saved | {name: self._store.ids_of(saved[name]) for name in _SETS})
 
     @property
-    def _store(self) -> Roaming:
-        assert isinstance(self.problem.store, Roaming)
+    def _store(self) -> AdaptiveCandidates:
+        assert isinstance(self.problem.store, AdaptiveCandidates)
         return self.problem.store
 
     def _support(self) -> Support:
@@ -168,7 +168,7 @@ class OnIntervals(Newton):
 
     def _is_regular(self, ids: np.ndarray) -> bool:
         """The ridge of a partial criterion would hide a singular H."""
-        return self.problem.objective.earlier is not None or self._spans(ids)
+        return self.problem.objective.prior_runs is not None or self._spans(ids)
 
     def _view(self, support: Support) -> View | None:
         here, now = self._iterate(*support[:2]), self._iterate(self._ids, self._weights)
@@ -180,7 +180,7 @@ class OnIntervals(Newton):
             lambda rows: np.asarray(reading.psi(rows))[None] / bound - 1,
             reading.psi,
             1 / bound,
-            lambda: self._objective.bend(here.moments, self._t, reading),
+            lambda: self._objective.hessian(here.moments, self._t, reading),
         )
 
 
@@ -191,20 +191,20 @@ class MaximinOnIntervals(OnIntervals, Maximin):
 
     def _view(self, support: Support) -> View | None:
         weights, store = support.shares / self._scales, self._store
-        mixture = replace(self._certifier.mixture, weights=weights)
+        mixture = replace(self._certifier.compound, weights=weights)
         moments = store.moments(store.rows(support.ids), support.weights)
-        each = mixture.read_each(moments)
+        each = mixture.evaluate_scenarios(moments)
         if each.singular.any() or not self._is_regular(support.ids):
             return None
 
         def slopes(rows: np.ndarray) -> np.ndarray:
-            psi = each.psi(by_scenario(rows, *each.psi.centre.shape))
+            psi = each.psi(rows_by_scenario(rows, *each.psi.centre.shape))
             return np.asarray((psi - each.bound[:, None]) / self._scales[:, None])
 
         return View(
             np.asarray((each.value - self._best) / self._scales),
             slopes,
-            mixture.read(moments, 0.0).psi,
+            mixture.evaluate(moments, 0.0).psi,
             1.0,
-            lambda: mixture.weighted_bend(moments, each, weights),
+            lambda: mixture.weighted_hessian(moments, each, weights),
         )

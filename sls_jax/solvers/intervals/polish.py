@@ -12,11 +12,11 @@ from jaxtyping import Float
 from scipy.linalg import lstsq
 
 from ...base.algebra import outer
-from ...criteria.curvature import Bend
+from ...criteria.hessians import RowHessian
 from ...criteria.moments import Quadratic
 from ...designs.design import Design, Labels
 from ...designs.reduction import reduce_support
-from ...spaces.continuum import Roaming
+from ...spaces.interval_search import AdaptiveCandidates
 
 _MOST_STEPS, _MOST_UNKNOWNS = 14, 1500
 
@@ -32,7 +32,7 @@ class View(NamedTuple):
     slopes: Callable[[np.ndarray], Float[np.ndarray, "k n"]]
     psi: Quadratic
     scale: float
-    bend: Callable[[], Bend]
+    bend: Callable[[], RowHessian]
 
 
 class Support(NamedTuple):
@@ -45,7 +45,7 @@ class Support(NamedTuple):
 Viewer: TypeAlias = Callable[[Support], View | None]
 
 
-def merged(store: Roaming, support: Support, reach: float) -> Support:
+def merged(store: AdaptiveCandidates, support: Support, reach: float) -> Support:
     """Points whose rows lie within this reach become one, at their mean if that lies there too."""
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial.distance import cdist
@@ -58,13 +58,15 @@ def merged(store: Roaming, support: Support, reach: float) -> Support:
     members = (group == np.arange(count)[:, None]) * weights
     heaviest, totals = members.argmax(1), members.sum(1)
     apart = (table - table[heaviest][group])[:, columns]
-    means = store.ids_of(store.region.moved(table[heaviest], members @ apart / totals[:, None]))
+    means = store.ids_of(
+        store.region.take_steps(table[heaviest], members @ apart / totals[:, None])
+    )
     misses = np.linalg.norm(store.rows(means) - rows[heaviest], axis=1)
     chosen = np.where(misses < 4 * reach * sizes[heaviest], means, ids[heaviest])
     return support._replace(ids=_plainest(store, chosen), weights=totals)
 
 
-def reduced(store: Roaming, support: Support) -> Support:
+def reduced(store: AdaptiveCandidates, support: Support) -> Support:
     """The same moments on fewer points, if there are more than Caratheodory's theorem needs.
 
     That happens where the optimum is not unique, as on a plateau of the model.
@@ -72,7 +74,7 @@ def reduced(store: Roaming, support: Support) -> Support:
     q = store.dimension
     if len(support.ids) <= q * (q + 3) // 2 + 1:
         return support
-    whole = Design(store.rows(support.ids), support.weights).labelled(Labels(None, support.ids))
+    whole = Design(store.rows(support.ids), support.weights).with_labels(Labels(None, support.ids))
     try:
         fewer = reduce_support(whole)
     except ValueError:  # It is too near to singular.
@@ -80,7 +82,9 @@ def reduced(store: Roaming, support: Support) -> Support:
     return support._replace(ids=np.asarray(fewer.settings, np.int64), weights=fewer.weights)
 
 
-def polished(store: Roaming, viewer: Viewer, here: Support) -> tuple[Support, View] | None:
+def polished(
+    store: AdaptiveCandidates, viewer: Viewer, here: Support
+) -> tuple[Support, View] | None:
     if (view := viewer(here)) is None:
         return None
     for _ in range(_MOST_STEPS):
@@ -89,12 +93,13 @@ def polished(store: Roaming, viewer: Viewer, here: Support) -> tuple[Support, Vi
         by_weight, by_place, by_share, units = change
         size = max(np.abs(by_place / units).max(), np.abs(by_weight).max())
         length = min(
-            0.2 / max(size, 0.2), 1.000001 * store.region.room(store.table[here.ids], by_place)
+            0.2 / max(size, 0.2),
+            1.000001 * store.region.max_step_fraction(store.table[here.ids], by_place),
         )
         for _ in range(5):
             weights, shares = here.weights + length * by_weight, here.shares + length * by_share
             kept, shares = weights > 0, np.maximum(shares, 0)
-            places = store.region.moved(store.table[here.ids], length * by_place)[kept]
+            places = store.region.take_steps(store.table[here.ids], length * by_place)[kept]
             trial = Support(
                 store.ids_of(places), weights[kept] / weights[kept].sum(), shares / shares.sum()
             )
@@ -111,34 +116,36 @@ def polished(store: Roaming, viewer: Viewer, here: Support) -> tuple[Support, Vi
     return here._replace(ids=_plainest(store, here.ids)), view
 
 
-def spanning(store: Roaming, support: Support, targets: np.ndarray) -> Support:
+def spanning(store: AdaptiveCandidates, support: Support, targets: np.ndarray) -> Support:
     """The least moves that bring the targets into the span of the rows, by Gauss and Newton."""
     ids = support.ids
     for _ in range(3 * (len(targets) == store.dimension)):
         table, rows = store.table[ids], store.rows(ids)
-        jets = store.region.jets(table)
+        jets = store.region.row_derivatives(table)
         slopes, inverse = jets.slopes, np.linalg.pinv(rows.T, rtol=1e-9)
-        free = store.region.free(table, 0 * slopes[:, 0]) & np.isfinite(slopes).all(1)
+        free = store.region.free_coordinates(table, 0 * slopes[:, 0]) & np.isfinite(slopes).all(1)
         (point, axis), outside = np.nonzero(free), np.eye(len(targets)) - rows.T @ inverse
         effects = outer(slopes[point, :, axis] @ outside, (inverse @ targets)[point])
         if not len(point):
             break
         steps = np.zeros(free.shape)
         steps[free] = lstsq(effects.reshape(len(point), -1).T, (outside @ targets).ravel(), 1e-9)[0]
-        ids = store.ids_of(store.region.moved(table, np.clip(steps, -1e-3, 1e-3) * jets.units))
+        ids = store.ids_of(store.region.take_steps(table, np.clip(steps, -1e-3, 1e-3) * jets.units))
     return support._replace(ids=ids)
 
 
 @np.errstate(all="ignore")
-def _step(store: Roaming, here: Support, view: View) -> list[np.ndarray] | None:
+def _step(store: AdaptiveCandidates, here: Support, view: View) -> list[np.ndarray] | None:
     """The shortest Newton step in the weights, the places and the shares, and the places' units."""
     table, rows, count = store.table[here.ids], store.rows(here.ids), len(here.ids)
-    jets = store.region.jets(table)._replace(rows=rows)
-    _, gradients, hessians = jets.under(view.psi)
+    jets = store.region.row_derivatives(table)._replace(rows=rows)
+    _, gradients, hessians = jets.psi_derivatives(view.psi)
     speeds = np.linalg.norm(jets.slopes, axis=1)
     # A point at an end stays there. If it should leave, the next scan offers a peak inside.
     free = (
-        store.region.free(table, 0 * gradients) & (speeds > 1e-7) & np.isfinite(speeds + gradients)
+        store.region.free_coordinates(table, 0 * gradients)
+        & (speeds > 1e-7)
+        & np.isfinite(speeds + gradients)
     )
     free &= np.isfinite(np.einsum("nii->ni", hessians))
     (point, axis), active = np.nonzero(free), np.flatnonzero(here.shares > 1e-7)
@@ -173,7 +180,7 @@ def _step(store: Roaming, here: Support, view: View) -> list[np.ndarray] | None:
     return [change[:count], by_place * jets.units, by_share, jets.units]
 
 
-def _plainest(store: Roaming, ids: np.ndarray) -> np.ndarray:
+def _plainest(store: AdaptiveCandidates, ids: np.ndarray) -> np.ndarray:
     """An end, the middle or zero, if it has the same row: as where a model has levelled off."""
     region = store.region
     for low, high, column in zip(region.low, region.high, region.columns, strict=True):

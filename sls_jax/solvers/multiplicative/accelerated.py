@@ -13,10 +13,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...base.algebra import Array, Scalar, outer
-from ...criteria.interface import Reading
+from ...criteria.interface import Evaluation
 from ...criteria.moments import Moments
-from ...kernels.factors import Steep
-from .iteration import Setting, State, Step, excess_of_witness, wants_step
+from ...kernels.updates import ExponentialUpdate
+from .iteration import LoopConstants, LoopState, Step, excess_of_witness, wants_step
 
 _PLAIN, _SECANT, _MOMENTUM = 0, 1, 2
 # Tuned on bench/accelerated.py: the most that a secant changes the stride, how fast the stride
@@ -26,8 +26,8 @@ _LARGEST_EXPONENT = 1e6
 
 
 @dataclass(frozen=True)
-class Accelerated:
-    """`is_even` if the masses are symmetric, so that long steps must not magnify their rounding."""
+class AcceleratedUpdate:
+    """`is_saved_as_class_totals` if the masses are symmetric, so that long steps must not magnify their rounding."""
 
     is_even: bool
 
@@ -38,11 +38,11 @@ class Accelerated:
             f"last_{name}": first for name, first in (matrices | numbers | {"start": sums}).items()
         }
 
-    def propose(self, setting: Setting, state: State) -> Step:
+    def propose(self, setting: LoopConstants, state: LoopState) -> Step:
         last = {name.removeprefix("last_"): each for name, each in state.memory.items()}
         total = state.sums[-1, -1]
         sums = (_evened(state.sums) if self.is_even else state.sums) / total
-        reading = setting.objective.read(Moments.from_sums(sums), state.t)
+        reading = setting.objective.evaluate(Moments.from_sums(sums), state.t)
         slope = _relative_excess(reading)
         # What rounding in the sums may do to the relative value, and so to a slope along a step.
         noise = 4 * setting.noise * jnp.abs(slope).max()
@@ -70,12 +70,17 @@ class Accelerated:
         moving = undo | wants_step(setting, state, reading)
         power = jnp.where(memory["phase"] == _PLAIN, jnp.where(undo, -1, 1), 0)
         exponent = jnp.where(moving, jnp.where(undo & ~is_plain, -1.0, 1.0) * memory["exponent"], 0)
-        factor = Steep(exponent, jnp.where(moving & ~undo, 1 / total, 1), power)
+        factor = ExponentialUpdate(exponent, jnp.where(moving & ~undo, 1 / total, 1), power)
         return Step(factor, moving, {f"last_{name}": each for name, each in memory.items()})
 
 
 def _next_trial(
-    setting: Setting, last: dict[str, Array], sums: Array, slope: Array, noise: Array, excess: Array
+    setting: LoopConstants,
+    last: dict[str, Array],
+    sums: Array,
+    slope: Array,
+    noise: Array,
+    excess: Array,
 ) -> dict[str, Scalar]:
     """The memory for the next step, if the last one stands. `excess` is that of the witness."""
     judged, phase, stride = last["is_trial"], last["phase"], last["stride"]
@@ -125,7 +130,7 @@ def _next_trial(
     }
 
 
-def _relative_excess(reading: Reading) -> Float[Array, "q+1 q+1"]:
+def _relative_excess(reading: Evaluation) -> Float[Array, "q+1 q+1"]:
     """psi / bound - 1."""
     matrix, centre, offset = reading.psi
     pull = jnp.pad(-(matrix * centre[None]).sum(1), (0, 1))

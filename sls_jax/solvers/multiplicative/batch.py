@@ -11,15 +11,19 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.algebra import Array
-from ...base.cluster import from_every_process
-from ...base.twofold import Twofold
+from ...base.cluster import gather_from_processes
+from ...base.double_double import DoubleDouble
+from ...kernels.cube.lattice import Lattice, exact_summation_unit
+from ...kernels.cube.streaming import (
+    class_totals_on_device,
+    fill_uniform_masses,
+    split_sums_on_device,
+)
 from ...kernels.interface import Kernel
-from ...kernels.lattice import Lattice, exact_unit
 from ...kernels.masses import Masses
-from ...kernels.summaries import class_totals, filled, split_sums
 from ..method import Saved
 from ..problem import Problem
-from .iteration import Rule, Setting, State
+from .iteration import LoopConstants, LoopState, UpdateRule
 
 # Below this many points, NumPy fills and sums a CPU's masses sooner than a program compiles.
 _LEAST_ON_DEVICE = 2**16
@@ -32,22 +36,22 @@ class Batch(ABC):
     """
 
     def __init__(
-        self, problem: Problem, kernel: Kernel, rule: Rule, width: int, groups: int, cost: int
+        self, problem: Problem, kernel: Kernel, rule: UpdateRule, width: int, groups: int, cost: int
     ) -> None:
         self._problem, self._kernel, self._rule = problem, kernel, rule
         self.width, self.groups, self.cost = width, groups, cost
         noise = np.float64(np.finfo(problem.options.precision).eps)
-        self._setting = Setting(problem.objective, problem.tolerance, noise)
+        self._setting = LoopConstants(problem.objective, problem.tolerance, noise)
         sums, count = problem.start_moments.sums(), np.int64(0)
-        self._first = State._make(
+        self._first = LoopState._make(
             [0.0, sums, count, count, count, 0 * sums[0, 1:], rule.first_memory(sums)]
         )
-        self.states: State = jax.tree.map(
+        self.states: LoopState = jax.tree.map(
             lambda x: np.repeat(np.asarray(x)[None], width, 0), self._first
         )
         self.rows: dict[int, int] = {}
         # The steps in progress on another thread, if any.
-        self.work: Future[tuple[State, np.ndarray]] | None = None
+        self.work: Future[tuple[LoopState, np.ndarray]] | None = None
 
     def start(self, run: int) -> None:
         problem = self._problem
@@ -55,48 +59,55 @@ class Batch(ABC):
         if problem.start is None and self._is_large():
             mass, dtype = 1 / problem.start_total, problem.options.precision
             self._fill(
-                row, partial(filled, self._kernel, self._lattice.constraints, mass, dtype=dtype)
+                row,
+                partial(
+                    fill_uniform_masses, self._kernel, self._lattice.constraints, mass, dtype=dtype
+                ),
             )
         else:
             self._load(row, problem.start_masses, problem.start_total)
 
     def restore(self, run: int, saved: Saved) -> None:
         memory = {name: saved.get(name, first) for name, first in self._first.memory.items()}
-        state = State._make([*(saved[name] for name in State._fields[:-1]), memory])
+        state = LoopState._make([*(saved[name] for name in LoopState._fields[:-1]), memory])
         self._load(self._assign(run, state), Masses.from_entries(saved), 1.0)
 
     def save(self, run: int) -> Saved:
         fields = self.state(run)._asdict()
         return fields.pop("memory") | fields | self._where_they_lie(run).entries()
 
-    def state(self, run: int) -> State:
+    def state(self, run: int) -> LoopState:
         states = self.states if self.work is None else self.work.result()[0]
         return jax.tree.map(lambda column: np.array(column[self.rows[run]]), states)
 
     def class_totals(self, run: int) -> Float[np.ndarray, "q"]:
         """The shares of the mass on the points with 1, ..., q ones."""
         if self._is_large():
-            totals = self._added(run, partial(class_totals, self._kernel), (self._lattice.q + 1,))
+            totals = self._added(
+                run, partial(class_totals_on_device, self._kernel), (self._lattice.q + 1,)
+            )
         else:
             totals = self._lattice.class_totals(self.masses(run))
         return totals[1:] / totals[1:].sum()
 
-    def exact_sums(self, run: int) -> Twofold | None:
+    def exact_sums(self, run: int) -> DoubleDouble | None:
         """None where the host is quicker."""
         if not self._is_large():
             return None
         unit, size = (
-            exact_unit(float(self.states.sums[self.rows[run], -1, -1])),
+            exact_summation_unit(float(self.states.sums[self.rows[run], -1, -1])),
             self._lattice.q + 1,
         )
-        sums = self._added(run, partial(split_sums, self._kernel, unit=unit), (2, size, size))
-        return self._lattice.joined_sums(sums, unit)
+        sums = self._added(
+            run, partial(split_sums_on_device, self._kernel, unit=unit), (2, size, size)
+        )
+        return self._lattice.combine_split_sums(sums, unit)
 
     @abstractmethod
     def masses(self, run: int) -> Masses: ...
 
     @abstractmethod
-    def advance(self, steps: int) -> tuple[State, np.ndarray]:
+    def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
         """The states after up to `steps` steps, and which runs are still moving."""
 
     @abstractmethod
@@ -116,7 +127,7 @@ class Batch(ABC):
 
     def _is_large(self) -> bool:
         store, on_cpu = self._problem.store, self._problem.platform == "cpu"
-        return store.streams and (store.extent >= _LEAST_ON_DEVICE or not on_cpu)
+        return store.is_lattice and (store.extent >= _LEAST_ON_DEVICE or not on_cpu)
 
     @property
     def _lattice(self) -> Lattice:
@@ -125,9 +136,9 @@ class Batch(ABC):
 
     def _added(self, run: int, summary: Callable[..., Array], shape: tuple[int, ...]) -> np.ndarray:
         parts = map(np.asarray, self._each_part(self.rows[run], summary))
-        return from_every_process(sum(parts, np.zeros(shape))).sum(0)
+        return gather_from_processes(sum(parts, np.zeros(shape))).sum(0)
 
-    def _assign(self, run: int, state: State) -> int:
+    def _assign(self, run: int, state: LoopState) -> int:
         """A row in the emptiest group, so that a short grid uses every device."""
         size, taken = self.width // self.groups, set(self.rows.values())
         loads = Counter(row // size for row in taken)

@@ -11,14 +11,14 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ...base.algebra import Array, outer
-from ...criteria.interface import Objective, Reading
-from ...kernels.interface import Factor
+from ...criteria.interface import Evaluation, Objective
+from ...kernels.interface import MassUpdate
 from ..options import Tolerance
 
 _Result = TypeVar("_Result")
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     """The state of one run, apart from its masses. `memory` is the rule's own.
 
     A scan for the largest psi costs a third of a step, so the loop looks only at the `witness`,
@@ -37,12 +37,12 @@ class State(NamedTuple):
 class Step(NamedTuple):
     """What the masses are multiplied by, which is 1 for a run that is not moving."""
 
-    factor: Factor
+    factor: MassUpdate
     moving: Bool[Array, ""]
     memory: dict[str, Array]
 
 
-class Setting(NamedTuple):
+class LoopConstants(NamedTuple):
     """What all the runs share. `noise` is the rounding of one mass."""
 
     objective: Objective
@@ -50,29 +50,31 @@ class Setting(NamedTuple):
     noise: np.floating
 
 
-class Rule(Hashable, Protocol):
+class UpdateRule(Hashable, Protocol):
     """How to choose a step. A rule is compiled in, so equal rules must compare equal."""
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]: ...
 
-    def propose(self, setting: Setting, state: State) -> Step: ...
+    def propose(self, setting: LoopConstants, state: LoopState) -> Step: ...
 
 
-def excess_of_witness(state: State, reading: Reading) -> Float[Array, ""]:
+def excess_of_witness(state: LoopState, reading: Evaluation) -> Float[Array, ""]:
     """As a sum over the matrix, which a GPU takes in one launch with the others of that shape."""
     matrix, centre, offset = reading.psi
     shifted = state.witness - centre
     return (matrix * outer(shifted, shifted)).sum() + offset - reading.bound
 
 
-def wants_step(setting: Setting, state: State, reading: Reading) -> Bool[Array, ""]:
+def wants_step(setting: LoopConstants, state: LoopState, reading: Evaluation) -> Bool[Array, ""]:
     """Whether the run goes on, or pauses for the driver."""
     excess = excess_of_witness(state, reading)
     failing = (excess > setting.tolerance.limit(reading.bound)) & ~reading.singular
     return (state.iterations < state.until) & (failing | (state.iterations <= state.scanned_at))
 
 
-def record(state: State, moving: Array, memory: dict[str, Array], sums: Array) -> State:
+def record_step(
+    state: LoopState, moving: Array, memory: dict[str, Array], sums: Array
+) -> LoopState:
     moved = state._replace(sums=sums, iterations=state.iterations + 1, memory=memory)
     return _updated(state, moving, moved)
 
@@ -83,19 +85,19 @@ class _Turn(NamedTuple):
     going: Bool[Array, ""]
     number: Int[Array, ""]
     masses: Array
-    states: State
-    factor: Factor
+    states: LoopState
+    factor: MassUpdate
     moving: Array
 
 
 def iterate(
-    rescale: Callable[[Array, Factor], tuple[Array, Array]],
-    rule: Rule,
-    setting: Setting,
+    rescale: Callable[[Array, MassUpdate], tuple[Array, Array]],
+    rule: UpdateRule,
+    setting: LoopConstants,
     masses: Array,
-    states: State,
+    states: LoopState,
     steps: Array,
-) -> tuple[Array, State, Array]:
+) -> tuple[Array, LoopState, Array]:
     """Up to `steps` steps of a batch, ending early once a quarter of its runs have paused."""
     single = len(masses) == 1
 
@@ -106,7 +108,7 @@ def iterate(
     # Jitted, so that it is traced once for its two uses.
     propose = jax.jit(each(partial(rule.propose, setting)))
 
-    def turn(count: Array, masses: Array, states: State, step: Step) -> _Turn:
+    def turn(count: Array, masses: Array, states: LoopState, step: Step) -> _Turn:
         going = (count < steps) & (4 * step.moving.sum() > 3 * enrolled)
         states = each(_updated)(states, step.moving & going, states._replace(memory=step.memory))
         return _Turn(
@@ -115,7 +117,7 @@ def iterate(
 
     def advance(last: _Turn) -> _Turn:
         masses, sums = each(rescale)(last.masses, last.factor)
-        states = each(record)(last.states, last.moving, last.states.memory, sums)
+        states = each(record_step)(last.states, last.moving, last.states.memory, sums)
         return turn(last.number, masses, states, propose(states))
 
     if single:
@@ -129,5 +131,5 @@ def iterate(
     return jax.tree.map(lambda x: x[None], result) if single else result
 
 
-def _updated(state: State, condition: Array, new: State) -> State:
+def _updated(state: LoopState, condition: Array, new: LoopState) -> LoopState:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, state)

@@ -1,4 +1,4 @@
-"""Runs that step together in one compiled loop, on one device or on many."""
+"""Move masses on a device, and between devices, without the host."""
 
 import math
 from collections.abc import Callable
@@ -10,30 +10,84 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ...base import cluster
 from ...base.algebra import Array
-from ...base.devices import Device
-from ...kernels import trees  # noqa: F401
-from ...kernels.interface import Factor, Kernel
-from ...kernels.masses import Distant, Masses
+from ...base.hardware import Device, Devices
+from ...criteria import pytrees  # noqa: F401
+from ...kernels.interface import Kernel, MassUpdate
+from ...kernels.masses import LazyBlock, Masses
 from ..problem import Problem
 from .batch import Batch
-from .iteration import Rule, Setting, State, iterate
-from .moves import compiled_handover, row_of, stretch_of, with_row
+from .iteration import LoopConstants, LoopState, UpdateRule, iterate
+
+
+@partial(jax.jit, donate_argnums=0)
+def with_row(shard: Array, row: Array, place: int) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(shard, row, place, 0)
+
+
+@jax.jit
+def row_of(shard: Array, place: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(shard, place, 1)
+
+
+@partial(jax.jit, static_argnums=2)
+def slice_of(shard: Array, start: int, count: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(shard.reshape(-1), start, count)
 
 
 @cache
-def compiled_chunk(mesh: Mesh, rule: Rule, is_wide: bool) -> jax.stages.Wrapped:
+def compiled_handover(mesh: Mesh, parts: int) -> jax.stages.Wrapped:
+    """From whole cubes on each device, hand one row out: a part to each device, or all to all."""
+
+    def share(shard: jax.Array, row: Array) -> Array:
+        me, count = jax.lax.axis_index("t").astype(row.dtype), -(-shard.shape[1] // parts)
+        group, place = jnp.divmod(row, len(shard))
+
+        def send(part: Array, received: Array) -> Array:
+            # Part by part, so that no device needs room for a second cube.
+            slabs = shard.at[place, part * count + jnp.arange(count)].get(mode="fill", fill_value=0)
+            sent = jax.lax.psum(jnp.where(me == group, slabs, 0), "t")
+            return jnp.where(me % parts == part, sent[None], received)
+
+        return jax.lax.fori_loop(
+            0, parts, send, jnp.zeros((1, count, *shard.shape[2:]), shard.dtype)
+        )
+
+    by_t = PartitionSpec("t")
+    specs = (PartitionSpec("t", "cube"), PartitionSpec())
+    return jax.jit(jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=by_t, check_vma=False))
+
+
+@cache
+def connect(devices: Devices) -> None:
+    """Make the first collective while the processes are in step.
+
+    Gloo gives that one 30 s, which a process that compiles for longer than the others would miss.
+    """
+    mesh = Mesh(np.array(devices), ("all",))
+    numbers = jax.make_array_from_callback(
+        (len(devices),), NamedSharding(mesh, PartitionSpec("all")), lambda _: np.zeros(1, np.int32)
+    )
+    total = jax.jit(jnp.sum, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    compiled = total.lower(numbers).compile()
+    cluster.exchange_messages()
+    compiled(numbers).block_until_ready()
+
+
+@cache
+def compiled_chunk(mesh: Mesh, rule: UpdateRule, is_wide: bool) -> jax.stages.Wrapped:
     """`iterate` with t along one axis of the mesh and the cube along the other."""
     by_t, by_both, everywhere = PartitionSpec("t"), PartitionSpec("t", "cube"), PartitionSpec()
 
     def share(
         masses: Array,
         kernel: Kernel,
-        setting: Setting,
-        states: State,
+        setting: LoopConstants,
+        states: LoopState,
         steps: Array,
-    ) -> tuple[Array, State, Array]:
-        def rescale(part: Array, factor: Factor) -> tuple[Array, Array]:
+    ) -> tuple[Array, LoopState, Array]:
+        def rescale(part: Array, factor: MassUpdate) -> tuple[Array, Array]:
             if mesh.shape["cube"] == 1:
                 return kernel.rescale(part, factor, 0)
             part, sums = kernel.rescale(part, factor, len(part) * jax.lax.axis_index("cube"))
@@ -59,13 +113,13 @@ class MeshBatch(Batch):
     """Each device has a shard: a part of the masses of each of its rows."""
 
     def __init__(
-        self, problem: Problem, kernel: Kernel, rule: Rule, mesh: Mesh, runs_per_device: int
+        self, problem: Problem, kernel: Kernel, rule: UpdateRule, mesh: Mesh, runs_per_device: int
     ) -> None:
         slabs = -(-kernel.shape[0] // mesh.shape["cube"])  # Spare slabs hold zeros.
         self._shard_shape = (runs_per_device, slabs, *kernel.shape[1:])
         self._mesh, self._length = mesh, math.prod(self._shard_shape[1:])
         store, groups = problem.store, mesh.shape["t"]
-        cost = runs_per_device * self._length * (1 if store.streams else store.dimension)
+        cost = runs_per_device * self._length * (1 if store.is_lattice else store.dimension)
         super().__init__(problem, kernel, rule, runs_per_device * groups, groups, cost)
         self._places = {
             device: place
@@ -80,7 +134,7 @@ class MeshBatch(Batch):
         rows = ((low, self._row(*where)) for *where, low in self._holders(self.rows[run]))
         return Masses({low: np.asarray(x).ravel() for low, x in rows}, jax.process_count() > 1)
 
-    def advance(self, steps: int) -> tuple[State, np.ndarray]:
+    def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
         masses, self._shards = self._joined(), {}
         masses, states, moving = compiled_chunk(self._mesh, self._rule, self.width > self.groups)(
             masses, self._kernel, self._setting, self.states, np.int64(steps)
@@ -91,12 +145,12 @@ class MeshBatch(Batch):
     def adopt(self, run: int, source: "MeshBatch") -> None:
         """Take a run over from a batch of whole cubes."""
         row, parts = self._assign(run, source.state(run)), self._mesh.shape["cube"]
-        if (handed := source.handed(run, parts)) is None:
-            return self._load(row, source.masses(run).whole(self._problem.store.extent), 1.0)
+        if (handed := source.hand_over(run, parts)) is None:
+            return self._load(row, source.masses(run).gather(self._problem.store.extent), 1.0)
         for device, place, _ in self._holders(row):
             self._put(device, place, partial(handed.pop, device))
 
-    def handed(self, run: int, parts: int) -> dict[Device, Array] | None:
+    def hand_over(self, run: int, parts: int) -> dict[Device, Array] | None:
         """A run's masses, cut into so many parts, on each device. None if NumPy holds them."""
         if self._by_numpy:
             return None
@@ -109,7 +163,7 @@ class MeshBatch(Batch):
         blocks, length = {}, self._length
         for device, place, low in self._holders(self.rows[run]):
             shard = self._shards[device]
-            whole = Distant.block(partial(_fetched, shard), shard.dtype, shard.size)
+            whole = LazyBlock.block(partial(_fetched, shard), shard.dtype, shard.size)
             blocks[low] = whole[place * length :][:length]
         return Masses(blocks)
 
@@ -185,4 +239,4 @@ class MeshBatch(Batch):
 
 
 def _fetched(shard: Array, start: int, count: int) -> np.ndarray:
-    return np.asarray(stretch_of(shard, start, count))
+    return np.asarray(slice_of(shard, start, count))

@@ -7,20 +7,19 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ...base.devices import core_count
-from ...certificates.interface import Verdict
+from ...base.hardware import core_count
+from ...certificates.interface import OptimalityGap
 from ...criteria.moments import Moments
 from ...designs.design import Design
 from ..dense import dense_results, even_design
 from ..method import Method, Pause, Saved
 from ..problem import Problem
-from .accelerated import Accelerated
+from .accelerated import AcceleratedUpdate
 from .batch import Batch
-from .iteration import Rule, State
-from .mesh import MeshBatch
-from .moves import connect
-from .paper import Paper
-from .placement import place
+from .iteration import LoopState, UpdateRule
+from .mesh import MeshBatch, connect
+from .paper import PaperUpdate
+from .placement import choose_placement
 from .threads import ThreadedBatch
 
 # Points that one compiled call may visit: about a tenth of a second, so Ctrl-C stays quick.
@@ -34,10 +33,12 @@ class Multiplicative(Method):
         super().__init__(problem)
         dtype, platform = problem.options.precision, problem.platform
         self.epsilon, self.patience = float(np.finfo(dtype).eps), 32 if dtype == np.float32 else 256
-        is_even = problem.is_symmetric and problem.store.streams
-        self._rule: Rule = Accelerated(is_even) if problem.options.accelerate else Paper()
+        is_even = problem.is_symmetric and problem.store.is_lattice
+        self._rule: UpdateRule = (
+            AcceleratedUpdate(is_even) if problem.options.accelerate else PaperUpdate()
+        )
         self.drift = 1e-6 if problem.options.accelerate else 0.0
-        self._placement = placement = place(problem)
+        self._placement = placement = choose_placement(problem)
         problem.require_regular_start()
         self._platform = "cpu" if platform == "cpu" else "other"
         self._kernel = problem.store.kernel(platform, dtype)
@@ -54,10 +55,10 @@ class Multiplicative(Method):
         self._emptiest().start(run)
         return Pause(run, 0, self.problem.start_moments)
 
-    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+    def resume(self, run: int, verdict: OptimalityGap, earliest: int, until: int) -> None:
         batch = self._batch_of(run)
         states, row = batch.states, batch.rows[run]
-        states.witness[row] = self.problem.store.rows(verdict.worst.ids)[0]
+        states.witness[row] = self.problem.store.rows(verdict.worst_points.ids)[0]
         states.scanned_at[row], states.until[row] = earliest, until
 
     def advance(self) -> list[Pause]:
@@ -91,7 +92,7 @@ class Multiplicative(Method):
 
     def results(self, pause: Pause) -> Iterator[Design]:
         problem, run, batch = self.problem, pause.run, self._batch_of(pause.run)
-        if problem.is_symmetric and problem.store.streams:
+        if problem.is_symmetric and problem.store.is_lattice:
             return iter([even_design(problem, batch.class_totals(run))])
         return dense_results(problem, batch.masses(run), problem.ts[run], batch.exact_sums(run))
 
@@ -117,7 +118,7 @@ class Multiplicative(Method):
         """So that a short grid uses every core. A batch that is at work has no row to give."""
         return min(self._batches, key=lambda x: (x.work is not None, len(x.rows) / x.width))
 
-    def _work(self, batch: Batch) -> tuple[State, np.ndarray]:
+    def _work(self, batch: Batch) -> tuple[LoopState, np.ndarray]:
         cost = batch.cost + _OVERHEAD[self._platform]
         with jax.enable_x64(True):
             return batch.advance(max(1, _CHUNK[self._platform] // cost))
@@ -125,7 +126,7 @@ class Multiplicative(Method):
     def _empty_thin_batches(self) -> None:
         """Move the last runs to narrow batches, so that no row is empty and no device idle."""
         for batch in list(self._batches):
-            mesh = self._placement.mesh_for_rest(len(batch.rows), batch.width, batch.groups)
+            mesh = self._placement.mesh_for_last_tasks(len(batch.rows), batch.width, batch.groups)
             if mesh is not None and batch.work is None and isinstance(batch, MeshBatch):
                 self._batches.remove(batch)
                 for number, run in enumerate(batch.rows):
@@ -138,10 +139,10 @@ class Multiplicative(Method):
         placement, parts = self._placement, (self.problem, self._kernel, self._rule)
         if placement.part_slabs:
             return ThreadedBatch(*parts, placement.part_slabs, self._part_pool)
-        return MeshBatch(*parts, placement.mesh, placement.runs_per_device)
+        return MeshBatch(*parts, placement.mesh, placement.tasks_per_device)
 
 
-def _pauses(batch: Batch, states: State, moving: np.ndarray) -> list[Pause]:
+def _pauses(batch: Batch, states: LoopState, moving: np.ndarray) -> list[Pause]:
     batch.states, batch.work = states, None
     with np.errstate(all="ignore"):  # The driver deals with a run that has broken down.
         return [

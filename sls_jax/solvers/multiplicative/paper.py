@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...criteria.moments import Moments, Quadratic
-from ...kernels.factors import Plain
-from .iteration import Setting, State, Step, wants_step
+from ...kernels.updates import ProportionalUpdate
+from .iteration import LoopConstants, LoopState, Step, wants_step
 
 # Two steps that end this near their start, against the length of one step, are a cycle.
 _CYCLE = 0.05
 
 
 @dataclass(frozen=True)
-class Paper:
+class PaperUpdate:
     """An update that falls or cycles is damped from then on. That of D never does."""
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
@@ -26,9 +26,9 @@ class Paper:
             "stride": 1.0,
         }
 
-    def propose(self, setting: Setting, state: State) -> Step:
+    def propose(self, setting: LoopConstants, state: LoopState) -> Step:
         sums, memory, total = state.sums, state.memory, state.sums[-1, -1]
-        reading = setting.objective.read(Moments.from_sums(sums / total), state.t)
+        reading = setting.objective.evaluate(Moments.from_sums(sums / total), state.t)
         (value, psi, bound, *_), moving = reading, wants_step(setting, state, reading)
         one_step, two_steps = (
             jnp.abs(sums - memory[x]).max() for x in ("earlier_sums", "earliest_sums")
@@ -47,4 +47,6 @@ class Paper:
             jnp.where(moving, scale * psi.offset + (1 - stride) / total, 1),
         )
         earlier = {"earlier_sums": sums, "earliest_sums": memory["earlier_sums"]}
-        return Step(Plain(factor), moving, earlier | {"earlier_value": value, "stride": stride})
+        return Step(
+            ProportionalUpdate(factor), moving, earlier | {"earlier_value": value, "stride": stride}
+        )

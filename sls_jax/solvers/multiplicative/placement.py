@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ...base import cluster, memory
-from ...base.devices import core_count, free_bytes, local
+from ...base import cluster, hardware
+from ...base.hardware import core_count, free_bytes, local_devices_of
 from ...kernels.interface import Store
 from ..problem import Problem
 
@@ -24,24 +24,24 @@ _POOL = "JAX takes 75% of a GPU, unless XLA_PYTHON_CLIENT_MEM_FRACTION gives ano
 class Placement(NamedTuple):
     mesh: Mesh
     workers: int
-    runs_per_device: int
+    tasks_per_device: int
     # With this many runs or fewer on a device, each is faster in a batch of its own.
-    few_runs: int
+    few_tasks: int
     # Slabs in each part of a cube that threads share, or 0.
     part_slabs: int
     # Whether the devices share the cubes of the last runs, once there is not one for each.
-    shares_rest: bool
+    shards_last_tasks: bool
 
-    def mesh_for_rest(self, runs: int, width: int, groups: int) -> Mesh | None:
+    def mesh_for_last_tasks(self, runs: int, width: int, groups: int) -> Mesh | None:
         """Where the runs of a batch would be better off with one row on a device, if anywhere."""
-        if self.shares_rest and 0 < runs < groups:
+        if self.shards_last_tasks and 0 < runs < groups:
             return Mesh(self.mesh.devices.reshape(1, -1), self.mesh.axis_names)
-        return self.mesh if width > groups and 0 < runs <= self.few_runs * groups else None
+        return self.mesh if width > groups and 0 < runs <= self.few_tasks * groups else None
 
 
-def place(problem: Problem) -> Placement:
+def choose_placement(problem: Problem) -> Placement:
     space, devices, runs = problem.space, problem.devices, len(problem.ts)
-    on_cpu, is_cube = problem.platform == "cpu", space.store.streams
+    on_cpu, is_cube = problem.platform == "cpu", space.store.is_lattice
     run_bytes = space.store.extent * problem.options.precision.itemsize
     host_room, device_room = _room(problem)
     may_share = problem.options.shard == "auto" and is_cube and len(devices) > 1
@@ -69,27 +69,27 @@ def place(problem: Problem) -> Placement:
     job, cure = f"the multiplicative method on {space}, for {runs:,} t,", _cure(problem)
     if on_cpu:
         # On a CPU a finished design takes over the memory that its run had.
-        running = shard_bytes * workers * len(local(devices))
+        running = shard_bytes * workers * len(local_devices_of(devices))
         needed = max(running, kept) + (0 if threaded else shard_bytes)
     else:
         on_each = shard_bytes * 17 // 16 + _WORKSPACE
-        memory.require_memory(on_each, f"on each device, {job}", f"{_POOL} {cure}", device_room)
+        hardware.require_memory(on_each, f"on each device, {job}", f"{_POOL} {cure}", device_room)
         # A start or a checkpoint is loaded one shard at a time.
         is_loaded = problem.start is not None or problem.options.checkpoint is not None
         needed = kept + shard_bytes * is_loaded
-    with cluster.together():
-        memory.require_memory(needed * 17 // 16, job, cure, host_room)
+    with cluster.fail_together():
+        hardware.require_memory(needed * 17 // 16, job, cure, host_room)
     slabs = _part_slabs(space.store) if threaded else 0
     return Placement(mesh, workers, width, few, slabs, is_worth_sharing)
 
 
 def _room(problem: Problem) -> tuple[int, int]:
     """Free bytes for a process and on a device: the least of any process, so that all agree."""
-    hosts = cluster.exchange(socket.gethostname().encode())
-    host = memory.available_bytes() // hosts.count(hosts[cluster.process_index()])
-    free = list(map(free_bytes, local(problem.devices)))
+    hosts = cluster.exchange_messages(socket.gethostname().encode())
+    host = hardware.available_bytes() // hosts.count(hosts[cluster.process_index()])
+    free = list(map(free_bytes, local_devices_of(problem.devices)))
     device = min(host // len(free) if each is None else each for each in free)
-    least = cluster.from_every_process(np.array([host, device])).min(0)
+    least = cluster.gather_from_processes(np.array([host, device])).min(0)
     return int(least[0]), int(least[1])
 
 
@@ -102,7 +102,7 @@ def _part_slabs(store: Store) -> int:
 
 def _cure(problem: Problem) -> str:
     space = problem.space
-    if space.store.streams and space.is_symmetric:
+    if space.store.is_lattice and space.is_symmetric:
         other = f'method="auto" or weight_classes({space.q}), which store no masses'
     else:
         other = 'method="newton", which stores no masses'

@@ -13,34 +13,46 @@ import jax
 import numpy as np
 
 from ...base.algebra import Array
-from ...base.devices import core_count
-from ...kernels import trees  # noqa: F401
-from ...kernels.interface import Factor, Kernel
+from ...base.hardware import core_count
+from ...criteria import pytrees  # noqa: F401
+from ...kernels.interface import Kernel, MassUpdate
 from ...kernels.masses import Masses
 from ..problem import Problem
 from .batch import Batch
-from .iteration import Rule, Setting, State, Step, record
+from .iteration import LoopConstants, LoopState, Step, UpdateRule, record_step
 
 _Result = TypeVar("_Result")
 
 
 @partial(jax.jit, donate_argnums=0)
-def rescale_part(part: Array, kernel: Kernel, factor: Factor, first: int) -> tuple[Array, Array]:
+def rescale_part(
+    part: Array, kernel: Kernel, factor: MassUpdate, first: int
+) -> tuple[Array, Array]:
     return kernel.rescale(part, factor, first)
 
 
 @partial(jax.jit, static_argnums=0)
 def turn(
-    rule: Rule, setting: Setting, state: State, moving: Array, memory: dict[str, Array], sums: Array
-) -> tuple[State, Step]:
+    rule: UpdateRule,
+    setting: LoopConstants,
+    state: LoopState,
+    moving: Array,
+    memory: dict[str, Array],
+    sums: Array,
+) -> tuple[LoopState, Step]:
     """Record the step just taken and propose the next, in one call."""
-    state = record(state, moving, memory, sums)
+    state = record_step(state, moving, memory, sums)
     return state, rule.propose(setting, state)
 
 
 class ThreadedBatch(Batch):
     def __init__(
-        self, problem: Problem, kernel: Kernel, rule: Rule, slabs: int, pool: ThreadPoolExecutor
+        self,
+        problem: Problem,
+        kernel: Kernel,
+        rule: UpdateRule,
+        slabs: int,
+        pool: ThreadPoolExecutor,
     ) -> None:
         super().__init__(problem, kernel, rule, 1, 1, problem.store.extent)
         self._pool, self._slabs, self._length = pool, slabs, slabs * math.prod(kernel.shape[1:])
@@ -51,7 +63,7 @@ class ThreadedBatch(Batch):
             {k * self._length: np.asarray(x).ravel() for k, x in sorted(self._parts.items())}
         )
 
-    def advance(self, steps: int) -> tuple[State, np.ndarray]:
+    def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
         state = jax.tree.map(lambda column: column[0], self.states)
         # Recording a step that does not move changes nothing, and proposes the first real one.
         moving, memory, sums = np.asarray(False), state.memory, state.sums
@@ -64,7 +76,7 @@ class ThreadedBatch(Batch):
                 sums = np.sum(self._on_threads(partial(self._step, step.factor)), axis=0)
         return jax.tree.map(lambda x: np.array(x)[None], (state, moving))
 
-    def _step(self, factor: Factor, k: int) -> Array:
+    def _step(self, factor: MassUpdate, k: int) -> Array:
         self._parts[k], sums = rescale_part(self._parts[k], self._kernel, factor, k * self._slabs)
         return sums
 

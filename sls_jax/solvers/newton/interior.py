@@ -13,8 +13,8 @@ from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
 from ...base.algebra import EPSILON
-from ...criteria.curvature import Bend
-from ...criteria.interface import Objective, Reading
+from ...criteria.hessians import RowHessian
+from ...criteria.interface import Evaluation, Objective
 from ...criteria.moments import Moments
 from ...kernels.interface import Store
 from .barrier import aimed_products, moved_slack, reach
@@ -28,7 +28,7 @@ _STEPS_WITHOUT_GAIN = 8
 class Iterate(NamedTuple):
     weights: Float[np.ndarray, "n"]
     moments: Moments
-    reading: Reading
+    reading: Evaluation
     psi: Float[np.ndarray, "n"]
 
     @property
@@ -47,7 +47,7 @@ class Subproblem(NamedTuple):
         """None if H is singular."""
         weights = weights / weights.sum()
         moments = self.store.moments(self.rows, weights)
-        reading = self.objective.read(moments, self.t)
+        reading = self.objective.evaluate(moments, self.t)
         if reading.singular:
             return None
         return Iterate(
@@ -100,15 +100,15 @@ def _line_search(
 
 def _newton_system(problem: Subproblem, here: Iterate, diagonal: np.ndarray) -> Solve | None:
     """Solves with diag(diagonal) minus the Hessian of phi / bound along the simplex."""
-    bend = problem.objective.bend(here.moments, problem.t, here.reading)
-    images = problem.store.images(problem.rows)
+    bend = problem.objective.hessian(here.moments, problem.t, here.reading)
+    images = problem.store.symmetric_images(problem.rows)
     if len(problem.rows) <= 1.4 * bend.rank:
         return _direct(hessian_of(bend, images), diagonal)
     features = [bend.features(u) for u in images]
     return _low_rank(features[0] if len(images) == 1 else np.mean(features, axis=0), diagonal)
 
 
-def hessian_of(bend: Bend, images: np.ndarray) -> Float[np.ndarray, "n n"]:
+def hessian_of(bend: RowHessian, images: np.ndarray) -> Float[np.ndarray, "n n"]:
     if len(images) == 1:
         return bend.between(images[0], images[0])
     return np.asarray(sum(bend.between(images[0], v) for v in images) / len(images))

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...base.memory import require_memory
-from ...certificates.interface import Verdict
-from ...criteria.curvature import by_scenario
+from ...base.hardware import require_memory
+from ...certificates.interface import OptimalityGap
+from ...criteria.hessians import rows_by_scenario
 from ...criteria.moments import Moments
 from ...designs.design import Design
 from ..method import MOST_AHEAD, Method, Pause, Saved
@@ -30,7 +30,7 @@ class Newton(Method):
         super().__init__(problem)
         store = problem.store
         # A large cube's uniform moments may cost a pass over it, which this method can skip.
-        if not store.streams or store.extent <= 2**16:
+        if not store.is_lattice or store.extent <= 2**16:
             problem.require_regular_start()
         rank = problem.space.basis.dimension * (problem.space.basis.dimension + 3) // 2
         # On a small set a step costs little more than its overhead, so fewer scans pay.
@@ -55,9 +55,9 @@ class Newton(Method):
             self._ids, self._weights = self._first_set()
         return self._pause()
 
-    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+    def resume(self, run: int, verdict: OptimalityGap, earliest: int, until: int) -> None:
         self._gap = verdict.gap / verdict.bound
-        violators = verdict.worst.ids[verdict.worst.values > verdict.bound]
+        violators = verdict.worst_points.ids[verdict.worst_points.values > verdict.bound]
         self._entering = np.setdiff1d(violators, self._ids)
         hopeful = self._is_growing() or self._gap < 0.9 * self._least_gap
         self._idle = 0 if hopeful else self._idle + 1
@@ -152,10 +152,10 @@ class Newton(Method):
     def _spans(self, ids: np.ndarray) -> bool:
         """The ridge of a partial criterion would hide a set on which every design is singular."""
         store = self.problem.store
-        if not self.problem.objective.partial:
+        if not self.problem.objective.rank_deficient:
             return True
         q = self.problem.space.basis.dimension
-        each = by_scenario(store.rows(ids), store.dimension // q, q)
+        each = rows_by_scenario(store.rows(ids), store.dimension // q, q)
         return bool((np.linalg.matrix_rank(each, rtol=1e-6) == q).all())
 
     def _design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
@@ -170,7 +170,7 @@ class Newton(Method):
         elif problem.start is None:
             chosen = problem.certifier.estimate(
                 self._rough_moments(), np.zeros(1), self.scan_size, None
-            )[0].worst.ids
+            )[0].worst_points.ids
             weights = np.ones(len(chosen))
         else:
             heaviest = np.argsort(problem.start)[::-1][: 4 * self.scan_size]
@@ -212,7 +212,7 @@ class Newton(Method):
             return None
         target = self._target(whole)
         lean = self._optimise(ids, lean, max(lean.gap, target), target / 8)
-        if self.problem.objective.partial:
+        if self.problem.objective.rank_deficient:
             # Its H may be singular, so the whole design's certificate must vouch for it.
             loss = (whole.reading.value - lean.reading.value) / whole.reading.bound
         else:

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from ...base.algebra import outer, whiten
 from ...criteria.interface import Objective
 from ...criteria.moments import Moments, Quadratic, information, per_matrix
-from ...kernels.interface import Store, scan_each
+from ...kernels.interface import Store, scan_quadratics
 from ..options import Tolerance
 from ..problem import Problem
 
@@ -34,7 +34,7 @@ class Supports(NamedTuple):
     scans: Int[np.ndarray, "t"]
 
 
-class Batch(Protocol):
+class SupportProblems(Protocol):
     """Problems that step together. `live` are the places of those that are still at work."""
 
     def objective(self, live: np.ndarray) -> Objective: ...
@@ -55,13 +55,21 @@ class _OneSpace(NamedTuple):
         return self.problem.store.rows(ids.ravel()).reshape(*ids.shape, -1)
 
     def peaks(self, live: np.ndarray, psi: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-        scans = scan_each(self.problem.store, psi, 1, None, None)
+        scans = scan_quadratics(self.problem.store, psi, 1, None, None)
         return np.array([x.values[0] for x in scans]), np.array([x.ids[0] for x in scans])
 
 
 def is_small(store: Store, objective: Objective) -> bool:
-    fits = store.dimension <= _MOST_DIMENSIONS and store.extent <= _MOST_POINTS and not store.grows
-    return fits and len(store.images(store.all_rows[:1])) == 1 and not objective.partial
+    fits = (
+        store.dimension <= _MOST_DIMENSIONS
+        and store.extent <= _MOST_POINTS
+        and not store.is_adaptive
+    )
+    return (
+        fits
+        and len(store.symmetric_images(store.all_rows[:1])) == 1
+        and not objective.rank_deficient
+    )
 
 
 def can_follow(problem: Problem) -> bool:
@@ -96,7 +104,7 @@ def follow_path(
 
 @np.errstate(all="ignore")  # A t that breaks down is dropped.
 def solve_supports(
-    batch: Batch,
+    batch: SupportProblems,
     tolerance: Tolerance,
     all_ts: np.ndarray,
     all_ids: np.ndarray,
@@ -115,7 +123,7 @@ def solve_supports(
         ts, ids, weights = all_ts[live], all_ids[places], all_weights[places]
         objective, rows = batch.objective(live), batch.rows(live, ids)
         moments = Moments.of(rows, weights)
-        _, psi, bounds, singular, _ = objective.read(moments, ts)
+        _, psi, bounds, singular, _ = objective.evaluate(moments, ts)
         used, targets = weights > 0, tolerance.limit(bounds) / bounds / 4
         excess = np.where(used, psi(rows) / bounds[:, None] - 1, 0)
         misfits, done = np.abs(excess).max(1), np.array(singular)
@@ -136,11 +144,11 @@ def solve_supports(
         if done.all():
             break
         shifted = rows - psi.centre[:, None]
-        whitened = shifted @ whiten(information(objective.whole(moments), ts))[0].mT
+        whitened = shifted @ whiten(information(objective.combined_moments(moments), ts))[0].mT
         # Exact for D and the variances, and near enough for other criteria.
         bend = (1 + objective.criterion.degree) * whitened @ whitened.mT + per_matrix(2 * ts)
         hessians = shifted @ (psi.matrix / per_matrix(bounds)) @ shifted.mT * bend
-        hessians *= per_matrix(objective.new_share)
+        hessians *= per_matrix(objective.new_run_fraction)
         going = ~done & np.isfinite(hessians).all((1, 2))
         weights[going] = _step(weights[going], hessians[going], excess[going], used[going])
         all_ids[places], all_weights[places], live = ids, weights, live[going]

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ...autodiff.objective import read_masses
+from ...autodiff.traceable import evaluate_masses
 from ...base import checks
 from ...base.algebra import EPSILON
-from ...base.devices import local
-from ...base.memory import require_memory
-from ...certificates.interface import Verdict
+from ...base.hardware import local_devices_of, require_memory
+from ...certificates.interface import OptimalityGap
 from ...criteria.interface import Objective
 from ...designs.design import Design
 from ...kernels.interface import Kernel
@@ -83,7 +82,7 @@ def climb(
 
     def loss(roots: jax.Array) -> jax.Array:
         masses = jnp.where(allowed, roots**2, 0)
-        return -scale * read_masses(kernel, objective, masses / masses.sum(), t).value
+        return -scale * evaluate_masses(kernel, objective, masses / masses.sum(), t).value
 
     def step(_: jax.Array, state: Climb) -> Climb:
         roots, memory, best_roots, best_loss = state
@@ -109,7 +108,7 @@ class Optax(Method):
         needed = 8 * store.extent * (60 + len(problem.ts))
         require_memory(needed, f"optax on {space}", 'Use method="auto", which stores no masses.')
         problem.require_regular_start()
-        self._device = local(problem.devices)[0]
+        self._device = local_devices_of(problem.devices)[0]
         self._kernel = store.kernel(self._device.platform)
         start = problem.start_masses.read(0, store.extent, np.float64, problem.start_total)
         self._allowed, self._first_roots = start > 0, np.sqrt(start * space.size)
@@ -120,7 +119,7 @@ class Optax(Method):
     def start(self, run: int) -> Pause:
         problem, t, self._run = self.problem, self.problem.ts[run], run
         # At this scale a plain gradient step of length 1 resembles a multiplicative step.
-        bound = problem.objective.read(problem.start_moments, t).bound
+        bound = problem.objective.evaluate(problem.start_moments, t).bound
         self._t, self._scale = np.float64(t), np.float64(problem.space.size / (4 * bound))
         roots = jax.device_put(self._first_roots, self._device)
         state = Climb(roots, self._optimizer.init(roots), roots, np.float64(np.inf))
@@ -130,7 +129,7 @@ class Optax(Method):
         self._iterations = 0
         return Pause(run, 0, problem.start_moments)
 
-    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+    def resume(self, run: int, verdict: OptimalityGap, earliest: int, until: int) -> None:
         soon = self._iterations + max(self.patience, self._iterations // 8)
         self._until = max(min(until, soon), self._iterations + 1)
 

@@ -8,21 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.algebra import one_blas_thread
-from ...base.checks import Progress
+from ...base.checks import ProgressCallback
 from ...base.cluster import process_index
 from ...criteria.named import CriterionLike
 from ...designs.reduction import reduce_support
 from ...spaces.interface import Origin, Record, Space
 from ..job import Job, company
 from ..options import Options
-from ..solutions import ConvergenceWarning, Solution
+from ..solutions import SHARED_FIELDS, ConvergenceWarning, RobustSolution, Solution
 from .problem import Aim, ScenarioProblem
-from .result import FIGURES, Compromise
 
 
 def maximin(
     space: Space | Sequence[Space], ts: ArrayLike, criterion: CriterionLike = "D", **options: object
-) -> Compromise:
+) -> RobustSolution:
     """The design whose least efficiency over all the scenarios is highest.
 
     A scenario is one value of `ts` in one model. `space` may be a list of regression models on the
@@ -42,7 +41,7 @@ def bayesian(
     *,
     prior: ArrayLike | None = None,
     **options: object,
-) -> Compromise:
+) -> RobustSolution:
     """The design with the highest mean of phi over the scenarios, which are as for `maximin`.
 
     `prior` has a row of weights for each model and a column for each t, at any scale. They are
@@ -55,22 +54,24 @@ def bayesian(
     return _solved(space, ts, criterion, Aim("bayesian", prior), options)
 
 
-def compromise_of(job: Job, progress: Progress | None, reduce: bool = False) -> Compromise:
+def compromise_of(
+    job: Job, progress: ProgressCallback | None, reduce: bool = False
+) -> RobustSolution:
     problem, (found,) = job.problem, job.run(progress)
     assert isinstance(problem, ScenarioProblem)
     criterion, shares = problem.criterion, None
-    if criterion.has_scale:
+    if criterion.has_efficiency:
         with one_blas_thread():
-            values = problem.certifier.values(found.design)
+            values = problem.certifier.scenario_values(found.design)
         shares = criterion.efficiency(values, problem.optima.ceilings, problem.space.q)
         shares = shares.reshape(problem.prior.shape)
     found = _reduced(problem, found) if reduce else found
-    return Compromise(
+    return RobustSolution(
         problem.goal,
         problem.grid,
         problem.prior,
         shares,
-        **{name: getattr(found, name) for name in (*FIGURES, "design")},
+        **{name: getattr(found, name) for name in (*SHARED_FIELDS, "design")},
         origins=tuple(Origin(model, criterion) for model in problem.models),
     )
 
@@ -82,20 +83,20 @@ def _reduced(problem: ScenarioProblem, found: Solution) -> Solution:
     design = reduce_support(found.design)
     with one_blas_thread():
         verdict = problem.valued_on_points(design)
-    verdict = verdict.under(np.nextafter(found.value + found.gap, np.inf))
+    verdict = verdict.with_upper_bound(np.nextafter(found.value + found.gap, np.inf))
     lost = found.converged and not problem.tolerance.holds(verdict)
     figures = {name: getattr(verdict, name) for name in ("value", "gap", "efficiency_bound")}
     return replace(found, design=design, status="rounding" if lost else found.status, **figures)
 
 
-def failure_message(found: Compromise) -> str | None:
+def failure_message(found: RobustSolution) -> str | None:
     failure = f"The {found.goal} design did not converge (gap {found.gap:.1e}). {found.message}"
     return None if found.converged else failure
 
 
 def _solved(
     space: object, ts: ArrayLike, criterion: CriterionLike, aim: Aim, given: Record
-) -> Compromise:
+) -> RobustSolution:
     with company(given.get("method"), given.get("accelerate"), given.get("checkpoint")):
         if unknown := given.keys() - {each.name for each in fields(Options)}:
             raise ValueError(f'{aim.goal} has no option "{min(unknown)}": see help(sweep).')

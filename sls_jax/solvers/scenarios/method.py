@@ -36,10 +36,10 @@ class Maximin(Newton):
 
     def _optimise(self, ids: np.ndarray, here: Iterate, barrier: float, target: float) -> Iterate:
         store = self.problem.store
-        saddle = Saddle(store, self._certifier.mixture, self._best, self._scales, store.rows(ids))
+        saddle = Saddle(store, self._certifier.compound, self._best, self._scales, store.rows(ids))
         weights, shares = balance(saddle, here.weights, self._shares, barrier, target)
         self._weigh(shares)
         return self._iterate(ids, weights) or here
 
     def _weigh(self, shares: np.ndarray) -> None:
-        self._shares, self._objective = shares, self._certifier.weigh(shares)
+        self._shares, self._objective = shares, self._certifier.set_scenario_weights(shares)

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.algebra import one_blas_thread
-from ...base.twofold import Twofold
+from ...base.double_double import DoubleDouble
+from ...certificates.evaluation import WhitenedDesigns
 from ...certificates.interface import gap_and_efficiency
-from ...certificates.peaks import Squares
-from ...certificates.relaxed import RelaxationCertifier
-from ...certificates.values import Views
+from ...certificates.relaxation.certifier import RelaxationCertifier
+from ...certificates.upper_quadratics import UpperQuadratics
+from ...criteria.compound import CompoundObjective
 from ...criteria.interface import Criterion, Objective
-from ...criteria.mixture import Mixture
 from ...criteria.moments import Quadratic
 from ...spaces.interface import Space, objective_of
 from ..job import Job
@@ -57,7 +57,7 @@ def _alone(problem: Problem) -> Optima:
     ):
         ceilings = np.empty(len(problem.ts))
         for k in problem.order.tolist():
-            ceilings[k] = certifier.ceiling(None, float(problem.ts[k]), None)
+            ceilings[k] = certifier.upper_bound(None, float(problem.ts[k]), None)
         return Optima(ceilings, np.full(len(ceilings), -np.inf))
     found = Job(problem).run(None)
     reached = np.array([each.value - each.gap for each in found])
@@ -78,7 +78,7 @@ def ceilings_of(found: Sequence[Solution], degree: float) -> np.ndarray:
 class _Models(NamedTuple):
     """Scenarios as a batch for Newton's steps on their supports."""
 
-    mixture: Mixture
+    mixture: CompoundObjective
     columns: Float[np.ndarray, "models q n"]
     owner: np.ndarray
 
@@ -104,7 +104,7 @@ def _together(
     """All scenarios in one batch, and certified in one. NaN where that falls short."""
     owner = np.arange(len(models)).repeat(len(ts))
     objectives = [objective_of(model, criterion) for model in models]
-    mixture = Mixture.over(objectives, ts, np.ones(len(owner)))
+    mixture = CompoundObjective.from_objectives(objectives, ts, np.ones(len(owner)))
     batch = _Models(mixture, np.array([model.store.all_rows.T for model in models]), owner)
     starts = zip(*(first_support(model.store) for model in models), strict=True)
     ids, weights, _ = solve_supports(
@@ -116,14 +116,16 @@ def _together(
         model.sums(list(map(model.design, *support)))
         for model, support in zip(models, supports, strict=True)
     ]
-    sums = Twofold.joined([own for own, _ in each])
-    views = Views.of_sums(sums, np.concatenate([x for _, x in each]), mixture.each, mixture.ts)
-    verdicts, reading, shares = views.appraise(mixture.ts)
-    squares = Squares.above(views.frames, reading, mixture.ts, shares)
+    sums = DoubleDouble.concatenate([own for own, _ in each])
+    views = WhitenedDesigns.of_sums(
+        sums, np.concatenate([x for _, x in each]), mixture.scenario_objectives, mixture.ts
+    )
+    verdicts, reading, shares = views.evaluate(mixture.ts)
+    squares = UpperQuadratics.above_psi(views.whitening, reading, mixture.ts, shares)
     errors = np.array([model.basis.row_error for model in models])[owner]
-    upper, slips = squares.of_new(mixture.each.earlier).for_scan(errors)
+    upper, slips = squares.with_prior_runs(mixture.scenario_objectives.prior_runs).for_scan(errors)
     peaks = (np.sqrt(batch.peaks(np.arange(len(owner)), upper)[0]) + slips) ** 2
-    values, bounds, doubts = np.array([(x.value, x.bound, x.doubt) for x in verdicts]).T
+    values, bounds, doubts = np.array([(x.value, x.bound, x.rounding_error) for x in verdicts]).T
     gaps = gap_and_efficiency(peaks, (1 - shares) * np.asarray(reading.bound))[0] + doubts
     holds = (values > -np.inf) & (gaps <= tolerance.limit(np.where(values > -np.inf, bounds, 0)))
     found = np.where(holds, [np.nextafter(values + gaps, np.inf), values - gaps], np.nan)

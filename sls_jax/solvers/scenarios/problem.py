@@ -9,27 +9,25 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...base import checks
-from ...base.devices import scan_devices
-from ...base.memory import require_memory
-from ...certificates.choice import must_relax
-from ...certificates.goals import Goal, Least, Mean
-from ...certificates.interface import Verdict
+from ...base.hardware import require_memory, scan_devices
+from ...certificates.aggregates import Aggregate, MinimumEfficiency, PriorMean
+from ...certificates.choice import needs_relaxation
+from ...certificates.interface import OptimalityGap
 from ...certificates.scenarios import ScenarioCertifier
-from ...criteria.mixture import Mixture
+from ...criteria.compound import CompoundObjective
 from ...criteria.named import CriterionLike, checked_criterion
+from ...designs.augmentation import without_prior_runs
 from ...designs.design import Design
-from ...designs.stages import unstaged
-from ...spaces.classes import WeightClasses
-from ...spaces.continuum import searchable
-from ...spaces.counts import counts_of
 from ...spaces.cube import binary
 from ...spaces.interface import Origin, Space, objective_of
-from ...spaces.stack import Stack, checked_models
-from ...spaces.stages import staged
+from ...spaces.interval_search import search_space_of
+from ...spaces.orbits import WeightClasses, orbit_space_of
+from ...spaces.prior_runs import augment_criterion
+from ...spaces.stacked_models import StackedModels, checked_models
 from ..options import METHODS, Options
 from ..problem import Problem
+from ..solutions import RobustSolution
 from .optima import Optima, optima_of
-from .result import Compromise
 
 _MOST_SCENARIOS = {"maximin": 5_000, "bayesian": 100_000}
 # How closely each scenario's own optimum is found, unless the tolerance asks for more.
@@ -43,7 +41,7 @@ class Aim(NamedTuple):
     prior: ArrayLike | None = None
 
     @classmethod
-    def of(cls, found: Compromise) -> "Aim":
+    def of(cls, found: RobustSolution) -> "Aim":
         """An even prior fits any number of scenarios."""
         return cls(found.goal, found.prior if np.ptp(found.prior) else None)
 
@@ -62,29 +60,33 @@ class ScenarioProblem(Problem):
         options: Options,
         counts: bool = True,
     ) -> None:
-        self.models, self.grid, self.goal = checked_models(space), checks.t_grid(ts), aim.goal
+        self.models, self.grid, self.goal = (
+            checked_models(space),
+            checks.checked_t_grid(ts),
+            aim.goal,
+        )
         first, shape = self.models[0], (len(self.models), len(self.grid))
         count = checks.whole_number(
             shape[0] * shape[1], "the number of scenarios", most=_MOST_SCENARIOS[aim.goal]
         )
         self.prior = _checked_prior(aim.prior, shape)
-        rule = staged(first, checked_criterion(criterion), options.done, options.share)
-        if aim.goal == "maximin" and not rule.has_scale:
+        rule = augment_criterion(first, checked_criterion(criterion), options.done, options.share)
+        if aim.goal == "maximin" and not rule.has_efficiency:
             raise ValueError(
                 "maximin compares efficiencies, and a custom criterion has none: use bayesian."
             )
         counts &= options.start is None and options.shard != "cube" and options.method != "search"
         if isinstance(first, WeightClasses):
             self.models, counts = [first := binary(first.q)], True
-        working = counts_of(first, rule, even_plain=True) if counts else None
+        working = orbit_space_of(first, rule, include_unconstrained=True) if counts else None
         method = _chosen_method(working or first, aim.goal, options.method)
         self._working = [working] if working else self.models
         require_memory(
             400 * count * self._working[0].basis.dimension ** 2, "these scenarios", "Use fewer."
         )
-        joined = searchable(*self._working)
+        joined = search_space_of(*self._working)
         if shape[0] > 1 and not first.is_continuous:
-            joined = Stack(self.models, METHODS[method].uses_jax)
+            joined = StackedModels(self.models, METHODS[method].uses_jax)
         options = replace(options, method=method, done=None, share=None)
         super().__init__(joined, self.grid.max(), rule, options)
         self.is_symmetric, self.origin = False, Origin(first, rule)
@@ -93,16 +95,19 @@ class ScenarioProblem(Problem):
     def program(self) -> tuple[str, str]:
         if (self.goal, self.method) != ("maximin", "newton"):
             return super().program
-        is_searched = self.space.is_continuous
-        return ("intervals", "MaximinOnIntervals") if is_searched else ("scenarios", "Maximin")
+        if self.space.is_continuous:
+            return "intervals.method", "MaximinOnIntervals"
+        return "scenarios.method", "Maximin"
 
     def identity(self) -> list[object]:
         return [*super().identity(), self.goal, self.grid, self.prior]
 
     @cached_property
-    def objective(self) -> Mixture:
+    def objective(self) -> CompoundObjective:
         objectives = [objective_of(model, self.criterion) for model in self._working]
-        return Mixture.over(objectives, self.grid, self._goal.weights(self.prior.ravel()))
+        return CompoundObjective.from_objectives(
+            objectives, self.grid, self._goal.weights(self.prior.ravel())
+        )
 
     @cached_property
     def certifier(self) -> ScenarioCertifier:
@@ -111,10 +116,10 @@ class ScenarioProblem(Problem):
         parts = self.space, self._working, self.criterion, self.objective, self._goal
         return ScenarioCertifier(*parts, devices, self.optima.ceilings if offer.relaxes else None)
 
-    def valued_on_points(self, design: Design) -> Verdict:
+    def valued_on_points(self, design: Design) -> OptimalityGap:
         """The verdict on a design that need not treat objects alike, with no scan."""
         objectives = [objective_of(model, self.criterion) for model in self.models]
-        mixture = Mixture.over(objectives, self.grid, self.objective.weights)
+        mixture = CompoundObjective.from_objectives(objectives, self.grid, self.objective.weights)
         parts = self.models[0], self.models, self.criterion, mixture, self._goal
         return ScenarioCertifier(*parts, None, self.optima.ceilings).certify([design], self.ts)[0]
 
@@ -129,18 +134,18 @@ class ScenarioProblem(Problem):
         return optima_of(self.models, self.grid, self.criterion, options, self.deadline)
 
     @cached_property
-    def _goal(self) -> Goal:
+    def _goal(self) -> Aggregate:
         if self.goal == "bayesian":
-            return Mean()
+            return PriorMean()
         (best, reached), criterion, basis = self.optima, self.criterion, self.space.basis
         if criterion.degree and best.max() >= 0:
             raise ValueError("the time ran out before each scenario had a ceiling: allow more.")
         if criterion.degree:
             scales = criterion.degree * -best
         else:
-            scales = np.full(len(best), float(unstaged(criterion).log_scale(basis.q)))
+            scales = np.full(len(best), float(without_prior_runs(criterion).log_scale(basis.q)))
         accuracy = float(criterion.efficiency(reached, best, basis.q).min())
-        return Least(criterion, basis.q, best, scales, accuracy)
+        return MinimumEfficiency(criterion, basis.q, best, scales, accuracy)
 
 
 def _chosen_method(space: Space, goal: str, method: str) -> str:
@@ -151,7 +156,7 @@ def _chosen_method(space: Space, goal: str, method: str) -> str:
             "the least efficiency has corners, and the multiplicative method (accelerated or not) "
             'and optax need a smooth criterion: use method="auto", or bayesian.'
         )
-    return method if method != "auto" else "search" if must_relax(space) else "newton"
+    return method if method != "auto" else "search" if needs_relaxation(space) else "newton"
 
 
 def _checked_prior(prior: ArrayLike | None, shape: tuple[int, int]) -> Float[np.ndarray, "s t"]:
@@ -161,5 +166,5 @@ def _checked_prior(prior: ArrayLike | None, shape: tuple[int, int]) -> Float[np.
             f"prior must have a weight for each of {shape[0]} models at each of {shape[1]} values "
             f"of t, in the shape {shape}, but its shape is {weights.shape}."
         )
-    weights = checks.masses(weights.ravel(), "prior", weights.size)
+    weights = checks.checked_masses(weights.ravel(), "prior", weights.size)
     return (weights / weights.sum()).reshape(shape)

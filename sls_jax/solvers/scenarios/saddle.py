@@ -11,9 +11,9 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from ...base.algebra import EPSILON
-from ...criteria.curvature import by_scenario
-from ...criteria.interface import Reading
-from ...criteria.mixture import Mixture
+from ...criteria.compound import CompoundObjective
+from ...criteria.hessians import rows_by_scenario
+from ...criteria.interface import Evaluation
 from ...criteria.moments import Moments
 from ...kernels.interface import Store
 from ..newton.barrier import aimed_products, moved_slack, reach
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     levels: Float[np.ndarray, "k"]
     slopes: Float[np.ndarray, "k n"]
     moments: Moments
-    each: Reading
+    each: Evaluation
 
     @property
     def gains(self) -> Float[np.ndarray, "n+k"]:
@@ -45,7 +45,7 @@ class Point(NamedTuple):
 
 class Saddle(NamedTuple):
     store: Store
-    mixture: Mixture
+    mixture: CompoundObjective
     best: Float[np.ndarray, "k"]
     scales: Float[np.ndarray, "k"]
     rows: Float[np.ndarray, "n q"]
@@ -54,10 +54,10 @@ class Saddle(NamedTuple):
         """None if some H is singular."""
         weights, shares = weights / weights.sum(), shares / shares.sum()
         moments = self.store.moments(self.rows, weights)
-        each = self.mixture.read_each(moments)
+        each = self.mixture.evaluate_scenarios(moments)
         if each.singular.any():
             return None
-        psi = np.asarray(each.psi(by_scenario(self.rows, *each.psi.centre.shape)))
+        psi = np.asarray(each.psi(rows_by_scenario(self.rows, *each.psi.centre.shape)))
         slopes = (psi - (psi @ weights)[:, None]) / self.scales[:, None]
         levels = np.asarray((each.value - self.best) / self.scales)
         return Point(weights, shares, levels, slopes, moments, each)
@@ -65,9 +65,9 @@ class Saddle(NamedTuple):
     def system(self, here: Point, diagonal: np.ndarray) -> Solve | None:
         """Solves for the changes of the masses and the shares, which both sum to zero."""
         count, size = len(here.weights), len(diagonal)
-        bend = self.mixture.weighted_bend(here.moments, here.each, here.shares / self.scales)
+        bend = self.mixture.weighted_hessian(here.moments, here.each, here.shares / self.scales)
         matrix = np.zeros((size + 2, size + 2))
-        matrix[:count, :count] = hessian_of(bend, self.store.images(self.rows))
+        matrix[:count, :count] = hessian_of(bend, self.store.symmetric_images(self.rows))
         matrix[:count, count:size], matrix[count:size, :count] = -here.slopes.T, here.slopes
         along = np.einsum("ii->i", matrix)[:size]
         along += diagonal + 4 * count * EPSILON * along

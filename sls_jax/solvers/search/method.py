@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...certificates.interface import Verdict
+from ...certificates.interface import OptimalityGap
 from ...designs.design import Design, merge_repeats
-from ...kernels.lattice import Lattice
+from ...kernels.cube.lattice import Lattice
 from ...spaces.interface import labels_of
 from ..method import Method, Pause, Saved
 from ..problem import Problem
-from .runs import ROUNDS_TOGETHER, Runs
+from .exchange import ROUNDS_TOGETHER, ExchangeSearch
 
 # The most entries of a design, which a file can still hold.
 _MOST_ENTRIES = 20_000_000
@@ -29,7 +29,7 @@ class Search(Method):
         assert isinstance(problem.store, Lattice)
         self._cube = problem.store
         self._design: Design | None = None
-        self._runs: Runs | None = None
+        self._runs: ExchangeSearch | None = None
         self._run = self._iterations = 0
         self._gap = self._missing = self._gap_at_split = self._value_at_mark = np.inf
 
@@ -38,7 +38,7 @@ class Search(Method):
         self._begin(None if self._runs is None else self._runs.points)
         return self._pause()
 
-    def resume(self, run: int, verdict: Verdict, earliest: int, until: int) -> None:
+    def resume(self, run: int, verdict: OptimalityGap, earliest: int, until: int) -> None:
         self._gap = verdict.gap
         self._missing = verdict.gap - float(self.problem.tolerance.limit(verdict.bound))
 
@@ -48,11 +48,11 @@ class Search(Method):
             if self._iterations < self.problem.max_iter:
                 runs.improve(np.random.default_rng(self._iterations))
                 self._iterations += 1
-        if runs.work < _PASSES and runs.rounds < _ROUNDS:
+        if runs.passes < _PASSES and runs.rounds < _ROUNDS:
             return [self._pause()]
-        runs.leap(np.random.default_rng(self._iterations))
-        is_slow = runs.reading.value - self._value_at_mark < self._missing / 6
-        runs.work, runs.rounds, self._value_at_mark = 0.0, 0, float(runs.reading.value)
+        runs.replace_worst_points(np.random.default_rng(self._iterations))
+        is_slow = runs.evaluation.value - self._value_at_mark < self._missing / 6
+        runs.passes, runs.rounds, self._value_at_mark = 0.0, 0, float(runs.evaluation.value)
         if not is_slow:
             return [self._pause()]
         # If twice the points did little, what is left of the gap is the ceiling's own.
@@ -73,33 +73,35 @@ class Search(Method):
             if self._runs is None:
                 self._begin(None)
             points, counts = merge_repeats(self._current.points, np.ones(len(self._current.points)))
-            self._design = Design(points, counts).labelled(labels_of(self.problem.space))
+            self._design = Design(points, counts).with_labels(labels_of(self.problem.space))
         return self._design
 
     def save(self, run: int) -> Saved:
         runs, own = self._current, {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
-        pace = np.array([runs.tries, runs.work, runs.rounds])
+        pace = np.array([runs.tries, runs.passes, runs.rounds])
         return own | {"bits": np.packbits(runs.points > 0, axis=1), "pace": pace}
 
     def restore(self, run: int, saved: Saved) -> None:
         self._run, self._design = run, None
         self._begin(np.unpackbits(saved["bits"], axis=1, count=self._cube.q).astype(float))
-        self._current.tries, self._current.work, self._current.rounds = saved["pace"].tolist()
+        self._current.tries, self._current.passes, self._current.rounds = saved["pace"].tolist()
         for name in _STATE:
             setattr(self, f"_{name}", saved[name].item())
 
     @property
-    def _current(self) -> Runs:
+    def _current(self) -> ExchangeSearch:
         assert self._runs is not None
         return self._runs
 
     def _begin(self, points: np.ndarray | None) -> None:
         setting = self._cube, self.problem.objective, float(self.problem.ts[self._run])
         if points is None:
-            self._runs = Runs.drawn(*setting, self._first_count(), np.random.default_rng(0))
+            self._runs = ExchangeSearch.from_random_points(
+                *setting, self._first_count(), np.random.default_rng(0)
+            )
         else:
-            self._runs = Runs(*setting, points)
-        self._value_at_mark = float(self._runs.reading.value)
+            self._runs = ExchangeSearch(*setting, points)
+        self._value_at_mark = float(self._runs.evaluation.value)
 
     def _first_count(self) -> int:
         """n points lose about (q / n)^2 / 10 of efficiency, and 1 / (2n) more to unused room."""

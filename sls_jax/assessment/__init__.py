@@ -1,1 +1,0 @@
-"""Judge a design that came from anywhere."""

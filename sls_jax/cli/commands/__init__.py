@@ -1,0 +1,1 @@
+"""The subcommands, with their options and help."""

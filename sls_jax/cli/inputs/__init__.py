@@ -1,0 +1,1 @@
+"""Turn options and the files that they name into spaces, criteria, designs and runs."""

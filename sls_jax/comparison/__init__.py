@@ -1,0 +1,1 @@
+"""Compare a design that came from anywhere with the optimum."""

@@ -1,0 +1,103 @@
+"""How one design compares with another, or with the optimum."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base import checks
+from ..base.algebra import one_blas_thread
+from ..certificates.evaluation import criterion_values
+from ..criteria.named import CriterionLike, checked_criterion
+from ..criteria.variance import PredictionCriterion
+from ..designs.cube import DenseCubeDesign
+from ..designs.design import Design, DesignLike, Labels, checked_design
+from ..designs.orbits import SymmetricDesign, on_orbits
+from ..formulas.factors import is_table
+from ..spaces.candidates import Candidates, RowMatcher
+from ..spaces.cube import Cube
+from ..spaces.interface import Space, matching_column_order
+from ..spaces.model import Model
+from ..spaces.regression import Regression
+from .optimum import best_values
+
+
+def efficiency(
+    design: DesignLike, reference: DesignLike | Space, t: ArrayLike, criterion: CriterionLike = "D"
+) -> float | np.ndarray:
+    """The share of the runs that `reference` would need to do as well as `design`.
+
+    That is (det H / det H_ref)^(1/q) for D, and the ratio of the variances otherwise. If
+    `reference` is a space, it stands for the optimal design at each t. A grid of t gives an array.
+    Where only a relaxation can certify, it stands for that ceiling, which gives a lower bound.
+
+    >>> from sls_jax import binary, theory
+    >>> efficiency(theory.p_odd(3), binary(3), [0.5, 0.9], "A").round(4).tolist()
+    [1.0, 0.8]
+    """
+    ts, criterion = checks.checked_t_grid(t), checked_criterion(criterion)
+    criterion.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
+    with one_blas_thread():
+        if isinstance(reference, Model) and is_table(design):
+            design = reference.design_from_table(design)
+        if isinstance(reference, Space):
+            space, design = (
+                reference.listed_space,
+                reference.listed_space.validate_design(checked_design(design, "design")),
+            )
+            values = criterion_values(space, criterion, design, ts)
+            best = best_values(space, ts, criterion)
+        else:
+            if isinstance(criterion, PredictionCriterion):
+                raise ValueError('"I" averages over a space: give that space as the reference.')
+            pair = checked_design(design, "design"), checked_design(reference, "reference")
+            space, *designs = _common_space(*pair)
+            values, best = (criterion_values(space, criterion, each, ts) for each in designs)
+    if np.isinf(best).any():
+        raise ValueError("reference is singular, so no efficiency can be measured against it.")
+    ratios = criterion.efficiency(values, best, space.q)
+    if space.is_continuous and isinstance(reference, Space) and ratios.max() > 1 + 1e-9:
+        warnings.warn(
+            "this design is better than the best that a search of the region found, so the "
+            "efficiency is only against that one. Narrow the intervals, or give grids.",
+            stacklevel=2,
+        )
+    return ratios if np.ndim(t) else float(ratios[0])
+
+
+def _common_space(design: Design, reference: Design) -> tuple[Space, Design, Design]:
+    """A space in which both can be read, and both as the reference's model sees them."""
+    if design.settings is not None and isinstance(model := reference.labels.space, Regression):
+        return model, model.design_at_settings_of(design), reference
+    if design.settings is not None and reference.settings is not None:
+        design = _at_known_settings(design, reference)
+    q, names = reference.q, reference.labels.names
+    cube = Cube(q, 2, None, names)
+    order = matching_column_order(design, cube)
+    if order != sorted(order) and not isinstance(design, SymmetricDesign):
+        design = (
+            cube.validate_design(design)
+            if on_orbits(design)
+            else Design(design.points[:, order], design.weights)
+        )
+    if any(on_orbits(each) or isinstance(each, DenseCubeDesign) for each in (design, reference)):
+        return cube, design, reference
+    both = np.vstack([design.support()[0], reference.support()[0]])
+    try:
+        return Candidates(both, names), design, reference
+    except ValueError:  # Both are singular, as c-optimal designs may be: add rows to span.
+        axes = np.diag(np.where(both.any(0), np.abs(both).max(0), 1))
+        return Candidates(np.vstack([both, axes]), names), design, reference
+
+
+def _at_known_settings(design: Design, reference: Design) -> Design:
+    """A reference without its model still has that model's gradients at its own settings."""
+    ids, found = np.zeros(0, int), np.array([False])
+    if np.asarray(design.settings).shape[1:] == np.asarray(reference.settings).shape[1:]:
+        ids, found = RowMatcher(np.asarray(reference.settings)).find(np.asarray(design.settings))
+    if not found.all():
+        raise ValueError(
+            "the reference was saved without its model, so the design's settings cannot be judged "
+            "under that model: give regression(...) as the reference."
+        )
+    return Design(reference.points[ids], design.weights).with_labels(Labels(reference.labels.names))

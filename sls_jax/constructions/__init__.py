@@ -1,0 +1,1 @@
+"""Hadamard matrices, orthogonal arrays, block designs and finite fields."""

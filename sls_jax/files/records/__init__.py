@@ -1,0 +1,1 @@
+"""Results as plain dictionaries, and their CSV forms."""

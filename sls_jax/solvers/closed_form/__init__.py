@@ -1,1 +1,0 @@
-"""The optimum on the plain binary cube, from its formula."""

@@ -1,0 +1,1 @@
+"""Sample a model along its intervals, and integrate over them."""

@@ -140,9 +140,9 @@ class WhitenedDesigns(NamedTuple):
     def of_sums(
         cls, sums: DoubleDouble, row_errors: np.ndarray, objective: Objective, ts: np.ndarray
     ) -> "WhitenedDesigns":
-        if (earlier := objective.prior_runs) is not None:
+        if (earlier := objective.prior_moments) is not None:
             sums, row_errors = earlier.combined_sums(sums), row_errors + earlier.row_error
-        frames, alone = whitening_of(sums, row_errors, ts), replace(objective, prior_runs=None)
+        frames, alone = whitening_of(sums, row_errors, ts), replace(objective, prior_moments=None)
         return cls(frames, objective.criterion.change_coordinates(alone, frames.transform))
 
     def evaluate(self, ts: np.ndarray) -> tuple[list[OptimalityGap], Evaluation, np.ndarray]:
@@ -235,7 +235,7 @@ def whitened_within_span(
         return None
     shorter = Design(points[kept][:, span.columns], weights[kept])
     inner = Candidates(shorter.points, None)
-    alone, rows = replace(objective, prior_runs=None), inner.basis.rows(targets[span.columns].T)
+    alone, rows = replace(objective, prior_moments=None), inner.basis.rows(targets[span.columns].T)
     objective = objective.criterion.with_targets(alone, rows.T)
     views = WhitenedDesigns.of(inner, objective, [shorter], np.array([t]))
     return views if views.whitening.error_bound[0] < np.inf else None

@@ -115,7 +115,7 @@ class ScanCertifier:
         self, squares: UpperQuadratics, report: ScanProgress
     ) -> tuple[np.ndarray, list[Scan]]:
         """No less than each maximum over the exact rows."""
-        squares = squares.with_prior_runs(self._objective.prior_runs)
+        squares = squares.with_prior_runs(self._objective.prior_moments)
         upper, slips = squares.for_scan(self._space.basis.row_error)
         scans = self._scan(upper, 1, report)
         return (np.sqrt([scan.values[0] for scan in scans]) + slips) ** 2, scans

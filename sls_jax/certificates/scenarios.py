@@ -186,7 +186,7 @@ class ScenarioCertifier:
         """No less than the maximum of their weighted sum over the exact rows."""
         models, mixture = self._models, self.compound
         weights = mixture.weights.reshape(len(models), -1)
-        summed = squares.with_prior_runs(mixture.scenario_objectives.prior_runs).weighted_sum(
+        summed = squares.with_prior_runs(mixture.scenario_objectives.prior_moments).weighted_sum(
             weights, self._reach
         )
         errors = np.array([np.zeros(x.basis.dimension) + x.basis.row_error for x in models])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..base.algebra import EPSILON
 from ..base.double_double import accurate_matmul
 from ..criteria.interface import Evaluation
-from ..criteria.moments import PriorRuns, Quadratic, per_matrix
+from ..criteria.moments import PriorMoments, Quadratic, per_matrix
 from .evaluation import Whitening, relative_rounding_error
 
 
@@ -49,7 +49,7 @@ class UpperQuadratics(NamedTuple):
         )
         return cls(np.sqrt(1 + share) * roots, ts[:, None] * means, (1 + share) * offsets)
 
-    def with_prior_runs(self, earlier: PriorRuns | None) -> "UpperQuadratics":
+    def with_prior_runs(self, earlier: PriorMoments | None) -> "UpperQuadratics":
         """No less than their means over all the runs, if the new ones were all at z."""
         if earlier is None:
             return self

@@ -18,7 +18,7 @@ from .interface import Evaluation, Objective
 from .moments import Moments, Quadratic
 
 _Tree = TypeVar("_Tree")
-_LEAVES = ("targets", "rank_deficient", "shift", "rounding_error", "prior_runs")
+_LEAVES = ("targets", "rank_deficient", "shift", "rounding_error", "prior_moments")
 
 
 class QuadraticSum(Quadratic):
@@ -51,7 +51,7 @@ class CompoundObjective(Objective):
             first.criterion,
             first.targets,
             leaves["rank_deficient"].any(),
-            prior_runs=first.prior_runs,
+            prior_moments=first.prior_moments,
             scenario_objectives=Objective(first.criterion, **leaves),
             ts=np.tile(ts, len(objectives)),
             weights=weights,

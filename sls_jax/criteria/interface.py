@@ -22,7 +22,7 @@ from ..base.algebra import (
 from ..base.double_double import DoubleDouble, accurate_matmul
 from .basis import Basis
 from .hessians import FiniteDifferenceHessian, RowHessian, TransformedHessian, WhitenedHessian
-from .moments import Moments, PriorRuns, Quadratic, information, per_matrix
+from .moments import Moments, PriorMoments, Quadratic, information, per_matrix
 
 # If the ridge supplies more than this share of the bound, the design does not estimate the targets.
 _MOST_ALLOWANCE = 1e-3
@@ -175,7 +175,7 @@ class Criterion(ABC):
     ) -> WhitenedHessian:
         """For Newton's method, in the rows z @ change, where H = I and M / bound = diag(m)."""
         local, origin = (
-            self.change_coordinates(replace(objective, prior_runs=None), change),
+            self.change_coordinates(replace(objective, prior_moments=None), change),
             np.zeros_like(m),
         )
 
@@ -201,7 +201,7 @@ class Objective:
     When the targets are `rank_deficient` (their rank is below q) the best H may be singular. A ridge at
     rounding level then picks a generalised inverse, and the value and the bound each allow for it.
     `doubt` is the rounding that setting up may have left in the value, as a share of the bound.
-    With `prior_runs` runs, the value and the bound are those of all the runs together.
+    With `prior_moments` runs, the value and the bound are those of all the runs together.
     """
 
     criterion: Criterion = field(metadata={"static": True})
@@ -209,7 +209,7 @@ class Objective:
     rank_deficient: np.bool_ = np.False_
     shift: Scalar = field(default=np.float64(0))
     rounding_error: Scalar = field(default=np.float64(0))
-    prior_runs: PriorRuns | None = None
+    prior_moments: PriorMoments | None = None
 
     @classmethod
     def of(cls, criterion: Criterion, targets: DoubleDouble, doubt: float = 0.0) -> "Objective":
@@ -235,11 +235,13 @@ class Objective:
 
     @property
     def new_run_fraction(self) -> Scalar:
-        return 1.0 if self.prior_runs is None else 1 - self.prior_runs.share
+        return 1.0 if self.prior_moments is None else 1 - self.prior_moments.share
 
     def combined_moments(self, moments: Moments) -> Moments:
         """The moments of all the runs, if the new ones have these."""
-        return moments if self.prior_runs is None else self.prior_runs.combined_moments(moments)
+        return (
+            moments if self.prior_moments is None else self.prior_moments.combined_moments(moments)
+        )
 
     def hessian(self, moments: Moments, t: np.ndarray | float, reading: Evaluation) -> RowHessian:
         """Minus the Hessian of phi / bound along the simplex."""
@@ -286,6 +288,6 @@ class Objective:
         gradient, t = matmul(root, root.mT), xp.asarray(t)
         offset = t * (1 - t) * (gradient * outer(mean, mean)).sum((-2, -1))
         psi = Quadratic(gradient, t[..., None] * mean, offset)
-        psi = psi if self.prior_runs is None else self.prior_runs.psi_for_new_runs(psi)
+        psi = psi if self.prior_moments is None else self.prior_moments.psi_for_new_runs(psi)
         singular = ~(usable & (pivots > 0).all(-1) & (bound > 0))
         return Evaluation(value - allowance, psi, bound - allowance, singular, root)

@@ -67,7 +67,7 @@ def per_matrix(scalars: Scalar) -> Array:
     return array_namespace(scalars).asarray(scalars)[..., None, None]
 
 
-class PriorRuns(NamedTuple):
+class PriorMoments(NamedTuple):
     """In working coordinates. `share` is theirs of all the runs, and `row_error` their rows'."""
 
     share: Scalar

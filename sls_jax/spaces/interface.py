@@ -14,7 +14,7 @@ from ..base.double_double import DoubleDouble
 from ..base.hardware import require_memory
 from ..criteria.basis import Basis
 from ..criteria.interface import Criterion, Objective
-from ..criteria.moments import Moments, PriorRuns
+from ..criteria.moments import Moments, PriorMoments
 from ..designs.augmentation import augmentation_of
 from ..designs.cube import DenseCubeDesign
 from ..designs.design import Design, Labels
@@ -173,7 +173,7 @@ def objective_of(space: Space, criterion: Criterion) -> Objective:
     batch, errors = space.sums([space.align_design(stage.done)])
     sums = batch.at(0)
     moments = Moments.from_sums(sums.high / sums.high[-1, -1])
-    earlier = PriorRuns(np.asarray(stage.share), moments, sums, errors[0])
+    earlier = PriorMoments(np.asarray(stage.share), moments, sums, errors[0])
     return replace(
         objective, prior_runs=earlier, rounding_error=objective.rounding_error + 4 * EPSILON
     )

@@ -58,7 +58,9 @@ class Relaxation(NamedTuple):
         sizes += (inside**2 + 2 * outside**2).sum(1) @ (loads.sum(1) + np.abs(self.limits))
         sizes += ((np.abs(slopes).sum(1) + np.abs(shifts)) ** 2).sum() + centre @ centre
         conjugate = objective.criterion.conjugate(objective, root)[0]
-        if (earlier := objective.prior_runs) is not None:  # Their points may lie outside the cube.
+        if (
+            earlier := objective.prior_moments
+        ) is not None:  # Their points may lie outside the cube.
             sizes *= 1 + float(np.abs(earlier.moments.sums()).max())
         peak = self._with_earlier(objective, root, centre, peak)
         rounding = 4 * (sum(loads.shape) + 8) * EPSILON * (sizes + abs(conjugate))
@@ -83,7 +85,7 @@ class Relaxation(NamedTuple):
         centre = solve_triangular(root, centre, trans="T", lower=True, check_finite=False)
         second = matrix + np.outer(centre, centre)
         made, share = np.zeros((len(root) + 1,) * 2), 1.0
-        if (earlier := objective.prior_runs) is not None:
+        if (earlier := objective.prior_moments) is not None:
             made, share = (
                 float(earlier.share) * earlier.moments.sums(),
                 float(objective.new_run_fraction),
@@ -103,7 +105,7 @@ class Relaxation(NamedTuple):
         self, objective: Objective, root: np.ndarray, centre: np.ndarray, peak: float
     ) -> float:
         """The most that the mean of psi can be over all the runs."""
-        if (earlier := objective.prior_runs) is None:
+        if (earlier := objective.prior_moments) is None:
             return peak
         mean, covariance = earlier.moments
         along = mean @ root

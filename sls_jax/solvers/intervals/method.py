@@ -168,7 +168,7 @@ class OnIntervals(Newton):
 
     def _is_regular(self, ids: np.ndarray) -> bool:
         """The ridge of a partial criterion would hide a singular H."""
-        return self.problem.objective.prior_runs is not None or self._spans(ids)
+        return self.problem.objective.prior_moments is not None or self._spans(ids)
 
     def _view(self, support: Support) -> View | None:
         here, now = self._iterate(*support[:2]), self._iterate(self._ids, self._weights)

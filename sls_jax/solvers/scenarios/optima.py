@@ -123,7 +123,9 @@ def _together(
     verdicts, reading, shares = views.evaluate(mixture.ts)
     squares = UpperQuadratics.above_psi(views.whitening, reading, mixture.ts, shares)
     errors = np.array([model.basis.row_error for model in models])[owner]
-    upper, slips = squares.with_prior_runs(mixture.scenario_objectives.prior_runs).for_scan(errors)
+    upper, slips = squares.with_prior_runs(mixture.scenario_objectives.prior_moments).for_scan(
+        errors
+    )
     peaks = (np.sqrt(batch.peaks(np.arange(len(owner)), upper)[0]) + slips) ** 2
     values, bounds, doubts = np.array([(x.value, x.bound, x.rounding_error) for x in verdicts]).T
     gaps = gap_and_efficiency(peaks, (1 - shares) * np.asarray(reading.bound))[0] + doubts

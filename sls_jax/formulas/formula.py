@@ -283,7 +283,7 @@ def describe_model(formula: Formula) -> list[str]:
 
     >>> from sls_jax import interval, model
     >>> space = model("~ resin + heat", {"resin": ["epoxy", "acrylic"], "heat": interval(20, 80)})
-    >>> print(*describe(space.formula), sep="\\n")
+    >>> print(*describe_model(space.formula), sep="\\n")
     Model: ~ resin + heat
     Parameters (3): Intercept, resin[T.acrylic], heat
     Numbers: heat (20 to 80)

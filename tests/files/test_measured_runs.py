@@ -20,14 +20,14 @@ def read(tmp_path):
 @pytest.mark.parametrize("model", [None, "~ x"])
 def test_each_run_knows_its_row_in_the_file(read, model):
     runs = read("My trial\n\nx,y\n1,2\n2,NA\n\n3,5\n4,7\n", model=model)
-    assert list(runs.rows) == [4, 7, 8]
+    assert list(runs.row_labels) == [4, 7, 8]
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
 def test_the_rows_of_a_long_table_allow_for_blank_lines(read, end):
     lines = ["x,y", *(f"{row},0.12345678" if row % 1000 else "" for row in range(2, 6000))]
     runs = read(end.join(lines))
-    assert np.array_equal(runs.rows, runs.X[:, 0])
+    assert np.array_equal(runs.row_labels, runs.X[:, 0])
 
 
 @pytest.mark.parametrize("model", [None, "~ dose"])
@@ -36,7 +36,7 @@ def test_replicates_are_stacked(read, model, options):
     runs = read("dose;rep1;rep2;rep3\n1;1,5;;1,7\n2;;NA;\n3;3,1;3,2;3,3\n", *options, model=model)
     doses, y = (runs.X["dose"], runs.X[runs.y]) if model else (runs.X[:, 0], runs.y)
     assert list(zip(doses, y, strict=True)) == [(1, 1.5), (1, 1.7), (3, 3.1), (3, 3.2), (3, 3.3)]
-    assert runs.rows[:3] == ['2 ("rep1")', '2 ("rep3")', '4 ("rep1")']
+    assert runs.row_labels[:3] == ['2 ("rep1")', '2 ("rep3")', '4 ("rep1")']
 
 
 def side_by_side(header):

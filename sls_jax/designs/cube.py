@@ -42,6 +42,7 @@ class DenseCubeDesign(LatticeDesign):
         self.sums = sums or lattice.mass_sums(masses)
         self._total = float(self.sums.high[-1, -1])
         self.moments = Moments.from_sums(self.sums.high / self._total)
+        self.is_sharded = masses.shared
         if masses.shared:  # Taken now, while every process is here to take part.
             self.class_totals, self.class_masses, self.support_size  # noqa: B018
 
@@ -63,6 +64,12 @@ class DenseCubeDesign(LatticeDesign):
     def support_size(self) -> int:
         count = sum(np.count_nonzero(block) for block in self.masses.blocks.values())
         return int(self.masses.sum_over_processes(np.array(count)))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The masses that this process holds, as a checkpoint stores them."""
+        if self.is_sharded:
+            return self.masses.entries()
+        return self.masses.local_shard(self.lattice.extent).entries()
 
     def _may_be_symmetric(self) -> bool:
         return bool(np.ptp(self.moments.mean) <= SYMMETRY_TOLERANCE)

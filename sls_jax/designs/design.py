@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,6 +14,10 @@ from ..base.double_double import DoubleDouble, accurate_moment_sums
 from ..base.extras import DataFrame, data_frame_of
 from ..criteria.moments import Moments
 from ..kernels.orbits import log_class_sizes, reciprocal_class_sizes
+
+if TYPE_CHECKING:
+    from ..kernels.cube.lattice import Lattice
+    from .orbits import OrbitDesign
 
 # Masses of one class that agree this closely differ by accumulated rounding alone.
 SYMMETRY_TOLERANCE = 1e-9
@@ -76,6 +80,12 @@ class Design:
     labels = Labels()
     # The weights as they were given, if those were whole numbers.
     run_counts: Int[np.ndarray, "n"] | None = None
+    # The lattice whose every point it has a weight for, in the lattice's order, if there is one.
+    lattice: "Lattice | None" = None
+    # Whether its masses lie in several processes.
+    is_sharded = False
+    # Whether it is held as one total for each number of ones, so that it needs no list of points.
+    is_on_weight_classes = False
 
     def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
         self._points = read_only(checks.finite_array(points, "points", ndim=2))
@@ -111,6 +121,18 @@ class Design:
     def settings(self) -> np.ndarray | None:
         """For a regression model, the factor settings of each point."""
         return self.labels.settings
+
+    @property
+    def on_orbits(self) -> "OrbitDesign | None":
+        """The design as totals on orbits, or None if it is held point by point."""
+        return None
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The arrays that a checkpoint stores for this design."""
+        arrays = {"points": self.points, "weights": self.weights}
+        if self.settings is not None:
+            arrays["settings"] = self.settings
+        return arrays
 
     def columns(self) -> dict[str, Sequence[object]]:
         """The factors if it has settings, and otherwise the entries of the points."""

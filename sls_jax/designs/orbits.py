@@ -87,6 +87,13 @@ class OrbitDesign(Design):
     def support_size(self) -> int:
         return self.length
 
+    @property
+    def on_orbits(self) -> "OrbitDesign":
+        return self
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"kinds": self.groups, "counts": self.counts, "totals": self.totals}
+
     def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
         return self.random_members(random.choice(self.counts, count, p=self.totals), random)
 
@@ -123,6 +130,8 @@ class OrbitDesign(Design):
 class SymmetricDesign(Design):
     """A design on the cube that spreads each total evenly over the points with that many ones."""
 
+    is_on_weight_classes = True
+
     def __init__(
         self, q: int, classes: np.ndarray, totals: np.ndarray, labels: Labels = Design.labels
     ) -> None:
@@ -131,6 +140,13 @@ class SymmetricDesign(Design):
 
     def class_distribution(self) -> tuple[np.ndarray, np.ndarray]:
         return self.classes, self.totals
+
+    @property
+    def on_orbits(self) -> OrbitDesign:
+        return self.as_orbit_design()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"classes": self.classes, "totals": self.totals}
 
     def as_orbit_design(self) -> OrbitDesign:
         """The same design, with all its objects of one kind."""
@@ -197,6 +213,4 @@ class SymmetricDesign(Design):
 
 def on_orbits(design: Design) -> OrbitDesign | None:
     """The design as totals on counts, if that is how it is held."""
-    if isinstance(design, SymmetricDesign):
-        return design.as_orbit_design()
-    return design if isinstance(design, OrbitDesign) else None
+    return design.on_orbits

@@ -21,6 +21,8 @@ from .masses import Masses
 if TYPE_CHECKING:
     import jax
 
+    from .cube.lattice import Lattice
+
 _ROWS_IN_CACHE = 2048
 
 # Told now and then what share of a scan is done.
@@ -84,6 +86,14 @@ class Store(ABC):
 
     @abstractmethod
     def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> Kernel: ...
+
+    @property
+    def lattice(self) -> "Lattice | None":
+        """The lattice that numbers the points, or None if they are stored as rows.
+
+        A lattice never stores its points, so their masses can be cut into shards.
+        """
+        return None
 
     @property
     def extent(self) -> int:

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from ..base import checks, labels
 from ..base.double_double import DoubleDouble
 from ..criteria.basis import Basis
-from ..designs.cube import LatticeDesign
+from ..designs.cube import DenseCubeDesign, SymmetricCubeDesign
 from ..designs.design import Design
-from ..designs.orbits import OrbitDesign, on_orbits
+from ..designs.orbits import OrbitDesign
 from ..kernels.cube.constraints import Constraints
-from ..kernels.cube.lattice import Lattice
-from .interface import Record, Space, is_scannable
-from .orbits import MAX_Q, orbit_space_of, relative_orbit_sizes
+from ..kernels.cube.digits import digits_within
+from ..kernels.cube.lattice import MAX_SCANNED_POINTS, Lattice
+from ..kernels.masses import Masses
+from .interface import Record, Space, labels_of
+from .orbits import MAX_Q, WeightClasses, orbit_space_of, relative_orbit_sizes
 
 MAX_CONSTRAINED_Q = 1024
 # A and b, which allow x when A @ x <= b.
@@ -55,12 +57,59 @@ class Cube(Space):
         limits = ", constraints=..." if self.store.constrained else ""
         return f"{self._kind}({self.q}{limits})"
 
+    @property
+    def is_scannable(self) -> bool:
+        """Whether there are few enough points to visit every one."""
+        return self.q <= self._max_scanned_q
+
+    def require_scannable(self) -> None:
+        """Raise a ValueError that names the cure, if there are too many points to visit."""
+        if self.is_scannable:
+            return
+        if self.store.constrained:
+            cure = 'solve it with method="auto" and no start'
+        else:
+            cure = (
+                'the plain cube needs symmetry: D, A or I, with method="auto" or weight_classes(q)'
+            )
+        raise ValueError(
+            f"{self} has too many points to visit: the limit is q = {self._max_scanned_q}. "
+            f"Beyond it, {cure}."
+        )
+
+    @property
+    def allows_relaxation(self) -> bool:
+        """Whether a convex relaxation can bound the optimum, as it can under constraints."""
+        return self.store.constrained
+
+    def has_intercept(self) -> bool:
+        """False: a cube counts as a model without an intercept."""
+        return False
+
+    def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> Space:
+        """The weight classes if everything is symmetric, since psi is then constant on each."""
+        if self.is_symmetric and design.is_on_weight_classes and is_symmetric_criterion:
+            return WeightClasses(self.q, self.basis.names)
+        return self
+
+    def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
+        """The design that keeps these masses, and lists its points only on request."""
+        if masses.blocks or masses.shared:
+            return DenseCubeDesign(self.store, masses, labels_of(self), sums)
+        extent = self.store.extent
+        weights = masses.gather(extent).read(0, extent, np.float64)
+        return DenseCubeDesign(self.store, Masses.of(weights), labels_of(self), None)
+
+    def symmetric_design(self, classes: np.ndarray, totals: np.ndarray) -> Design:
+        """The design with these class totals, whose weights follow the points of the cube."""
+        return SymmetricCubeDesign(self.store, classes, totals, labels_of(self))
+
     def points_at(self, ids: np.ndarray) -> np.ndarray:
         return self.store.rows(ids)
 
     def validate_design(self, design: Design) -> Design:
         store, design = self.store, self.align_design(design)
-        own, form = design.lattice if isinstance(design, LatticeDesign) else None, on_orbits(design)
+        own, form = design.lattice, design.on_orbits
         levels = 2 if form else own.levels if own else np.inf
         if own is not store and (store.constrained or levels > store.levels):
             loads = store.constraints.matrix
@@ -82,11 +131,15 @@ class Cube(Space):
         return ["cube", self.q, self.store.levels, *self.store.constraints]
 
     @property
+    def _max_scanned_q(self) -> int:
+        return digits_within(self.store.levels, MAX_SCANNED_POINTS)
+
+    @property
     def _kind(self) -> str:
         return "binary" if self.store.levels == 2 else "ternary"
 
     def _uniform_sums(self) -> DoubleDouble:
-        if is_scannable(self) or not self.store.constrained:
+        if self.is_scannable or not self.store.constrained:
             return self.store.uniform_sums()
         if (counts := orbit_space_of(self)) is None:
             raise ValueError(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,17 +16,16 @@ from ..criteria.basis import Basis
 from ..criteria.interface import Criterion, Objective
 from ..criteria.moments import Moments, PriorMoments
 from ..designs.augmentation import augmentation_of
-from ..designs.cube import DenseCubeDesign
 from ..designs.design import Design, Labels
 from ..designs.orbits import OrbitDesign, SymmetricDesign
-from ..kernels.cube.digits import digits_within
-from ..kernels.cube.lattice import MAX_SCANNED_POINTS, Lattice
 from ..kernels.interface import Store
 from ..kernels.masses import Masses
 from ..kernels.orbits import WeightClassStore
 
 # A space as plain data, for a file.
 Record: TypeAlias = dict[str, Any]
+# Whatever a caller was given as runs.
+Runs = TypeVar("Runs")
 
 
 class Space(ABC):
@@ -77,6 +76,52 @@ class Space(ABC):
     @property
     def listed_space(self) -> "Space":
         return self
+
+    @property
+    def is_scannable(self) -> bool:
+        """Whether there are few enough points to visit every one."""
+        return True
+
+    def require_scannable(self) -> None:  # noqa: B027
+        """Raise a ValueError that names the cure, if there are too many points to visit."""
+
+    @property
+    def allows_relaxation(self) -> bool:
+        """Whether a convex relaxation of the space can bound the optimum."""
+        return False
+
+    @property
+    def needs_relaxation(self) -> bool:
+        """Whether the relaxation must give the bound, because a scan is out of reach."""
+        return self.allows_relaxation and not self.is_scannable
+
+    def has_intercept(self) -> bool:
+        """Whether some combination of the columns is 1 at every point."""
+        if self.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
+            sums = self.basis.uniform_sums().high
+            mean, covariance = Moments.from_sums(sums / sums[-1, -1])
+        else:
+            mean, covariance = self.store.uniform_moments
+        explained = mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean)
+        return bool(explained > 1 - 1e3 * EPSILON)
+
+    def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> "Space":
+        """The form of this space in which the design is cheapest to evaluate and to certify."""
+        return self
+
+    def read_runs(self, design: Runs) -> Runs | Design:
+        """The design of a table of runs, if this space can read one; anything else unchanged."""
+        return design
+
+    def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
+        """The design with a mass for every point. `sums` are those of the masses, if known."""
+        extent = self.store.extent
+        weights = masses.gather(extent).read(0, extent, np.float64)
+        return self.design(self.store.ids, weights / weights.sum())
+
+    def symmetric_design(self, classes: np.ndarray, totals: np.ndarray) -> Design:
+        """The design with these totals, which sum to 1, on the points with `classes` ones."""
+        return SymmetricDesign(self.q, classes, totals, labels_of(self))
 
     @abstractmethod
     def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]: ...
@@ -190,39 +235,20 @@ def design_moments(space: Space, design: Design) -> Moments:
 
 
 def design_from_masses(space: Space, masses: Masses, sums: DoubleDouble | None = None) -> Design:
-    """The design with a mass for every point."""
-    store = space.store
-    if isinstance(store, Lattice) and (masses.blocks or masses.shared):
-        return DenseCubeDesign(store, masses, labels_of(space), sums)
-    weights = masses.gather(store.extent).read(0, store.extent, np.float64)
-    if isinstance(store, Lattice):
-        return DenseCubeDesign(store, Masses.of(weights), labels_of(space), None)
-    return space.design(store.ids, weights / weights.sum())
+    """Call `Space.design_from_masses`."""
+    return space.design_from_masses(masses, sums)
 
 
 def has_intercept(space: Space) -> bool:
-    if space.store.is_lattice or space.is_symmetric:
-        return False
-    if space.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
-        sums = space.basis.uniform_sums().high
-        mean, covariance = Moments.from_sums(sums / sums[-1, -1])
-    else:
-        mean, covariance = space.store.uniform_moments
-    return bool(mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean) > 1 - 1e3 * EPSILON)
+    """Call `Space.has_intercept`."""
+    return space.has_intercept()
 
 
 def is_scannable(space: Space) -> bool:
-    store = space.store
-    return not isinstance(store, Lattice) or space.q <= digits_within(
-        store.levels, MAX_SCANNED_POINTS
-    )
+    """Read `Space.is_scannable`."""
+    return space.is_scannable
 
 
 def require_scannable(space: Space) -> None:
-    if isinstance(store := space.store, Lattice) and not is_scannable(space):
-        cure = 'the plain cube needs symmetry: D, A or I, with method="auto" or weight_classes(q)'
-        raise ValueError(
-            f"{space} has too many points to visit: the limit is "
-            f"q = {digits_within(store.levels, MAX_SCANNED_POINTS)}. Beyond it, "
-            + ('solve it with method="auto" and no start.' if store.constrained else f"{cure}.")
-        )
+    """Call `Space.require_scannable`."""
+    space.require_scannable()

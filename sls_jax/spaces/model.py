@@ -12,12 +12,19 @@ from ..base.algebra import EPSILON, qr_triangle
 from ..base.labels import did_you_mean
 from ..designs.design import Design, Labels
 from ..formulas import grids
-from ..formulas.factors import Factor, columns_of, encode_settings, factor_of, text_levels_of
+from ..formulas.factors import (
+    Factor,
+    columns_of,
+    encode_settings,
+    factor_of,
+    is_table,
+    text_levels_of,
+)
 from ..formulas.formula import Formula, ParsedModel, checked_guess, formula_of
 from ..formulas.grids import product_expansion_of
 from ..formulas.model_notes import notes_on_model
 from .conditioning import ConditionedBasis, RegionAverage
-from .interface import Record, Space
+from .interface import Record, Runs, Space
 from .intervals.lines import cancellation_guard_for, gradients_or_nan
 from .intervals.quadrature import Quadrature
 from .intervals.resolution import ResolvedAxis, draw_settings, merge_axes, resolved_axes
@@ -106,6 +113,10 @@ class Model(Regression):
         """A table with a run in each row, under the names of the factors."""
         settings = encode_settings(self.formula.factors, columns_of(table, "a table of runs"))
         return self.design_at(settings, np.ones(len(settings)))
+
+    def read_runs(self, design: Runs) -> Runs | Design:
+        """The design of a table of runs; anything else unchanged."""
+        return self.design_from_table(design) if is_table(design) else design
 
     def validate_design(self, design: Design) -> Design:
         return super().validate_design(self._with_settings(design))

@@ -60,6 +60,16 @@ class WeightClasses(Space):
     def __repr__(self) -> str:
         return f"weight_classes({self.q})"
 
+    def has_intercept(self) -> bool:
+        return False
+
+    def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> Space:
+        from .cube import binary
+
+        if design.is_on_weight_classes and is_symmetric_criterion:
+            return self
+        return binary(self.q)
+
     def points_at(self, ids: np.ndarray) -> np.ndarray:
         """One point of each class: its ones come first."""
         return (np.arange(self.q) <= ids[:, None]).astype(np.float64)

@@ -14,7 +14,7 @@ from ...base.hardware import Devices, find_devices, local_devices_of, require_me
 from ...criteria.moments import Moments, Quadratic
 from ..interface import Scan, ScanProgress, Store
 from ..masses import IndicatorMasses, Masses
-from .constraints import Constraints
+from .constraints import Constraints, random_feasible_points
 from .digits import all_cube_entries, digits_within, entries_of_ids
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ MAX_SCANNED_POINTS = 2**42
 _MOST_LISTED = 2**15
 # Up to this many, the host counts the allowed points sooner than a program compiles.
 _MOST_COUNTED = 2**26
+# A local search moves this many points at once: one shape, so one compiled program.
+_SEARCH_BLOCK = 256
 
 
 def exact_summation_unit(total: float) -> float:
@@ -45,6 +47,11 @@ class Lattice(Store):
         # On the host, a piece of the cube is a matrix: high digits down, low digits across.
         self._low_digits = min((q + 1) // 2, digits_within(levels, 2**8))
         self._piece = levels ** min(q, digits_within(levels, 2**16))
+
+    @property
+    def lattice(self) -> "Lattice":
+        """The lattice that numbers the points, which is this store."""
+        return self
 
     @cached_property
     def extent(self) -> int:
@@ -166,6 +173,48 @@ class Lattice(Store):
         devices = devices or local_devices_of(find_devices(None))
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
         return stream_scan(layout, quadratic, self.constraints, count, devices, report)
+
+    def local_maxima(
+        self,
+        quadratic: Quadratic,
+        count: int,
+        tries: int,
+        random: np.random.Generator,
+        *,
+        tilt_scale: float = 0.0,
+        near: Float[np.ndarray, "m q"] | None = None,
+    ) -> Float[np.ndarray, "count q"]:
+        """Points where a quadratic is large, found by local search from random starts.
+
+        It serves a binary cube with constraints. Unlike `scan`, it may miss the maximum.
+
+        Args:
+            quadratic: The function to maximise.
+            count: The number of starts, and so of points returned. Points may repeat.
+            tries: The number of moves that each point tries.
+            random: The source of the starts and of the moves.
+            tilt_scale: How strongly each start favours light or heavy objects, and few or many.
+            near: Allowed points. If given, only an eighth of the starts are scattered over the
+                cube, and the rest are drawn from these.
+        """
+        from .local_search import local_search_on_cube
+
+        scattered = count if near is None else count // 8
+        starts = random_feasible_points(
+            self.constraints, self.spanning_points, scattered, random, tilt_scale
+        )
+        if near is not None:
+            starts = np.vstack([starts, random.choice(near, count - scattered)])
+        matrix = np.asarray(quadratic.matrix)
+        slope = -2 * quadratic.matrix @ quadratic.centre
+        ends = []
+        for first in range(0, count, _SEARCH_BLOCK):
+            block = starts[first : first + _SEARCH_BLOCK]
+            slopes = np.tile(slope, (len(block), 1))
+            ends.append(
+                local_search_on_cube(matrix, slopes, self.constraints, block, tries, random)
+            )
+        return np.vstack(ends)
 
     @cached_property
     def spanning_ids(self) -> np.ndarray:

@@ -25,7 +25,12 @@ def test_imports_point_one_way():
     assert {path.parts[0] for path in SOURCES} == set(LAYERS)
     for path, node in nodes(ast.ImportFrom):
         assert not (node.module or "").startswith("sls_jax"), path
-        if node.level == len(path.parts):
+        # A design knows the space that it was made on, and imports that for its type alone.
+        if (path.as_posix(), node.module) == ("designs/design.py", "spaces.interface"):
+            (guard,) = (x for x in SOURCES[path].body if isinstance(x, ast.If))
+            assert ast.unparse(guard.test) == "TYPE_CHECKING"
+            assert node in guard.body
+        elif node.level == len(path.parts):
             for name in [node.module] if node.module else [each.name for each in node.names]:
                 assert LAYERS.index(name.split(".")[0]) < LAYERS.index(path.parts[0]), (path, name)
 

@@ -17,6 +17,7 @@ from ..kernels.orbits import log_class_sizes, reciprocal_class_sizes
 
 if TYPE_CHECKING:
     from ..kernels.cube.lattice import Lattice
+    from ..spaces.interface import Space
     from .orbits import OrbitDesign
 
 # Masses of one class that agree this closely differ by accumulated rounding alone.
@@ -40,7 +41,7 @@ class Labels(NamedTuple):
     names: Sequence[str] | None = None
     settings: np.ndarray | None = None
     factor_names: Sequence[str] | None = None
-    space: object = None
+    space: "Space | None" = None
     # For each factor with text levels, those levels. Its setting is a place among them.
     levels: Mapping[str, Sequence[str]] | None = None
     log: RunLog | None = None
@@ -126,6 +127,11 @@ class Design:
     def on_orbits(self) -> "OrbitDesign | None":
         """The design as totals on orbits, or None if it is held point by point."""
         return None
+
+    def with_column_order(self, order: list[int], labels: Labels) -> "Design":
+        """The support of this design with its columns in this order, under these labels."""
+        points, weights = self.support()
+        return Design(points[:, order], weights).with_labels(labels)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The arrays that a checkpoint stores for this design."""

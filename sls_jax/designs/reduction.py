@@ -52,8 +52,8 @@ def reduce_support(design: DesignLike) -> Design:
     with one_blas_thread():
         if symmetric:
             design = _from_orbits(design)
-        elif isinstance(design, OrbitDesign) and design.length > MAX_LISTED_POINTS:
-            design = _from_draws(design)
+        elif design.on_orbits is not None and design.length > MAX_LISTED_POINTS:
+            design = _from_draws(design.on_orbits)
         used = np.flatnonzero(design.weights)
         rows_at = _whitened_rows(design, used)
         kept, weights = _recombine(rows_at, used, design.weights[used])

@@ -44,6 +44,8 @@ class RowMatcher:
 
 
 class Candidates(Space):
+    reports_points = True
+
     def __init__(self, points: np.ndarray, names: Sequence[str] | None) -> None:
         self._points = read_only(points)
         names = None if names is None else checks.checked_column_names(names, points.shape[1])

@@ -11,17 +11,18 @@ from ..base.double_double import DoubleDouble
 from ..criteria.basis import Basis
 from ..designs.cube import DenseCubeDesign, SymmetricCubeDesign
 from ..designs.design import Design
-from ..designs.orbits import OrbitDesign
 from ..kernels.cube.constraints import Constraints
 from ..kernels.cube.digits import digits_within
 from ..kernels.cube.lattice import MAX_SCANNED_POINTS, Lattice
 from ..kernels.masses import Masses
-from .interface import Record, Space, labels_of
-from .orbits import MAX_Q, WeightClasses, orbit_space_of, relative_orbit_sizes
+from .interface import PlotAxis, Record, Space, labels_of
+from .orbits import MAX_Q, WeightClasses, orbit_space_of
 
 MAX_CONSTRAINED_Q = 1024
 # A and b, which allow x when A @ x <= b.
 LinearConstraints: TypeAlias = tuple[ArrayLike, ArrayLike]
+# The label of the axis along which a plot puts the points of a cube.
+OBJECT_COUNT_LABEL = "number of objects in the run"
 
 
 class Cube(Space):
@@ -92,6 +93,16 @@ class Cube(Space):
             return WeightClasses(self.q, self.basis.names)
         return self
 
+    def with_limits(self, limits: Sequence[float]) -> Space | None:
+        """The same cube with other limits on its loads, or None unless it has as many."""
+        if not self.store.constrained or len(limits) != len(self.limits):
+            return None
+        return binary(self.q, (self.store.constraints.matrix, limits), names=self.basis.names)
+
+    def plot_axis(self, ids: np.ndarray) -> PlotAxis:
+        """The number of objects in each of these points."""
+        return PlotAxis(np.count_nonzero(self.store.rows(ids), axis=1), OBJECT_COUNT_LABEL)
+
     def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
         """The design that keeps these masses, and lists its points only on request."""
         if masses.blocks or masses.shared:
@@ -141,14 +152,12 @@ class Cube(Space):
     def _uniform_sums(self) -> DoubleDouble:
         if self.is_scannable or not self.store.constrained:
             return self.store.uniform_sums()
-        if (counts := orbit_space_of(self)) is None:
+        if (orbits := orbit_space_of(self)) is None:
             raise ValueError(
                 f'"I" averages over the allowed points, and those of {self.q} unequal objects '
                 'cannot be counted: use "A", "D" or linear(K).'
             )
-        return OrbitDesign(
-            counts.groups, counts.store.counts, relative_orbit_sizes(counts.store)
-        ).sums
+        return orbits.uniform_design().sums
 
     def _require_full_rank(self) -> None:
         spanning = self.store.spanning_points

@@ -17,7 +17,8 @@ from ..criteria.interface import Criterion, Objective
 from ..criteria.moments import Moments, PriorMoments
 from ..designs.augmentation import augmentation_of
 from ..designs.design import Design, Labels
-from ..designs.orbits import OrbitDesign, SymmetricDesign
+from ..designs.orbits import SymmetricDesign
+from ..formulas.formula import Formula
 from ..kernels.interface import Store
 from ..kernels.masses import Masses
 from ..kernels.orbits import WeightClassStore
@@ -26,6 +27,13 @@ from ..kernels.orbits import WeightClassStore
 Record: TypeAlias = dict[str, Any]
 # Whatever a caller was given as runs.
 Runs = TypeVar("Runs")
+
+
+class PlotAxis(NamedTuple):
+    """Where some points of a space lie along the horizontal axis of a plot, and its label."""
+
+    positions: np.ndarray
+    label: str
 
 
 class Space(ABC):
@@ -40,6 +48,9 @@ class Space(ABC):
     settings: np.ndarray | None = None
     factor_names: Sequence[str] | None = None
     levels: Mapping[str, Sequence[str]] | None = None
+    # For a model that was written as text, its formula and the guess of its parameters.
+    formula: Formula | None = None
+    theta: np.ndarray | None = None
     # Whether some factor is an interval, so that its points are only a grid.
     is_continuous = False
     # The relative change in phi that rounding makes as a setting moves.
@@ -53,6 +64,8 @@ class Space(ABC):
     is_symmetric = False
     # Whether its store has all of its points, or at least numbers them.
     is_listed = True
+    # Whether a report prints the points of a design. On a cube, a summary says more.
+    reports_points = False
 
     @property
     def q(self) -> int:
@@ -75,6 +88,11 @@ class Space(ABC):
 
     @property
     def listed_space(self) -> "Space":
+        return self
+
+    @property
+    def unreduced_space(self) -> "Space":
+        """The space with a mass for each point, of which this one may hold only the orbits."""
         return self
 
     @property
@@ -113,6 +131,33 @@ class Space(ABC):
         """The design of a table of runs, if this space can read one; anything else unchanged."""
         return design
 
+    def with_theta(self, theta: Mapping[str, float]) -> "Space":
+        """The same model with another guess of some parameters. It needs a `formula`."""
+        raise ValueError(f"{self} has no formula, and so no parameters to guess.")
+
+    def with_limits(self, limits: Sequence[float]) -> "Space | None":
+        """The same space with other limits on its loads, or None unless it has as many."""
+        return None
+
+    def design_at(self, table: Float[np.ndarray, "n factors"], weights: np.ndarray) -> Design:
+        """The design with these weights at these codes of the factors. It needs a `formula`."""
+        raise ValueError(f"{self} has no formula, and so no factors to set.")
+
+    def design_at_settings_of(self, design: Design) -> Design | None:
+        """The design's settings with this space's points there, or None if it has no settings."""
+        return None
+
+    def remember_gradients(self, design: Design) -> None:  # noqa: B027
+        """Tell a regression that was read from a file its gradients at this design's settings."""
+
+    def plot_axis(self, ids: np.ndarray) -> PlotAxis:
+        """Where a plot puts the points with these ids, if it does not go by their settings."""
+        return PlotAxis(ids + 1, "candidate")
+
+    def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """The settings at which a plot draws psi, and their rows."""
+        return self.settings, self.store.all_rows
+
     def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
         """The design with a mass for every point. `sums` are those of the masses, if known."""
         extent = self.store.extent
@@ -145,12 +190,9 @@ class Space(ABC):
     def align_design(self, design: Design) -> Design:
         """Runs that need not lie in the space, with their columns in its order."""
         order = matching_column_order(design, self)
-        if order == sorted(order) or isinstance(design, SymmetricDesign):
+        if order == sorted(order):
             return design
-        if isinstance(design, OrbitDesign):
-            return OrbitDesign(design.groups[order], design.counts, design.totals, labels_of(self))
-        points, weights = design.support()
-        return Design(points[:, order], weights).with_labels(labels_of(self))
+        return design.with_column_order(order, labels_of(self))
 
     def rounding_noise_for(self, criterion: Criterion) -> float:
         """The relative error in phi below which no search of this space can judge a design."""

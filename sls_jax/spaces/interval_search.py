@@ -16,11 +16,11 @@ from ..formulas.grids import cartesian_product
 from ..kernels.interface import MatrixStore, Scan, ScanProgress
 from ..kernels.interval_ascent import IntervalBox, RowDerivatives, ascend_to_local_maxima
 from .gradients.limits import oblique_direction
-from .interface import Record, Space, labels_of, objective_of
+from .interface import Space, labels_of, objective_of
 from .intervals.lines import FactorLines, cancellation_guard_for, gradients_or_nan
 from .intervals.resolution import draw_settings, resolved_axis
 from .model import Model, common_axes
-from .stacked_models import StackedRows
+from .stacked_models import JointSpace, StackedRows
 
 _EVEN_POINTS = 129
 _ROWS_AT_ONCE = 2**15
@@ -329,16 +329,17 @@ class AdaptiveCandidates(MatrixStore):
         return RowDerivatives.of(rows, slopes, bends, self.region.high - self.region.low)
 
 
-class IntervalSearchSpace(Space):
+class IntervalSearchSpace(JointSpace):
     """The space in which models on intervals are searched. Designs belong to the first model."""
 
+    _first: Model
     store: AdaptiveCandidates
     is_continuous = True
 
     def __init__(self, models: Sequence[Model]) -> None:
-        self._models, self._first, self.store = models, models[0], AdaptiveCandidates(models)
-        self.basis, self.factor_names = self._first.basis, self._first.factor_names
-        self.levels, self.noise = self._first.levels, self.store.noise
+        super().__init__(models)
+        self.store = AdaptiveCandidates(models)
+        self.noise = self.store.noise
         self.row_rounding_error = max(model.row_rounding_error for model in models)
         self.unresolved_reason = next(
             filter(None, (model.unresolved_reason for model in models)), None
@@ -375,23 +376,11 @@ class IntervalSearchSpace(Space):
             [self.store.table[:0], *(x.reshape(-1, width) for x in tables if x is not None)]
         )
 
-    def validate_design(self, design: Design) -> Design:
-        return self._first.validate_design(design)
-
     def align_design(self, design: Design) -> Design:
         return self._first.align_design(design)
 
     def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
         return self._first.sums(designs)
-
-    def record(self, most: int) -> Record:
-        return self._first.record(most)
-
-    def identity(self) -> list[object]:
-        return [part for model in self._models for part in model.identity()]
-
-    def definition(self) -> list[object]:
-        return [part for model in self._models for part in model.definition()]
 
 
 def search_space_of(*spaces: Space) -> Space:

@@ -42,6 +42,9 @@ class Model(Regression):
     Searches and means go by the `axes`, which resolve the model however narrow its features are.
     """
 
+    formula: Formula
+    theta: np.ndarray
+
     def __init__(self, formula: Formula, theta: np.ndarray, runs: np.ndarray | None = None) -> None:
         self.formula = formula
         self.theta = theta
@@ -143,6 +146,19 @@ class Model(Regression):
         return self.design_at(
             encode_settings(self.formula.factors, columns)[used], design.weights[used]
         )
+
+    def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """The settings at which a plot draws psi, and their rows. A steep interval gets more."""
+        if not self.is_continuous or len(self.formula.interval_columns) > 2:
+            return super().plot_grid()
+        values = [np.unique(column) for column in self.table.T]
+        for column in self.formula.curved_interval_columns:
+            axis = self.axes[column]
+            if not axis.is_resolved_by(values[column]):
+                along_curve = axis.grid_by_arc_length(len(values[column]))
+                values[column] = np.union1d(values[column], along_curve)
+        table = grids.cartesian_product(values)
+        return self.as_settings(table), self.basis.rows(self.gradients(table)).high
 
     def record(self, most: int) -> Record:
         factors = [

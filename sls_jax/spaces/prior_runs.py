@@ -23,9 +23,8 @@ from ..designs.run_log import (
     set_aside_skipped_runs,
     typed_value_of,
 )
-from ..formulas.factors import columns_of, encode_settings, is_missing_value, is_table
+from ..formulas.factors import Factor, columns_of, encode_settings, is_missing_value, is_table
 from .interface import Origin, Space, labels_of
-from .model import Model
 
 PriorRunsLike: TypeAlias = DesignLike | ArrayLike | None
 
@@ -65,11 +64,13 @@ def checked_prior_runs(space: Space, done: PriorRunsLike) -> Design | None:
         raise ValueError("done takes runs, and not the name of a file: give load(path).")
     done = getattr(done, "every_run", done)
     was_not_made = None
-    if isinstance(done, Design) and done.labels.skipped_runs is not None:
-        done, was_not_made = restore_skipped_runs(done)
     former: RunLog = {}
-    if isinstance(space, Model) and isinstance(done, Design):
+    source = None
+    if isinstance(done, Design):
+        if done.labels.skipped_runs is not None:
+            done, was_not_made = restore_skipped_runs(done)
         done, former = _with_factors_of(space, done)
+        source = done.labels
     given = _design(space, done)
     counts = given.run_counts
     if counts is None:
@@ -86,7 +87,7 @@ def checked_prior_runs(space: Space, done: PriorRunsLike) -> Design | None:
     log = {**log, **former}
     rows = np.arange(len(counts)).repeat(counts)
     places = rows if design.length == len(counts) else np.cumsum(counts > 0)[rows] - 1
-    source = done.labels if isinstance(done, Design) else given.labels
+    source = source or given.labels
     own_labels = labels_of(space, None if design.settings is None else design.settings[places])
     own_labels = own_labels._replace(
         names=space.basis.names or design.labels.names,
@@ -111,15 +112,17 @@ def checked_prior_runs(space: Space, done: PriorRunsLike) -> Design | None:
     return set_aside_skipped_runs(runs, is_not_made[rows])
 
 
-def _with_factors_of(model: Model, runs: Design) -> tuple[Design, RunLog]:
+def _with_factors_of(model: Space, runs: Design) -> tuple[Design, RunLog]:
     """The runs of another model under this one, and the columns of the factors that it lacks.
 
     A factor that is new to the model may have been written down beside the runs.
     """
+    if model.formula is None:
+        return runs, {}
     if runs.settings is None or not runs.labels.factor_names or runs.run_counts is None:
         return runs, {}
     settings = runs.labels.columns()
-    _require_earlier_levels(model, settings)
+    _require_earlier_levels(model.formula.factors, settings)
     log = dict(runs.labels.log or {})
     factors = model.factor_names or ()
     former = {name: column for name, column in settings.items() if name not in factors}
@@ -141,8 +144,8 @@ def _with_factors_of(model: Model, runs: Design) -> tuple[Design, RunLog]:
     return design.with_labels(own), former
 
 
-def _require_earlier_levels(model: Model, settings: RunLog) -> None:
-    for factor in model.formula.factors:
+def _require_earlier_levels(factors: Sequence[Factor], settings: RunLog) -> None:
+    for factor in factors:
         if factor.is_text and factor.name in settings:
             try:
                 factor.encode(settings[factor.name])
@@ -197,7 +200,7 @@ def _log(space: Space, done: PriorRunsLike, given: Design) -> RunLog:
 
 def _with_response(space: Space, log: RunLog) -> tuple[RunLog, str | None]:
     """The log with its responses under "response", and their own heading if that was another."""
-    stated = space.formula.text.response if isinstance(space, Model) else None
+    stated = None if space.formula is None else space.formula.text.response
     measure = find_response_heading(log, stated)
     if stated and find_heading(log, stated) not in (None, measure):
         warnings.warn(
@@ -256,8 +259,8 @@ def _design(space: Space, done: PriorRunsLike) -> Design:
     """A plain array has a run in each row. For a regression, that is its settings."""
     if isinstance(done, list) and len(done) == 1 and hasattr(done[0], "design"):
         done = done[0]  # As `load` gives a saved solution.
-    if isinstance(space, Model) and is_table(done):
-        return space.design_from_table(done)
+    if space.formula is not None and is_table(done):
+        return checked_design(space.read_runs(done), "done")
     if is_table(done):  # It may also hold responses and remarks.
         columns, own = columns_of(done, "done"), space.factor_names or space.names
         if set(own) <= set(columns):

@@ -90,7 +90,8 @@ class Regression(Candidates):
 
     def remember_gradients(self, design: Design) -> None:
         """For a model from a file: this design has its gradients at further settings."""
-        self._learnt = design
+        if design.settings is not None:
+            self._learnt = design
 
     def _learnt_at(self, settings: np.ndarray) -> np.ndarray:
         known = self.design(np.zeros(1, int), np.ones(1)) if self._learnt is None else self._learnt

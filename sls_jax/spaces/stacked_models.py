@@ -38,17 +38,43 @@ class StackedRows(MatrixStore):
         return rows_by_scenario(rows, len(self._stores), self._stores[0].dimension)
 
 
-class StackedModels(Space):
-    """Its designs have the first model's gradients. A kernel needs the rows `as_one` model."""
+class JointSpace(Space):
+    """Several models on the same factors as one space, whose designs belong to the first model.
+
+    A subclass gives it a store, in which the rows of all the models lie side by side.
+    """
+
+    def __init__(self, models: Sequence[Space]) -> None:
+        self._models = models
+        self._first = models[0]
+        self.basis = self._first.basis
+        self.factor_names = self._first.factor_names
+        self.levels = self._first.levels
+
+    def validate_design(self, design: Design) -> Design:
+        """The design as the first model sees it, or an error if it leaves that model's space."""
+        return self._first.validate_design(design)
+
+    def record(self, most: int) -> Record:
+        """The first model, for a file."""
+        return self._first.record(most)
+
+    def identity(self) -> list[object]:
+        """The identities of all the models, one after another."""
+        return [part for model in self._models for part in model.identity()]
+
+    def definition(self) -> list[object]:
+        """The definitions of all the models, one after another."""
+        return [part for model in self._models for part in model.definition()]
+
+
+class StackedModels(JointSpace):
+    """Several models on one list of settings. A kernel needs their rows `as_one` model's."""
 
     def __init__(self, models: Sequence[Space], as_one: bool) -> None:
-        self._models, first = models, models[0]
-        self.basis, self.settings, self.factor_names = (
-            first.basis,
-            first.settings,
-            first.factor_names,
-        )
-        self.levels = first.levels
+        super().__init__(models)
+        first = self._first
+        self.settings = first.settings
         width = len(models) * first.q
         needed = 8 * width * (3 * first.size + 24 * width * as_one)
         require_memory(needed, f"{len(models):,} models", 'Use fewer, or method="auto".')
@@ -57,25 +83,15 @@ class StackedModels(Space):
             self.store = MatrixStore(self.store.all_rows)
 
     def __repr__(self) -> str:
-        return f"{len(self._models):,} models like {self._models[0]}"
+        return f"{len(self._models):,} models like {self._first}"
 
     def points_at(self, ids: np.ndarray) -> np.ndarray:
-        return self._models[0].points_at(ids)
-
-    def validate_design(self, design: Design) -> Design:
-        return self._models[0].validate_design(design)
+        """The first model's gradients at these settings."""
+        return self._first.points_at(ids)
 
     def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
-        return self._models[0].design(ids, weights)
-
-    def record(self, most: int) -> Record:
-        return self._models[0].record(most)
-
-    def identity(self) -> list[object]:
-        return [part for model in self._models for part in model.identity()]
-
-    def definition(self) -> list[object]:
-        return [part for model in self._models for part in model.definition()]
+        """The first model's design with these weights at these settings."""
+        return self._first.design(ids, weights)
 
 
 def checked_models(space: object, listed: bool = True) -> list[Space]:

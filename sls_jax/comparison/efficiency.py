@@ -10,15 +10,10 @@ from ..base.algebra import one_blas_thread
 from ..certificates.evaluation import criterion_values
 from ..criteria.named import CriterionLike, checked_criterion
 from ..criteria.variance import PredictionCriterion
-from ..designs.cube import DenseCubeDesign
 from ..designs.design import Design, DesignLike, Labels, checked_design
-from ..designs.orbits import SymmetricDesign, on_orbits
-from ..formulas.factors import is_table
 from ..spaces.candidates import Candidates, RowMatcher
 from ..spaces.cube import Cube
 from ..spaces.interface import Space, matching_column_order
-from ..spaces.model import Model
-from ..spaces.regression import Regression
 from .optimum import best_values
 
 
@@ -38,13 +33,11 @@ def efficiency(
     ts, criterion = checks.checked_t_grid(t), checked_criterion(criterion)
     criterion.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
     with one_blas_thread():
-        if isinstance(reference, Model) and is_table(design):
-            design = reference.design_from_table(design)
         if isinstance(reference, Space):
-            space, design = (
-                reference.listed_space,
-                reference.listed_space.validate_design(checked_design(design, "design")),
-            )
+            design = reference.read_runs(design)
+            space = reference.listed_space
+            design = space.validate_design(checked_design(design, "design"))
+            is_against_search = space.is_continuous
             values = criterion_values(space, criterion, design, ts)
             best = best_values(space, ts, criterion)
         else:
@@ -53,10 +46,11 @@ def efficiency(
             pair = checked_design(design, "design"), checked_design(reference, "reference")
             space, *designs = _common_space(*pair)
             values, best = (criterion_values(space, criterion, each, ts) for each in designs)
+            is_against_search = False
     if np.isinf(best).any():
         raise ValueError("reference is singular, so no efficiency can be measured against it.")
     ratios = criterion.efficiency(values, best, space.q)
-    if space.is_continuous and isinstance(reference, Space) and ratios.max() > 1 + 1e-9:
+    if is_against_search and ratios.max() > 1 + 1e-9:
         warnings.warn(
             "this design is better than the best that a search of the region found, so the "
             "efficiency is only against that one. Narrow the intervals, or give grids.",
@@ -67,20 +61,22 @@ def efficiency(
 
 def _common_space(design: Design, reference: Design) -> tuple[Space, Design, Design]:
     """A space in which both can be read, and both as the reference's model sees them."""
-    if design.settings is not None and isinstance(model := reference.labels.space, Regression):
-        return model, model.design_at_settings_of(design), reference
+    model = reference.labels.space
+    if design.settings is not None and model is not None:
+        under_model = model.design_at_settings_of(design)
+        if under_model is not None:
+            return model, under_model, reference
     if design.settings is not None and reference.settings is not None:
         design = _at_known_settings(design, reference)
     q, names = reference.q, reference.labels.names
     cube = Cube(q, 2, None, names)
     order = matching_column_order(design, cube)
-    if order != sorted(order) and not isinstance(design, SymmetricDesign):
-        design = (
-            cube.validate_design(design)
-            if on_orbits(design)
-            else Design(design.points[:, order], design.weights)
-        )
-    if any(on_orbits(each) or isinstance(each, DenseCubeDesign) for each in (design, reference)):
+    if order != sorted(order):
+        if design.on_orbits:
+            design = cube.validate_design(design)
+        else:
+            design = Design(design.points[:, order], design.weights)
+    if any(each.on_orbits or each.lattice for each in (design, reference)):
         return cube, design, reference
     both = np.vstack([design.support()[0], reference.support()[0]])
     try:

@@ -12,7 +12,6 @@ from ..base import atomic, checks
 from ..designs.design import Design
 from ..solvers.solutions import RobustSolution, Solution, Sweep
 from ..spaces.interface import Origin, Record, Space
-from ..spaces.model import Model
 from .records import results
 from .records.designs import UNKNOWN_PROBLEM_RECORD, read_design, read_problem
 from .records.fits import fit_record_from_table, read_fit
@@ -75,11 +74,9 @@ def load(
         raise ValueError(f"worksheet must be the name of a worksheet, not {worksheet!r}.")
     notes: list[str] = []
     with _opened(path, encoding, decimal, notes, None, worksheet) as content:
-        if _is_fit(content):
-            return read_fit(
-                fit_record_from_table(content) if isinstance(content, Table) else content["fit"]
-            )
-        entries = _entries(content, None)
+        if content.is_fit():
+            return read_fit(content.fit_record())
+        entries = content.saved_designs(None)
     for note in notes:
         if isinstance(note, delimited.WarningNote):
             warnings.warn(note.replace("--worksheet", "worksheet="), UserWarning, stacklevel=2)
@@ -97,13 +94,51 @@ def load_saved_designs(
     worksheet: str | None = None,
 ) -> list[SavedDesign]:
     """A table that is not one of ours is read as runs of the `space`, if there is one."""
-    wanted = space.factor_names if isinstance(space, Model) else None
+    wanted = None if space is None or space.formula is None else space.factor_names
     with _opened(path, encoding, decimal, notes, wanted, worksheet) as content:
-        if _is_fit(content):
+        if content.is_fit():
             raise ValueError(
                 f"{delimited.source_name(path)} holds a fit: give a design or a run sheet."
             )
-        return _entries(content, space)
+        return content.saved_designs(space)
+
+
+class _OpenedTable(NamedTuple):
+    """A file that is a plain table, of runs or of a fit's estimates."""
+
+    table: Table
+
+    def is_fit(self) -> bool:
+        """Whether the file holds a fit."""
+        tags = self.table.tags()
+        return tags is not None and tags.format_name == FIT_FORMAT
+
+    def fit_record(self) -> Record:
+        """The record of the fit that the file holds."""
+        return fit_record_from_table(self.table)
+
+    def saved_designs(self, space: Space | None) -> list[SavedDesign]:
+        """The one design of the table, read as runs of the `space` unless it knows its own."""
+        return [_entry_from_table(self.table, space)]
+
+
+class _OpenedDocument(NamedTuple):
+    """A file of records: JSON, or CSV in long form."""
+
+    document: Record
+
+    def is_fit(self) -> bool:
+        """Whether the file holds a fit."""
+        return "fit" in self.document
+
+    def fit_record(self) -> Record:
+        """The record of the fit that the file holds."""
+        record: Record = self.document["fit"]
+        return record
+
+    def saved_designs(self, space: Space | None) -> list[SavedDesign]:
+        """The designs of the document, which needs no `space` to be read."""
+        return _entries_from_document(self.document)
 
 
 @contextmanager
@@ -114,14 +149,14 @@ def _opened(
     notes: list[str],
     wanted: Sequence[str] | None,
     worksheet: str | None,
-) -> Iterator[Table | Record]:
+) -> Iterator[_OpenedTable | _OpenedDocument]:
     """A table of runs or of estimates, or else a document. Errors in reading it name the file."""
     content, path = delimited.read_bytes(path), delimited.source_name(path)
     is_json = content[:64].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()[:1] == b"{"
     table = None if is_json else parse_table(content, path, encoding, decimal, wanted, worksheet)
     try:
         if table is not None and not is_long_form(table):
-            yield table
+            yield _OpenedTable(table)
             return
         try:
             found = (
@@ -134,7 +169,7 @@ def _opened(
                     f"it has format version {found['format_version']}, and this release reads up "
                     f"to version {FILE_FORMAT_VERSION}. Upgrade sls-jax."
                 )
-            yield found
+            yield _OpenedDocument(found)
         except ValueError as error:
             raise ValueError(f"cannot load {path}: {error}") from None
     except (KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
@@ -144,15 +179,8 @@ def _opened(
         notes += table.notes if table else []
 
 
-def _is_fit(content: Table | Record) -> bool:
-    if not isinstance(content, Table):
-        return "fit" in content
-    return (tags := content.tags()) is not None and tags.format_name == FIT_FORMAT
-
-
-def _entries(content: Table | Record, space: Space | None) -> list[SavedDesign]:
-    if isinstance(content, Table):
-        return [_entry_from_table(content, space)]
+def _entries_from_document(content: Record) -> list[SavedDesign]:
+    """The designs of a document: its results, or its one robust result, plan or design."""
     origins = [read_problem(record) for record in content.get("problems", [{}])]
 
     def origin(record: Record) -> Origin:
@@ -177,9 +205,12 @@ def _entry_from_table(table: Table, space: Space | None) -> SavedDesign:
     tags = table.tags()
     problem = (tags.problem or UNKNOWN_PROBLEM_RECORD) if tags and tags.metadata else {}
     origin, heading = read_problem(problem), tags.metadata[0] if tags and tags.metadata else {}
-    if heading.get("is_model") or (isinstance(space, Model) and not heading):
-        model = origin.space if isinstance(origin.space, Model) else space
-        if not isinstance(model, Model):
+    is_given_model = space is not None and space.formula is not None
+    if heading.get("is_model") or (is_given_model and not heading):
+        model = origin.space
+        if model is None or model.formula is None:
+            model = space if is_given_model else None
+        if model is None:
             raise ValueError(f"{table.source} has lost the rows that held its model: give --model.")
         design = read_model_design(table, model)
     else:

@@ -5,18 +5,19 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 from ..base import atomic
 from ..base.extras import import_optional
 from ..designs.design import Design
-from ..designs.orbits import on_orbits
 from ..plans.result import Plan
 from ..solvers.solutions import RobustSolution, Solution
-from ..spaces.interface import Origin, Record, Space
+from ..spaces.interface import Origin, Record
 from . import seals
 from .records import results
 from .records.designs import design_record, problem_record
@@ -45,39 +46,82 @@ def save(path: atomic.PathLike, result: Savable) -> None:
     >>> load("best.json")[0].converged
     True
     """
-    note = write_output(
-        path, result_bytes(result, check_destination(path, isinstance(result, Plan)))
-    )
+    writer = _writer_of(result)
+    ending = check_destination(path, writer.is_table)
+    note = write_output(path, writer.to_bytes(ending))
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
 
 
 def result_bytes(result: Savable, ending: str, labels: Sequence[str] | None = None) -> bytes:
-    """`labels` are the row names of a plan's candidates."""
+    """The content of a file with this ending. `labels` are the row names of a plan's candidates."""
+    return _writer_of(result, labels).to_bytes(ending)
+
+
+class _Writer(NamedTuple):
+    """How one result is saved.
+
+    Attributes:
+        to_bytes: Gives the content of the file, from the ending of its name.
+        is_table: Whether the result is a table that a workbook may hold.
+    """
+
+    to_bytes: Callable[[str], bytes]
+    is_table: bool = False
+
+
+def _writer_of(result: Savable, labels: Sequence[str] | None = None) -> _Writer:
+    """Choose the writer for whatever a user asks to save."""
     if isinstance(result, Plan):
-        if ending != ".json":
-            return table_bytes(ending, writing.sheet_rows(result, labels))
-        return json_bytes(
-            results.versioned_document(
-                plan=plan_record(result), problems=[plan_problem_record(result)]
-            )
-        )
-    content: Record
+        return _Writer(partial(_plan_bytes, result, labels), is_table=True)
     if isinstance(result, Design):
-        content = {"design": design_record(result)}
-        designs, entries = [result], [content]
-        home = result.labels.space
-        content["problems"] = [problem_record(Origin(home if isinstance(home, Space) else None))]
-    elif isinstance(result, RobustSolution):
-        content = robust_solution_record(result)
-        designs, entries = [result.design], [content["compromise"] | {"design": content["design"]}]
-    else:
-        solutions = _checked_solutions(result)
-        content = results.results_record(solutions)
-        designs, entries = [solution.design for solution in solutions], content["results"]
+        return _Writer(partial(_design_bytes, result))
+    if isinstance(result, RobustSolution):
+        return _Writer(partial(_robust_solution_bytes, result))
+    return _Writer(partial(_solutions_bytes, result))
+
+
+def _plan_bytes(plan: Plan, labels: Sequence[str] | None, ending: str) -> bytes:
+    if ending != ".json":
+        return table_bytes(ending, writing.sheet_rows(plan, labels))
+    return json_bytes(
+        results.versioned_document(plan=plan_record(plan), problems=[plan_problem_record(plan)])
+    )
+
+
+def _design_bytes(design: Design, ending: str) -> bytes:
+    content: Record = {"design": design_record(design)}
+    content["problems"] = [problem_record(Origin(design.labels.space))]
+    return _document_bytes(content, [design], [content], ending)
+
+
+def _robust_solution_bytes(solution: RobustSolution, ending: str) -> bytes:
+    content = robust_solution_record(solution)
+    entry = content["compromise"] | {"design": content["design"]}
+    return _document_bytes(content, [solution.design], [entry], ending)
+
+
+def _solutions_bytes(result: Solution | Sequence[Solution], ending: str) -> bytes:
+    solutions = _checked_solutions(result)
+    content = results.results_record(solutions)
+    designs = [solution.design for solution in solutions]
+    return _document_bytes(content, designs, content["results"], ending)
+
+
+def _document_bytes(
+    content: Record, designs: Sequence[Design], entries: list[Record], ending: str
+) -> bytes:
+    """A document as JSON, or as CSV in long form.
+
+    Args:
+        content: The whole document.
+        designs: The designs that it holds.
+        entries: For each design, the record that holds it under the key "design".
+        ending: ".json" or ".csv".
+    """
     if ending == ".json":
         return json_bytes(results.versioned_document(**content))
-    even = [k for k, design in enumerate(designs) if on_orbits(design)]
+    even = [k for k, design in enumerate(designs) if design.on_orbits]
     if (
         len(even) <= _MOST_ROWS
         and all(designs[k].q <= 64 for k in even)

@@ -10,14 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..certificates.choice import needs_relaxation
 from ..criteria.interface import Criterion
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design
-from ..spaces.cube import Cube, binary
 from ..spaces.interface import Space, design_moments, objective_of
 from ..spaces.model import Model
-from ..spaces.orbits import WeightClasses
 from ..spaces.prior_runs import PriorRunsLike, augment_criterion, checked_prior_runs
 from ..spaces.stacked_models import checked_models
 from .factor_axes import AxesRegion, SettableRegion, coarse_axes, merge_near_settings
@@ -60,11 +57,12 @@ def search_for_runs(request: PlanRequest, optima: PlanReference) -> PlanRuns:
     starts = StartingPlans(
         region, request.runs, optima.design, optima.draw_from_optimum, taken, random
     )
-    if isinstance(first, Cube) and needs_relaxation(first):
+    lattice = first.store.lattice
+    if lattice is not None and first.needs_relaxation:
         from .large_cubes import annealed_starts
 
         plans = annealed_starts(
-            first.store, scenarios, request.runs, request.replicates, request.deadline, random
+            lattice, scenarios, request.runs, request.replicates, request.deadline, random
         )
         firsts = (starts.complete(points.astype(int)) for points in plans)
         # Single exchanges add to such a start only where runs are few, or scenarios several.
@@ -73,8 +71,9 @@ def search_for_runs(request: PlanRequest, optima: PlanReference) -> PlanRuns:
         search.optimise(starts, firsts)
     else:
         search.optimise(starts, starts.informed_plans())
-    if first.is_continuous and isinstance(region, AxesRegion):
-        return _on_settable_values(request, region, judge, ceiling, search.best_plans[:_FINALISTS])
+    if (fine := region.settable_region()) is not None:
+        finalists = [fine.level_indices_from(region, x) for x in search.best_plans[:_FINALISTS]]
+        return _on_settable_values(request, fine, judge, ceiling, finalists)
     return region.runs_at(random.permutation(search.best_plans[0]))
 
 
@@ -84,7 +83,7 @@ def rounded_singular_plans(request: PlanRequest, optima: PlanReference) -> Itera
     Such a plan estimates its target only at exact settings, which the search may not have.
     """
     first, optimum = request.models[0], optima.design
-    if not (isinstance(first, Model) and first.is_continuous and request.replicates and optimum):
+    if first.formula is None or not (first.is_continuous and request.replicates and optimum):
         return
     is_heavy = optimum.weights > 1e-4
     if not 0 < is_heavy.sum() < first.q:
@@ -100,22 +99,22 @@ def rounded_singular_plans(request: PlanRequest, optima: PlanReference) -> Itera
             is_fixed = np.isin(table[:, column], factor.codes)
             inside = rounded[:, column].clip(factor.codes.min(), factor.codes.max())
             rounded[:, column] = np.where(is_fixed, table[:, column], inside)
-        yield PlanRuns(first.gradients(rounded), first.as_settings(rounded))
+        runs = first.design_at(rounded, np.ones(len(rounded)))
+        yield PlanRuns(np.array(runs.points), runs.settings)
 
 
 def _on_settable_values(
     request: PlanRequest,
-    coarse: AxesRegion,
+    fine: SettableRegion,
     judge: PlanScorer,
     ceiling: float,
     plans: Sequence[LevelIndices],
 ) -> PlanRuns:
     """The best of these plans, once their runs have moved to the best values that can be set."""
     random = request.random
-    fine = SettableRegion(_as_models(request.models), coarse.axes)
     judge = judge._replace(coordinates=fine.coordinates)
     search = PlanSearch(fine, judge, None, ceiling, request.deadline, random)
-    search.polish(np.stack([fine.level_indices_from(coarse, plan) for plan in plans]))
+    search.polish(np.stack(plans))
     best = search.best_plans[0]
     if (taken := _taken(fine, request)) is None:
         return fine.runs_at(
@@ -146,14 +145,16 @@ def _scenarios(request: PlanRequest, optima: PlanReference) -> list[PlanScenario
 
 
 def _region(request: PlanRequest, optima: PlanReference, scenario: PlanScenario) -> Region:
-    first, made = request.models[0], request.prior_runs
+    """The region in which to search: a cube, the axes of a model's factors, or a list of points."""
+    first = request.models[0]
+    made = request.prior_runs
     least = 0 if request.replicates else request.runs + (made.length if made else 0)
-    if isinstance(first, Cube):
-        is_few = first.store.constrained and first.q <= 16 and first.size <= _FEW
+    if (lattice := first.store.lattice) is not None:
+        is_few = lattice.constrained and first.q <= 16 and first.size <= _FEW
         if not is_few:
-            return CubeRegion(first.store)
-    if isinstance(first, Model) and (first.is_continuous or not first.is_listed):
-        models = _as_models(request.models)
+            return CubeRegion(lattice)
+    if first.is_continuous or not first.is_listed:
+        models = [model for model in request.models if isinstance(model, Model)]
         return AxesRegion(models, coarse_axes(models, optima.design))
     if optima.design is None:
         return candidate_region(request.models, None, None, least, request.random)
@@ -172,10 +173,6 @@ def _taken(region: Region, request: PlanRequest) -> LevelIndices | None:
     ours, theirs = (x.points if made.settings is None else x.settings for x in (near, made))
     is_same = np.isclose(np.asarray(ours), np.asarray(theirs), 1e-9, 0).reshape(len(digits), -1)
     return np.unique(digits[is_same.all(1)], axis=0)
-
-
-def _as_models(spaces: Sequence[Space]) -> list[Model]:
-    return [space for space in spaces if isinstance(space, Model)]
 
 
 MAX_RUNS = 100_000
@@ -211,9 +208,7 @@ def plan(
     """
     limit = np.inf if time_limit is None else checks.positive_number(time_limit, "time_limit")
     deadline, ts = time.monotonic() + limit, checks.checked_t_grid(t)
-    models = [
-        binary(x.q) if isinstance(x, WeightClasses) else x for x in checked_models(space, False)
-    ]
+    models = [model.unreduced_space for model in checked_models(space, False)]
     first, rule = models[0], checked_criterion(criterion)
     count = checks.whole_number(len(models) * len(ts), "the scenarios", most=_MOST_SCENARIOS)
     if count > 1 and not rule.has_efficiency:
@@ -261,11 +256,11 @@ def plan(
 
 def _checked_runs(space: Space, runs: int, replicates: bool) -> int:
     runs = checks.whole_number(runs, "runs", most=MAX_RUNS)
-    if not needs_relaxation(space):
+    if not space.needs_relaxation:
         checks.whole_number(space.q, "for a plan, q", most=MAX_Q)
     if not isinstance(replicates, bool | np.bool_):
         raise ValueError(f"replicates must be True or False, not {replicates!r}.")
-    if not (replicates or needs_relaxation(space) or space.is_continuous) and runs > space.size:
+    if not (replicates or space.needs_relaxation or space.is_continuous) and runs > space.size:
         raise ValueError(
             f"{runs} runs without replicates need as many points, and {space} has {space.size}: "
             "allow replicates, or ask for fewer runs."

@@ -43,7 +43,10 @@ class AxesRegion(Region):
     """Each factor takes the values of its axis."""
 
     def __init__(self, models: Sequence[Model], axes: Sequence[np.ndarray]) -> None:
-        self._model, self.axes, sizes = models[0], axes, list(map(len, axes))
+        self._models = models
+        self._model = models[0]
+        self.axes = axes
+        sizes = list(map(len, axes))
         if math.prod(sizes) * len(models) * self._model.q <= _MOST_LISTED:
             digits, settings = (
                 cartesian_product([np.arange(n) for n in sizes]),
@@ -62,6 +65,10 @@ class AxesRegion(Region):
             np.array([model.basis.parameter_targets().high.T for model in models]),
             Partial(formula.gradients),
         )
+
+    def settable_region(self) -> "SettableRegion | None":
+        """The region with every value that a person can set, if some factor is an interval."""
+        return SettableRegion(self._models, self.axes) if self._model.is_continuous else None
 
     def runs_at(self, digits: LevelIndices) -> PlanRuns:
         table = np.column_stack([x[k] for x, k in zip(self.axes, digits.T, strict=True)])
@@ -172,7 +179,7 @@ class SettableRegion(AxesRegion):
             used.update(free[:count])
         return np.array(runs, int).reshape(-1, digits.shape[1])
 
-    def level_indices_from(self, coarse: AxesRegion, digits: LevelIndices) -> LevelIndices:
+    def level_indices_from(self, coarse: Region, digits: LevelIndices) -> LevelIndices:
         runs = coarse.runs_at(digits)
         return self.level_indices_of(
             Design(runs.points, np.ones(len(digits))).with_labels(Labels(None, runs.settings))

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +18,9 @@ from ..kernels.cube.constraints import Constraints, random_feasible_points
 from ..kernels.cube.lattice import Lattice
 from ..kernels.exchange import RunEncoding
 from ..spaces.interface import Space
+
+if TYPE_CHECKING:
+    from .factor_axes import SettableRegion
 
 LevelIndices: TypeAlias = Int[np.ndarray, "... runs factors"]
 FIRST_MODEL = np.zeros(1, int)
@@ -76,6 +79,10 @@ class Region(ABC):
             for weighings in weighing_designs(runs, q, random) if q == count else ():
                 yield np.asarray(np.where(weighings, high, low))
                 yield np.asarray(np.where(weighings, low, high))
+
+    def settable_region(self) -> "SettableRegion | None":
+        """The finer region in which a plan is finished, if this one is a grid on intervals."""
+        return None
 
     def contains(self, digits: LevelIndices) -> np.ndarray:
         return np.asarray(self.coordinates.rows(digits[None], FIRST_MODEL)[1][0])

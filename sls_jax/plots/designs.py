@@ -10,31 +10,25 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..certificates.choice import needs_relaxation
 from ..certificates.evaluation import criterion_values, simplest_space
 from ..comparison import efficiency as comparing
 from ..criteria.interface import Criterion
 from ..criteria.moments import Quadratic
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
-from ..designs.orbits import on_orbits
 from ..designs.paper_measures import thresholds
-from ..formulas.grids import cartesian_product
 from ..kernels.cube.constraints import random_feasible_points
-from ..kernels.cube.lattice import Lattice
 from ..solvers.api import solve
 from ..solvers.solutions import ConvergenceWarning, RobustSolution, Solution, format_t
-from ..spaces.candidates import Candidates
+from ..spaces.cube import OBJECT_COUNT_LABEL
 from ..spaces.interface import (
     Space,
     checked_space,
     design_moments,
     labels_of,
     objective_of,
-    require_scannable,
 )
-from ..spaces.model import Model
-from ..spaces.orbits import WeightClasses, orbit_space_of
+from ..spaces.orbits import orbit_space_of
 from ..spaces.prior_runs import augment_criterion, augmentation_of_result
 from .drawing import (
     ACCENT_COLOUR,
@@ -53,7 +47,6 @@ if TYPE_CHECKING:
 
 
 _MOST_POINTS, _MOST_CURVES = 20_000, 10
-_OBJECTS = "number of objects in the run"
 
 
 def psi(
@@ -75,8 +68,8 @@ def psi(
     criterion = checked_criterion(criterion)
     criterion = augment_criterion(space, criterion, own.done, own.share) if own else criterion
     space = simplest_space(space, criterion, design)
-    if not needs_relaxation(space):
-        require_scannable(space)
+    if not space.needs_relaxation:
+        space.require_scannable()
     with one_blas_thread():
         reading = objective_of(space, criterion).evaluate(
             design_moments(space, design), checks.checked_t(t)
@@ -85,7 +78,7 @@ def psi(
             raise ValueError("the design is singular, so it has no psi to plot.")
         axes, title = given_or_new_axes(ax), f"{criterion.name}-criterion, t = {t:g}"
         if space.settings is not None and design.settings is not None:
-            settings, rows = _drawn_settings(space)
+            settings, rows = space.plot_grid()
             both = rows, space.basis.rows(design.points).high
             values, heights = (np.asarray(reading.psi(each)) for each in both)
             layout = FactorLayout.of(labels_of(space, settings))
@@ -103,21 +96,6 @@ def psi(
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
     return axes.figure
-
-
-def _drawn_settings(space: Space) -> tuple[np.ndarray | None, np.ndarray]:
-    """The settings at which psi is drawn, and their rows. A steep interval gets more of them."""
-    if not (
-        isinstance(space, Model) and space.is_continuous and len(space.formula.interval_columns) < 3
-    ):
-        return space.settings, space.store.all_rows
-    grids = [np.unique(column) for column in space.table.T]
-    for column in space.formula.curved_interval_columns:
-        axis = space.axes[column]
-        if not axis.is_resolved_by(grids[column]):
-            grids[column] = np.union1d(grids[column], axis.grid_by_arc_length(len(grids[column])))
-    table = cartesian_product(grids)
-    return space.as_settings(table), space.basis.rows(space.gradients(table)).high
 
 
 def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":
@@ -202,26 +180,21 @@ def _shown_points(
     space: Space, design: Design, psi: Quadratic
 ) -> tuple[np.ndarray, np.ndarray, str, str]:
     """Rows, their places on the axis, its label, and which part of the space they are."""
-    store, count = space.store, _MOST_POINTS // 10
-    if isinstance(store, Lattice) and needs_relaxation(space):
+    store = space.store
+    lattice = store.lattice
+    count = _MOST_POINTS // 10
+    if lattice is not None and space.needs_relaxation:
         random = np.random.default_rng(0)
         others = random_feasible_points(
-            store.constraints, store.spanning_points, count, random, tilt_scale=1.0
+            lattice.constraints, lattice.spanning_points, count, random, tilt_scale=1.0
         )
-        own = form.draws(count, random) if (form := on_orbits(design)) else design.support()[0]
+        own = design.on_orbits.draws(count, random) if design.on_orbits else design.support()[0]
         rows = np.vstack([own[:count], others])
-        return rows, rows.sum(1), _OBJECTS, " (a sample of the points)"
+        return rows, rows.sum(1), OBJECT_COUNT_LABEL, " (a sample of the points)"
     is_whole = store.extent <= _MOST_POINTS
     ids = store.ids if is_whole else np.sort(store.scan(psi, count).ids)
-    return store.rows(ids), *_positions(space, ids), "" if is_whole else " (the highest points)"
-
-
-def _positions(space: Space, ids: np.ndarray) -> tuple[np.ndarray, str]:
-    if isinstance(space, WeightClasses):
-        return ids + 1, "number of ones"
-    if not isinstance(space, Candidates):
-        return np.count_nonzero(space.store.rows(ids), axis=1), _OBJECTS
-    return ids + 1, "candidate"
+    axis = space.plot_axis(ids)
+    return store.rows(ids), axis.positions, axis.label, "" if is_whole else " (the highest points)"
 
 
 def _shares(design: Design) -> dict[str, float]:

@@ -70,7 +70,6 @@ def certify(
     from ...base import checks
     from ...files import loading
     from ...files.records import results
-    from ...spaces.model import Model
     from ..inputs.criteria import CriterionOptions, aggregate_from_options
     from ..inputs.designs import ProblemOverrides, designs_to_certify
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
@@ -84,7 +83,7 @@ def certify(
         q, space, candidates, loads, limit, None, ModelOptions(model, factor, theta)
     )
     given = inputs.read_spaces(where) if model else []
-    reader = given[0] if given and isinstance(given[0], Model) else None
+    reader = given[0] if given and given[0].formula is not None else None
     saved = loading.load_saved_designs(design, encoding, decimal, remarks, reader)
     print_notes(*remarks)
     if not saved:

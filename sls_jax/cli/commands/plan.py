@@ -124,11 +124,10 @@ def _print_plan(
     from ...base.labels import format_percent
     from ...formulas.formula import describe_model
     from ...solvers.solutions import remarks_on
-    from ...spaces.model import Model
 
     headings = list(columns)[: list(columns).index("response") + 1]
     rows = zip(*(columns[name][-len(found.points) :] for name in headings), strict=True)
-    description = describe_model(found.space.formula) if isinstance(found.space, Model) else []
+    description = [] if found.space.formula is None else describe_model(found.space.formula)
     print_table(
         "\n".join([repr(found), *description]),
         headings,

@@ -46,29 +46,32 @@ def read_runs_to_fit(
     else:
         table = inputs.read_table(path, [*_names_in(options.text), *(responses or ["response"])])
     try:
-        if options.text is None:
-            return _runs_of(table, responses, measurements.checked_planned_model(table), guess)
-        guess = _with_planned_guess(table, options.text, guess)
-        return _runs_of(table, responses, ParsedModel(options.text, list(guess or ())), guess)
-    except ValueError as error:  # How the table was read may be the cause.
-        raise ValueError(" ".join([str(error), *table.notes])) from None
-
-
-def _runs_of(
-    table: Table,
-    responses: Sequence[str],
-    mean: ParsedModel | Model | None,
-    guess: Mapping[str, float] | None,
-) -> RunsToFit:
-    if mean is None:
+        if options.text is not None:
+            guess = _with_planned_guess(table, options.text, guess)
+            text = ParsedModel(options.text, list(guess or ()))
+            measured = measurements.read_runs_of_stated_model(table, responses, text)
+            return _runs_of_model(table, measured, text.source, guess)
+        if (model := measurements.checked_planned_model(table)) is not None:
+            measured = measurements.read_runs_of_planned_model(table, responses, model)
+            return _runs_of_model(table, measured, model, guess)
         if guess:
             raise ValueError("--theta is a guess for a model: give --model too.")
         points, names, y = measurements.read_regression_data(table, responses)
         return RunsToFit(points, y.values, None, None, names, y.name, y.row_labels, table.notes)
-    factors, y = measurements.read_factors_and_responses(table, responses, mean)
-    stated = mean.source if isinstance(mean, ParsedModel) else mean
-    columns = {**factors, y.name: y.values}
-    return RunsToFit(columns, y.name, stated, guess, None, y.name, y.row_labels, table.notes)
+    except ValueError as error:  # How the table was read may be the cause.
+        raise ValueError(" ".join([str(error), *table.notes])) from None
+
+
+def _runs_of_model(
+    table: Table,
+    measured: measurements.FactorData,
+    mean: str | Model,
+    guess: Mapping[str, float] | None,
+) -> RunsToFit:
+    """The arguments of `fit` for a model, with the response as one more column."""
+    y = measured.responses
+    columns = {**measured.factors, y.name: y.values}
+    return RunsToFit(columns, y.name, mean, guess, None, y.name, y.row_labels, table.notes)
 
 
 def _names_in(text: str) -> list[str]:

@@ -20,7 +20,7 @@ from ...files.tables.table import Table
 from ...formulas.factors import interval
 from ...formulas.formula import ParsedModel
 from ...spaces.candidates import Candidates
-from ...spaces.cube import MAX_CONSTRAINED_Q, Cube, binary, ternary
+from ...spaces.cube import MAX_CONSTRAINED_Q, binary, ternary
 from ...spaces.interface import Space
 from ...spaces.model import Model, model_from_columns
 from ...spaces.orbits import weight_classes
@@ -193,11 +193,12 @@ class InputReader:
         q, kind, candidates, loads, _, names, model = options
         if done is None or q or kind or candidates or loads or names or model.text or model.factors:
             models = self.read_spaces(options)
-            if models[1:] and not isinstance(models[0], Model):
+            if models[1:] and models[0].formula is None:
                 raise ValueError("this command takes one value of --q.")
             return models, None if done is None else self.read_saved_design(done, models[0])
         entry = self.read_saved_design(done, None)
-        if isinstance(saved := entry.origin.space, Model) and model.guesses:
+        saved = entry.origin.space
+        if saved is not None and saved.formula is not None and model.guesses:
             return [saved.with_theta(theta or {}) for theta in model.thetas], entry
         if saved is None and not entry.origin.is_space_missing:
             raise ValueError(f"{done} does not know its space: give --q, --candidates or --model.")
@@ -207,7 +208,8 @@ class InputReader:
         """The space that the options name, or else the one that a saved design knows."""
         q, kind, candidates, loads, limits, _, model = options
         saved = entry.origin.space
-        if isinstance(saved, Model) and model.guesses and not (model.text or model.factors):
+        is_new_guess = model.guesses and not (model.text or model.factors)
+        if saved is not None and saved.formula is not None and is_new_guess:
             return saved.with_theta(model.thetas[0] or {})
         if not (q or kind or candidates or loads or any(model)):
             if entry.origin.is_space_missing:
@@ -215,12 +217,10 @@ class InputReader:
                     "the file does not hold its whole space, which was too large to store or has "
                     "lost rows: give --candidates, or the other options that made the space."
                 )
-            if saved is not None and not limits:
+            if saved is not None and limits:
+                saved = saved.with_limits(limits)
+            if saved is not None:
                 return saved
-            if isinstance(saved, Cube) and limits and len(saved.limits) == len(limits):
-                return binary(
-                    saved.q, (saved.store.constraints.matrix, limits), names=saved.basis.names
-                )
         return self.read_one_space(options, entry.design.q)
 
     def read_design(self, path: Path | None, space: Space | None) -> Design | None:

@@ -11,7 +11,6 @@ from ...solvers.dense import ALWAYS_LISTED
 from ...solvers.job import Job
 from ...solvers.scenarios.api import compromise_of, failure_message
 from ...solvers.solutions import RobustSolution, format_t, remarks_on
-from ...spaces.candidates import Candidates
 from ..outputs import OutputFiles
 from ..printing import SEARCH_CAVEAT, print_json, print_notes, print_table, progress_bar
 from .sweeps import ReportOptions, gather_masses, print_design, require_savable
@@ -53,5 +52,6 @@ def _print_robust_solution(found: RobustSolution, reduced: bool) -> None:
     print_table(found.summary(), list(columns), zip(*columns.values(), strict=True))
     if found.certificate == "search":
         print(SEARCH_CAVEAT)
-    if reduced or isinstance(found.origin.space, Candidates):
+    space = found.origin.space
+    if reduced or (space is not None and space.reports_points):
         print_design(found.design, "The design", reduced)

@@ -9,7 +9,6 @@ from ... import plots
 from ...base.cluster import process_count, true_in_any_process
 from ...base.labels import format_percent
 from ...designs.augmentation import augmentation_of
-from ...designs.cube import DenseCubeDesign
 from ...designs.design import Design
 from ...files import saving
 from ...files.records import results
@@ -26,7 +25,6 @@ from ...solvers.solutions import (
     remarks_on,
     summary_row,
 )
-from ...spaces.candidates import Candidates
 from ..outputs import OutputFiles
 from ..printing import (
     SEARCH_CAVEAT,
@@ -71,11 +69,12 @@ def solve_and_report_sweeps(jobs: list[Job], wishes: ReportOptions, outputs: Out
                 sweeps[-1] = _SolvedSweep(
                     job, [reduced_solution(job.problem, x) for x in sweeps[-1].solutions], True
                 )
-        except KeyboardInterrupt as stop:
-            if isinstance(stop, Interrupted):  # The other processes may be gone, with their masses.
-                sweeps.append(
-                    _SolvedSweep(job, [x for x in stop.solutions if not _is_shared(x.design)])
-                )
+        except Interrupted as stop:
+            # The other processes may be gone, with their masses.
+            sweeps.append(_SolvedSweep(job, [x for x in stop.solutions if not x.design.is_sharded]))
+            interrupted = True
+            break
+        except KeyboardInterrupt:
             interrupted = True
             break
         except (ValueError, OSError) as error:  # The results so far are still worth having.
@@ -126,14 +125,10 @@ def require_savable(job: Job) -> None:
         require_listable(space.size * space.q * len(problem.ts))
 
 
-def _is_shared(design: Design) -> bool:
-    return isinstance(design, DenseCubeDesign) and design.masses.shared
-
-
 def gather_masses(designs: list[Design], wanted_whole: bool) -> None:
     """Fetch from the other processes what process 0 will need, while they are here to answer."""
     for design in designs:
-        if _is_shared(design):
+        if design.is_sharded:
             uneven = wanted_whole and design.class_masses is None
             if uneven or design.length <= ALWAYS_LISTED:
                 design.weights  # noqa: B018
@@ -156,7 +151,7 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
         print(f"Against the ceiling of a relaxation, the efficiency is at least {least}.")
     if solutions[0].certificate == "search":
         print(SEARCH_CAVEAT)
-    if not reduced and not (isinstance(problem.home, Candidates) and len(solutions) <= 10):
+    if not reduced and not (problem.home.reports_points and len(solutions) <= 10):
         return
     shown: Design | None = None
     for solution in solutions:

@@ -12,7 +12,6 @@ from ...criteria.interface import Criterion
 from ...criteria.named import NAMED_CRITERIA
 from ...criteria.variance import linear
 from ...designs.augmentation import AugmentedCriterion, augmentation_of
-from ...designs.cube import LatticeDesign
 from ...designs.design import Design, Labels, read_only
 from ...designs.orbits import OrbitDesign, SymmetricDesign
 from ...formulas.factors import factor_of, interval
@@ -36,8 +35,8 @@ def design_record(design: Design, listed: bool = False) -> Record:
     if is_saved_as_class_totals(design) and not listed and (law := design.class_distribution()):
         ones, totals = law
         return record | {"ones": ones.tolist(), "totals": totals.tolist()}
-    if isinstance(design, OrbitDesign) and not listed:
-        parts = {"kinds": design.groups + 1, "counts": design.counts, "totals": design.totals}
+    if is_saved_as_orbits(design) and not listed and (orbits := design.on_orbits):
+        parts = {"kinds": orbits.groups + 1, "counts": orbits.counts, "totals": orbits.totals}
         return record | {name: part.tolist() for name, part in parts.items()}
     require_listable(design.length * design.q)
     if design.settings is not None:
@@ -128,9 +127,14 @@ def _names(record: Record, q: int) -> Sequence[str] | None:
 
 def is_saved_as_class_totals(design: Design) -> bool:
     """Whether to write class totals. Masses that are only nearly even are listed if they can be."""
-    if isinstance(design, SymmetricDesign):
-        return not isinstance(design, LatticeDesign) or design.length > ALWAYS_LISTED
+    if design.is_on_weight_classes:
+        return design.lattice is None or design.length > ALWAYS_LISTED
     return design.length * design.q > MAX_LISTED_ENTRIES and design.class_masses is not None
+
+
+def is_saved_as_orbits(design: Design) -> bool:
+    """Whether to write the groups, and the counts and the total of each orbit."""
+    return design.on_orbits is not None and not design.is_on_weight_classes
 
 
 # The most entries of candidates that a file carries: about 40 MB of JSON.
@@ -160,10 +164,23 @@ def problem_record(origin: Origin, most: int = MAX_CANDIDATE_ENTRIES) -> Record:
 
 def read_problem(record: Record) -> Origin:
     space = _read_space(record["space"]) if "space" in record else None
+    return _read_problem_on(space, record)
+
+
+def read_model_of_problem(record: Record) -> Model | None:
+    """The model of a problem's record, or None if it has another space or lacks its runs."""
+    is_model = _space_kind(record["space"]) == "model"
+    model = _read_complete_model(record["space"]) if is_model else None
+    _read_problem_on(model, record)  # It refuses a record that is damaged elsewhere.
+    return model
+
+
+def _read_problem_on(space: Space | None, record: Record) -> Origin:
+    """The criterion and the prior runs of a problem's record, whose space is read already."""
     criterion = _read_criterion(record)
     if criterion is not None and "done" in record:
         done = read_design(record["done"], Origin(space))
-        if isinstance(space, Regression) and done.settings is not None:
+        if space is not None:
             space.remember_gradients(done)
         share = checks.real_number(record["share"], "share")
         criterion = AugmentedCriterion(criterion, done, checked_share(share))
@@ -192,10 +209,19 @@ def read_model(record: Record) -> Model:
     return build_model(ParsedModel(record["text"], list(guess)), factors, guess, runs)
 
 
+def _read_complete_model(record: Record) -> Model | None:
+    """The model, or None if its allowed runs were too many for the file to hold."""
+    return None if record.get("runs", ()) is None else read_model(record)
+
+
+def _space_kind(record: Record) -> str:
+    return checks.one_of(record["kind"], "space", ("binary", "ternary", "candidates", "model"))
+
+
 def _read_space(record: Record) -> Space | None:
-    kind = checks.one_of(record["kind"], "space", ("binary", "ternary", "candidates", "model"))
+    kind = _space_kind(record)
     if kind == "model":
-        return None if record.get("runs", ()) is None else read_model(record)
+        return _read_complete_model(record)
     names = record.get("names")
     if kind == "ternary":
         return ternary(record["q"], names=names)

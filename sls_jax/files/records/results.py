@@ -10,19 +10,18 @@ from ...certificates.interface import CERTIFICATE_KINDS
 from ...comparison.certify import Certificate
 from ...designs.augmentation import without_prior_runs
 from ...designs.design import Design, SkippedRuns
-from ...designs.orbits import OrbitDesign
 from ...designs.run_log import Cell
 from ...plans.result import Plan
 from ...solvers.dense import ALWAYS_LISTED
 from ...solvers.solutions import SHARED_FIELDS, STATUS_MESSAGES, RobustSolution, Solution
 from ...spaces.interface import Origin, Record, Space
-from ...spaces.model import Model
 from ..tables.format_column import FILE_FORMAT_VERSION
 from .designs import (
     MAX_CANDIDATE_ENTRIES,
     array_as_list,
     design_record,
     is_saved_as_class_totals,
+    is_saved_as_orbits,
     problem_record,
     read_design,
 )
@@ -51,17 +50,20 @@ def results_record(
     }
 
 
-def solution_record(solution: Solution | RobustSolution, whole: bool = True) -> Record:
-    """Unless `whole`, a design too long to print is left out."""
+def solution_record(solution: Solution, whole: bool = True) -> Record:
+    """The result for one t. Unless `whole`, a design too long to print is left out."""
+    return {"q": solution.design.q, "t": solution.t} | _figures_and_design(solution, whole)
+
+
+def _figures_and_design(solution: Solution | RobustSolution, whole: bool) -> Record:
+    """What the records of a result for one t and of a robust result have in common."""
     design = solution.design
     brief = (
         is_saved_as_class_totals(design)
-        or isinstance(design, OrbitDesign)
+        or is_saved_as_orbits(design)
         or design.length <= ALWAYS_LISTED
     )
     return {
-        "q": design.q,
-        **({"t": solution.t} if isinstance(solution, Solution) else {}),
         "criterion": solution.criterion,
         "method": solution.method,
         "value": solution.value,
@@ -117,7 +119,7 @@ def robust_solution_record(
     found: RobustSolution, whole: bool = True, most: int = MAX_CANDIDATE_ENTRIES
 ) -> Record:
     """It has one problem for each model, and they share the room for candidates."""
-    about = solution_record(found, whole)
+    about = {"q": found.design.q} | _figures_and_design(found, whole)
     design, shares = about.pop("design"), found.efficiencies
     about |= {"goal": found.goal, "ts": found.ts.tolist(), "prior": found.prior.tolist()}
     about["efficiencies"] = None if shares is None else shares.tolist()
@@ -202,16 +204,17 @@ def plan_problem_record(plan: Plan, most: int = MAX_CANDIDATE_ENTRIES) -> Record
     record = problem_record(Origin(plan.space, without_prior_runs(plan.full_criterion)), most)
     if len(plan.models) * np.size(plan.t) > 1:
         record["ts"] = np.ravel(plan.t).tolist()
-    models = [x for x in plan.models if isinstance(x, Model)]
-    if models[1:] and len({x.formula.text.source for x in models}) == 1:
-        record["guesses"] = [x.theta.tolist() for x in models]
+    texts = {x.formula.text.source for x in plan.models if x.formula is not None}
+    guesses = [x.theta.tolist() for x in plan.models if x.theta is not None]
+    if len(guesses) > 1 and len(texts) == 1:
+        record["guesses"] = guesses
     return record
 
 
 def read_scenarios(problem: Record, space: Space | None) -> tuple[list[float], list[Space]]:
     """Both are empty for a plan with one scenario."""
     ts = checks.checked_t_grid(problem["ts"]).tolist() if "ts" in problem else []
-    if not isinstance(space, Model) or "guesses" not in problem:
+    if space is None or space.formula is None or "guesses" not in problem:
         return ts, []
     guesses = checks.finite_array(problem["guesses"], "guesses", ndim=2)
     others = (dict(zip(space.names, row, strict=True)) for row in guesses[1:])

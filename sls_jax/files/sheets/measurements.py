@@ -15,7 +15,7 @@ from ...formulas.factors import Factor
 from ...formulas.formula import ParsedModel
 from ...spaces.interface import labels_of
 from ...spaces.model import Model
-from ..records.designs import read_problem
+from ..records.designs import read_model_of_problem
 from ..tables.column_roles import (
     column_roles_of,
     is_reserved_heading,
@@ -51,6 +51,13 @@ class RegressionData(NamedTuple):
     responses: TableResponses
 
 
+class FactorData(NamedTuple):
+    """The factors of a model by name, each with an entry for every response."""
+
+    factors: dict[str, Sequence[object]]
+    responses: TableResponses
+
+
 def planned_model(table: Table) -> Model | None:
     """The model that a run sheet was planned for, if it holds one. Joined sheets must agree."""
     tags = table.tags()
@@ -60,12 +67,11 @@ def planned_model(table: Table) -> Model | None:
         texts = {problem["space"]["text"] for problem in tags.problems.values()}
         if len(texts) != 1 or any(x.get("check") not in tags.problems for x in tags.metadata):
             return None
-        model = read_problem(next(iter(tags.problems.values()))).space
+        return read_model_of_problem(next(iter(tags.problems.values())))
     except (KeyError, TypeError, IndexError, AttributeError):
         raise ValueError(
             f'the column "format" of {table.source} is damaged: restore it, or delete it.'
         ) from None
-    return model if isinstance(model, Model) else None
 
 
 def checked_planned_model(table: Table) -> Model | None:
@@ -80,21 +86,31 @@ def checked_planned_model(table: Table) -> Model | None:
     return model
 
 
-def read_factors_and_responses(
-    table: Table, responses: Sequence[str], mean: ParsedModel | Model
-) -> tuple[dict[str, Sequence[object]], TableResponses]:
-    """The factors of a model, with an entry for each response, and those responses."""
-    text = mean.formula.text if isinstance(mean, Model) else mean
-    factors = (mean.factor_names or ()) if isinstance(mean, Model) else text.names
-    columns = _study_responses(table, responses, text.response, factors)
+def read_runs_of_planned_model(table: Table, responses: Sequence[str], model: Model) -> FactorData:
+    """The measured runs of a sheet, read by the factors and the levels of its own model."""
+    stated = model.formula.text.response
+    columns, measured = _responses_beside(table, responses, stated, model.factor_names or ())
+    settings = read_factor_settings(measured.table, model.formula.factors, columns)
+    return FactorData(labels_of(model, settings[measured.row_indices]).columns(), measured)
+
+
+def read_runs_of_stated_model(
+    table: Table, responses: Sequence[str], text: ParsedModel
+) -> FactorData:
+    """The measured runs of any table, whose factors are the columns that a model's text names."""
+    columns, measured = _responses_beside(table, responses, text.response, text.names)
+    return FactorData(_stated_factors(measured, text, columns), measured)
+
+
+def _responses_beside(
+    table: Table, responses: Sequence[str], stated: str | None, factors: Sequence[str]
+) -> tuple[list[int], TableResponses]:
+    """The columns of responses in a table with these factors, and what those columns hold."""
+    columns = _study_responses(table, responses, stated, factors)
     if not (responses or table.tags()):
         unused = [k for k, name in enumerate(table.names or ()) if name not in factors]
         note_replicates_left_out(table, columns[0], unused)
-    measured = _read_responses_noting_repeats(table, columns)
-    if isinstance(mean, Model):
-        settings = read_factor_settings(measured.table, mean.formula.factors, columns)
-        return labels_of(mean, settings[measured.row_indices]).columns(), measured
-    return _stated_factors(measured, text, columns), measured
+    return columns, _read_responses_noting_repeats(table, columns)
 
 
 def read_regression_data(table: Table, responses: Sequence[str]) -> RegressionData:

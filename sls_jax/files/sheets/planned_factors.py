@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,26 @@ class FactorRange(NamedTuple):
     high: float
 
 
-# What the plan allowed a factor: a range of numbers, or its text levels.
-FactorDomain: TypeAlias = FactorRange | frozenset[str]
+class FactorDomain(NamedTuple):
+    """What a plan allowed a factor: a range of `numbers`, or text `levels`, or anything."""
+
+    numbers: FactorRange | None = None
+    levels: frozenset[str] | None = None
+
+    @classmethod
+    def between(cls, low: float, high: float) -> "FactorDomain":
+        """The domain of a numeric factor with these ends."""
+        return cls(FactorRange(low, high))
+
+    def joined(self, other: "FactorDomain") -> "FactorDomain":
+        """What two plans allowed together. If only one has text levels, this domain stands."""
+        if self.numbers is not None and other.numbers is not None:
+            low = min(self.numbers.low, other.numbers.low)
+            high = max(self.numbers.high, other.numbers.high)
+            return self.between(low, high)
+        if self.levels is not None and other.levels is not None:
+            return FactorDomain(levels=self.levels | other.levels)
+        return self
 
 
 def planned_rows(table: Table) -> list[Record]:
@@ -70,18 +88,18 @@ class PlanMatcher:
         for heading in tags.metadata:
             space = tags.problems.get(heading.get("check"), {}).get("space", {})
             for name, domain in factor_domains_of(space, heading["names"]).items():
-                self.domains[name] = _joined(self.domains.get(name, domain), domain)
+                self.domains[name] = self.domains.get(name, domain).joined(domain)
         self._columns: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def matching_rows(self, name: str, column: int) -> np.ndarray:
         """For each row of the sample, whether its cell could be a setting of this factor."""
         numbers, texts = self._cells(column)
-        domain = self.domains.get(name)
-        if isinstance(domain, FactorRange):
-            slack = _NEAR * (domain.high - domain.low)
-            fits = (numbers >= domain.low - slack) & (numbers <= domain.high + slack)
-        elif domain is not None:
-            fits = np.isin(texts, list(domain))
+        span, levels = self.domains.get(name, FactorDomain())
+        if span is not None:
+            slack = _NEAR * (span.high - span.low)
+            fits = (numbers >= span.low - slack) & (numbers <= span.high + slack)
+        elif levels is not None:
+            fits = np.isin(texts, list(levels))
         else:
             fits = texts != ""
         planned = self.planned_settings[name]
@@ -128,27 +146,21 @@ def factor_domains_of(space: Record, names: Sequence[str]) -> dict[str, FactorDo
             for factor in space["factors"]:
                 values = factor.get("interval") or factor["levels"]
                 if isinstance(values[0], str):
-                    domains[factor["name"]] = frozenset(map(_level_key, values))
+                    domain = FactorDomain(levels=frozenset(map(_level_key, values)))
                 else:
-                    domains[factor["name"]] = FactorRange(float(min(values)), float(max(values)))
+                    domain = FactorDomain.between(float(min(values)), float(max(values)))
+                domains[factor["name"]] = domain
         elif space["kind"] in ("binary", "ternary"):
             domains = dict.fromkeys(
-                names, FactorRange(0.0 if space["kind"] == "binary" else -1.0, 1.0)
+                names, FactorDomain.between(0.0 if space["kind"] == "binary" else -1.0, 1.0)
             )
         else:
             columns = np.array(space["points"], float).T
             domains = {
-                x: FactorRange(c.min(), c.max()) for x, c in zip(names, columns, strict=True)
+                x: FactorDomain.between(c.min(), c.max())
+                for x, c in zip(names, columns, strict=True)
             }
     return domains
-
-
-def _joined(one: FactorDomain, other: FactorDomain) -> FactorDomain:
-    if isinstance(one, FactorRange) and isinstance(other, FactorRange):
-        return FactorRange(min(one.low, other.low), max(one.high, other.high))
-    if isinstance(one, frozenset) and isinstance(other, frozenset):
-        return one | other
-    return one
 
 
 def _level_key(text: str) -> str:

@@ -19,7 +19,7 @@ from ...designs.run_log import (
     set_aside_skipped_runs,
 )
 from ...formulas.factors import Factor
-from ...spaces.model import Model
+from ...spaces.interface import Space
 from ..tables.column_roles import (
     column_roles_of,
     note_added_columns,
@@ -51,8 +51,9 @@ def read_numbers_or_levels(table: Table, column: int, as_levels: bool = False) -
     return cells
 
 
-def read_model_design(table: Table, model: Model) -> Design:
+def read_model_design(table: Table, model: Space) -> Design:
     """The runs of a sheet, or of any table that has the factors. It may have weights."""
+    assert model.formula is not None
     factors = model.formula.factors
     response = model.formula.text.response
     names = [factor.name for factor in factors]

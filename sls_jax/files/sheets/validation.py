@@ -20,6 +20,7 @@ from ..tables.numbers import looks_numeric
 from ..tables.table import Table
 from .planned_factors import (
     MIN_MATCH_FRACTION,
+    FactorDomain,
     FactorRange,
     PlanMatcher,
     factor_domains_of,
@@ -49,10 +50,11 @@ def checked_against_plan(table: Table, tags: FormatTags) -> Table:
 
 def note_far_settings(table: Table, columns: Mapping[str, int], space: Record) -> None:
     """Note the settings in a table of earlier runs that lie far outside a model's ranges."""
-    ranges = factor_domains_of(space, list(columns))
+    domains = factor_domains_of(space, list(columns))
     found = []
     for name, column in columns.items():
-        if isinstance(domain := ranges.get(name), FactorRange):
+        domain = domains.get(name, FactorDomain()).numbers
+        if domain is not None:
             is_far = _is_far(table.numbers_or_nan(column), domain)
             found += [(k, column, _shown(domain)) for k in np.flatnonzero(is_far).tolist()]
     _note_settings(table, found)
@@ -229,10 +231,8 @@ def _note_unplanned_settings(table: Table, columns: dict[str, int], evidence: Pl
     unlike = []
     for name, column in columns.items():
         unlike += _unlike_the_plan(table, name, column, evidence)
-        domain = evidence.domains.get(name)
-        if isinstance(domain, frozenset) or any(
-            isinstance(x, str) for x in evidence.planned_settings[name]
-        ):
+        domain, levels = evidence.domains.get(name, FactorDomain())
+        if levels is not None or any(isinstance(x, str) for x in evidence.planned_settings[name]):
             continue
         values = table.numbers_or_nan(column)
         planned = np.full(len(values), np.nan)

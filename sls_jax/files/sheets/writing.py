@@ -9,7 +9,6 @@ from ...designs.design import Design
 from ...designs.run_log import Cell, Measurement, find_heading, restore_skipped_runs
 from ...plans.result import Plan
 from ...spaces.interface import Record, Space
-from ...spaces.model import Model
 from ..records.results import plan_problem_record, single_t
 from ..tables.column_roles import is_generated_heading, is_reserved_heading, setting_headings
 from ..tables.format_column import (
@@ -28,7 +27,7 @@ SheetColumns = dict[str, Sequence[object]]
 
 
 def require_unreserved_names(space: Space) -> None:
-    for name in (space.factor_names if isinstance(space, Model) else space.basis.names) or ():
+    for name in (space.basis.names if space.formula is None else space.factor_names) or ():
         if is_reserved_heading(name) or name.casefold() == "response":
             raise ValueError(f'a run sheet keeps the column name "{name}" for itself: rename it.')
 
@@ -41,7 +40,7 @@ def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> SheetColum
 def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[object]]:
     """The whole sheet, with its header first."""
     heading: Record = {"names": plan.names, "t": single_t(plan), "criterion": plan.criterion}
-    if isinstance(plan.space, Model):
+    if plan.space.formula is not None:
         heading |= {"names": plan.space.factor_names, "is_model": True}
     if plan.done is not None and plan.done.labels.response_name:
         heading["response"] = plan.done.labels.response_name
@@ -87,7 +86,7 @@ def _columns_and_stages(
 
 
 def _settings(plan: Plan, runs: Design) -> SheetColumns:
-    if isinstance(plan.space, Model):
+    if plan.space.formula is not None:
         return runs.columns()
     columns: SheetColumns = {}
     if runs.settings is not None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,17 +16,24 @@ from ..criteria.basis import Basis
 from ..criteria.interface import Criterion, Objective
 from ..criteria.moments import Moments, PriorMoments
 from ..designs.augmentation import augmentation_of
-from ..designs.cube import DenseCubeDesign
 from ..designs.design import Design, Labels
-from ..designs.orbits import OrbitDesign, SymmetricDesign
-from ..kernels.cube.digits import digits_within
-from ..kernels.cube.lattice import MAX_SCANNED_POINTS, Lattice
+from ..designs.orbits import SymmetricDesign
+from ..formulas.formula import Formula
 from ..kernels.interface import Store
 from ..kernels.masses import Masses
 from ..kernels.orbits import WeightClassStore
 
 # A space as plain data, for a file.
 Record: TypeAlias = dict[str, Any]
+# Whatever a caller was given as runs.
+Runs = TypeVar("Runs")
+
+
+class PlotAxis(NamedTuple):
+    """Where some points of a space lie along the horizontal axis of a plot, and its label."""
+
+    positions: np.ndarray
+    label: str
 
 
 class Space(ABC):
@@ -41,6 +48,9 @@ class Space(ABC):
     settings: np.ndarray | None = None
     factor_names: Sequence[str] | None = None
     levels: Mapping[str, Sequence[str]] | None = None
+    # For a model that was written as text, its formula and the guess of its parameters.
+    formula: Formula | None = None
+    theta: np.ndarray | None = None
     # Whether some factor is an interval, so that its points are only a grid.
     is_continuous = False
     # The relative change in phi that rounding makes as a setting moves.
@@ -54,6 +64,8 @@ class Space(ABC):
     is_symmetric = False
     # Whether its store has all of its points, or at least numbers them.
     is_listed = True
+    # Whether a report prints the points of a design. On a cube, a summary says more.
+    reports_points = False
 
     @property
     def q(self) -> int:
@@ -78,6 +90,84 @@ class Space(ABC):
     def listed_space(self) -> "Space":
         return self
 
+    @property
+    def unreduced_space(self) -> "Space":
+        """The space with a mass for each point, of which this one may hold only the orbits."""
+        return self
+
+    @property
+    def is_scannable(self) -> bool:
+        """Whether there are few enough points to visit every one."""
+        return True
+
+    def require_scannable(self) -> None:  # noqa: B027
+        """Raise a ValueError that names the cure, if there are too many points to visit."""
+
+    @property
+    def allows_relaxation(self) -> bool:
+        """Whether a convex relaxation of the space can bound the optimum."""
+        return False
+
+    @property
+    def needs_relaxation(self) -> bool:
+        """Whether the relaxation must give the bound, because a scan is out of reach."""
+        return self.allows_relaxation and not self.is_scannable
+
+    def has_intercept(self) -> bool:
+        """Whether some combination of the columns is 1 at every point."""
+        if self.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
+            sums = self.basis.uniform_sums().high
+            mean, covariance = Moments.from_sums(sums / sums[-1, -1])
+        else:
+            mean, covariance = self.store.uniform_moments
+        explained = mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean)
+        return bool(explained > 1 - 1e3 * EPSILON)
+
+    def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> "Space":
+        """The form of this space in which the design is cheapest to evaluate and to certify."""
+        return self
+
+    def read_runs(self, design: Runs) -> Runs | Design:
+        """The design of a table of runs, if this space can read one; anything else unchanged."""
+        return design
+
+    def with_theta(self, theta: Mapping[str, float]) -> "Space":
+        """The same model with another guess of some parameters. It needs a `formula`."""
+        raise ValueError(f"{self} has no formula, and so no parameters to guess.")
+
+    def with_limits(self, limits: Sequence[float]) -> "Space | None":
+        """The same space with other limits on its loads, or None unless it has as many."""
+        return None
+
+    def design_at(self, table: Float[np.ndarray, "n factors"], weights: np.ndarray) -> Design:
+        """The design with these weights at these codes of the factors. It needs a `formula`."""
+        raise ValueError(f"{self} has no formula, and so no factors to set.")
+
+    def design_at_settings_of(self, design: Design) -> Design | None:
+        """The design's settings with this space's points there, or None if it has no settings."""
+        return None
+
+    def remember_gradients(self, design: Design) -> None:  # noqa: B027
+        """Tell a regression that was read from a file its gradients at this design's settings."""
+
+    def plot_axis(self, ids: np.ndarray) -> PlotAxis:
+        """Where a plot puts the points with these ids, if it does not go by their settings."""
+        return PlotAxis(ids + 1, "candidate")
+
+    def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """The settings at which a plot draws psi, and their rows."""
+        return self.settings, self.store.all_rows
+
+    def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
+        """The design with a mass for every point. `sums` are those of the masses, if known."""
+        extent = self.store.extent
+        weights = masses.gather(extent).read(0, extent, np.float64)
+        return self.design(self.store.ids, weights / weights.sum())
+
+    def symmetric_design(self, classes: np.ndarray, totals: np.ndarray) -> Design:
+        """The design with these totals, which sum to 1, on the points with `classes` ones."""
+        return SymmetricDesign(self.q, classes, totals, labels_of(self))
+
     @abstractmethod
     def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]: ...
 
@@ -100,12 +190,9 @@ class Space(ABC):
     def align_design(self, design: Design) -> Design:
         """Runs that need not lie in the space, with their columns in its order."""
         order = matching_column_order(design, self)
-        if order == sorted(order) or isinstance(design, SymmetricDesign):
+        if order == sorted(order):
             return design
-        if isinstance(design, OrbitDesign):
-            return OrbitDesign(design.groups[order], design.counts, design.totals, labels_of(self))
-        points, weights = design.support()
-        return Design(points[:, order], weights).with_labels(labels_of(self))
+        return design.with_column_order(order, labels_of(self))
 
     def rounding_noise_for(self, criterion: Criterion) -> float:
         """The relative error in phi below which no search of this space can judge a design."""
@@ -190,39 +277,20 @@ def design_moments(space: Space, design: Design) -> Moments:
 
 
 def design_from_masses(space: Space, masses: Masses, sums: DoubleDouble | None = None) -> Design:
-    """The design with a mass for every point."""
-    store = space.store
-    if isinstance(store, Lattice) and (masses.blocks or masses.shared):
-        return DenseCubeDesign(store, masses, labels_of(space), sums)
-    weights = masses.gather(store.extent).read(0, store.extent, np.float64)
-    if isinstance(store, Lattice):
-        return DenseCubeDesign(store, Masses.of(weights), labels_of(space), None)
-    return space.design(store.ids, weights / weights.sum())
+    """Call `Space.design_from_masses`."""
+    return space.design_from_masses(masses, sums)
 
 
 def has_intercept(space: Space) -> bool:
-    if space.store.is_lattice or space.is_symmetric:
-        return False
-    if space.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
-        sums = space.basis.uniform_sums().high
-        mean, covariance = Moments.from_sums(sums / sums[-1, -1])
-    else:
-        mean, covariance = space.store.uniform_moments
-    return bool(mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean) > 1 - 1e3 * EPSILON)
+    """Call `Space.has_intercept`."""
+    return space.has_intercept()
 
 
 def is_scannable(space: Space) -> bool:
-    store = space.store
-    return not isinstance(store, Lattice) or space.q <= digits_within(
-        store.levels, MAX_SCANNED_POINTS
-    )
+    """Read `Space.is_scannable`."""
+    return space.is_scannable
 
 
 def require_scannable(space: Space) -> None:
-    if isinstance(store := space.store, Lattice) and not is_scannable(space):
-        cure = 'the plain cube needs symmetry: D, A or I, with method="auto" or weight_classes(q)'
-        raise ValueError(
-            f"{space} has too many points to visit: the limit is "
-            f"q = {digits_within(store.levels, MAX_SCANNED_POINTS)}. Beyond it, "
-            + ('solve it with method="auto" and no start.' if store.constrained else f"{cure}.")
-        )
+    """Call `Space.require_scannable`."""
+    space.require_scannable()

@@ -12,12 +12,19 @@ from ..base.algebra import EPSILON, qr_triangle
 from ..base.labels import did_you_mean
 from ..designs.design import Design, Labels
 from ..formulas import grids
-from ..formulas.factors import Factor, columns_of, encode_settings, factor_of, text_levels_of
+from ..formulas.factors import (
+    Factor,
+    columns_of,
+    encode_settings,
+    factor_of,
+    is_table,
+    text_levels_of,
+)
 from ..formulas.formula import Formula, ParsedModel, checked_guess, formula_of
 from ..formulas.grids import product_expansion_of
 from ..formulas.model_notes import notes_on_model
 from .conditioning import ConditionedBasis, RegionAverage
-from .interface import Record, Space
+from .interface import Record, Runs, Space
 from .intervals.lines import cancellation_guard_for, gradients_or_nan
 from .intervals.quadrature import Quadrature
 from .intervals.resolution import ResolvedAxis, draw_settings, merge_axes, resolved_axes
@@ -34,6 +41,9 @@ class Model(Regression):
     An interval is listed in `table` as an even grid, which is the same for every guess of theta.
     Searches and means go by the `axes`, which resolve the model however narrow its features are.
     """
+
+    formula: Formula
+    theta: np.ndarray
 
     def __init__(self, formula: Formula, theta: np.ndarray, runs: np.ndarray | None = None) -> None:
         self.formula = formula
@@ -107,6 +117,10 @@ class Model(Regression):
         settings = encode_settings(self.formula.factors, columns_of(table, "a table of runs"))
         return self.design_at(settings, np.ones(len(settings)))
 
+    def read_runs(self, design: Runs) -> Runs | Design:
+        """The design of a table of runs; anything else unchanged."""
+        return self.design_from_table(design) if is_table(design) else design
+
     def validate_design(self, design: Design) -> Design:
         return super().validate_design(self._with_settings(design))
 
@@ -132,6 +146,19 @@ class Model(Regression):
         return self.design_at(
             encode_settings(self.formula.factors, columns)[used], design.weights[used]
         )
+
+    def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """The settings at which a plot draws psi, and their rows. A steep interval gets more."""
+        if not self.is_continuous or len(self.formula.interval_columns) > 2:
+            return super().plot_grid()
+        values = [np.unique(column) for column in self.table.T]
+        for column in self.formula.curved_interval_columns:
+            axis = self.axes[column]
+            if not axis.is_resolved_by(values[column]):
+                along_curve = axis.grid_by_arc_length(len(values[column]))
+                values[column] = np.union1d(values[column], along_curve)
+        table = grids.cartesian_product(values)
+        return self.as_settings(table), self.basis.rows(self.gradients(table)).high
 
     def record(self, most: int) -> Record:
         factors = [

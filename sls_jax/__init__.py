@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING
 
 # Each name is imported on first use, so that `sls-jax --help` does not wait for JAX.
 _HOMES = {
+    "spaces.interface": ("Space",),
+    "criteria.interface": ("Criterion",),
+    "plans.result": ("Plan",),
+    "fits.result": ("Fit",),
     "spaces.cube": ("binary", "ternary"),
     "spaces.orbits": ("weight_classes",),
     "spaces.candidates": ("candidates",),
@@ -17,10 +21,9 @@ _HOMES = {
     "designs.design": ("Design",),
     "autodiff.traceable": ("information", "phi", "psi"),
     "autodiff.gradient_check": ("check_gradients",),
-    "solvers.solutions": ("ConvergenceWarning", "Interrupted", "Solution"),
-    "solvers.api": ("solve", "sweep"),
-    "solvers.scenarios.api": ("bayesian", "maximin"),
-    "comparison.certify": ("certify",),
+    "solvers.solutions": ("ConvergenceWarning", "Interrupted", "RobustSolution", "Solution"),
+    "solvers.api": ("bayesian", "maximin", "solve", "sweep"),
+    "comparison.certify": ("Certificate", "certify"),
     "comparison.efficiency": ("efficiency",),
     "designs.reduction": ("reduce_support",),
     "plans.api": ("plan",),
@@ -31,21 +34,56 @@ _HOMES = {
 }
 _MODULES = ("plots", "theory")
 __all__ = [
-    "ConvergenceWarning", "Design", "Interrupted", "Solution", "bayesian", "binary", "candidates",
-    "certify", "check_gradients", "custom", "efficiency", "estimate_t", "fit", "information",
-    "interval", "linear", "load", "maximin", "model", "phi", "plan", "plots", "psi",
-    "reduce_support", "regression", "save", "solve", "subset", "sweep", "t_from_shape", "ternary",
-    "theory", "weight_classes",
+    "Certificate",
+    "ConvergenceWarning",
+    "Criterion",
+    "Design",
+    "Fit",
+    "Interrupted",
+    "Plan",
+    "RobustSolution",
+    "Solution",
+    "Space",
+    "bayesian",
+    "binary",
+    "candidates",
+    "certify",
+    "check_gradients",
+    "custom",
+    "efficiency",
+    "estimate_t",
+    "fit",
+    "information",
+    "interval",
+    "linear",
+    "load",
+    "maximin",
+    "model",
+    "phi",
+    "plan",
+    "plots",
+    "psi",
+    "reduce_support",
+    "regression",
+    "save",
+    "solve",
+    "subset",
+    "sweep",
+    "t_from_shape",
+    "ternary",
+    "theory",
+    "weight_classes",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from . import plots, theory
     from .autodiff.gradient_check import check_gradients
     from .autodiff.traceable import information, phi, psi
-    from .comparison.certify import certify
+    from .comparison.certify import Certificate, certify
     from .comparison.efficiency import efficiency
     from .criteria.custom import custom
     from .criteria.determinant import subset
+    from .criteria.interface import Criterion
     from .criteria.variance import linear
     from .designs.design import Design
     from .designs.reduction import reduce_support
@@ -53,13 +91,15 @@ if TYPE_CHECKING:
     from .files.saving import save
     from .fits.api import fit
     from .fits.asymmetry import estimate_t, t_from_shape
+    from .fits.result import Fit
     from .formulas.factors import interval
     from .plans.api import plan
-    from .solvers.api import solve, sweep
-    from .solvers.scenarios.api import bayesian, maximin
-    from .solvers.solutions import ConvergenceWarning, Interrupted, Solution
+    from .plans.result import Plan
+    from .solvers.api import bayesian, maximin, solve, sweep
+    from .solvers.solutions import ConvergenceWarning, Interrupted, RobustSolution, Solution
     from .spaces.candidates import candidates
     from .spaces.cube import binary, ternary
+    from .spaces.interface import Space
     from .spaces.model import model
     from .spaces.orbits import weight_classes
     from .spaces.regression import regression

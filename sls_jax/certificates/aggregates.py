@@ -1,4 +1,8 @@
-"""What a design for several scenarios maximises: the mean of phi, or the least efficiency."""
+"""What a robust design maximises: the prior mean of phi, or the minimum efficiency.
+
+A certificate bounds a weighted sum of the scenarios' phi. An aggregate says what the weights are,
+and turns that bound into one on itself.
+"""
 
 import math
 from typing import NamedTuple, Protocol
@@ -10,46 +14,68 @@ from ..base.algebra import EPSILON
 from ..criteria.interface import Criterion
 
 
-class Aggregate(Protocol):
-    """What is maximised, as a function of each scenario's phi."""
+class AggregateFunction(Protocol):
+    """What is maximised, as a function of the value of phi in each scenario."""
 
-    def weights(self, shares: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k"]:
-        """The weights of the phi, from shares that sum to 1."""
+    def weights(self, scenario_weights: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k"]:
+        """The weight of each phi in the sum, from scenario weights that add up to 1."""
 
     def value(
-        self, values: np.ndarray, doubts: np.ndarray, weights: np.ndarray
+        self, values: np.ndarray, errors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, float]:
-        """The goal's value, and how far it may be off."""
+        """The aggregate of these values of phi, and its rounding error given theirs."""
 
-    def upper_bound(self, above: float, weights: np.ndarray) -> float:
-        """A ceiling on the goal, from one on the weighted sum."""
+    def upper_bound(self, of_weighted_sum: float, weights: np.ndarray) -> float:
+        """An upper bound on the aggregate, from one on the sum of the phi with these weights."""
 
-    def gap_scale(self, value: float, weighted: float) -> float:
-        """What a relative gap is relative to, given the weighted sum of the bounds."""
+    def gap_scale(self, value: float, weighted_bound: float) -> float:
+        """What a relative gap is relative to, given the weighted sum of the scenarios' bounds."""
+
+
+def weighted_sum(
+    values: np.ndarray, errors: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    """The weighted sum of values that have these errors, and a bound on its own error."""
+    terms = weights * values
+    return math.fsum(terms), float(weights @ errors + EPSILON * np.abs(terms).sum())
 
 
 class PriorMean:
-    def weights(self, shares: np.ndarray) -> np.ndarray:
-        return shares
+    """The aggregate of a Bayesian design. It is the weighted sum itself, with the prior's weights."""
+
+    def weights(self, scenario_weights: np.ndarray) -> np.ndarray:
+        """The prior."""
+        return scenario_weights
 
     def value(
-        self, values: np.ndarray, doubts: np.ndarray, weights: np.ndarray
+        self, values: np.ndarray, errors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, float]:
-        terms = weights * values
-        return math.fsum(terms), float(weights @ doubts + EPSILON * np.abs(terms).sum())
+        """The prior mean of phi, and its rounding error."""
+        return weighted_sum(values, errors, weights)
 
-    def upper_bound(self, above: float, weights: np.ndarray) -> float:
-        return above
+    def upper_bound(self, of_weighted_sum: float, weights: np.ndarray) -> float:
+        """The bound on the weighted sum."""
+        return of_weighted_sum
 
-    def gap_scale(self, value: float, weighted: float) -> float:
-        return weighted
+    def gap_scale(self, value: float, weighted_bound: float) -> float:
+        """The prior mean of the bounds."""
+        return weighted_bound
 
 
 class MinimumEfficiency(NamedTuple):
-    """The least efficiency, against the ceilings `reference_optima` on each scenario's own optimum.
+    """The aggregate of a maximin design: the least of its efficiencies in the scenarios.
 
-    An efficiency is the same rising function of (phi - best) / scale in every scenario, where the
-    scale is the bound at the optimum. The true ones may be 1 / `reference_accuracy` times as high.
+    A scenario's level is (phi - its optimum) / scale, and in every scenario the efficiency is the
+    same rising function of the level. The lowest level is at most any weighted mean of the levels,
+    which is how a bound on a weighted sum bounds the minimum.
+
+    Attributes:
+        criterion: The criterion.
+        q: The number of parameters.
+        reference_optima: An upper bound on each scenario's own optimum.
+        scales: The bound of each scenario at its optimum.
+        reference_accuracy: True efficiencies may exceed those against the reference, by a factor
+            of 1 / reference_accuracy at most.
     """
 
     criterion: Criterion
@@ -58,29 +84,48 @@ class MinimumEfficiency(NamedTuple):
     scales: Float[np.ndarray, "k"]
     reference_accuracy: float
 
-    def weights(self, shares: np.ndarray) -> np.ndarray:
-        return np.asarray(shares / self.scales)
+    @classmethod
+    def against(
+        cls, criterion: Criterion, q: int, upper_bounds: np.ndarray, lower_bounds: np.ndarray
+    ) -> "MinimumEfficiency":
+        """The minimum efficiency against optima that lie between these bounds."""
+        if not criterion.degree:
+            scales = np.full(len(upper_bounds), float(criterion.log_scale(q)))
+        elif upper_bounds.max() >= 0:  # That says nothing about minus a variance.
+            raise ValueError("the time ran out before each scenario had a ceiling: allow more.")
+        else:
+            scales = criterion.degree * -upper_bounds
+        accuracy = float(criterion.efficiency(lower_bounds, upper_bounds, q).min())
+        return cls(criterion, q, upper_bounds, scales, accuracy)
+
+    def weights(self, scenario_weights: np.ndarray) -> np.ndarray:
+        """The weights of the phi that give the levels these weights."""
+        return np.asarray(scenario_weights / self.scales)
 
     def value(
-        self, values: np.ndarray, doubts: np.ndarray, weights: np.ndarray
+        self, values: np.ndarray, errors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, float]:
-        least, lowest = (
-            float(self.criterion.efficiency(x, self.reference_optima, self.q).min())
-            for x in (values, values - doubts)
-        )
-        return least, least - lowest + 4 * EPSILON
+        """The minimum efficiency, and its rounding error."""
+        minimum = self._minimum(values)
+        return minimum, minimum - self._minimum(values - errors) + 4 * EPSILON
 
-    def upper_bound(self, above: float, weights: np.ndarray) -> float:
+    def upper_bound(self, of_weighted_sum: float, weights: np.ndarray) -> float:
+        """The efficiency at the highest weighted mean of the levels that the bound allows."""
         terms = weights * self.reference_optima
-        level = above - math.fsum(terms) + 2 * EPSILON * np.abs(terms).sum()
-        level = min(0.0, level / math.fsum(weights * self.scales))
-        at_level = self.reference_optima[0] + level * self.scales[0]
-        at_level += 2 * EPSILON * abs(at_level)
-        most = (
-            float(self.criterion.efficiency(at_level, self.reference_optima[0], self.q))
-            + 4 * EPSILON
-        )
-        return 1.0 if most >= self.reference_accuracy else most / self.reference_accuracy
+        total_level = of_weighted_sum - math.fsum(terms) + 2 * EPSILON * np.abs(terms).sum()
+        level = min(0.0, total_level / math.fsum(weights * self.scales))
+        # Any scenario serves to turn a level into an efficiency.
+        optimum = self.reference_optima[0]
+        value = optimum + level * self.scales[0]
+        value += 2 * EPSILON * abs(value)
+        efficiency = float(self.criterion.efficiency(value, optimum, self.q)) + 4 * EPSILON
+        if efficiency >= self.reference_accuracy:
+            return 1.0
+        return efficiency / self.reference_accuracy
 
-    def gap_scale(self, value: float, weighted: float) -> float:
+    def gap_scale(self, value: float, weighted_bound: float) -> float:
+        """The minimum efficiency itself."""
         return value
+
+    def _minimum(self, values: np.ndarray) -> float:
+        return float(self.criterion.efficiency(values, self.reference_optima, self.q).min())

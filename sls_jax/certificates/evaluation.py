@@ -13,15 +13,14 @@ from jaxtyping import Float
 
 from ..base.algebra import EPSILON, diagonal, whiten
 from ..base.double_double import DoubleDouble, accurate_matmul, power_of_two_above
-from ..criteria.interface import Criterion, Evaluation, Objective
+from ..criteria.interface import Evaluation, Objective
 from ..criteria.moments import Moments, information
-from ..designs.augmentation import augmentation_of
 from ..designs.design import Design
-from ..designs.orbits import MAX_LISTED_POINTS, SymmetricDesign, on_orbits
+from ..designs.orbits import MAX_LISTED_POINTS
+from ..kernels.orbits import WeightClassStore
+from ..problems.problem import Problem
 from ..spaces.candidates import Candidates
-from ..spaces.cube import binary
-from ..spaces.interface import Space, objective_of
-from ..spaces.orbits import WeightClasses
+from ..spaces.interface import Space
 from .interface import EMPTY_SCAN, OptimalityGap
 
 # Beyond this relative error in H, a design is as good as singular.
@@ -164,17 +163,24 @@ class WhitenedDesigns(NamedTuple):
         return verdicts, reading, np.where(doubts < np.inf, shares, EPSILON)
 
 
-def criterion_values(
-    space: Space, criterion: Criterion, design: Design, ts: np.ndarray
-) -> np.ndarray:
-    """phi at each t, and -inf where the design is singular."""
-    values, space = np.full(len(ts), -np.inf), simplest_space(space, criterion, design)
-    objective = objective_of(space, criterion)
-    if isinstance(space, WeightClasses) and isinstance(design, SymmetricDesign):
-        reading = objective.evaluate(
-            space.store.moments_of_class_totals(*design.class_distribution()), ts
-        )
-        return np.where(reading.singular, values, reading.value)
+def scenario_values(problem: Problem, design: Design) -> Float[np.ndarray, "spaces ts"]:
+    """The value of phi in each scenario, and -inf where the design is singular."""
+    return np.array(
+        [criterion_values(space, problem, space.align_design(design)) for space in problem.spaces]
+    )
+
+
+def criterion_values(space: Space, problem: Problem, design: Design) -> Float[np.ndarray, "ts"]:
+    """The value of phi on this space at each of the problem's t, or -inf where it is singular."""
+    ts = problem.ts
+    values = np.full(len(ts), -np.inf)
+    space = simplest_space(space, problem, design)
+    objective = problem.objective_on(space)
+    distribution = design.class_distribution() if uses_formula(space, problem, design) else None
+    if distribution is not None:
+        moments = WeightClassStore(space.q).moments_of_class_totals(*distribution)
+        evaluation = objective.evaluate(moments, ts)
+        return np.where(evaluation.singular, values, evaluation.value)
     # One frame serves all the values of t whose 1 - t are of one size.
     groups, step = np.frexp(1 - ts)[1] // 4, max(1, 2**20 // space.q**2)
     for group in np.unique(groups):
@@ -182,7 +188,7 @@ def criterion_values(
         views = WhitenedDesigns.of(space, objective, [design], ts[members[:1]])
         views = (
             whitened_within_span(
-                space, criterion, design, ts[members[0]], views.whitening.error_bound[0]
+                space, problem, design, ts[members[0]], views.whitening.error_bound[0]
             )
             or views
         )
@@ -192,37 +198,45 @@ def criterion_values(
     return values
 
 
-def simplest_space(space: Space, criterion: Criterion, design: Design) -> Space:
-    """Where everything is symmetric, psi is constant on a class, so q points stand for all."""
-    if not space.is_symmetric:
-        return space
-    if isinstance(design, SymmetricDesign) and criterion.is_symmetric:
-        return WeightClasses(space.q, space.basis.names)
-    if isinstance(space, WeightClasses):
-        objective_of(space, criterion)  # It refuses a criterion without symmetry.
-        return binary(space.q)
-    return space
+def uses_formula(space: Space, problem: Problem, design: Design) -> bool:
+    """Whether the space, the criterion and the design all depend on the number of ones alone."""
+    return space.is_symmetric and problem.has_symmetric_criterion and design.is_on_weight_classes
+
+
+def simplest_space(space: Space, problem: Problem, design: Design) -> Space:
+    """The form of a space in which a design is cheapest to evaluate.
+
+    Where everything is symmetric, psi is constant on each weight class, so q points stand for all.
+    """
+    space.require_suitable_criterion(problem.criterion, problem.prior_runs)
+    return space.simplified_for(design, problem.has_symmetric_criterion)
+
+
+def least_estimable_direction(moments: Moments) -> Float[np.ndarray, "q"]:
+    """The direction about which a design tells least: the eigenvector of G's least eigenvalue."""
+    return np.asarray(np.linalg.eigh(information(moments, 0.0))[1][:, 0])
 
 
 def whitened_within_span(
-    space: Space, criterion: Criterion, design: Design, t: float, doubt: float, strict: bool = False
+    space: Space, problem: Problem, design: Design, t: float, doubt: float, strict: bool = False
 ) -> WhitenedDesigns | None:
     """The view within its own span of a design that is singular, or nearly so, and estimates K.
 
     Unless `strict`, K may miss that span by rounding, as (1, 0.3, 0.09) misses (1, 0.3, 0.3^2).
     """
+    criterion = problem.criterion
     if doubt <= _NEARLY_SINGULAR or not criterion.allows_singular:
         return None
-    stage = augmentation_of(criterion)
+    stage = problem.prior_runs
     parts = (
         [(design, 1.0)]
         if stage is None
-        else [(design, 1 - stage.share), (space.align_design(stage.done), stage.share)]
+        else [(design, 1 - stage.share), (space.align_design(stage.design), stage.share)]
     )
-    if any(on_orbits(part) and part.length > MAX_LISTED_POINTS for part, _ in parts):
+    if any(part.on_orbits and part.length > MAX_LISTED_POINTS for part, _ in parts):
         return None
     objective, targets = (
-        objective_of(space, criterion),
+        problem.objective_on(space),
         np.asarray(criterion.combinations(space.basis)),
     )
     points = np.vstack([part.support()[0] for part, _ in parts])

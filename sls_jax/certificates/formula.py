@@ -13,12 +13,11 @@ from ..base.algebra import EPSILON, diagonal, stack_with_padding
 from ..criteria.interface import Objective
 from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
-from ..designs.orbits import SymmetricDesign
 from ..kernels.interface import Scan, ScanProgress
 from ..kernels.orbits import WeightClassStore
 from ..spaces.interface import Space
 from ..spaces.orbits import WeightClasses
-from .evaluation import simplest_space
+from .evaluation import simplest_space, uses_formula
 from .interface import OptimalityGap, gap_and_efficiency
 from .scan import ScanCertifier
 
@@ -38,26 +37,28 @@ class FormulaCertifier(ScanCertifier):
     """For the plain cube. A design without symmetry still needs a scan."""
 
     def certificate_kind(self, design: Design) -> str:
-        is_even = isinstance(design, SymmetricDesign) and self._criterion.is_symmetric
-        return "formula" if is_even else "scan"
+        """A "formula" for a symmetric design under a symmetric criterion, and else a "scan"."""
+        return "formula" if uses_formula(self._space, self._problem, design) else "scan"
 
     def _space_for(self, design: Design) -> Space:
-        return simplest_space(self._space, self._criterion, design)
+        return simplest_space(self._space, self._problem, design)
 
     def certify(
         self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
     ) -> list[OptimalityGap]:
+        """The certified gaps: by the formula if it covers all the designs, and else by a scan."""
         space = self._space_for(designs[0])
-        even = [design for design in designs if isinstance(design, SymmetricDesign)]
-        if not isinstance(space, WeightClasses) or len(even) < len(designs):
-            scan = ScanCertifier(space, self._criterion, self._devices, self._strict)
+        if not all(uses_formula(space, self._problem, design) for design in designs):
+            scan = ScanCertifier(space, self._problem, self._devices, self._strict)
             return scan.certify(designs, ts, report)
-        ones, totals = (
-            stack_with_padding([x.classes for x in even], 1),
-            stack_with_padding([x.totals for x in even], 0),
-        )
+        distributions = [design.class_distribution() for design in designs]
+        ones, totals = zip(*filter(None, distributions), strict=True)
         found = weight_class_gaps(
-            space.store, self._criterion.to_objective(space.basis), ones, totals, ts
+            WeightClassStore(space.q),
+            self._problem.criterion.to_objective(space.basis),
+            stack_with_padding(ones, 1),
+            stack_with_padding(totals, 0),
+            ts,
         )
         return _one_by_one(found, found.worst_class - 1)
 
@@ -76,7 +77,7 @@ class SymmetricMassCertifier(FormulaCertifier):
         covariance = np.stack([along, across], 1)[:, kept, None] * np.eye(classes.basis.dimension)
         found = _verdicts(
             classes.store,
-            self._criterion.to_objective(classes.basis),
+            self._problem.criterion.to_objective(classes.basis),
             Moments(mean, covariance),
             ts,
             0.0,

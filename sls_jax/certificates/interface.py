@@ -1,5 +1,12 @@
-"""What a certificate provides: by Lemmas 3 and 4, a ceiling on the optimum over the whole space."""
+"""What a certificate is: an upper bound on the optimum, and so on a design's distance from it.
 
+The sensitivity function psi(x) is the slope of the criterion phi towards the point x. Its mean
+under the design is called the bound. The equivalence theorem (the paper's Lemma 3) says that a
+design is optimal exactly when psi(x) <= bound at every point. By Lemma 4, no design has a value
+above phi + max psi - bound. A certifier finds that maximum, or bounds the optimum in another way.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -10,40 +17,109 @@ from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
 from ..kernels.interface import Scan, ScanProgress
 
+# What a result's `certificate` can be.
 CERTIFICATE_KINDS = ("formula", "scan", "relaxation", "search")
 EMPTY_SCAN = Scan(np.zeros(0), np.zeros(0, np.int64))
 
 
 class OptimalityGap(NamedTuple):
-    """A design's value, and what the largest psi says about it."""
+    """A design's value, and how far from the optimum it can be.
+
+    Attributes:
+        value: phi, or -inf for a singular design.
+        bound: The mean of psi under the design. A relative gap is relative to this.
+        gap: The optimum exceeds the value by this at most. It is infinite until a bound is known.
+        efficiency_bound: The design's efficiency is at least this.
+        worst_points: Points where psi is large, and so where more mass would help most.
+        rounding_error: How far rounding may have moved the value. The gap includes it.
+    """
 
     value: float
     bound: float
     gap: float
     efficiency_bound: float
-    # Points where psi is large, and so where more mass would help most.
     worst_points: Scan
-    # How far rounding may have moved the value.
     rounding_error: float = 0.0
 
     @classmethod
-    def of_singular(cls, worst: Scan = EMPTY_SCAN) -> "OptimalityGap":
-        return cls(-np.inf, np.inf, np.inf, 0.0, worst)
+    def of_singular(cls, worst_points: Scan = EMPTY_SCAN) -> "OptimalityGap":
+        """The figures of a singular design."""
+        return cls(-np.inf, np.inf, np.inf, 0.0, worst_points)
 
     @property
     def singular(self) -> bool:
+        """Whether the design cannot estimate what the criterion asks for."""
         return self.value == -np.inf
 
-    def with_upper_bound(self, ceiling: float) -> "OptimalityGap":
-        """Use a ceiling on the optimum that comes from elsewhere, if it is the lower."""
-        gap = max(0.0, ceiling - self.value) + self.rounding_error
+    def with_upper_bound(self, upper_bound: float) -> "OptimalityGap":
+        """These figures with an upper bound on the optimum from elsewhere, if that is the lower."""
+        gap = max(0.0, upper_bound - self.value) + self.rounding_error
         if self.singular or gap >= self.gap:
             return self
-        # Exact for a variance, and below exp(-gap / q) for D.
+        # This is exact for a variance, and lies below exp(-gap / q) for D.
         efficiency = max(0.0, 1 - gap / self.bound - 2 * EPSILON)
         return self._replace(gap=float(gap), efficiency_bound=float(efficiency))
 
 
+class Certifier(ABC):
+    """Bounds the optimum of one problem on one space. Solvers do not know how it does so."""
+
+    @abstractmethod
+    def certify(
+        self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
+    ) -> list[OptimalityGap]:
+        """The gap of each design at its t, which holds in exact arithmetic.
+
+        The designs must lie in the space, and all be held in one form.
+        """
+
+    @abstractmethod
+    def estimate(
+        self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
+    ) -> list[OptimalityGap]:
+        """The gaps of a batch in plain float64, to steer by, each with up to `count` worst points."""
+
+    @abstractmethod
+    def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
+        """A true upper bound on the optimum from any moments, for designs too singular for psi."""
+
+    @abstractmethod
+    def certificate_kind(self, design: Design) -> str:
+        """How this design is certified: one of `CERTIFICATE_KINDS`."""
+
+    @abstractmethod
+    def worst_point(self, design: Design, optimality: OptimalityGap, t: float) -> np.ndarray:
+        """The point where more mass would help this design most, given its certificate."""
+
+    def with_scenario_weights(self, scenario_weights: np.ndarray | None) -> "Certifier":
+        """The certifier that uses these weights of the scenarios, if there are any to weigh."""
+        return self
+
+    def scenario_values(self, design: Design) -> np.ndarray:
+        """The value of a design in each scenario of a robust problem."""
+        raise NotImplementedError("only the certifier of a robust problem has scenarios.")
+
+
+def gap_and_efficiency(
+    max_psi: np.ndarray | float, bound: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gap and the efficiency bound that follow from the maximum of psi.
+
+    The bound is a mean of psi, so only rounding can put the maximum below it.
+    """
+    max_psi = np.maximum(max_psi, bound)
+    return max_psi - bound, bound / max_psi
+
+
+def t_too_close_to_one_error(t: float) -> ValueError:
+    """The error for a t at which even a well-spread design is numerically singular."""
+    return ValueError(
+        f"t = {t!r} is too close to 1 for this space: H is singular to the precision of the "
+        "arithmetic. Use a smaller t, such as 0.999999."
+    )
+
+
+# TEMPORARY
 class UnlistedDesign(Protocol):
     """A design on a product of factors that is too large to list."""
 
@@ -64,41 +140,3 @@ class FactorialBound(NamedTuple):
     def upper_bound(self) -> float:
         """No design has a higher value, by Lemma 4."""
         return self.value + self.max_psi - self.bound
-
-
-class Certifier(Protocol):
-    """It serves one space and one criterion. Solvers do not know how it finds its ceilings."""
-
-    def certificate_kind(self, design: Design) -> str:
-        """One of `CERTIFICATE_KINDS`: how it certifies this design."""
-
-    def worst_point(self, design: Design, verdict: OptimalityGap, t: float) -> np.ndarray:
-        """Where more mass would help this design most, given its verdict."""
-
-    def estimate(
-        self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
-    ) -> list[OptimalityGap]:
-        """Verdicts in plain float64, to steer a batch, each with up to `count` worst points."""
-
-    def certify(
-        self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
-    ) -> list[OptimalityGap]:
-        """Verdicts that hold in exact arithmetic, for admitted designs of one form, as listed."""
-
-    def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
-        """A true ceiling from a solver's moments, for designs too singular to give their own."""
-
-
-def gap_and_efficiency(
-    peak: np.ndarray | float, bound: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """From the largest psi. Its mean under the design is the bound, so only rounding is clipped."""
-    peak = np.maximum(peak, bound)
-    return peak - bound, bound / peak
-
-
-def t_too_close_to_one_error(t: float) -> ValueError:
-    return ValueError(
-        f"t = {t!r} is too close to 1 for this space: H is singular to the precision of the "
-        "arithmetic. Use a smaller t, such as 0.999999."
-    )

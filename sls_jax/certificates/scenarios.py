@@ -1,14 +1,13 @@
-"""Certificates for a design that serves several scenarios.
+"""The certifier of a robust problem, in which one design serves several scenarios.
 
-For any weights, the weighted sum of their phi obeys Lemma 4. A prior gives the weights. For the
-least efficiency, any that the solver proposes give a true ceiling, and the best give a tight one.
+For any weights, the weighted sum of the scenarios' phi is concave, and so obeys Lemma 4. For a
+Bayesian design the prior gives the weights. For a maximin design, any weights that the solver
+proposes give a true upper bound on the minimum efficiency, and the best give a tight one.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -17,188 +16,195 @@ from ..base.algebra import EPSILON
 from ..base.double_double import DoubleDouble, accurate_matmul
 from ..base.hardware import Devices
 from ..criteria.compound import CompoundObjective, QuadraticSum
-from ..criteria.interface import Criterion
 from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
 from ..kernels.interface import Scan, ScanProgress
+from ..problems.problem import Problem
 from ..spaces.interface import Space
-from .aggregates import Aggregate, PriorMean
-from .choice import certifier_for
-from .evaluation import WhitenedDesigns, whitened_within_span
-from .interface import EMPTY_SCAN, OptimalityGap
+from .aggregates import AggregateFunction, weighted_sum
+from .batch import EvaluatedDesigns, evaluate_designs
+from .interface import EMPTY_SCAN, Certifier, OptimalityGap
 from .upper_quadratics import UpperQuadratics
 
 
-class _ScenarioEvaluation(NamedTuple):
-    """A design in each scenario. Unless it `is_regular` there, its own psi says nothing."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScenarioCertifier(Certifier):
+    """Certifies a design for an aggregate of scenarios, by one scan of a weighted sum of their psi.
 
-    design: Design
-    values: Float[np.ndarray, "k"]
-    bounds: Float[np.ndarray, "k"]
-    doubts: Float[np.ndarray, "k"]
-    is_regular: np.ndarray
-    squares: UpperQuadratics
-
-
-class ScenarioCertifier:
-    """`space` holds the rows of all the `models`. A solver may replace `mixture`'s weights.
-
-    Where the space cannot be scanned, `ceilings` has one for each scenario.
+    Attributes:
+        space: The space that is scanned. It holds the rows of all the models side by side.
+        models: The space of each model.
+        problem: Gives the criterion and the prior runs.
+        compound: The weighted sum of the scenarios' phi.
+        aggregate: What is maximised.
+        devices: Those that share a large scan, or None for the default.
+        upper_bounds: If the space is not to be scanned, one for each scenario's own optimum.
+        certifier_of_model: Makes the certifier of one model by itself.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        models: Sequence[Space],
-        criterion: Criterion,
-        mixture: CompoundObjective,
-        goal: Aggregate,
-        devices: Devices | None,
-        ceilings: np.ndarray | None,
-    ) -> None:
-        self._space, self._models, self._criterion = space, models, criterion
-        self.compound, self._goal, self._devices, self._ceilings = mixture, goal, devices, ceilings
-        self._latest: _ScenarioEvaluation | None = None
+    space: Space
+    models: Sequence[Space]
+    problem: Problem
+    compound: CompoundObjective
+    aggregate: AggregateFunction
+    devices: Devices | None
+    upper_bounds: Float[np.ndarray, "k"] | None
+    certifier_of_model: Callable[[Space], Certifier]
+    # The last design that was evaluated. That does not depend on the weights, so copies share it.
+    _last_evaluated: dict[Design, EvaluatedDesigns] = field(default_factory=dict)
 
-    def set_scenario_weights(self, shares: np.ndarray) -> CompoundObjective:
-        self.compound = replace(self.compound, weights=self._goal.weights(shares))
-        return self.compound
+    def with_scenario_weights(self, scenario_weights: np.ndarray | None) -> "ScenarioCertifier":
+        """The certifier with these weights, which sum to 1. None leaves the weights as they are."""
+        if scenario_weights is None:
+            return self
+        weights = self.aggregate.weights(scenario_weights)
+        return replace(self, compound=replace(self.compound, weights=weights))
 
-    def certificate_kind(self, design: Design) -> str:
-        if self._ceilings is not None:
-            return "relaxation"
-        return "search" if self._space.is_continuous else "scan"
-
-    def worst_point(self, design: Design, verdict: OptimalityGap, t: float) -> np.ndarray:
-        """Where the sum had no scan, it is that of the scenario with the most weight."""
-        if verdict.worst_points.ids.size:
-            return np.asarray(self._space.points_at(verdict.worst_points.ids)[0])
-        place, ts = int(self.compound.weights.argmax()), self.compound.ts
-        model = self._models[place * len(self._models) // len(ts)]
-        alone, design = (
-            certifier_for(model, self._criterion, None, False),
-            model.align_design(design),
-        )
-        return alone.worst_point(design, alone.certify([design], ts[[place]])[0], float(ts[place]))
-
-    def estimate(
-        self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
-    ) -> list[OptimalityGap]:
-        own, mixture = Moments(moments.mean[0], moments.covariance[0]), self.compound
-        with np.errstate(all="ignore"):  # A run may have broken down.
-            reading, values = (
-                mixture.evaluate(own, 0.0),
-                np.asarray(mixture.evaluate_scenarios(own).value),
-            )
-        if reading.singular:
-            return [OptimalityGap.of_singular()]
-        scan, values = EMPTY_SCAN, np.where(mixture.weights > 0, values, 0)
-        if self._ceilings is None:
-            scan = self._space.store.scan(reading.psi, count, self._devices, report)
-        peak = scan.values.max(initial=0)
-        return [self._verdict(values, 0 * values, float(reading.bound), peak, scan)]
+    def scenario_values(self, design: Design) -> Float[np.ndarray, "k"]:
+        """The value of phi in each scenario."""
+        return np.array([optimality.value for optimality in self._evaluated(design).optimalities])
 
     def certify(
         self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
     ) -> list[OptimalityGap]:
+        """The certified gap of each design in the aggregate. The scenarios have their own t."""
         return [self._certified(design, report) for design in designs]
 
-    def scenario_values(self, design: Design) -> Float[np.ndarray, "k"]:
-        """Each scenario's phi."""
-        return self._appraised(design).values
-
-    def _appraised(self, design: Design) -> _ScenarioEvaluation:
-        if self._latest is not None and self._latest.design is design:
-            return self._latest
-        mixture, count = self.compound, len(self.compound.ts) // len(self._models)
-        designs = [model.align_design(design) for model in self._models]
-        each = [model.sums([own]) for model, own in zip(self._models, designs, strict=True)]
-        owner = np.arange(len(self._models)).repeat(count)
-        sums, errors = (
-            DoubleDouble.concatenate([x for x, _ in each]),
-            np.concatenate([x for _, x in each]),
-        )
-        views = WhitenedDesigns.of_sums(
-            sums.at(owner), errors[owner], mixture.scenario_objectives, mixture.ts
-        )
-        verdicts, reading, shares = views.evaluate(mixture.ts)
-        is_regular = np.array([not each.singular for each in verdicts])
-        for k, t in enumerate(mixture.ts if self._criterion.allows_singular else ()):
-            parts = self._models[owner[k]], self._criterion, designs[owner[k]]
-            if within := whitened_within_span(
-                *parts, t, views.whitening.error_bound[k], not self._space.is_continuous
-            ):
-                verdicts[k], is_regular[k] = within.evaluate(mixture.ts[[k]])[0][0], False
-        values, bounds, doubts = np.array(
-            [(x.value, x.bound, x.rounding_error) for x in verdicts]
-        ).T
-        squares = UpperQuadratics.above_psi(views.whitening, reading, mixture.ts, shares)
-        figures = values, (1 - shares) * bounds, doubts
-        self._latest = _ScenarioEvaluation(design, *figures, is_regular, squares)
-        return self._latest
-
-    def _certified(self, design: Design, report: ScanProgress) -> OptimalityGap:
-        self._space.set_search_starts([design])
-        found, weights = self._appraised(design), self.compound.weights
-        if (found.values[weights > 0] == -np.inf).any():
-            return OptimalityGap.of_singular()
-        values, bounds = (np.where(weights > 0, x, 0) for x in (found.values, found.bounds))
-        bound, peak, scan = (1 - 2 * EPSILON) * math.fsum(weights * bounds), np.inf, EMPTY_SCAN
-        if self._ceilings is None and found.is_regular[weights > 0].all():
-            peak, scan = self._peak(found.squares, report)
-        return self._verdict(values, found.doubts, bound, peak, scan)
+    def estimate(
+        self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
+    ) -> list[OptimalityGap]:
+        """The gap in plain float64, for a batch of one: a robust problem has a single task."""
+        moments = Moments(moments.mean[0], moments.covariance[0])
+        with np.errstate(all="ignore"):  # A solver may have broken down.
+            evaluation = self.compound.evaluate(moments, 0.0)
+            values = np.asarray(self.compound.evaluate_scenarios(moments).value)
+        if evaluation.singular:
+            return [OptimalityGap.of_singular()]
+        values = np.where(self.compound.weights > 0, values, 0)
+        scan = EMPTY_SCAN
+        if self.upper_bounds is None:
+            scan = self.space.store.scan(evaluation.psi, count, self.devices, report)
+        max_psi = scan.values.max(initial=0)
+        return [self._aggregated(values, 0 * values, float(evaluation.bound), max_psi, scan)]
 
     def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
-        mixture = self.compound
-        if self._ceilings is not None:
-            return np.inf
-        roots = np.asarray(mixture.evaluate_scenarios(moments).root)
-        means = np.asarray(
-            mixture.scenario_objectives.combined_moments(mixture.moments_by_scenario(moments)).mean
-        )
-        peak = self._peak(UpperQuadratics.of_roots(roots, means, mixture.ts), report)[0]
-        overlaps = accurate_matmul(roots.mT, mixture.scenario_objectives.targets)
-        terms = [
-            mixture.weights[k]
-            * mixture.criterion.tangent_offset(mixture.scenario(k), overlaps.at(k))
-            for k in np.flatnonzero(mixture.weights).tolist()
+        """An upper bound on the aggregate, from the tangents of the phi at these moments."""
+        if self.upper_bounds is not None:
+            return np.inf  # `certify` has used those, and there is no scan to do better.
+        compound = self.compound
+        objectives = compound.scenario_objectives
+        roots = np.asarray(compound.evaluate_scenarios(moments).root)
+        means = np.asarray(objectives.combined_moments(compound.moments_by_scenario(moments)).mean)
+        quadratics = UpperQuadratics.of_roots(roots, means, compound.ts)
+        maximum, _ = self._maximum(quadratics.with_prior_runs(objectives.prior_moments), report)
+        overlaps = accurate_matmul(roots.mT, objectives.targets)
+        offsets = [
+            compound.weights[k]
+            * compound.criterion.tangent_offset(compound.scenario(k), overlaps.at(k))
+            for k in np.flatnonzero(compound.weights).tolist()
         ]
-        rounding = 2 * EPSILON * (peak + np.abs(terms).sum())
-        return self._goal.upper_bound(math.fsum([peak, *terms]) + rounding, mixture.weights)
+        rounding = 2 * EPSILON * (maximum + np.abs(offsets).sum())
+        of_weighted_sum = math.fsum([maximum, *offsets]) + rounding
+        return self.aggregate.upper_bound(of_weighted_sum, compound.weights)
 
-    def _verdict(
-        self, values: np.ndarray, doubts: np.ndarray, bound: float, peak: float, scan: Scan
+    def certificate_kind(self, design: Design) -> str:
+        """A "relaxation" if the space is not scanned, a "search" on intervals, or else a "scan"."""
+        if self.upper_bounds is not None:
+            return "relaxation"
+        return "search" if self.space.is_continuous else "scan"
+
+    def worst_point(self, design: Design, optimality: OptimalityGap, t: float) -> np.ndarray:
+        """The scan's worst point; or, without a scan, that of the scenario with the most weight."""
+        if optimality.worst_points.ids.size:
+            return np.asarray(self.space.points_at(optimality.worst_points.ids)[0])
+        scenario = int(self.compound.weights.argmax())
+        ts = self.compound.ts[[scenario]]
+        model = self.models[self._owners[scenario]]
+        certifier = self.certifier_of_model(model)
+        design = model.align_design(design)
+        (alone,) = certifier.certify([design], ts)
+        return certifier.worst_point(design, alone, float(ts[0]))
+
+    @property
+    def _owners(self) -> np.ndarray:
+        """The model of each scenario."""
+        return np.arange(len(self.models)).repeat(len(self.problem.ts))
+
+    def _evaluated(self, design: Design) -> EvaluatedDesigns:
+        """The design in every scenario, as one batch."""
+        if design not in self._last_evaluated:
+            aligned = [model.align_design(design) for model in self.models]
+            sums, errors = zip(
+                *(model.sums([own]) for model, own in zip(self.models, aligned, strict=True)),
+                strict=True,
+            )
+            owners = self._owners
+            self._last_evaluated.clear()
+            self._last_evaluated[design] = evaluate_designs(
+                self.problem,
+                [self.models[owner] for owner in owners.tolist()],
+                [aligned[owner] for owner in owners.tolist()],
+                (DoubleDouble.concatenate(sums).at(owners), np.concatenate(errors)[owners]),
+                self.compound.scenario_objectives,
+                self.compound.ts,
+                strict=not self.space.is_continuous,
+            )
+        return self._last_evaluated[design]
+
+    def _certified(self, design: Design, report: ScanProgress) -> OptimalityGap:
+        """The certified gap of one design. A scenario with no weight may be singular."""
+        self.space.set_search_starts([design])
+        evaluated = self._evaluated(design)
+        weights = self.compound.weights
+        has_weight = weights > 0
+        values = np.where(has_weight, self.scenario_values(design), 0)
+        if (values == -np.inf).any():
+            return OptimalityGap.of_singular()
+        errors = np.array([optimality.rounding_error for optimality in evaluated.optimalities])
+        bounds = np.where(has_weight, evaluated.least_bounds, 0)
+        bound = (1 - 2 * EPSILON) * math.fsum(weights * bounds)
+        if self.upper_bounds is None and evaluated.has_psi[has_weight].all():
+            max_psi, scan = self._maximum(evaluated.above_psi, report)
+            return self._aggregated(values, errors, bound, max_psi, scan)
+        return self._aggregated(values, errors, bound, np.inf, EMPTY_SCAN)
+
+    def _aggregated(
+        self, values: np.ndarray, errors: np.ndarray, bound: float, max_psi: float, scan: Scan
     ) -> OptimalityGap:
-        """`bound` and `peak` are those of the weighted sum."""
-        goal, mixture = self._goal, self.compound
-        if self._ceilings is None:
-            above = sum(PriorMean().value(values, doubts, mixture.weights)) + max(0.0, peak - bound)
+        """The figures of the aggregate.
+
+        Args:
+            values: The value of phi in each scenario.
+            errors: Their rounding errors.
+            bound: The bound of the weighted sum.
+            max_psi: The maximum of its psi, which is not used if the space is not scanned.
+            scan: The points where its psi is largest.
+        """
+        weights = self.compound.weights
+        if self.upper_bounds is None:
+            total, total_error = weighted_sum(values, errors, weights)
+            of_weighted_sum = total + total_error + max(0.0, max_psi - bound)
         else:
-            above = sum(PriorMean().value(self._ceilings, 0 * doubts, mixture.weights))
-        value, doubt = goal.value(values, doubts, mixture.weights)
-        own = goal.gap_scale(value, bound)
-        worst = Scan(scan.values * (own / bound), scan.ids)
-        return OptimalityGap(value, own, np.inf, 0.0, worst, doubt).with_upper_bound(
-            goal.upper_bound(above, mixture.weights)
-        )
+            total, total_error = weighted_sum(self.upper_bounds, 0 * errors, weights)
+            of_weighted_sum = total + total_error
+        value, error = self.aggregate.value(values, errors, weights)
+        scale = self.aggregate.gap_scale(value, bound)
+        worst_points = Scan(scan.values * (scale / bound), scan.ids)
+        optimality = OptimalityGap(value, scale, np.inf, 0.0, worst_points, error)
+        return optimality.with_upper_bound(self.aggregate.upper_bound(of_weighted_sum, weights))
 
-    def _peak(self, squares: UpperQuadratics, report: ScanProgress) -> tuple[float, Scan]:
-        """No less than the maximum of their weighted sum over the exact rows."""
-        models, mixture = self._models, self.compound
-        weights = mixture.weights.reshape(len(models), -1)
-        summed = squares.with_prior_runs(mixture.scenario_objectives.prior_moments).weighted_sum(
-            weights, self._reach
-        )
-        errors = np.array([np.zeros(x.basis.dimension) + x.basis.row_error for x in models])
-        upper, slips = summed.for_scan(errors)
-        psi: Quadratic = QuadraticSum(*upper) if len(models) > 1 else upper.at(0)
-        scan = self._space.store.scan(psi, 1, self._devices, report)
-        peak = (1 + len(models) * EPSILON) * scan.values[0]
-        return float((np.sqrt(peak) + np.linalg.norm(slips)) ** 2), scan
+    def _maximum(self, quadratics: UpperQuadratics, report: ScanProgress) -> tuple[float, Scan]:
+        """An upper bound on the weighted sum of these quadratics over the exact rows, and a scan."""
+        models = self.models
+        weights = self.compound.weights.reshape(len(models), -1)
+        by_model = quadratics.weighted_sum(weights, self._longest_row())
+        row_errors = [np.zeros(model.basis.dimension) + model.basis.row_error for model in models]
+        to_scan, margins = by_model.for_scan(np.array(row_errors))
+        psi: Quadratic = QuadraticSum(*to_scan) if len(models) > 1 else to_scan.at(0)
+        scan = self.space.store.scan(psi, 1, self.devices, report)
+        maximum = (1 + len(models) * EPSILON) * scan.values[0]
+        return float((np.sqrt(maximum) + np.linalg.norm(margins)) ** 2), scan
 
-    @cached_property
-    def _reach(self) -> float:
-        """No row of any model is longer."""
-        store = self._space.store
-        largest = 1.0 if store.is_lattice else max(store.all_rows.max(), -store.all_rows.min())
-        return float(1.01 * largest * self._space.basis.dimension**0.5)
+    def _longest_row(self) -> float:
+        """An upper bound on the length of any row of any model."""
+        return float(1.01 * self.space.store.largest_entry() * self.space.basis.dimension**0.5)

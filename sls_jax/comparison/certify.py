@@ -1,8 +1,8 @@
-"""What `certify` returns."""
+"""`certify`: how near to optimal any given design is, with a bound that allows for rounding."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -11,39 +11,40 @@ from numpy.typing import ArrayLike
 from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.hardware import scan_devices
-from ..certificates.choice import certifier_for, needs_relaxation
 from ..certificates.evaluation import whitening_of
 from ..certificates.interface import OptimalityGap
-from ..criteria.interface import Criterion
-from ..criteria.named import CriterionLike, checked_criterion
+from ..criteria.named import CriterionLike
 from ..designs.design import Design, DesignLike, checked_design
-from ..designs.orbits import on_orbits
-from ..formulas.factors import is_table
 from ..kernels.interface import masses_at_ids
-from ..solvers.api import solve
+from ..problems.prior_runs import PriorRunsLike, prior_runs_of
+from ..problems.problem import Problem, checked_problem
 from ..solvers.job import Job
-from ..solvers.options import Options, usual_tol
-from ..solvers.scenarios.problem import Aim, ScenarioProblem
-from ..solvers.solutions import ConvergenceWarning, RobustSolution
-from ..spaces.interface import (
-    Space,
-    checked_space,
-    design_from_masses,
-    labels_of,
-    require_scannable,
-)
-from ..spaces.interval_search import search_space_of
-from ..spaces.model import Model
-from ..spaces.orbits import OrbitSpace, orbit_space_of
-from ..spaces.prior_runs import PriorRunsLike, augment_criterion, augmentation_of_result
+from ..solvers.options import Options, default_tol
+from ..solvers.route import route, route_certificate
+from ..solvers.solutions import RobustSolution, aggregate_of
+from ..spaces.interface import Space, labels_of
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """The optimum is at most `gap` above `value`, and the efficiency at least `efficiency_bound`.
+    """What `certify` returns: the value of a design, and how far from the optimum it can be.
 
-    `worst_point` has the largest psi: it is where more mass would help most. On a cube too large to
-    scan, it is the worst that a search finds. `certificate` is as for a `Solution`.
+    Attributes:
+        value: The design's phi, or -inf if it is singular.
+        gap: The optimum is at most this far above the value.
+        efficiency_bound: The design's efficiency is at least this. None for a custom criterion.
+        worst_point: The point with the largest psi, where more mass would help most. On a cube too
+            large to scan, it is the worst that a search finds.
+        certificate: What shows the gap, as for a `Solution`.
+        bound: What a tolerance is relative to.
+        usual_tol: The tolerance that `solve` would aim at.
+        worst_setting: The worst point as settings in words, if the space has settings.
+
+    Example:
+        >>> from sls_jax import binary, theory
+        >>> found = certify(binary(3), theory.p_odd(3), 0.5)
+        >>> found.gap < 1e-12, found.certificate
+        (True, 'formula')
     """
 
     value: float
@@ -51,56 +52,9 @@ class Certificate:
     efficiency_bound: float | None
     worst_point: Float[np.ndarray, "q"]
     certificate: str = "scan"
-    # What a tolerance is relative to, and the one that `solve` would aim at.
     bound: float = field(default=np.inf, repr=False)
     usual_tol: float = field(default=1e-10, repr=False)
-    # The worst point as a setting in words, if the space has settings.
     worst_setting: str | None = field(default=None, repr=False)
-
-    @classmethod
-    def of(
-        cls,
-        verdict: OptimalityGap,
-        space: Space,
-        criterion: Criterion,
-        worst: np.ndarray,
-        kind: str,
-    ) -> "Certificate":
-        """The certificate of a verdict. `space` is the one that was scanned."""
-        if space.unresolved_reason is not None:
-            warnings.warn(f"no bound is known, since {space.unresolved_reason}.", stacklevel=3)
-            verdict = verdict._replace(gap=np.inf, efficiency_bound=0.0)
-        efficiency = verdict.efficiency_bound if criterion.has_efficiency else None
-        settings = (
-            space.settings_at(verdict.worst_points.ids) if verdict.worst_points.ids.size else None
-        )
-        words = None if settings is None else labels_of(space, settings).describe_settings()[0]
-        tol = usual_tol(kind == "relaxation", space.rounding_noise_for(criterion))
-        return cls(verdict.value, verdict.gap, efficiency, worst, kind, verdict.bound, tol, words)
-
-
-def certify_across(
-    space: object,
-    design: Design,
-    ts: ArrayLike,
-    criterion: CriterionLike,
-    aim: Aim,
-    options: Options,
-) -> Certificate:
-    """A design does not tell the scenarios' best weights, so the problem is solved for them."""
-    problem = ScenarioProblem(space, ts, criterion, aim, options)
-    with one_blas_thread():
-        design = problem.models[0].validate_design(design)
-    if isinstance(problem.space, OrbitSpace) and not problem.space.has_same_groups(design):
-        problem = ScenarioProblem(space, ts, criterion, aim, options, counts=False)
-    (best,), certifier = Job(problem).run(options.progress), problem.certifier
-    with one_blas_thread():
-        (verdict,) = certifier.certify([design], problem.ts)
-        verdict = verdict.with_upper_bound(np.nextafter(best.value + best.gap, np.inf))
-        worst = certifier.worst_point(design, verdict, 0.0)
-    return Certificate.of(
-        verdict, problem.space, problem.criterion, worst, certifier.certificate_kind(design)
-    )
 
 
 def certify(
@@ -114,68 +68,151 @@ def certify(
     done: PriorRunsLike = None,
     share: float | None = None,
 ) -> Certificate:
-    """Lemmas 3 and 4 for a `Design`, or for masses on the points of the space.
+    """A bound on how far a design is from the optimum, by the equivalence theorem.
 
-    On a cube it streams over the points and stores none. A singular design has the value -inf.
-    A result of `maximin` or `bayesian` is judged by its own goal, if you give its models or its
-    grid of t. A second stage is judged with its own `done`, unless you give another.
+    The gap is the maximum of the sensitivity function psi over the space, less its mean under the
+    design (the paper's Lemmas 3 and 4). It allows for rounding. On a cube the points are streamed,
+    and none is stored.
 
-    >>> from sls_jax import Design, binary
-    >>> found = certify(binary(2), Design([[1, 0], [0, 1]], [1, 1]), 0.0)
-    >>> round(found.gap, 12), found.worst_point.tolist()
-    (2.0, [1.0, 1.0])
+    Args:
+        space: The design space. For a result of `maximin` or `bayesian`, it may be its models.
+        design: A design, a solution, a plan, a table of a model's runs, or a mass for each point.
+        t: The asymmetry of the errors, in [0, 1). A result of `maximin` or `bayesian` is certified
+            for its own goal if you give a grid of t, or a list of models.
+        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
+        device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
+        progress: A function (done, total, detail), which is called during a long scan.
+        done: Runs already made, as for `solve`. A result that was found with some brings its own.
+        share: Their share of all the runs, in [0, 1).
+
+    Returns:
+        The value, the gap, a bound on the efficiency, and the point where more mass would help
+        most. A singular design has the value -inf.
+
+    Raises:
+        ValueError: If an argument is invalid, or the design has a point outside the space.
+
+    Example:
+        >>> from sls_jax import Design, binary
+        >>> found = certify(binary(2), Design([[1, 0], [0, 1]], [1, 1]), 0.0)
+        >>> round(found.gap, 12), found.worst_point.tolist()
+        (2.0, [1.0, 1.0])
     """
-    own = augmentation_of_result(design)
-    if own is not None and done is None and share is None:
-        done, share = own.done, own.share
+    own_prior_runs = prior_runs_of(design)
+    if own_prior_runs is not None and done is None and share is None:
+        done = own_prior_runs.design
+        share = own_prior_runs.share
     if isinstance(design, RobustSolution) and (np.ndim(t) or isinstance(space, Sequence)):
-        options = Options(device=device, progress=progress, done=done, share=share)
-        aim = Aim.of(design)
-        return certify_across(space, design.design, t, criterion, aim, options)
-    space, t = checked_space(space), checks.checked_t(t)
-    criterion = augment_criterion(space, checked_criterion(criterion), done, share)
+        options = Options(device=device, progress=progress)
+        problem = checked_problem(space, t, criterion, aggregate_of(design), done, share)
+        return _robust_certificate(problem, design.design, options)
+    problem = checked_problem(space, checks.checked_t(t), criterion, None, done, share)
+    return _plain_certificate(problem, design, device, progress)
+
+
+def certify_for_problem(
+    problem: Problem, design: Design, device: str | None, progress: checks.ProgressCallback | None
+) -> Certificate:
+    """`certify` for a problem that has an aggregate, or else a single scenario."""
+    space = problem.space if problem.aggregate is None else problem.spaces
+    checked = checked_problem(space, problem.ts, problem.criterion, problem.aggregate)
+    problem = replace(checked, prior_runs=problem.prior_runs)
+    if problem.aggregate is None:
+        return _plain_certificate(problem, design, device, progress)
+    return _robust_certificate(problem, design, Options(device=device, progress=progress))
+
+
+def _plain_certificate(
+    problem: Problem,
+    given: DesignLike | ArrayLike,
+    device: str | None,
+    progress: checks.ProgressCallback | None,
+) -> Certificate:
+    """The certificate of a design for one scenario."""
+    t = float(problem.ts[0])
     devices = scan_devices(device)
 
-    def report(share: float) -> None:
+    def report(fraction: float) -> None:
         if progress is not None:
-            progress(share, 1.0, f"t = {t:g}: certifying on {space}")
+            progress(fraction, 1.0, f"t = {t:g}: certifying on {problem.space}")
 
     with one_blas_thread():
-        if isinstance(space, Model) and is_table(design):
-            design = space.design_from_table(design)
-        if isinstance(design, Design) or hasattr(design, "design"):
-            design = space.validate_design(checked_design(design, "design"))
-        else:
-            require_scannable(space)
-            design = design_from_masses(
-                space,
-                masses_at_ids(space.store, checks.checked_masses(design, "design", space.size)),
-            )
-        counts = (
-            orbit_space_of(space, criterion)
-            if on_orbits(design) or needs_relaxation(space)
-            else None
-        )
-        is_counted = counts is not None and counts.has_same_groups(design)
-        scanned = counts if counts and is_counted else search_space_of(space)
-        certifier = certifier_for(scanned, criterion, devices, False)
-        (verdict,) = certifier.certify([design], np.array([t]), report)
-        # Where counts give the exact optimum, it is a lower ceiling than a relaxation's.
-        is_loose = counts is not None and certifier.certificate_kind(design) == "relaxation"
-        is_weak = criterion.allows_singular and certifier.certificate_kind(design) != "relaxation"
-        is_weak |= space.is_continuous and criterion.has_efficiency and not verdict.singular
-        if is_loose or (is_weak and _needs_second_opinion(space, design, verdict)):
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                tol = 1e-12 + 4 * scanned.rounding_noise_for(criterion)
-                best = solve(space, t, criterion, tol=tol, device=device)
-            verdict = verdict.with_upper_bound(np.nextafter(best.value + best.gap, 0))
-        worst, kind = certifier.worst_point(design, verdict, t), certifier.certificate_kind(design)
-    return Certificate.of(verdict, scanned, criterion, worst, "scan" if is_loose else kind)
+        design = _design_on(problem.space, given)
+        space, certifier, can_be_solved = route_certificate(problem, design, devices)
+        (optimality,) = certifier.certify([design], problem.ts, report)
+        kind = certifier.certificate_kind(design)
+        # Where orbits give the exact optimum, that is a lower upper bound than a relaxation's.
+        if can_be_solved or _is_weak(problem, design, optimality, kind):
+            noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
+            options = Options(tol=1e-12 + 4 * noise, device=device)
+            (best,) = Job(route(problem, options)).solve()
+            optimality = optimality.with_upper_bound(np.nextafter(best.value + best.gap, 0))
+        worst_point = certifier.worst_point(design, optimality, t)
+    return _certificate(problem, space, optimality, worst_point, "scan" if can_be_solved else kind)
 
 
-def _needs_second_opinion(space: Space, design: Design, own: OptimalityGap) -> bool:
-    """An H that is singular, or nearly so, says little about the best generalised inverse."""
-    if own.singular or own.gap <= 1e-10 * own.bound:
+def _robust_certificate(problem: Problem, design: Design, options: Options) -> Certificate:
+    """The certificate of a design for several scenarios.
+
+    A design does not tell the best weights of the scenarios, so the problem is solved for them.
+    """
+    with one_blas_thread():
+        design = problem.space.unreduced_space.validate_design(design)
+    job = Job(route(problem, options, design))
+    (best,) = job.solve(options.progress)
+    with one_blas_thread():
+        (optimality,) = job.certifier.certify([design], job.working.ts)
+        optimality = optimality.with_upper_bound(np.nextafter(best.value + best.gap, np.inf))
+        worst_point = job.certifier.worst_point(design, optimality, 0.0)
+    kind = job.certifier.certificate_kind(design)
+    return _certificate(problem, job.working.space, optimality, worst_point, kind)
+
+
+def _design_on(space: Space, given: DesignLike | ArrayLike) -> Design:
+    """What the user gave, as a design that lies in the space."""
+    runs = space.read_runs(given)
+    if isinstance(runs, Design) or hasattr(runs, "design"):
+        return space.validate_design(checked_design(runs, "design"))
+    space.require_scannable()
+    masses = checks.checked_masses(runs, "design", space.size)
+    return space.design_from_masses(masses_at_ids(space.store, masses))
+
+
+def _is_weak(problem: Problem, design: Design, optimality: OptimalityGap, kind: str) -> bool:
+    """Whether a design's own psi may overstate its gap, so that solving would bound it better.
+
+    An H that is singular, or nearly so, says little about the best generalised inverse. And on
+    intervals, a design that is nearly optimal has a psi that is off by the root of its loss.
+    """
+    criterion = problem.criterion
+    may_be_singular = criterion.allows_singular and kind != "relaxation"
+    if not (may_be_singular or (problem.space.is_continuous and criterion.has_efficiency)):
         return False
-    frames = whitening_of(*space.sums([design]), np.zeros(1))
-    return bool(own.gap < 1e-6 * own.bound or np.linalg.norm(frames.transform) > 1e3)
+    if optimality.singular or optimality.gap <= 1e-10 * optimality.bound:
+        return False
+    whitening = whitening_of(*problem.space.sums([design]), np.zeros(1))
+    is_nearly_singular = np.linalg.norm(whitening.transform) > 1e3
+    return bool(optimality.gap < 1e-6 * optimality.bound or is_nearly_singular)
+
+
+def _certificate(
+    problem: Problem, space: Space, optimality: OptimalityGap, worst_point: np.ndarray, kind: str
+) -> Certificate:
+    """The figures as users get them. `space` is the one that was scanned."""
+    if space.unresolved_reason is not None:
+        warnings.warn(f"no bound is known, since {space.unresolved_reason}.", stacklevel=4)
+        optimality = optimality._replace(gap=np.inf, efficiency_bound=0.0)
+    ids = optimality.worst_points.ids
+    settings = space.settings_at(ids) if ids.size else None
+    words = None if settings is None else labels_of(space, settings).describe_settings()[0]
+    noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
+    return Certificate(
+        value=optimality.value,
+        gap=optimality.gap,
+        efficiency_bound=optimality.efficiency_bound if problem.criterion.has_efficiency else None,
+        worst_point=worst_point,
+        certificate=kind,
+        bound=optimality.bound,
+        usual_tol=default_tol(kind == "relaxation", noise),
+        worst_setting=words,
+    )

@@ -11,10 +11,13 @@ from ..certificates.evaluation import criterion_values
 from ..criteria.named import CriterionLike, checked_criterion
 from ..criteria.variance import PredictionCriterion
 from ..designs.design import Design, DesignLike, Labels, checked_design
+from ..problems.problem import Problem
+from ..solvers.api import warn_of_failure
+from ..solvers.reference import reference_optima
+from ..solvers.solutions import failure_message
 from ..spaces.candidates import Candidates, RowMatcher
 from ..spaces.cube import Cube
 from ..spaces.interface import Space, matching_column_order
-from .optimum import best_values
 
 
 def efficiency(
@@ -38,14 +41,16 @@ def efficiency(
             space = reference.listed_space
             design = space.validate_design(checked_design(design, "design"))
             is_against_search = space.is_continuous
-            values = criterion_values(space, criterion, design, ts)
-            best = best_values(space, ts, criterion)
+            problem = Problem((space,), ts, criterion)
+            values = criterion_values(space, problem, design)
+            best = _optimal_values(problem)
         else:
             if isinstance(criterion, PredictionCriterion):
                 raise ValueError('"I" averages over a space: give that space as the reference.')
             pair = checked_design(design, "design"), checked_design(reference, "reference")
             space, *designs = _common_space(*pair)
-            values, best = (criterion_values(space, criterion, each, ts) for each in designs)
+            problem = Problem((space,), ts, criterion)
+            values, best = (criterion_values(space, problem, each) for each in designs)
             is_against_search = False
     if np.isinf(best).any():
         raise ValueError("reference is singular, so no efficiency can be measured against it.")
@@ -57,6 +62,17 @@ def efficiency(
             stacklevel=2,
         )
     return ratios if np.ndim(t) else float(ratios[0])
+
+
+def _optimal_values(problem: Problem) -> np.ndarray:
+    """The optimal value at each t, or an upper bound on it where no solver reached it."""
+    reference = reference_optima(problem)
+    warn_of_failure(failure_message(reference.solutions))
+    values = reference.upper_bounds[0]
+    for index, solution in enumerate(reference.solutions):
+        if solution.converged:
+            values[index] = solution.value
+    return values
 
 
 def _common_space(design: Design, reference: Design) -> tuple[Space, Design, Design]:

@@ -271,8 +271,3 @@ def _fill_orbit(
         by_choice = points.reshape(slower, len(choices), -1, points.shape[1])
         np.put_along_axis(by_choice, choices[None, :, None], 1, axis=3)
         slower *= len(choices)
-
-
-def on_orbits(design: Design) -> OrbitDesign | None:
-    """Read `Design.on_orbits`."""
-    return design.on_orbits

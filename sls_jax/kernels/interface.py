@@ -76,8 +76,6 @@ class Store(ABC):
 
     dimension: int
     size: int
-    # Whether the points are never stored, so that their masses can be cut into parts.
-    is_lattice = False
     # Whether a scan searches, and adds the points that it finds.
     is_adaptive = False
 
@@ -106,6 +104,10 @@ class Store(ABC):
     @cached_property
     def all_rows(self) -> Float[np.ndarray, "size dimension"]:
         return self.rows(self.ids)
+
+    def largest_entry(self) -> float:
+        """The largest absolute value of an entry of any row."""
+        return float(max(self.all_rows.max(), -self.all_rows.min()))
 
     def symmetric_images(self, rows: np.ndarray) -> Float[np.ndarray, "copies n dimension"]:
         """The rows that share a point's mass equally. Only a weight class has more than one."""

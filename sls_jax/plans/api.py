@@ -10,17 +10,19 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
+from ..certificates.evaluation import scenario_values
 from ..criteria.interface import Criterion
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design
-from ..spaces.interface import Space, design_moments, objective_of
+from ..problems.prior_runs import PriorRunsLike, checked_done_and_share, checked_single_runs
+from ..problems.problem import Aggregate, Problem
+from ..spaces.interface import Space, design_moments
 from ..spaces.model import Model
-from ..spaces.prior_runs import PriorRunsLike, augment_criterion, checked_prior_runs
 from ..spaces.stacked_models import checked_models
 from .factor_axes import AxesRegion, SettableRegion, coarse_axes, merge_near_settings
 from .reference import PlanReference, reference_for_plan
 from .regions import CubeRegion, LevelIndices, PlanRuns, Region, candidate_region
-from .result import Plan, design_of_runs, values_in_scenarios
+from .result import Plan, design_of_runs
 from .scoring import PlanScenario, PlanScorer
 from .search import PlanSearch
 from .starts import StartingPlans, efficient_rounding
@@ -31,12 +33,9 @@ _FINALISTS = 8
 
 
 class PlanRequest(NamedTuple):
-    models: Sequence[Space]
-    ts: np.ndarray
-    criterion: Criterion
+    problem: Problem
     runs: int
     replicates: bool
-    prior_runs: Design | None
     deadline: float
     random: np.random.Generator
     # Whether H must be regular, even under a criterion that asks only for some parameters.
@@ -45,12 +44,12 @@ class PlanRequest(NamedTuple):
 
 def search_for_runs(request: PlanRequest, optima: PlanReference) -> PlanRuns:
     """The best runs that the search finds, in random order."""
-    first = request.models[0]
+    first = request.problem.space
     random = request.random
     scenarios = _scenarios(request, optima)
     ceiling = np.inf if optima.values is None else float(np.log(optima.efficiency_upper_bound))
     region = _region(request, optima, scenarios[0])
-    judge = PlanScorer(region.coordinates, request.criterion, scenarios)
+    judge = PlanScorer(region.coordinates, request.problem.criterion, scenarios)
     # On an interval a replicate has close neighbours, so it is moved aside only at the end.
     taken = None if first.is_continuous else _taken(region, request)
     search = PlanSearch(region, judge, taken, ceiling, request.deadline, random)
@@ -82,7 +81,7 @@ def rounded_singular_plans(request: PlanRequest, optima: PlanReference) -> Itera
 
     Such a plan estimates its target only at exact settings, which the search may not have.
     """
-    first, optimum = request.models[0], optima.design
+    first, optimum = request.problem.space, optima.design
     if first.formula is None or not (first.is_continuous and request.replicates and optimum):
         return
     is_heavy = optimum.weights > 1e-4
@@ -127,7 +126,10 @@ def _on_settable_values(
 
 
 def _scenarios(request: PlanRequest, optima: PlanReference) -> list[PlanScenario]:
-    models, ts, criterion = request[:3]
+    problem = request.problem
+    models = problem.spaces
+    ts = problem.ts
+    criterion = problem.criterion
     if (values := optima.values) is None:
         if len(models) * len(ts) > 1:
             raise ValueError(
@@ -135,7 +137,7 @@ def _scenarios(request: PlanRequest, optima: PlanReference) -> list[PlanScenario
                 "give one t and one guess, or fewer levels."
             )
         values = np.full((1, 1), -float(bool(criterion.degree)))
-    objectives = [objective_of(model, criterion) for model in models]
+    objectives = [problem.objective_on(model) for model in models]
     if request.needs_nonsingular:
         objectives = [replace(objective, rank_deficient=np.False_) for objective in objectives]
     return [
@@ -146,28 +148,30 @@ def _scenarios(request: PlanRequest, optima: PlanReference) -> list[PlanScenario
 
 def _region(request: PlanRequest, optima: PlanReference, scenario: PlanScenario) -> Region:
     """The region in which to search: a cube, the axes of a model's factors, or a list of points."""
-    first = request.models[0]
-    made = request.prior_runs
-    least = 0 if request.replicates else request.runs + (made.length if made else 0)
+    first = request.problem.space
+    prior_runs = request.problem.prior_runs
+    prior_count = 0 if prior_runs is None else prior_runs.given.length
+    least = 0 if request.replicates else request.runs + prior_count
     if (lattice := first.store.lattice) is not None:
         is_few = lattice.constrained and first.q <= 16 and first.size <= _FEW
         if not is_few:
             return CubeRegion(lattice)
     if first.is_continuous or not first.is_listed:
-        models = [model for model in request.models if isinstance(model, Model)]
+        models = [model for model in request.problem.spaces if isinstance(model, Model)]
         return AxesRegion(models, coarse_axes(models, optima.design))
     if optima.design is None:
-        return candidate_region(request.models, None, None, least, request.random)
+        return candidate_region(request.problem.spaces, None, None, least, request.random)
     psi = scenario.objective.evaluate(design_moments(first, optima.design), scenario.t).psi
-    return candidate_region(request.models, optima.design, psi, least, request.random)
+    return candidate_region(request.problem.spaces, optima.design, psi, least, request.random)
 
 
 def _taken(region: Region, request: PlanRequest) -> LevelIndices | None:
     """The runs already made that new ones may not repeat, or None if runs may repeat."""
     if request.replicates:
         return None
-    if (made := request.prior_runs) is None:
+    if request.problem.prior_runs is None:
         return np.zeros((0, len(region.coordinates.sizes)), int)
+    made = request.problem.prior_runs.given
     digits = region.level_indices_of(made)
     near = region.runs_at(digits)
     ours, theirs = (x.points if made.settings is None else x.settings for x in (near, made))
@@ -215,22 +219,25 @@ def plan(
         raise ValueError(
             "a custom criterion has no efficiency to compare: give one t and one model."
         )
-    runs, made = _checked_runs(first, runs, replicates), checked_prior_runs(first, done)
+    runs, made = _checked_runs(first, runs, replicates), checked_single_runs(first, done)
     _require_enough(first, rule, runs, made)
+    prior_runs = None
     if made is not None:
-        rule = augment_criterion(first, rule, made, made.length / (made.length + runs))
+        prior_runs = checked_done_and_share(first, made, made.length / (made.length + runs))
+    aggregate = Aggregate("maximin") if count > 1 else None
+    problem = Problem(tuple(models), ts, rule, aggregate, prior_runs)
     random = np.random.default_rng(checks.whole_number(seed, "seed", 0))
     with one_blas_thread():
-        optima = reference_for_plan(models, ts, rule, deadline)
-        request = PlanRequest(models, ts, rule, runs, bool(replicates), made, deadline, random)
+        optima = reference_for_plan(problem, deadline)
+        request = PlanRequest(problem, runs, bool(replicates), deadline, random)
         found = search_for_runs(request, optima)
-        values = values_in_scenarios(models, rule, design_of_runs(first, found), ts)
+        values = scenario_values(problem, design_of_runs(first, found))
         if values.min() == -np.inf:
             # In the far tail of a curve, a gradient that the search took for zero is not quite so.
             found = search_for_runs(request._replace(needs_nonsingular=True), optima)
-            values = values_in_scenarios(models, rule, design_of_runs(first, found), ts)
+            values = scenario_values(problem, design_of_runs(first, found))
         for other in rounded_singular_plans(request, optima) if count == 1 else ():
-            rival = values_in_scenarios(models, rule, design_of_runs(first, other), ts)
+            rival = scenario_values(problem, design_of_runs(first, other))
             margin = _WORTH_A_DIGIT * (abs(rival.min()) if rule.degree else 1)
             if rival.min() - margin > values.min():
                 found, values = other, rival
@@ -241,15 +248,14 @@ def plan(
             else f", since {first.unresolved_reason}"
         )
         raise ValueError(f"no nonsingular plan of {runs} runs was found on {first}{cure}.")
-    shares = optima.efficiencies(values, models, rule)
+    shares = optima.efficiencies(values, problem)
     return Plan(
         *found,
         t=float(ts[0]) if len(ts) == 1 else ts,
         value=float(values.min() if count == 1 or shares is None else shares.min()),
         efficiencies=shares,
         is_lower_bound=optima.is_lower_bound,
-        models=models,
-        full_criterion=rule,
+        problem=problem,
         done=made,
     )
 

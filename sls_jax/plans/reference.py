@@ -1,34 +1,29 @@
 """What a plan is measured against: each scenario's optimum, or a ceiling where that is too far."""
 
-import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..certificates.choice import needs_relaxation
 from ..certificates.evaluation import relative_rounding_error
-from ..certificates.factorial import factorial_upper_bound
-from ..certificates.interface import FactorialBound
-from ..comparison.optimum import has_only_ceiling, upper_bounds
-from ..criteria.interface import Criterion
+from ..certificates.factorial import FactorialBound, factorial_upper_bound
 from ..criteria.moments import Moments
-from ..designs.augmentation import augmentation_of
 from ..designs.design import Design, Labels
-from ..designs.orbits import on_orbits
 from ..designs.paper_measures import example_1
 from ..formulas.grids import MAX_GRID_POINTS
+from ..kernels.cube.lattice import Lattice
+from ..problems.problem import Aggregate, Problem
+from ..solvers.api import warn_of_failure
 from ..solvers.job import Job
 from ..solvers.options import Options
-from ..solvers.problem import Problem
-from ..solvers.scenarios.optima import ceilings_of
-from ..solvers.scenarios.problem import Aim, ScenarioProblem
-from ..spaces.candidates import Candidates
-from ..spaces.cube import Cube
-from ..spaces.interface import Space, design_moments, objective_of
+from ..solvers.reference import half_of_time_until, reference_optima
+from ..solvers.route import route
+from ..solvers.solutions import failure_message
+from ..spaces.interface import design_moments
 from ..spaces.model import Model
 
 # Beyond these many points, a product's ceiling is tried first, and a second stage is not solved.
@@ -53,9 +48,11 @@ class PlanReference(NamedTuple):
     psi_bound: float = 1.0
 
     def efficiencies(
-        self, values: Float[np.ndarray, "models ts"], models: Sequence[Space], criterion: Criterion
+        self, values: Float[np.ndarray, "models ts"], problem: Problem
     ) -> Float[np.ndarray, "models ts"] | None:
         """The efficiencies of a plan with these values, or None if no bound can be trusted."""
+        models = problem.spaces
+        criterion = problem.criterion
         if self.values is None or not criterion.has_efficiency:
             return None
         q = models[0].q
@@ -75,83 +72,121 @@ class PlanReference(NamedTuple):
 
 
 def reference_for_plan(
-    models: Sequence[Space],
-    ts: np.ndarray,
-    criterion: Criterion,
-    deadline: float,
-    needs_maximin_design: bool = True,
+    problem: Problem, deadline: float, needs_maximin_design: bool = True
 ) -> PlanReference:
-    """Unless `joint`, no design for all the scenarios is needed."""
-    first, stage = models[0], augmentation_of(criterion)
-    if isinstance(first, Cube):
-        if needs_relaxation(first):
-            is_bound = has_only_ceiling(first, criterion)
-            return PlanReference(upper_bounds(first, ts, criterion)[None], is_bound)
-        if first.store.levels == 3 and criterion.is_symmetric:  # Example 1 settles it.
-            balanced = Moments(np.zeros(first.q), np.eye(first.q))
-            values = np.asarray(objective_of(first, criterion).evaluate(balanced, ts).value)
-            return _reached_by(example_1(first.q), values[None])
-        is_large = not first.store.constrained and first.store.extent > _QUICK_TO_SCAN
-        if stage and is_large and first.store.contains(stage.done.support()[0]).all():
-            alone = reference_for_plan(
-                models, ts, stage.base_criterion, deadline, needs_maximin_design
-            )
-            return alone._replace(is_lower_bound=True)
-    if isinstance(first, Model) and first.is_product and first.size > _QUICK_TO_SOLVE:
-        can_solve = first.size <= MAX_GRID_POINTS
-        if len(first.formula.interval_columns) not in range(
-            1, 4
-        ):  # A few intervals are soon searched.
-            found = _of_products(models, ts, criterion)
-            if not can_solve or (found.values is not None and not found.is_lower_bound):
-                return found
-    is_stored = isinstance(first, Candidates) and first.is_listed and not first.is_continuous
-    is_large = is_stored and not models[1:] and first.size > _QUICK_TO_SOLVE
-    if is_large and (even := _if_even(first, ts, criterion)):
-        return even
+    """What a plan for this problem is measured against.
+
+    That is `reference_optima`, unless theory gives a bound sooner, or the space is too large.
+
+    Args:
+        problem: The scenarios, whose spaces need not be listed.
+        deadline: The `time.monotonic()` by which the plan must be found.
+        needs_maximin_design: Whether the search is to be guided by an optimal design.
+    """
+    known = _known_reference(problem, deadline, needs_maximin_design)
+    if known is not None:
+        return known
     if not needs_maximin_design:
-        return PlanReference(np.array([upper_bounds(x, ts, criterion) for x in models]))
-    left = max(1e-9, deadline - time.monotonic()) / 2  # The plan needs time too.
-    options = Options(time_limit=left if left < np.inf else None)
-    solved = _alone if len(models) * len(ts) == 1 else _together
-    return solved(models, ts, criterion, options)
-
-
-def _if_even(space: Space, ts: np.ndarray, criterion: Criterion) -> PlanReference | None:
-    """Equal masses on all of a factorial are often optimal, and slow for a solver to find."""
-    objective, ceilings = objective_of(space, criterion), []
-    for t in ts.tolist():
-        reading = objective.evaluate(space.store.uniform_moments, t)
-        gap = (
-            np.inf if reading.singular else space.store.scan(reading.psi).values[0] - reading.bound
+        return PlanReference(
+            np.array([_upper_bounds(problem, k) for k in range(len(problem.spaces))])
         )
-        if not gap < _TIGHT**1.5 * reading.bound:
+    if problem.scenario_count == 1:
+        return _of_one_scenario(problem, deadline)
+    return _of_maximin_design(problem, deadline)
+
+
+def _known_reference(
+    problem: Problem, deadline: float, needs_maximin_design: bool
+) -> PlanReference | None:
+    """A reference that needs no optimal design to be solved for, if there is one."""
+    first = problem.space
+    if first.store.lattice is not None:
+        return _on_cube(problem, first.store.lattice, deadline, needs_maximin_design)
+    if first.size <= _QUICK_TO_SOLVE:
+        return None
+    models = [space for space in problem.spaces if isinstance(space, Model) and space.is_product]
+    # A few intervals are soon searched.
+    if models and len(models[0].formula.interval_columns) not in range(1, 4):
+        found = _of_products(problem, models)
+        is_tight = found.values is not None and not found.is_lower_bound
+        if is_tight or first.size > MAX_GRID_POINTS:
+            return found
+    if len(problem.spaces) == 1 and first.is_listed and not first.is_continuous:
+        return _if_equal_masses_are_optimal(problem)
+    return None
+
+
+def _on_cube(
+    problem: Problem, cube: Lattice, deadline: float, needs_maximin_design: bool
+) -> PlanReference | None:
+    """The reference on a cube, if it is a relaxation or follows from the paper."""
+    space = problem.space
+    if space.needs_relaxation:
+        reference = reference_optima(problem)
+        warn_of_failure(failure_message(reference.solutions))
+        return PlanReference(reference.upper_bounds, is_lower_bound=not reference.solutions)
+    if cube.levels == 3 and problem.has_symmetric_criterion:  # Example 1 settles it.
+        balanced = Moments(np.zeros(space.q), np.eye(space.q))
+        values = np.asarray(problem.objective_on(space).evaluate(balanced, problem.ts).value)
+        return _reached_by(example_1(space.q), values[None])
+    if problem.prior_runs is None or cube.constrained or cube.extent <= _QUICK_TO_SCAN:
+        return None
+    if not cube.contains(problem.prior_runs.design.support()[0]).all():
+        return None
+    # All the runs together are then a design on the cube, so its free optimum bounds them.
+    free = reference_for_plan(replace(problem, prior_runs=None), deadline, needs_maximin_design)
+    return free._replace(is_lower_bound=True)
+
+
+def _if_equal_masses_are_optimal(problem: Problem) -> PlanReference | None:
+    """Equal masses on all of a factorial are often optimal, and slow for a solver to find."""
+    store = problem.space.store
+    objective = problem.objective_on(problem.space)
+    upper_bounds = []
+    for t in problem.ts.tolist():
+        evaluation = objective.evaluate(store.uniform_moments, t)
+        if evaluation.singular:
             return None
-        ceilings.append(reading.value + abs(gap))
-    return PlanReference(np.array([ceilings]), psi_bound=float(reading.bound))
+        gap = store.scan(evaluation.psi).values[0] - evaluation.bound
+        if not gap < _TIGHT**1.5 * evaluation.bound:
+            return None
+        upper_bounds.append(evaluation.value + abs(gap))
+    return PlanReference(np.array([upper_bounds]), psi_bound=float(evaluation.bound))
 
 
-def _alone(
-    models: Sequence[Space], ts: np.ndarray, criterion: Criterion, options: Options
-) -> PlanReference:
-    space, (found,) = models[0], Job(Problem(models[0], ts, criterion, options)).run(None)
-    optima = _reached_by(found.design, ceilings_of([found], criterion.degree)[None])
-    optima = optima._replace(is_lower_bound=not found.converged)
-    if criterion.has_efficiency:
-        return optima
-    reading = objective_of(space, criterion).evaluate(design_moments(space, found.design), found.t)
-    return optima._replace(psi_bound=float(reading.bound))
+def _upper_bounds(problem: Problem, number: int) -> Float[np.ndarray, "ts"]:
+    """An upper bound on the optimum of one of the models, at each t."""
+    reference = reference_optima(replace(problem, spaces=(problem.spaces[number],)))
+    warn_of_failure(failure_message(reference.solutions))
+    return np.asarray(reference.upper_bounds[0])
 
 
-def _together(
-    models: Sequence[Space], ts: np.ndarray, criterion: Criterion, options: Options
-) -> PlanReference:
-    space = models if models[1:] else models[0]
-    problem = ScenarioProblem(space, ts, criterion, Aim("maximin"), options)
-    (found,), (ceilings, reached) = Job(problem).run(None), problem.optima
-    return _reached_by(found.design, ceilings.reshape(len(models), -1))._replace(
-        is_lower_bound=bool(criterion.efficiency(reached, ceilings, models[0].q).min() < 1 - 1e-5),
-        efficiency_upper_bound=min(1.0, found.value + found.gap),
+def _of_one_scenario(problem: Problem, deadline: float) -> PlanReference:
+    """The optimum of a single scenario, with its design."""
+    optima = reference_optima(problem, deadline=deadline)
+    (solution,) = optima.solutions
+    reference = _reached_by(solution.design, optima.upper_bounds)
+    reference = reference._replace(is_lower_bound=not solution.converged)
+    if problem.criterion.has_efficiency:
+        return reference
+    moments = design_moments(problem.space, solution.design)
+    evaluation = problem.objective_on(problem.space).evaluate(moments, solution.t)
+    return reference._replace(psi_bound=float(evaluation.bound))
+
+
+def _of_maximin_design(problem: Problem, deadline: float) -> PlanReference:
+    """The optimum of each scenario, with the maximin design, which no plan can beat."""
+    options = Options(time_limit=half_of_time_until(deadline))
+    chosen = route(replace(problem, aggregate=Aggregate("maximin")), options)
+    (solution,) = Job(chosen).solve()
+    optima = chosen.reference
+    assert optima is not None  # A maximin problem needs them.
+    accuracy = problem.criterion.efficiency(
+        optima.lower_bounds, optima.upper_bounds, problem.space.q
+    )
+    return _reached_by(solution.design, optima.upper_bounds)._replace(
+        is_lower_bound=bool(accuracy.min() < 1 - 1e-5),
+        efficiency_upper_bound=min(1.0, solution.value + solution.gap),
     )
 
 
@@ -160,19 +195,19 @@ def _reached_by(design: Design, values: np.ndarray) -> PlanReference:
 
 
 def _draws(design: Design, count: int, random: np.random.Generator) -> Design:
-    if form := on_orbits(design):
+    if form := design.on_orbits:
         return Design(form.draws(count, random), np.ones(count))
     places = random.choice(design.length, count, p=design.weights)
     settings = None if design.settings is None else design.settings[places]
     return Design(design.points[places], np.ones(count)).with_labels(Labels(None, settings))
 
 
-def _of_products(models: Sequence[Space], ts: np.ndarray, criterion: Criterion) -> PlanReference:
+def _of_products(problem: Problem, models: Sequence[Model]) -> PlanReference:
+    criterion = problem.criterion
     found: list[FactorialBound] = []
     for model in models:
-        assert isinstance(model, Model)
-        objective = objective_of(model, criterion)
-        for t in ts.tolist():
+        objective = problem.objective_on(model)
+        for t in problem.ts.tolist():
             if (ceiling := factorial_upper_bound(model, objective, t)) is None:
                 return PlanReference(None)
             found.append(ceiling)
@@ -182,7 +217,6 @@ def _of_products(models: Sequence[Space], ts: np.ndarray, criterion: Criterion) 
         ceilings = values * (bounds / peaks) ** criterion.degree
 
     def likely(count: int, random: np.random.Generator) -> Design:
-        assert isinstance(model, Model)
         return model.design_at(found[0].design.draws(count, random), np.ones(count))
 
     is_bound = bool((peaks / bounds).max() > 1 + _TIGHT)

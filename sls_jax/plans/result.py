@@ -1,7 +1,7 @@
 """What `plan` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -11,9 +11,9 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.extras import DataFrame, data_frame_of
 from ..base.labels import format_percent
-from ..certificates.evaluation import criterion_values
-from ..criteria.interface import Criterion
+from ..certificates.evaluation import scenario_values
 from ..designs.design import Design
+from ..problems.problem import Problem
 from ..spaces.interface import Origin, Space, labels_of
 from .reference import reference_for_plan
 from .regions import PlanRuns
@@ -36,10 +36,13 @@ class Plan:
     value: float
     efficiencies: Float[np.ndarray, "models ts"] | None
     is_lower_bound: bool
-    models: Sequence[Space]
-    full_criterion: Criterion
+    problem: Problem
     # The runs already made, one by one.
     done: Design | None
+
+    @property
+    def models(self) -> Sequence[Space]:
+        return list(self.problem.spaces)
 
     @property
     def space(self) -> Space:
@@ -47,11 +50,11 @@ class Plan:
 
     @property
     def origin(self) -> Origin:
-        return Origin(self.space, self.full_criterion)
+        return self.problem.origin_on(self.space)
 
     @property
     def criterion(self) -> str:
-        return self.full_criterion.name
+        return self.problem.criterion.name
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -86,12 +89,14 @@ class Plan:
 
     def efficiency_at(self, t: ArrayLike) -> np.ndarray:
         """How the plan holds up if the true t is another, or each of a grid, in its worst model."""
-        ts, rule = checks.checked_t_grid(t), self.full_criterion
-        rule.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
+        problem = replace(self.problem, ts=checks.checked_t_grid(t), aggregate=None)
+        problem.criterion.efficiency(
+            -1.0, -1.0, 1
+        )  # One without a scale refuses here, before any work.
         with one_blas_thread():
-            optima = reference_for_plan(self.models, ts, rule, np.inf, needs_maximin_design=False)
-            values = values_in_scenarios(self.models, rule, self.design, ts)
-        if (shares := optima.efficiencies(values, self.models, rule)) is None:
+            optima = reference_for_plan(problem, np.inf, needs_maximin_design=False)
+            values = scenario_values(problem, self.design)
+        if (shares := optima.efficiencies(values, problem)) is None:
             raise ValueError(f"nothing bounds the optimum of {self.space}: compare values.")
         least = shares.min(axis=0)
         return least if np.ndim(t) else least[0]
@@ -115,9 +120,3 @@ def design_of_runs(space: Space, runs: PlanRuns) -> Design:
     _, first, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
     settings = None if runs.settings is None else runs.settings[first]
     return Design(runs.points[first], counts).with_labels(labels_of(space, settings))
-
-
-def values_in_scenarios(
-    models: Sequence[Space], criterion: Criterion, design: Design, ts: np.ndarray
-) -> Float[np.ndarray, "models ts"]:
-    return np.array([criterion_values(x, criterion, x.align_design(design), ts) for x in models])

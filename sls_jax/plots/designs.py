@@ -1,7 +1,7 @@
 """psi over a space, and masses and efficiencies across t."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import cycle
 from typing import TYPE_CHECKING
 
@@ -10,26 +10,27 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..certificates.evaluation import criterion_values, simplest_space
+from ..certificates.evaluation import scenario_values, simplest_space
 from ..comparison import efficiency as comparing
-from ..criteria.interface import Criterion
 from ..criteria.moments import Quadratic
 from ..criteria.named import CriterionLike, checked_criterion
 from ..designs.design import Design, DesignLike, checked_design
 from ..designs.paper_measures import thresholds
 from ..kernels.cube.constraints import random_feasible_points
-from ..solvers.api import solve
-from ..solvers.solutions import ConvergenceWarning, RobustSolution, Solution, format_t
+from ..problems.prior_runs import checked_done_and_share, prior_runs_of
+from ..problems.problem import Problem
+from ..solvers.job import Job
+from ..solvers.options import Options
+from ..solvers.route import route
+from ..solvers.solutions import RobustSolution, Solution, format_t
 from ..spaces.cube import OBJECT_COUNT_LABEL
 from ..spaces.interface import (
     Space,
     checked_space,
     design_moments,
     labels_of,
-    objective_of,
 )
 from ..spaces.orbits import orbit_space_of
-from ..spaces.prior_runs import augment_criterion, augmentation_of_result
 from .drawing import (
     ACCENT_COLOUR,
     GUIDE_COLOUR,
@@ -62,18 +63,25 @@ def psi(
     >>> from sls_jax import binary, solve
     >>> psi(binary(5), solve(binary(5), 0.5), 0.5).savefig("psi.png")
     """
-    own = augmentation_of_result(design)
+    prior_runs = prior_runs_of(design)
     space = checked_space(space)
     design = space.validate_design(checked_design(design, "design"))
     criterion = checked_criterion(criterion)
-    criterion = augment_criterion(space, criterion, own.done, own.share) if own else criterion
-    space = simplest_space(space, criterion, design)
+    if prior_runs is not None:
+        prior_runs = checked_done_and_share(space, prior_runs.design, prior_runs.share)
+    ts = np.array([checks.checked_t(t)])
+    return draw_sensitivity(Problem((space,), ts, criterion, None, prior_runs), design, ax)
+
+
+def draw_sensitivity(problem: Problem, design: Design, ax: "Axes | None") -> "Figure":
+    """Draw psi for a design that lies in the problem's first space, at its first t."""
+    criterion = problem.criterion
+    t = float(problem.ts[0])
+    space = simplest_space(problem.space, problem, design)
     if not space.needs_relaxation:
         space.require_scannable()
     with one_blas_thread():
-        reading = objective_of(space, criterion).evaluate(
-            design_moments(space, design), checks.checked_t(t)
-        )
+        reading = problem.objective_on(space).evaluate(design_moments(space, design), t)
         if reading.singular:
             raise ValueError("the design is singular, so it has no psi to plot.")
         axes, title = given_or_new_axes(ax), f"{criterion.name}-criterion, t = {t:g}"
@@ -229,10 +237,11 @@ def scenarios(result: RobustSolution, *, ax: "Axes | None" = None) -> "Figure":
     order, middle = np.argsort(result.ts), (len(models) - 1) // 2
     ts, own = result.ts[order], result.efficiencies[:, order]
     t = float(ts[(len(ts) - 1) // 2])
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        single = solve(models[middle], t, criterion).design
+    problem = Problem(tuple(models), ts, criterion, None, result.origin.prior_runs)
+    in_the_middle = replace(problem, spaces=(models[middle],), ts=np.array([t]))
+    single = Job(route(in_the_middle, Options())).solve()[0].design
     with one_blas_thread():
-        values, base = (_values(models, criterion, x, ts) for x in (single, result.design))
+        values, base = (_values(problem, x) for x in (single, result.design))
     other = own * criterion.efficiency(values, np.where(own > 0, base, -1), result.design.q)
     name = f"for t = {format_t(t)}" + (f", model {middle}" if len(models) > 1 else "")
     along_t, axes = len(ts) >= len(models), given_or_new_axes(ax)
@@ -249,11 +258,11 @@ def scenarios(result: RobustSolution, *, ax: "Axes | None" = None) -> "Figure":
     return axes.figure
 
 
-def _values(
-    models: list[Space], criterion: Criterion, design: Design, ts: np.ndarray
-) -> np.ndarray:
-    counts = orbit_space_of(models[0], criterion, include_unconstrained=True)
-    models = [counts] if counts and counts.has_same_groups(design) else models
-    return np.array(
-        [criterion_values(model, criterion, model.align_design(design), ts) for model in models]
+def _values(problem: Problem, design: Design) -> np.ndarray:
+    """The value of a design in each scenario, by way of orbits if it is held on them."""
+    orbits = orbit_space_of(
+        problem.space, problem.criterion, problem.prior_runs, include_unconstrained=True
     )
+    if orbits is not None and orbits.has_same_groups(design):
+        problem = replace(problem, spaces=(orbits,))
+    return scenario_values(problem, design)

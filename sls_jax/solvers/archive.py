@@ -18,7 +18,7 @@ import numpy as np
 
 from ..base import atomic, cluster
 from ..kernels.masses import MASSES_ENTRY_PREFIX, LazyBlock
-from .method import Saved
+from .interface import Arrays
 
 Header: TypeAlias = dict[str, Any]
 _PIECE = 2**22
@@ -31,7 +31,7 @@ def parts_folder(path: Path) -> Path:
     return path.with_name(f"{path.name}.parts")
 
 
-def write(path: Path, header: Header, groups: dict[str, Saved]) -> None:
+def write(path: Path, header: Header, groups: dict[str, Arrays]) -> None:
     """Every process calls this together. Whenever one is killed, the old or the new is whole."""
     arrays = {f"{group}/{name}": x for group, saved in groups.items() for name, x in saved.items()}
     masses = {name: x for name, x in arrays.items() if f"/{MASSES_ENTRY_PREFIX}" in name}
@@ -56,9 +56,9 @@ def write(path: Path, header: Header, groups: dict[str, Saved]) -> None:
             _remove_parts(folder, keep=parts)
 
 
-def read(path: Path, verify: bool) -> tuple[Header, dict[str, Saved]]:
+def read(path: Path, verify: bool) -> tuple[Header, dict[str, Arrays]]:
     """Masses stay on the disk until they are asked for. The processes share out the verifying."""
-    groups: dict[str, Saved] = defaultdict(dict)
+    groups: dict[str, Arrays] = defaultdict(dict)
     _read_file(path, groups, verify)
     header = json.loads(groups.pop("")["header"].tobytes())
     for name in header.get("parts", ()):
@@ -68,7 +68,7 @@ def read(path: Path, verify: bool) -> tuple[Header, dict[str, Saved]]:
     return header, groups
 
 
-def _write_file(path: Path, arrays: Saved) -> None:
+def _write_file(path: Path, arrays: Arrays) -> None:
     with atomic.atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
@@ -81,7 +81,7 @@ def _write_file(path: Path, arrays: Saved) -> None:
                     entry.write(np.ascontiguousarray(array[low : low + _PIECE]).data)
 
 
-def _read_file(path: Path, groups: dict[str, Saved], verify: bool) -> None:
+def _read_file(path: Path, groups: dict[str, Arrays], verify: bool) -> None:
     with zipfile.ZipFile(path) as archive:
         for number, entry in enumerate(archive.infolist()):
             # A damaged length of either field would hide the entries after it.

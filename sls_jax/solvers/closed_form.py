@@ -11,8 +11,11 @@ from ..designs.design import Labels
 from ..designs.orbits import SymmetricDesign
 from ..designs.paper_measures import bisect_decreasing, t0, t1, t2, xi
 from ..spaces.orbits import WeightClasses
-from .problem import Problem
 from .solutions import Solution, Sweep
+from .working import WorkingProblem
+
+# The criteria that have a formula.
+CLOSED_FORM_CRITERIA = ("D", "A")
 
 
 def optimal_law(
@@ -69,44 +72,42 @@ def _flat_law(q: int, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ones, totals
 
 
-class ClosedForm:
-    """It takes no steps, so it needs no driver."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-
-    def identity(self) -> list[object]:
-        return [None]
-
-    def solutions(self) -> Sweep:
-        problem, space = self._problem, self._problem.space
-        q, ts, name, classes = space.q, problem.ts, problem.criterion.name, WeightClasses(space.q)
-        ones, totals = optimal_law(q, ts, name)
-        found = weight_class_gaps(
-            classes.store, problem.criterion.to_objective(classes.basis), ones, totals, ts
+def closed_form_solutions(working: WorkingProblem) -> Sweep:
+    """The optimum at every t from its formula, certified over the weight classes by Lemma 3."""
+    q = working.space.q
+    ts = working.ts
+    criterion = working.problem.criterion
+    classes = WeightClasses(q)
+    ones, totals = optimal_law(q, ts, criterion.name)
+    found = weight_class_gaps(
+        classes.store, criterion.to_objective(classes.basis), ones, totals, ts
+    )
+    if found.singular.any():
+        raise t_too_close_to_one_error(float(ts[found.singular][0]))
+    statuses = np.where(found.gap <= working.tolerance.limit(found.bound), "converged", "stalled")
+    labels = Labels(working.space.basis.names)
+    rows = zip(
+        ts.tolist(),
+        found.value.tolist(),
+        found.gap.tolist(),
+        found.efficiency_bound.tolist(),
+        statuses.tolist(),
+        map(partial(SymmetricDesign, q, labels=labels), ones, totals),
+        strict=True,
+    )
+    return Sweep(
+        Solution(
+            t=t,
+            criterion=criterion.name,
+            method=working.method.name,
+            value=value,
+            gap=gap,
+            efficiency_bound=efficiency_bound,
+            status=status,
+            iterations=0,
+            design=design,
+            origin=working.origin,
+            certificate="formula",
         )
-        if found.singular.any():
-            raise t_too_close_to_one_error(float(ts[found.singular][0]))
-        statuses = np.where(
-            found.gap <= problem.tolerance.limit(found.bound), "converged", "stalled"
-        )
-        columns = (
-            x.tolist() for x in (ts, found.value, found.gap, found.efficiency_bound, statuses)
-        )
-        designs = map(partial(SymmetricDesign, q, labels=Labels(space.basis.names)), ones, totals)
-        return Sweep(
-            Solution(
-                t,
-                name,
-                problem.method,
-                value,
-                gap,
-                least,
-                status,
-                0,
-                design,
-                problem.origin,
-                "formula",
-            )
-            for t, value, gap, least, status, design in zip(*columns, designs, strict=True)
-        )
+        for t, value, gap, efficiency_bound, status, design in rows
+    )

@@ -1,54 +1,66 @@
-"""The designs of the methods that keep a mass for every point."""
+"""Designs from a mass for every point: the start, and the results of solvers that store them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..base.double_double import DoubleDouble
-from ..designs.cube import DenseCubeDesign, SymmetricCubeDesign
 from ..designs.design import Design
-from ..kernels.cube.lattice import Lattice
 from ..kernels.masses import Masses
 from ..kernels.orbits import WeightClassStore
-from ..spaces.interface import design_from_masses, labels_of
-from .problem import Problem
+from .working import WorkingProblem
 
 # Up to this many points, a file lists a design's masses even if it is symmetric.
 ALWAYS_LISTED = 4096
 
 
-def start_design(problem: Problem) -> Design:
-    if problem.is_symmetric:
-        totals = WeightClassStore(problem.space.q).uniform().blocks[0]
-        return even_design(problem, totals / totals.sum())
-    return design_from_masses(problem.space, problem.start_masses)
+def start_design(working: WorkingProblem) -> Design:
+    """The user's start, or equal masses on every point, as a design."""
+    if working.is_symmetric:
+        totals = WeightClassStore(working.space.q).uniform().blocks[0]
+        return symmetric_design(working, totals / totals.sum())
+    return working.space.design_from_masses(working.start_masses)
 
 
-def even_design(problem: Problem, totals: np.ndarray) -> Design:
-    """The design with these totals on the points with 1, ..., q ones."""
-    store, ones = problem.store, np.arange(1, len(totals) + 1)
-    if isinstance(store, Lattice):
-        return SymmetricCubeDesign(store, ones, totals, labels_of(problem.space))
-    return problem.space.design(ones - 1, totals)
+def symmetric_design(working: WorkingProblem, totals: np.ndarray) -> Design:
+    """The design with these total masses on the points with 1, ..., q ones."""
+    ones = np.arange(1, len(totals) + 1)
+    if working.store.lattice is None:  # The points of the working space are the classes.
+        return working.space.design(ones - 1, totals)
+    return working.space.symmetric_design(ones, totals)
 
 
-def dense_results(
-    problem: Problem, masses: Masses, t: float, sums: DoubleDouble | None = None
+def dense_designs(
+    working: WorkingProblem, masses: Masses, t: float, sums: DoubleDouble | None = None
 ) -> Iterator[Design]:
-    """A large symmetric design is saved as its class totals, so it is certified in that form."""
-    space = problem.space
-    design = design_from_masses(space, masses, sums)
-    is_large = isinstance(design, DenseCubeDesign) and space.size > ALWAYS_LISTED
-    is_even = is_large and design.class_masses is not None
-    yield even_design(problem, np.asarray(design.class_totals)) if is_even else design
-    if problem.criterion.allows_singular:
-        # Traces of the start keep the design from being singular in all but its last bits.
-        bound = problem.objective.evaluate(problem.start_moments, t).bound
-        trace = min(1e-6, problem.tolerance.share(bound)) / 16
-        start, total = problem.start_masses, float(masses.total())
-        mixed = {
-            first: block / np.float64(total)
-            + start.read(first, first + len(block), np.float64, problem.start_total / trace)
-            for first, block in masses.blocks.items()
-        }
-        yield design_from_masses(space, Masses(mixed, masses.shared))
+    """The designs to propose for these masses, the preferred one first.
+
+    Args:
+        working: The problem.
+        masses: A mass for every point of the working space, at any scale.
+        t: The task's t.
+        sums: The exact sums of the masses, if a device has them already.
+    """
+    space = working.space
+    design = space.design_from_masses(masses, sums)
+    is_large_cube = design.lattice is not None and space.size > ALWAYS_LISTED
+    if is_large_cube and design.class_masses is not None:
+        # A file holds it as its class totals, so it is certified in that form.
+        design = symmetric_design(working, np.asarray(design.class_totals))
+    yield design
+    if working.problem.criterion.allows_singular:
+        yield space.design_from_masses(_with_traces_of_start(working, masses, t))
+
+
+def _with_traces_of_start(working: WorkingProblem, masses: Masses, t: float) -> Masses:
+    """These masses with a little of the start, lest they be singular in all but their last bits."""
+    bound = working.objective.evaluate(working.start_moments, t).bound
+    trace = min(1e-6, working.tolerance.relative_limit(bound)) / 16
+    total = np.float64(float(masses.total()))
+    blocks = {}
+    for first, block in masses.blocks.items():
+        start = working.start_masses.read(
+            first, first + len(block), np.float64, working.start_total / trace
+        )
+        blocks[first] = block / total + start
+    return Masses(blocks, masses.shared)

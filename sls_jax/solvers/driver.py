@@ -1,269 +1,318 @@
-"""The one loop that runs every iterative method, and decides when a run has ended and why."""
+"""The one loop that drives every iterative solver, and decides when a task has ended and why.
+
+The driver starts tasks in rising order of t, estimates the gap of each after its steps, and
+certifies the design when the estimate meets the tolerance or the task must stop. It alone owns the
+limits on steps and time, the status, the reports of progress, and the checkpoints.
+"""
 
 import time
 from collections import deque
 from contextlib import nullcontext
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import replace
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from ..base.algebra import Array
 from ..base.checks import ProgressCallback
 from ..base.cluster import process_count, true_in_any_process
 from ..base.termination import DeferredTermination
 from ..certificates.interface import OptimalityGap, t_too_close_to_one_error
-from ..criteria.moments import Moments, information
+from ..criteria.moments import Moments
 from ..designs.design import Design
 from .checkpoint import Checkpoint
-from .method import MOST_AHEAD, Method, Pause, Saved
-from .results import best_results
+from .interface import Arrays, Solver, StateT
+from .route import Route
 from .solutions import Interrupted, Solution, Sweep, format_t
+from .stopping import (
+    CertifiedDesign,
+    ExaminedTask,
+    ProgressMonitor,
+    best_designs,
+    final_status,
+    solution_of,
+)
 
-# In units of the rounding error: a gap that may be noise, and a change in H that is none.
-_NOISY_GAP, _NO_CHANGE = 1000, 8
-# A larger relative error in a mean over a region is that of the quadrature.
-_NOT_ROUNDING = 1e-9
-_WATCHED = ("watch.next_check", "watch.gap", "watch.matrix")
-
-
-@dataclass
-class _Watch:
-    """How a run stood at the last check for progress."""
-
-    next_check: int = 0
-    gap: float = np.inf
-    matrix: Array | None = None
+# The shortcut gets the grid of t in stretches of this length.
+_STRETCH = 1024
+# How many tasks that there was no time to start are certified together.
+_FALLBACK_BATCH = 256
 
 
-class Driver:
+class _Task(NamedTuple, Generic[StateT]):
+    """A task in progress."""
+
+    state: StateT
+    monitor: ProgressMonitor
+
+
+class Driver(Generic[StateT]):
+    """Solves all the tasks of a route, with one solver.
+
+    Attributes:
+        scenario_weights: Those with which the last finished design was certified, if the solver
+            chose any.
+    """
+
     def __init__(
-        self, method: Method, checkpoint: Checkpoint | None, progress: ProgressCallback | None
+        self,
+        route: Route,
+        solver: Solver[StateT],
+        checkpoint: Checkpoint | None,
+        progress: ProgressCallback | None,
     ) -> None:
-        self.method, self.problem, self.certifier = method, method.problem, method.problem.certifier
-        self.checkpoint, self.progress = checkpoint, progress
-        self.finished = checkpoint.finished if checkpoint else {}
-        self.stored = checkpoint.running if checkpoint else {}
-        self.running: dict[int, _Watch] = {}
-        self.detail, self.termination = "", DeferredTermination()
-        self.waiting = deque(x for x in self.problem.order.tolist() if x not in self.finished)
+        self.scenario_weights: np.ndarray | None = None
+        self._route = route
+        self._working = route.working
+        self._solver = solver
+        self._scheduler = solver.scheduler()
+        self._checkpoint = checkpoint
+        self._progress = progress
+        self._termination = DeferredTermination()
+        self._detail = ""
+        # Each task is known by its index, and is finished, in progress or waiting. A waiting task
+        # may have a saved state.
+        self._finished = checkpoint.finished if checkpoint else {}
+        self._saved = checkpoint.unfinished if checkpoint else {}
+        self._active: dict[int, _Task[StateT]] = {}
+        order = self._working.order.tolist()
+        self._waiting = deque(index for index in order if index not in self._finished)
+        self._last_finished: StateT | None = None
+        self._untried_stretches = deque(
+            order[first : first + _STRETCH] for first in range(0, len(order), _STRETCH)
+        )
 
-    def run(self) -> Sweep:
+    def solve(self) -> Sweep:
+        """The solutions of all the tasks. Ctrl-C raises `Interrupted`, with those that finished."""
         try:
-            with self.termination.postponed() if self.checkpoint else nullcontext():
+            with self._termination.postponed() if self._checkpoint else nullcontext():
                 self._loop()
         except KeyboardInterrupt:
-            if self.checkpoint and process_count() == 1:  # The others may be gone already.
-                self.checkpoint.save_finished(self._lasting())
+            if self._checkpoint and process_count() == 1:  # Other processes may be gone already.
+                self._checkpoint.save_finished(self._finished_in_time())
             raise Interrupted(self._solutions()) from None
         finally:
-            self.method.close()
+            self._scheduler.close()
         return self._solutions()
 
     def _loop(self) -> None:
+        """Start tasks, step them and examine them, until all have ended or the time is up."""
         self._report()
-        while self.waiting or self.running:
-            self._fill()
-            if self.checkpoint:
-                self._keep(self.checkpoint)
-            if self._is_late():
-                return self._cut_short()
-            if self.problem.options.is_joint:
-                true_in_any_process(
-                    False
-                )  # A process that has failed says so here, and leaves none waiting.
-            self._judge(self.method.advance() if self.running else [])
-        if self.checkpoint:
-            self.checkpoint.save_finished(self.finished)
+        while self._waiting or self._active:
+            self._start_tasks()
+            if self._checkpoint:
+                self._save_if_due(self._checkpoint)
+            if self._is_out_of_time():
+                self._end_all_tasks()
+                return
+            if self._working.options.is_collective:
+                # A process that has failed says so here, and leaves none waiting for it.
+                true_in_any_process(False)
+            stepped = self._scheduler.step(self._states()) if self._active else []
+            self._update(stepped)
+            self._examine([state for state in stepped if not state.is_busy])
+        if self._checkpoint:
+            self._checkpoint.save_finished(self._finished)
 
-    def _keep(self, checkpoint: Checkpoint) -> None:
-        """Save if it is time to, or if any process was asked to terminate."""
-        if true_in_any_process(self.termination.is_pending) or checkpoint.is_due(
-            len(self.finished)
-        ):
-            with self.termination.saving():
-                checkpoint.save(self.finished, self._snapshots())
-            if true_in_any_process(self.termination.is_pending):
-                self.termination.deliver()
-
-    def _fill(self) -> None:
-        """Give the method as many runs as it takes."""
-        while self.waiting and len(self.running) < self.method.capacity:
-            if not self.stored and self._follow():
-                if self._is_late():
-                    return
-                continue
-            pauses = []
-            while self.waiting and len(self.running) < self.method.capacity:
-                run = self.waiting.popleft()
-                if (saved := self.stored.pop(run, None)) is None:
-                    self.running[run] = _Watch()
-                    pauses.append(self.method.start(run))
-                else:
-                    check, gap, matrix = (saved.pop(name) for name in _WATCHED)
-                    self.running[run] = _Watch(int(check), float(gap), matrix)
-                    self.method.restore(run, saved)
-            self._judge(pauses)
-            if self._is_late():
+    def _start_tasks(self) -> None:
+        """Start as many waiting tasks as the scheduler has room for."""
+        while self._can_start_task():
+            # A saved state must go on as it began, so the shortcut waits until none is left.
+            if self._saved or not self._try_shortcut():
+                new_states = []
+                while self._can_start_task():
+                    index = self._waiting.popleft()
+                    if index in self._saved:
+                        self._active[index] = self._restored_task(index)
+                    else:
+                        state = self._solver.init(index, self._last_finished)
+                        self._last_finished = None  # Its arrays may be large.
+                        self._active[index] = _Task(state, ProgressMonitor())
+                        new_states.append(state)
+                self._examine(new_states)
+            if self._is_out_of_time():
                 return
 
-    def _follow(self) -> bool:
-        """Certify in one pass what the method offers for the next runs, and say if any held."""
-        ahead = list(islice(self.waiting, MOST_AHEAD))
-        if not (offers := self.method.follow(ahead)):
+    def _can_start_task(self) -> bool:
+        return bool(self._waiting) and len(self._active) < self._scheduler.capacity
+
+    def _restored_task(self, index: int) -> _Task[StateT]:
+        """A task as the checkpoint holds it: examined already, and ready for its next step."""
+        arrays = self._saved.pop(index)
+        return _Task(self._solver.restore(index, arrays), ProgressMonitor.from_arrays(arrays))
+
+    def _try_shortcut(self) -> bool:
+        """Certify what the route's shortcut finds for the next tasks, and say if any converged."""
+        if self._route.shortcut is None:
             return False
-        verdicts = self.certifier.certify(
-            [x for x, _ in offers.values()], self.problem.ts[list(offers)]
-        )
-        for (run, (design, steps)), verdict in zip(offers.items(), verdicts, strict=True):
-            if self._holds(verdict):
-                self._record(run, design, verdict, "converged", steps)
-        left = [run for run in (self.waiting.popleft() for _ in ahead) if run not in self.finished]
-        self.waiting.extendleft(reversed(left))
+        stretch = self._next_untried_stretch()
+        if not stretch:
+            return False
+        found = [task for task in self._route.shortcut(stretch) if task[0] not in self._finished]
+        if not found:
+            return False
+        indices, designs, steps = zip(*found, strict=True)
+        gaps = self._route.certifier.certify(designs, self._working.ts[list(indices)])
+        for index, design, count, optimality in zip(indices, designs, steps, gaps, strict=True):
+            if self._working.tolerance.is_met_by(optimality):
+                self._record(index, design, optimality, "converged", count)
+        waiting_before = len(self._waiting)
+        self._waiting = deque(index for index in self._waiting if index not in self._finished)
         self._report()
-        return len(left) < len(ahead)
+        return len(self._waiting) < waiting_before
 
-    def _judge(self, pauses: list[Pause], is_late: bool = False) -> None:
-        """Finish each run that should stop, unless its design misses a tolerance that it met."""
-        problem, method, ending = self.problem, self.method, []
-        for pause, verdict in zip(pauses, self._estimates(pauses), strict=True):
-            t = float(problem.ts[pause.run])
-            self.detail = f"t = {format_t(t)}: step {pause.iterations:,}, gap {verdict.gap:.1e}"
-            status = self._reason_to_stop(self.running[pause.run], pause, verdict, t)
-            if status := "time_limit" if is_late and status in (None, "converged") else status:
-                ending.append((pause, verdict, status))
+    def _next_untried_stretch(self) -> list[int]:
+        """The stretch of the grid that holds the next task, or nothing if it has been tried.
+
+        Each stretch is tried once, and whole, so that a resumed sweep gets the same designs.
+        """
+        stretches = self._untried_stretches
+        while stretches and all(index in self._finished for index in stretches[0]):
+            stretches.popleft()
+        if stretches and self._waiting[0] in stretches[0]:
+            return stretches.popleft()
+        return []
+
+    def _examine(self, states: list[StateT], is_out_of_time: bool = False) -> None:
+        """Estimate the gap of each state, and then steer its task or end it."""
+        ending = []
+        statuses = []
+        for task in self._with_estimates(states):
+            status = self._reason_to_stop(task)
+            if is_out_of_time and status in (None, "converged"):
+                status = "time_limit"  # It becomes "converged" again if the certificate holds.
+            if status is None:
+                self._steer(task.state, task.estimate, task.state.iterations)
             else:
-                self._resume(pause, verdict, pause.iterations)
-        results = best_results(
-            method, [(x, verdict) for x, verdict, _ in ending], self._report_scan
-        )
-        for (pause, verdict, status), (design, final, is_own) in zip(ending, results, strict=True):
-            if self._holds(final):
-                status = "converged"
-            elif not is_own and status not in ("time_limit", "max_iter"):
-                # A run that a limit cut short may have nothing to offer yet, with H sound.
-                status = "singular"
-            elif status == "converged":
-                # It missed by its rounding, so it is not worth judging again at the next step.
-                self._resume(pause, verdict, pause.iterations + pause.iterations // 64)
-                continue
-            elif status == "stalled" and self._holds(verdict):
-                status = "rounding"
-            self._record(pause.run, design, final, status, min(pause.iterations, problem.max_iter))
-            del self.running[pause.run]
-            method.release(pause.run)
-            self._report()
+                ending.append(task)
+                statuses.append(status)
+        results = best_designs(self._route, self._solver, ending, self._report_scan)
+        for task, result, status in zip(ending, results, statuses, strict=True):
+            self._end_or_continue(task, result, status)
         self._report()
 
-    def _estimates(self, pauses: list[Pause]) -> list[OptimalityGap]:
-        if not pauses:
+    def _with_estimates(self, states: list[StateT]) -> list[ExaminedTask[StateT]]:
+        """The states with their moments and their estimated gaps, from one batch of scans."""
+        if not states:
             return []
-        moments = Moments(*map(np.stack, zip(*(pause.moments for pause in pauses), strict=True)))
-        ts = self.problem.ts[[pause.run for pause in pauses]]
-        return self.certifier.estimate(moments, ts, self.method.scan_size, self._report_scan)
+        moments = [self._solver.moments(state) for state in states]
+        batch = Moments(*map(np.stack, zip(*moments, strict=True)))
+        ts = self._working.ts[[state.index for state in states]]
+        # Only a robust problem has scenario weights, and it has just one task.
+        certifier = self._route.certifier.with_scenario_weights(states[0].scenario_weights)
+        estimates = certifier.estimate(batch, ts, self._solver.traits.scan_size, self._report_scan)
+        return list(map(ExaminedTask, states, ts.tolist(), moments, estimates))
 
-    def _resume(self, pause: Pause, verdict: OptimalityGap, earliest: int) -> None:
-        until = min(self.running[pause.run].next_check, self.problem.max_iter)
-        self.method.resume(pause.run, verdict, earliest, until)
+    def _reason_to_stop(self, task: ExaminedTask[StateT]) -> str | None:
+        """The status with which a task should end, by its estimate; or None if it should go on."""
+        state = task.state
+        self._detail = (
+            f"t = {format_t(task.t)}: step {state.iterations:,}, gap {task.estimate.gap:.1e}"
+        )
+        if task.estimate.singular:
+            return "singular"
+        monitor = self._active[state.index].monitor
+        has_stalled = monitor.has_stalled(task, self._solver.traits, self._working.tolerance)
+        if state.iterations >= self._working.max_iter:
+            return "max_iter"
+        if has_stalled:
+            return "stalled"
+        return "converged" if self._working.tolerance.is_met_by(task.estimate) else None
+
+    def _end_or_continue(
+        self, task: ExaminedTask[StateT], result: CertifiedDesign, reason: str
+    ) -> None:
+        """End a task with its certified design, unless more steps may yet make that converge."""
+        state = task.state
+        status = final_status(reason, task.estimate, result, self._working.tolerance)
+        if status is None:
+            # It missed by its rounding, so it is not worth certifying again at the next step.
+            state = replace(state, rejections=state.rejections + 1)
+            self._steer(state, task.estimate, state.iterations + state.iterations // 64)
+            return
+        steps = min(state.iterations, self._working.max_iter)
+        self._record(state.index, result.design, result.optimality, status, steps)
+        self.scenario_weights = result.scenario_weights
+        self._last_finished = state
+        del self._active[state.index]
+        self._scheduler.release(state)
+        self._report()
+
+    def _steer(self, state: StateT, estimate: OptimalityGap, earliest: int) -> None:
+        """Let a task go on, at most until its next check for progress."""
+        latest = min(self._active[state.index].monitor.next_check, self._working.max_iter)
+        self._update([self._solver.steer(state, estimate, earliest, latest)])
+
+    def _update(self, states: list[StateT]) -> None:
+        for state in states:
+            self._active[state.index] = _Task(state, self._active[state.index].monitor)
 
     def _record(
-        self, run: int, design: Design, verdict: OptimalityGap, status: str, steps: int
+        self, index: int, design: Design, optimality: OptimalityGap, status: str, steps: int
     ) -> None:
-        problem = self.problem
-        if problem.space.unresolved_reason is not None:
-            status = status if status == "time_limit" else "unresolved"
-            verdict = verdict._replace(efficiency_bound=0.0)
-        elif (
-            status == "stalled"
-            and verdict.gap <= 100 * problem.space.row_rounding_error * verdict.bound
-        ):
-            status = "rounding"
-        elif status == "rounding" and problem.noise > max(problem.space.noise, _NOT_ROUNDING):
-            status = "unresolved"
-        figures = verdict.value, verdict.gap, verdict.efficiency_bound
-        about = float(problem.ts[run]), problem.criterion.name, problem.method
-        self.finished[run] = Solution(
-            *about,
-            *figures,
-            status,
-            steps,
-            design,
-            problem.origin,
-            self.certifier.certificate_kind(design),
-        )
+        self._finished[index] = solution_of(self._route, index, design, optimality, status, steps)
 
-    def _is_late(self) -> bool:
-        """Processes that work together get the same answer."""
-        if self.problem.deadline == np.inf:
+    def _is_out_of_time(self) -> bool:
+        """Whether the deadline has passed. Processes that work together get the same answer."""
+        if self._working.deadline == np.inf:
             return False
-        is_late = time.monotonic() > self.problem.deadline
-        return true_in_any_process(is_late) if self.problem.options.is_joint else is_late
+        is_late = time.monotonic() > self._working.deadline
+        return true_in_any_process(is_late) if self._working.options.is_collective else is_late
 
-    def _cut_short(self) -> None:
-        """A checkpoint keeps these runs as unfinished, so the same call can go on with them."""
-        if self.checkpoint:
-            self.checkpoint.save(self.finished, self._snapshots())
-        self._judge(self.method.halt() if self.running else [], is_late=True)
-        design = self.method.fallback() if self.waiting else None
-        while design and (
-            runs := [self.waiting.popleft() for _ in range(min(256, len(self.waiting)))]
-        ):
-            verdicts = self.certifier.certify(
-                [design] * len(runs), self.problem.ts[runs], self._report_scan
-            )
-            for run, verdict in zip(runs, verdicts, strict=True):
-                if verdict.singular:
-                    raise t_too_close_to_one_error(float(self.problem.ts[run]))
-                self._record(
-                    run, design, verdict, "converged" if self._holds(verdict) else "time_limit", 0
-                )
+    def _end_all_tasks(self) -> None:
+        """Give every task the best design so far, with its certificate, since the time is up.
 
-    def _lasting(self) -> dict[int, Solution]:
-        return {run: each for run, each in self.finished.items() if each.status != "time_limit"}
+        A checkpoint keeps these tasks as unfinished, so the same call can go on with them.
+        """
+        if self._checkpoint:
+            self._checkpoint.save(self._finished, self._saved_states())
+        halted = self._scheduler.halt(self._states()) if self._active else []
+        self._examine(halted, is_out_of_time=True)
+        if not self._waiting:
+            return
+        design = self._solver.fallback(self._last_finished)
+        waiting = list(self._waiting)
+        for first in range(0, len(waiting), _FALLBACK_BATCH):
+            indices = waiting[first : first + _FALLBACK_BATCH]
+            ts = self._working.ts[indices]
+            gaps = self._route.certifier.certify([design] * len(indices), ts, self._report_scan)
+            for index, t, optimality in zip(indices, ts.tolist(), gaps, strict=True):
+                if optimality.singular:
+                    raise t_too_close_to_one_error(t)
+                is_met = self._working.tolerance.is_met_by(optimality)
+                self._record(index, design, optimality, "converged" if is_met else "time_limit", 0)
 
-    def _reason_to_stop(
-        self, watch: _Watch, pause: Pause, verdict: OptimalityGap, t: float
-    ) -> str | None:
-        if verdict.singular:
-            return "singular"
-        # A tolerance below the method's rounding is given up as soon as the gap reaches that.
-        rounding = self.method.epsilon * verdict.bound
-        stalled = pause.stuck or (
-            verdict.gap <= _NO_CHANGE * rounding
-            and self.problem.tolerance.limit(verdict.bound) < rounding
-        )
-        if pause.iterations >= watch.next_check:
-            matrix, epsilon = information(pause.moments, t), self.method.epsilon
-            if watch.matrix is not None and verdict.gap >= 0.9 * watch.gap:
-                change = np.abs(matrix - watch.matrix).max() / np.abs(matrix).max()
-                stalled |= (
-                    change <= _NO_CHANGE * epsilon + self.method.drift * verdict.gap / verdict.bound
-                )
-                stalled |= verdict.gap <= _NOISY_GAP * rounding
-            watch.gap, watch.matrix = min(watch.gap, verdict.gap), matrix
-            watch.next_check = pause.iterations + max(self.method.patience, pause.iterations // 2)
-        if pause.iterations >= self.problem.max_iter:
-            return "max_iter"
-        if stalled:
-            return "stalled"
-        return "converged" if self._holds(verdict) else None
+    def _save_if_due(self, checkpoint: Checkpoint) -> None:
+        """Save if it is time to, or if any process was asked to terminate."""
+        termination = self._termination
+        if true_in_any_process(termination.is_pending) or checkpoint.is_due(len(self._finished)):
+            with termination.saving():
+                checkpoint.save(self._finished, self._saved_states())
+            if true_in_any_process(termination.is_pending):
+                termination.deliver()
 
-    def _holds(self, verdict: OptimalityGap) -> bool:
-        return self.problem.tolerance.holds(verdict)
+    def _saved_states(self) -> dict[int, Arrays]:
+        return {
+            index: self._solver.save(task.state) | task.monitor.to_arrays()
+            for index, task in self._active.items()
+        }
 
-    def _report_scan(self, share: float) -> None:
-        self._report(f", certifying {share:.0%}" if share < 1 else "")
+    def _states(self) -> list[StateT]:
+        return [task.state for task in self._active.values()]
 
-    def _snapshots(self) -> dict[int, Saved]:
-        snapshots = {}
-        for run, watch in self.running.items():
-            marks = dict(zip(_WATCHED, (watch.next_check, watch.gap, watch.matrix), strict=True))
-            snapshots[run] = self.method.save(run) | {k: np.asarray(v) for k, v in marks.items()}
-        return snapshots
-
-    def _report(self, suffix: str = "") -> None:
-        if self.progress is not None:
-            self.progress(len(self.finished), len(self.problem.ts), self.detail + suffix)
+    def _finished_in_time(self) -> dict[int, Solution]:
+        """The solutions that a checkpoint may keep for good."""
+        return {
+            index: solution
+            for index, solution in self._finished.items()
+            if solution.status != "time_limit"
+        }
 
     def _solutions(self) -> Sweep:
-        return Sweep(self.finished[run] for run in sorted(self.finished))
+        return Sweep(self._finished[index] for index in sorted(self._finished))
+
+    def _report(self, suffix: str = "") -> None:
+        if self._progress is not None:
+            self._progress(len(self._finished), len(self._working.ts), self._detail + suffix)
+
+    def _report_scan(self, fraction: float) -> None:
+        self._report(f", certifying {fraction:.0%}" if fraction < 1 else "")

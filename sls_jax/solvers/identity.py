@@ -1,4 +1,7 @@
-"""Tell whether two problems are the same: that of a checkpoint, or that of another process."""
+"""Digests that tell whether two problems are the same: a checkpoint's, or another process's.
+
+Checkpoints on users' disks hold these digests, so what goes into them must never change.
+"""
 
 import hashlib
 from importlib.metadata import version
@@ -6,15 +9,43 @@ from importlib.metadata import version
 import numpy as np
 
 from ..base import cluster
-from .problem import Problem
+from .working import WorkingProblem
+
+# An array is digested in pieces of so many entries, so that no copy of it is made.
+_PIECE = 2**20
 
 
-def require_same_everywhere(problem: Problem) -> None:
-    """Processes that differ in any of these would wait for each other, or add up nonsense."""
+def identify(working: WorkingProblem, solver_identity: str | None) -> dict[str, str]:
+    """A digest of each thing that decides the results. Devices do not, so they may change."""
+    problem = working.problem
+    criterion = problem.criterion.identity(working.space.basis)
+    if problem.prior_runs is not None:
+        criterion = [*criterion, *problem.prior_runs.identity()]
+    if problem.aggregate is not None:
+        criterion = [*criterion, problem.aggregate.goal, problem.ts, problem.prior]
+    method: list[object] = [working.method.name]
+    if working.options.accelerate:
+        method.append("accelerated")
+    parts: dict[str, list[object]] = {
+        "space": working.space.identity(),
+        "t": [working.ts],
+        "criterion": criterion,
+        "method": method,
+        "tolerance": [np.array(working.tolerance)],
+        "max_iter": [working.max_iter],
+        "start": [working.start],
+        "dtype": [working.options.precision.name],
+        "optimizer": [solver_identity],
+    }
+    return {name: digest_of(items) for name, items in parts.items()}
+
+
+def require_same_everywhere(working: WorkingProblem) -> None:
+    """Refuse processes whose problems differ: they would wait for ever, or add up nonsense."""
     if cluster.process_count() == 1:
         return
-    options = problem.options
-    steering = {
+    options = working.options
+    settings = {
         "shard": options.shard,
         "device": options.device,
         "time_limit": options.time_limit and float(options.time_limit),
@@ -22,37 +53,19 @@ def require_same_everywhere(problem: Problem) -> None:
         "the version of jax": version("jax"),
     }
     optimizer = options.optimizer if isinstance(options.optimizer, str) else None
-    cluster.require_same_problem(
-        identify(problem, [optimizer]) | {k: str(x) for k, x in steering.items()}
-    )
-
-
-def identify(problem: Problem, optimizer: list[object]) -> dict[str, str]:
-    """A digest of each thing that decides the results. Devices do not, so they may change."""
-    parts: dict[str, list[object]] = {
-        "space": problem.space.identity(),
-        "t": [problem.ts],
-        "criterion": problem.identity(),
-        "method": [problem.method],
-        "tolerance": [np.array(problem.tolerance)],
-        "max_iter": [problem.max_iter],
-        "start": [problem.start],
-        "dtype": [problem.options.precision.name],
-        "optimizer": optimizer,
-    }
-    if problem.options.accelerate:  # It is told as a method, so that older files still match.
-        parts["method"].append("accelerated")
-    return {name: digest_of(items) for name, items in parts.items()}
+    as_text = {name: str(value) for name, value in settings.items()}
+    cluster.require_same_problem(identify(working, optimizer) | as_text)
 
 
 def digest_of(items: list[object]) -> str:
+    """A short hash of arrays, which count by their shapes and values, and of other things' text."""
     digest = hashlib.sha256()
     for item in items:
         if isinstance(item, np.ndarray):
             digest.update(f"{item.shape}".encode())
             flat = item.reshape(-1)
-            for low in range(0, len(flat), 2**20):
-                digest.update(flat[low : low + 2**20].astype("<f8").tobytes())
+            for first in range(0, len(flat), _PIECE):
+                digest.update(flat[first : first + _PIECE].astype("<f8").tobytes())
         else:
             digest.update(f"{item};".encode())
     return digest.hexdigest()[:32]

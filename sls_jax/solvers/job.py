@@ -1,65 +1,78 @@
-"""A problem joined with its method and its checkpoint."""
+"""A problem that has been routed and has passed every check, and is ready to be solved."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from importlib import import_module
+from contextlib import ExitStack, contextmanager
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..base.cluster import fail_together, identical_compilation
+from ..base.cluster import identical_compilation
 from .checkpoint import Checkpoint
-from .closed_form import ClosedForm
+from .closed_form import closed_form_solutions
 from .driver import Driver
 from .identity import require_same_everywhere
-from .method import Method
-from .options import METHODS, is_joint
-from .problem import Problem
+from .options import Method
 from .reducing import listable_solution
+from .route import Route
 from .solutions import Sweep
 
 
 class Job:
-    """A sweep that has passed every check, and has not yet started.
+    """A route with its solver and its checkpoint. It can be solved once.
 
-    If `compared`, all processes must have the same one, even where each works by itself.
+    All that can be refused is refused as the job is made. So the command makes all its jobs first,
+    and a fault in the last does not come to light after hours of work on the others.
+
+    Args:
+        route: How the problem is to be solved.
+        compare_processes: Whether all processes must have the same problem, even where each works
+            by itself.
+
+    Attributes:
+        route: The same route.
+        working: Its problem, in the working space.
+        certifier: Its certifier. Once a maximin problem is solved, this has the weights of the
+            scenarios that the solver found.
     """
 
-    def __init__(self, problem: Problem, compared: bool = False) -> None:
-        self.problem, options = problem, problem.options
-        if compared or options.is_joint:
-            require_same_everywhere(problem)
-        # Imported on demand: JAX, optax and SciPy would add seconds to every start of the command.
-        module, title = problem.program
-        home = import_module(f".{module}", __package__)
-        with _arithmetic(problem):
-            self._method: Method | ClosedForm = getattr(home, title)(problem)
-            path = options.checkpoint
-            self._checkpoint = (
-                None if path is None else Checkpoint(path, problem, self._method.identity())
-            )
+    def __init__(self, route: Route, *, compare_processes: bool = False) -> None:
+        options = route.working.options
+        self.route = route
+        self.working = self.route.working
+        self.certifier = self.route.certifier
+        if compare_processes or options.is_collective:
+            require_same_everywhere(self.working)
+        self._solver = None
+        self._checkpoint = None
+        with _numerical_settings(self.working.method):
+            if self.route.new_solver is not None:
+                self._solver = self.route.new_solver()
+            if options.checkpoint is not None:
+                identity = None if self._solver is None else self._solver.traits.identity
+                self._checkpoint = Checkpoint(options.checkpoint, self.route, identity)
 
-    def run(self, progress: checks.ProgressCallback | None) -> Sweep:
-        with _arithmetic(self.problem):
-            if isinstance(self._method, Method):
-                found = Driver(self._method, self._checkpoint, progress).run()
-                return Sweep(listable_solution(self.problem, each) for each in found)
-            if self._checkpoint:  # Solving again is quicker than reading, so it holds no results.
-                self._checkpoint.save({}, {})
-            return self._method.solutions()
-
-
-def company(method: object, accelerate: object, checkpoint: object) -> AbstractContextManager[None]:
-    return fail_together() if is_joint(method, accelerate, checkpoint) else nullcontext()
+    def solve(self, progress: checks.ProgressCallback | None = None) -> Sweep:
+        """The solution of each task, in the order of the grid of t."""
+        with _numerical_settings(self.working.method):
+            if self._solver is None:
+                if self._checkpoint is not None:
+                    # Solving again is quicker than reading, so the file holds no results.
+                    self._checkpoint.save({}, {})
+                return closed_form_solutions(self.working)
+            driver = Driver(self.route, self._solver, self._checkpoint, progress)
+            solutions = driver.solve()
+            self.certifier = self.certifier.with_scenario_weights(driver.scenario_weights)
+            return Sweep(listable_solution(self.route, solution) for solution in solutions)
 
 
 @contextmanager
-def _arithmetic(problem: Problem) -> Iterator[None]:
-    """float64 for this call and this thread alone: the user's settings of JAX stay as they are."""
+def _numerical_settings(method: Method) -> Iterator[None]:
+    """Use float64 and one BLAS thread, for this call alone: the user's settings do not change."""
     with ExitStack() as stack:
-        if METHODS[problem.method].uses_jax:
+        if method.uses_jax:
             import jax
 
-            checks.numeric_array(jax.device_put(0), "this call")  # It is traced inside jit.
+            # Inside `jit` this number is a tracer, and the check then gives the usual message.
+            checks.numeric_array(jax.device_put(0), "this call")
             stack.enter_context(jax.enable_x64(True))
         stack.enter_context(one_blas_thread())
         stack.enter_context(identical_compilation())

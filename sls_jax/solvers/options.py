@@ -1,4 +1,4 @@
-"""The options of `solve` and `sweep` as one object that checks itself, and the list of methods."""
+"""How a user asks for a problem to be solved: the methods, the tolerance and the other options."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,58 +11,95 @@ from ..base.algebra import EPSILON, Array, Scalar
 from ..base.atomic import PathLike
 from ..base.hardware import scan_devices
 from ..certificates.interface import OptimalityGap
-from ..spaces.prior_runs import PriorRunsLike
 
 
-class Offer(NamedTuple):
-    """A method: its class in `solvers/FOLDER/method.py`, its step limit, and its own options."""
+class Method(NamedTuple):
+    """What is known of a method before its solver is imported. `route` makes the solver.
 
-    title: str
+    Attributes:
+        name: What a user gives as `method`.
+        max_iter: The default limit on the steps for each t.
+        own_options: The options that only this method takes.
+        uses_jax: Whether it compiles anything, and so needs float64 to be enabled in JAX.
+        stores_all_masses: Whether its designs have a mass for every point of the space.
+        uses_relaxation: Whether its certificate is a relaxation, in place of a scan.
+    """
+
+    name: str
     max_iter: int
-    options: tuple[str, ...] = ()
+    own_options: tuple[str, ...] = ()
     uses_jax: bool = False
-    # Whether its certificate is a relaxation.
-    relaxes: bool = False
+    stores_all_masses: bool = False
+    uses_relaxation: bool = False
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether it spreads its work over the devices of all processes."""
+        return "shard" in self.own_options
 
 
 METHODS = {
-    "multiplicative": Offer(
-        "Multiplicative", 100_000, ("dtype", "shard", "accelerate"), uses_jax=True
-    ),
-    "newton": Offer("Newton", 200),
-    "optax": Offer("Optax", 5_000, ("optimizer",), uses_jax=True),
-    "search": Offer("Search", 100_000, relaxes=True),
-    "closed-form": Offer("ClosedForm", 0),
+    method.name: method
+    for method in (
+        Method(
+            "multiplicative",
+            max_iter=100_000,
+            own_options=("dtype", "shard", "accelerate"),
+            uses_jax=True,
+            stores_all_masses=True,
+        ),
+        Method("newton", max_iter=200),
+        Method(
+            "optax",
+            max_iter=5_000,
+            own_options=("optimizer",),
+            uses_jax=True,
+            stores_all_masses=True,
+        ),
+        Method("search", max_iter=100_000, uses_relaxation=True),
+        Method("closed-form", max_iter=0),
+    )
 }
 
 
-def usual_tol(relaxes: bool, noise: float = 0.0) -> float:
-    """A relaxation's ceiling lies a little above the optimum, so its gap never closes."""
-    return 5e-3 if relaxes else float(np.clip(8 * noise, 1e-10, 1e-6))
+def default_tol(uses_relaxation: bool, noise: float = 0.0) -> float:
+    """The relative gap that is aimed at if the user gives none.
+
+    A relaxation's upper bound lies a little above the optimum, so its gap never closes. `noise` is
+    the relative rounding error in phi, which a search of intervals cannot get below.
+    """
+    if uses_relaxation:
+        return 5e-3
+    return float(np.clip(8 * noise, 1e-10, 1e-6))
 
 
 class Tolerance(NamedTuple):
-    """Stop when gap <= absolute + relative * bound. One of the two is zero."""
+    """The rule for stopping: gap <= absolute + relative * bound. One of the two terms is zero."""
 
     absolute: np.floating
     relative: np.floating
 
     def limit(self, bound: Scalar) -> Array:
+        """The largest gap that is allowed, for a design with this bound on psi."""
         return self.absolute + self.relative * bound
 
-    def share(self, bound: Scalar) -> float:
-        """The relative gap to aim at."""
+    def relative_limit(self, bound: Scalar) -> float:
+        """The largest gap that is allowed, as a fraction of the bound."""
         return float(self.limit(bound) / bound)
 
-    def holds(self, verdict: OptimalityGap) -> bool:
-        """A gap that rounds to zero proves nothing finer than the rounding."""
-        gap, bound = verdict.gap, verdict.bound
-        return not verdict.singular and bool(max(gap, EPSILON * bound) <= self.limit(bound))
+    def is_met_by(self, optimality: OptimalityGap) -> bool:
+        """Whether a gap is small enough. One that rounds to zero counts as one rounding error."""
+        if optimality.singular:
+            return False
+        return bool(max(optimality.gap, EPSILON * optimality.bound) <= self.limit(optimality.bound))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """`sweep` says what each means."""
+    """The options of `solve`, `sweep`, `maximin` and `bayesian`, checked as they are made.
+
+    `sweep` says what each one means.
+    """
 
     method: str = "auto"
     tol: float | None = None
@@ -77,8 +114,6 @@ class Options:
     progress: checks.ProgressCallback | None = None
     accelerate: bool = False
     time_limit: float | None = None
-    done: PriorRunsLike = None
-    share: float | None = None
 
     def __post_init__(self) -> None:
         checks.one_of(self.method, "method", ("auto", *METHODS))
@@ -99,41 +134,48 @@ class Options:
             raise ValueError(
                 f"progress must be a function (done, total, detail), not {self.progress!r}."
             )
-        own = METHODS[self.method].options if self.method in METHODS else ()
-        for option, shown, is_set in (
-            ("optimizer", "optimizer", self.optimizer is not None),
-            ("dtype", 'dtype="float32"', self.precision == np.float32),
-            ("shard", "shard", self.shard != "auto"),
-            ("accelerate", "accelerate", self.accelerate),
-        ):
-            if is_set and option not in own:
-                owner = next(name for name, offer in METHODS.items() if option in offer.options)
-                raise ValueError(f'{shown} applies to method="{owner}" only: choose that method.')
+        self._require_options_of_method()
         scan_devices(self.device)  # A device that is not there is an error, even if it is unused.
 
     @property
-    def is_joint(self) -> bool:
-        return is_joint(self.method, self.accelerate, self.checkpoint)
-
-    def tolerance(self, relaxes: bool, noise: float = 0.0) -> Tolerance:
-        tol = usual_tol(relaxes, noise) if self.tol is None else self.tol
-        absolute, relative = (0.0, tol) if self.delta is None else (self.delta, 0.0)
-        return Tolerance(np.float64(absolute), np.float64(relative))
-
-    @property
     def precision(self) -> np.dtype:
+        """The type in which the multiplicative method stores its masses."""
         try:
             name: object = np.dtype(self.dtype).name
         except (TypeError, ValueError):
             name = self.dtype
         return np.dtype(checks.one_of(name, "dtype", ("float64", "float32")))
 
+    @property
+    def is_collective(self) -> bool:
+        """Whether several processes, if there are several, work together on one answer."""
+        return is_collective(self.method, self.accelerate, self.checkpoint)
 
-def is_joint(method: object, accelerate: object, checkpoint: object) -> bool:
-    """Whether several processes work together, or each by itself. The values may be unchecked."""
-    spreading = [name for name, offer in METHODS.items() if "shard" in offer.options]
-    return str(method) in spreading or str(accelerate) == "True" or checkpoint is not None
+    def tolerance(self, uses_relaxation: bool, noise: float = 0.0) -> Tolerance:
+        """The rule for stopping. The arguments decide its default, as in `default_tol`."""
+        if self.delta is not None:
+            return Tolerance(absolute=np.float64(self.delta), relative=np.float64(0))
+        tol = default_tol(uses_relaxation, noise) if self.tol is None else self.tol
+        return Tolerance(absolute=np.float64(0), relative=np.float64(tol))
+
+    def _require_options_of_method(self) -> None:
+        """Refuse an option that belongs to another method, since it would have no effect."""
+        allowed = METHODS[self.method].own_options if self.method in METHODS else ()
+        for option, shown, is_set in (
+            ("optimizer", "optimizer", self.optimizer is not None),
+            ("dtype", 'dtype="float32"', self.precision == np.float32),
+            ("shard", "shard", self.shard != "auto"),
+            ("accelerate", "accelerate", self.accelerate),
+        ):
+            if is_set and option not in allowed:
+                owner = next(name for name in METHODS if option in METHODS[name].own_options)
+                raise ValueError(f'{shown} applies to method="{owner}" only: choose that method.')
 
 
-# The criteria that have a formula.
-CLOSED_FORM_CRITERIA = ("D", "A")
+def is_collective(method: object, accelerate: object, checkpoint: object) -> bool:
+    """Whether these options make several processes work together, and not each by itself.
+
+    The values may be unchecked, since the processes must know this in order to fail together.
+    """
+    is_sharded = str(method) in METHODS and METHODS[str(method)].is_sharded
+    return is_sharded or str(accelerate) == "True" or checkpoint is not None

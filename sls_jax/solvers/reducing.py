@@ -1,4 +1,8 @@
-"""A solution on few points, with the figures of those points."""
+"""A solution moved onto few points, with the value and the certificate of those points.
+
+`reduce_support` finds a design with the same moments on fewer points. Rounding changes them a
+little, so the reduced design is evaluated again, and it is "converged" only if it still is.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,54 +10,71 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.algebra import one_blas_thread
-from ..certificates.choice import certifier_for
 from ..certificates.evaluation import WhitenedDesigns, simplest_space
-from ..designs.orbits import MAX_LISTED_POINTS, on_orbits
+from ..certificates.interface import OptimalityGap
+from ..designs.design import Design
+from ..designs.orbits import MAX_LISTED_POINTS
 from ..designs.reduction import MAX_GENERAL_Q, reduce_support
-from ..spaces.interface import is_scannable, objective_of
-from .problem import Problem
-from .solutions import Solution
+from .route import Route, certifier_for, certifier_on_points
+from .solutions import Solution, with_optimality
 
-_MOST_RESCANNED = 15
+# A design that symmetry spared its scan gets one after it is reduced, up to this q.
+_MAX_RESCANNED_Q = 15
 
 
-def listable_solution(problem: Problem, solution: Solution) -> Solution:
-    """The points of a design on a constrained cube that can be scanned can always be listed."""
-    is_counted = problem.space is not problem.home and is_scannable(problem.home)
-    if is_counted and not problem.home.is_symmetric and solution.design.length > MAX_LISTED_POINTS:
+def listable_solution(route: Route, solution: Solution) -> Solution:
+    """The solution, reduced if orbits gave it too many points to list on a scannable cube."""
+    space = route.working.result_space
+    is_on_orbits = route.working.space is not space and space.is_scannable
+    if is_on_orbits and not space.is_symmetric and solution.design.length > MAX_LISTED_POINTS:
         with suppress(ValueError):
-            reduced = reduced_solution(problem, solution)
-            return reduced if reduced.status == solution.status else solution
+            reduced = reduced_solution(route, solution)
+            if reduced.status == solution.status:
+                return reduced
     return solution
 
 
-def reduced_solution(problem: Problem, solution: Solution) -> Solution:
-    design, ts = reduce_support(solution.design), np.array([solution.t])
-    if design.q > MAX_GENERAL_Q:  # A block design has the very same moments.
-        return replace(solution, design=design)
-    ceiling, criterion = np.nextafter(solution.value + solution.gap, np.inf), problem.criterion
-    # The symmetry that spared a large cube its scan is gone, but the ceiling still stands.
-    was_spared = on_orbits(solution.design) is not None or problem.space is not problem.home
-    scans = not was_spared or design.q <= _MOST_RESCANNED
+def reduced_solution(route: Route, solution: Solution) -> Solution:
+    """The solution on few points. The upper bound on the optimum that it had still stands."""
+    problem = route.working.problem
+    if len(problem.spaces) > 1:
+        return solution  # Fewer points could keep the moments of one model alone.
+    design = reduce_support(solution.design)
+    upper_bound = np.nextafter(solution.value + solution.gap, np.inf)
     with one_blas_thread():
-        if not scans:
-            space = simplest_space(problem.home, criterion, design)
-            views = WhitenedDesigns.of(space, objective_of(space, criterion), [design], ts)
-            (verdict,), _, _ = views.evaluate(ts)
-        elif problem.space is problem.home:
-            (verdict,) = problem.certifier.certify([design], ts)
+        if problem.aggregate is not None:
+            # With the same G and g, the design has the same H at every t.
+            (optimality,) = certifier_on_points(route).certify([design], route.working.ts)
+            optimality = optimality.with_upper_bound(upper_bound)
+        elif design.q > MAX_GENERAL_Q:  # It is a block design, with the very same moments.
+            return replace(solution, design=design)
         else:
-            (verdict,) = certifier_for(problem.home, criterion, None, True).certify([design], ts)
-    if verdict.singular:
+            optimality = _plain_optimality(route, solution, design, upper_bound)
+    is_lost = solution.converged and not route.working.tolerance.is_met_by(optimality)
+    status = "rounding" if is_lost else solution.status
+    return replace(with_optimality(solution, optimality), design=design, status=status)
+
+
+def _plain_optimality(
+    route: Route, solution: Solution, design: Design, upper_bound: float
+) -> OptimalityGap:
+    """The value and the gap of a reduced design for one t, by a scan where one is affordable."""
+    problem = route.working.problem
+    space = route.working.result_space
+    ts = np.array([solution.t])
+    is_working_space = route.working.space is space
+    was_scanned = is_working_space and solution.design.on_orbits is None
+    is_scanned = was_scanned or design.q <= _MAX_RESCANNED_Q
+    if not is_scanned:
+        space = simplest_space(space, problem, design)
+        whitened = WhitenedDesigns.of(space, problem.objective_on(space), [design], ts)
+        (optimality,), _, _ = whitened.evaluate(ts)
+    elif is_working_space:
+        (optimality,) = route.certifier.certify([design], ts)
+    else:
+        (optimality,) = certifier_for(space, problem, None, strict=True).certify([design], ts)
+    if optimality.singular:
         raise ValueError("the reduced design is singular: leave out --reduce.")
-    if not scans or criterion.allows_singular:
-        verdict = verdict.with_upper_bound(ceiling)
-    lost = solution.converged and not problem.tolerance.holds(verdict)
-    return replace(
-        solution,
-        design=design,
-        value=verdict.value,
-        gap=verdict.gap,
-        efficiency_bound=verdict.efficiency_bound,
-        status="rounding" if lost else solution.status,
-    )
+    if not is_scanned or problem.criterion.allows_singular:
+        return optimality.with_upper_bound(upper_bound)
+    return optimality

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from ..base.extras import DataFrame, data_frame_of
 from ..base.labels import format_percent
+from ..certificates.interface import OptimalityGap
 from ..criteria.moments import Moments, information
-from ..designs.augmentation import augmentation_of
 from ..designs.design import Design
-from ..spaces.interface import Origin, has_intercept
+from ..problems.problem import Aggregate
+from ..spaces.interface import Origin
 
 STATUS_MESSAGES = {
     "converged": "The certificate holds over the whole space.",
@@ -136,9 +137,10 @@ class Solution(SolutionBase):
     @property
     def information(self) -> Float[np.ndarray, "q q"]:
         """H of the design, with any runs already made, for the user's own parameters."""
-        moments, stage = self.design.moments, augmentation_of(self.origin.criterion)
-        if stage is not None:
-            sums = (1 - stage.share) * moments.sums() + stage.share * stage.done.moments.sums()
+        moments = self.design.moments
+        if self.origin.prior_runs is not None:
+            prior_design, share, _ = self.origin.prior_runs
+            sums = (1 - share) * moments.sums() + share * prior_design.moments.sums()
             moments = Moments.from_sums(sums)
         return np.asarray(information(moments, self.t))
 
@@ -207,8 +209,8 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
         return []
     if (
         criterion.name not in ("D", "A", "I")
-        or augmentation_of(criterion)
-        or not has_intercept(space)
+        or origin.prior_runs is not None
+        or not space.has_intercept()
     ):
         return []
     consequence = "so its optimal design is the same for every t."
@@ -289,7 +291,31 @@ class RobustSolution(SolutionBase):
         )
 
 
-# What a compromise has in common with a `Solution`.
+def with_optimality(solution: Solution, optimality: OptimalityGap) -> Solution:
+    """A solution with the value, the gap and the efficiency bound of another certificate."""
+    return replace(
+        solution,
+        value=optimality.value,
+        gap=optimality.gap,
+        efficiency_bound=optimality.efficiency_bound,
+    )
+
+
+def aggregate_of(solution: RobustSolution) -> Aggregate:
+    """A solution's goal and prior. Equal weights are left out, so that they fit any scenarios."""
+    return Aggregate(solution.goal, solution.prior if np.ptp(solution.prior) else None)
+
+
+def robust_failure_message(solution: RobustSolution) -> str | None:
+    """What to tell a user whose robust design did not converge, or None if it did."""
+    if solution.converged:
+        return None
+    return (
+        f"The {solution.goal} design did not converge (gap {solution.gap:.1e}). {solution.message}"
+    )
+
+
+# What a robust solution has in common with a `Solution`.
 SHARED_FIELDS = tuple(
     name
     for name in Solution.__annotations__

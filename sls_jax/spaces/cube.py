@@ -152,7 +152,7 @@ class Cube(Space):
     def _uniform_sums(self) -> DoubleDouble:
         if self.is_scannable or not self.store.constrained:
             return self.store.uniform_sums()
-        if (orbits := orbit_space_of(self)) is None:
+        if (orbits := orbit_space_of(self, None, None)) is None:
             raise ValueError(
                 f'"I" averages over the allowed points, and those of {self.q} unequal objects '
                 'cannot be counted: use "A", "D" or linear(K).'

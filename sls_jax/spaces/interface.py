@@ -15,13 +15,12 @@ from ..base.hardware import require_memory
 from ..criteria.basis import Basis
 from ..criteria.interface import Criterion, Objective
 from ..criteria.moments import Moments, PriorMoments
-from ..designs.augmentation import augmentation_of
 from ..designs.design import Design, Labels
 from ..designs.orbits import SymmetricDesign
+from ..designs.prior_runs import PriorRuns
 from ..formulas.formula import Formula
 from ..kernels.interface import Store
 from ..kernels.masses import Masses
-from ..kernels.orbits import WeightClassStore
 
 # A space as plain data, for a file.
 Record: TypeAlias = dict[str, Any]
@@ -123,6 +122,11 @@ class Space(ABC):
         explained = mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean)
         return bool(explained > 1 - 1e3 * EPSILON)
 
+    def require_suitable_criterion(  # noqa: B027
+        self, criterion: Criterion, prior_runs: PriorRuns | None
+    ) -> None:
+        """Raise a ValueError if this space assumes a symmetry that the criterion breaks."""
+
     def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> "Space":
         """The form of this space in which the design is cheapest to evaluate and to certify."""
         return self
@@ -194,7 +198,7 @@ class Space(ABC):
             return design
         return design.with_column_order(order, labels_of(self))
 
-    def rounding_noise_for(self, criterion: Criterion) -> float:
+    def rounding_noise_for(self, criterion: Criterion, prior_runs: PriorRuns | None) -> float:
         """The relative error in phi below which no search of this space can judge a design."""
         return self.noise
 
@@ -224,6 +228,7 @@ class Origin(NamedTuple):
 
     space: Space | None = None
     criterion: Criterion | None = None
+    prior_runs: PriorRuns | None = None
     is_space_missing: bool = False
 
 
@@ -247,22 +252,24 @@ def matching_column_order(design: Design, space: Space) -> list[int]:
     )
 
 
-def objective_of(space: Space, criterion: Criterion) -> Objective:
-    if isinstance(space.store, WeightClassStore) and not criterion.is_symmetric:
-        raise ValueError(f"{criterion!r} breaks the symmetry of {space}: use binary({space.q}).")
+def objective_of(
+    space: Space, criterion: Criterion, prior_runs: PriorRuns | None = None
+) -> Objective:
+    """A criterion, with any prior runs, in the working coordinates of a space."""
+    space.require_suitable_criterion(criterion, prior_runs)
     objective = criterion.to_objective(space.basis)
     if space.row_rounding_error:
-        objective = replace(
-            objective, rounding_error=objective.rounding_error + space.row_rounding_error
-        )
-    if (stage := augmentation_of(criterion)) is None:
+        rounding_error = objective.rounding_error + space.row_rounding_error
+        objective = replace(objective, rounding_error=rounding_error)
+    if prior_runs is None:
         return objective
-    batch, errors = space.sums([space.align_design(stage.done)])
+    batch, row_errors = space.sums([space.align_design(prior_runs.design)])
     sums = batch.at(0)
     moments = Moments.from_sums(sums.high / sums.high[-1, -1])
-    earlier = PriorMoments(np.asarray(stage.share), moments, sums, errors[0])
     return replace(
-        objective, prior_runs=earlier, rounding_error=objective.rounding_error + 4 * EPSILON
+        objective,
+        prior_moments=PriorMoments(np.asarray(prior_runs.share), moments, sums, row_errors[0]),
+        rounding_error=objective.rounding_error + 4 * EPSILON,
     )
 
 
@@ -274,21 +281,6 @@ def design_moments(space: Space, design: Design) -> Moments:
     """The moments of an admitted design in working coordinates."""
     sums = space.sums([design])[0].high[0]
     return Moments.from_sums(sums / sums[-1, -1])
-
-
-def design_from_masses(space: Space, masses: Masses, sums: DoubleDouble | None = None) -> Design:
-    """Call `Space.design_from_masses`."""
-    return space.design_from_masses(masses, sums)
-
-
-def has_intercept(space: Space) -> bool:
-    """Call `Space.has_intercept`."""
-    return space.has_intercept()
-
-
-def is_scannable(space: Space) -> bool:
-    """Read `Space.is_scannable`."""
-    return space.is_scannable
 
 
 def require_scannable(space: Space) -> None:

@@ -12,6 +12,7 @@ from ..criteria.hessians import rows_by_scenario
 from ..criteria.interface import Criterion
 from ..criteria.moments import Moments, Quadratic
 from ..designs.design import Design
+from ..designs.prior_runs import PriorRuns
 from ..formulas.grids import cartesian_product
 from ..kernels.interface import MatrixStore, Scan, ScanProgress
 from ..kernels.interval_ascent import IntervalBox, RowDerivatives, ascend_to_local_maxima
@@ -358,13 +359,13 @@ class IntervalSearchSpace(JointSpace):
         order = np.lexsort(self.store.table[ids].round(9).T[::-1])
         return self._first.design_at(self.store.table[ids[order]], weights[order])
 
-    def rounding_noise_for(self, criterion: Criterion) -> float:
+    def rounding_noise_for(self, criterion: Criterion, prior_runs: PriorRuns | None) -> float:
         """The relative error in phi below which a search cannot judge a design.
 
         Under "I" the mean over the region has an error, which psi magnifies at far rows.
         """
         errors = [
-            float(objective_of(x, criterion).rounding_error - x.row_rounding_error)
+            float(objective_of(x, criterion, prior_runs).rounding_error - x.row_rounding_error)
             for x in self._models
         ]
         return max(self.noise, 128 * max(errors))

@@ -22,9 +22,9 @@ from ..base.double_double import DoubleDouble, accurate_matmul, accurate_moment_
 from ..base.hardware import require_memory
 from ..criteria.basis import Basis
 from ..criteria.interface import Criterion
-from ..designs.augmentation import augmentation_of
 from ..designs.design import Design, Labels
 from ..designs.orbits import OrbitDesign, SymmetricDesign
+from ..designs.prior_runs import PriorRuns
 from ..kernels.cube.constraints import Constraints
 from ..kernels.orbits import OrbitStore, WeightClassStore, feasible_orbits, orbit_rows
 from .interface import PlotAxis, Record, Space, labels_of, matching_column_order
@@ -60,14 +60,19 @@ def weight_classes(q: int) -> "WeightClasses":
 
 
 def orbit_space_of(
-    space: Space, criterion: Criterion | None = None, include_unconstrained: bool = False
+    space: Space,
+    criterion: Criterion | None,
+    prior_runs: PriorRuns | None,
+    *,
+    include_unconstrained: bool = False,
 ) -> "OrbitSpace | None":
     """The orbits of a binary cube, if the problem has enough symmetry for them to pay.
 
     Args:
         space: Any space.
-        criterion: The criterion, whose K and prior runs must treat each group's objects alike.
-            Without one, only the constraints tell objects apart.
+        criterion: The criterion, whose K must treat each group's objects alike. Without one, only
+            the constraints tell objects apart.
+        prior_runs: Any prior runs, which must treat them alike too.
         include_unconstrained: Whether to reduce a cube with neither constraints nor prior runs,
             which is otherwise left to its closed forms and weight classes.
 
@@ -75,20 +80,21 @@ def orbit_space_of(
         The space of orbits, or None if the space is to be used as it is.
     """
     lattice = space.store.lattice
-    augmentation = augmentation_of(criterion)
     if lattice is None or lattice.levels != 2:
         return None
-    if not (lattice.constrained or include_unconstrained or augmentation):
+    if not (lattice.constrained or include_unconstrained or prior_runs):
         return None
     if criterion and not (criterion.is_symmetric or criterion.supports_orbits):
+        return None
+    if prior_runs is not None and prior_runs.design.on_orbits is None:
         return None
 
     loads, limits = lattice.constraints
     targets = criterion.combinations(space.basis) if criterion else None
-    prior_runs = space.align_design(augmentation.done).on_orbits if augmentation else None
-    traits = np.vstack([loads, prior_runs.groups]) if prior_runs else loads
+    prior_orbits = space.align_design(prior_runs.design).on_orbits if prior_runs else None
+    traits = np.vstack([loads, prior_orbits.groups]) if prior_orbits else loads
     groups = _exchangeable_groups(traits, targets)
-    if groups is None or (prior_runs and not np.array_equal(prior_runs.groups, groups)):
+    if groups is None or (prior_orbits and not np.array_equal(prior_orbits.groups, groups)):
         return None
 
     group_sizes = np.bincount(groups)
@@ -332,6 +338,17 @@ class WeightClasses(OrbitSpace):
     def has_intercept(self) -> bool:
         """False, as for the cube."""
         return False
+
+    def require_suitable_criterion(
+        self, criterion: Criterion, prior_runs: PriorRuns | None
+    ) -> None:
+        """Refuse a criterion that tells objects apart, and prior runs, which may do so."""
+        if criterion.is_symmetric and prior_runs is None:
+            return
+        cause = repr(criterion)
+        if prior_runs is not None:
+            cause += f" after {prior_runs.design!r}"
+        raise ValueError(f"{cause} breaks the symmetry of {self}: use binary({self.q}).")
 
     def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> Space:
         """These classes if everything is symmetric, and otherwise the whole cube."""

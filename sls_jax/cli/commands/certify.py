@@ -99,7 +99,7 @@ def certify(
     )
     cases = designs_to_certify(saved, overrides, inputs, design)
     outputs = OutputFiles(None, plot, design, *inputs.paths)
-    if plot is not None and (len(cases) > 1 or cases[0].aggregate):
+    if plot is not None and (len(cases) > 1 or cases[0].problem.aggregate):
         raise ValueError("--plot draws one design at one t: give one of each.")
 
     entries: list["Record"] = []

@@ -99,10 +99,10 @@ def solve(
     """Find the optimal design for each t, with its certificate."""
     ts = parse_numbers(t, "--t")
     from ...base.cluster import require_same_problem
+    from ...problems.problem import checked_problem
     from ...solvers.job import Job
     from ...solvers.options import Options
-    from ...solvers.problem import Problem
-    from ...solvers.scenarios.problem import ScenarioProblem
+    from ...solvers.route import route
     from ..inputs.criteria import CriterionOptions, aggregate_from_options, criterion_from_options
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
     from ..outputs import OutputFiles
@@ -132,32 +132,27 @@ def solve(
         raise ValueError(f"--{aim.goal} finds one design: give one value of --q.")
     several = checkpoint is not None and len(spaces) > 1
     options = Options(
-        method,
-        tol,
-        delta,
-        max_iter,
-        masses,
-        optimizer,
-        dtype,
-        device,
-        shard,
-        None,
-        None,
-        accelerate,
-        time_limit,
-        made,
-        share,
+        method=method,
+        tol=tol,
+        delta=delta,
+        max_iter=max_iter,
+        start=masses,
+        optimizer=optimizer,
+        dtype=dtype,
+        device=device,
+        shard=shard,
+        accelerate=accelerate,
+        time_limit=time_limit,
     )
     paths = [f"{checkpoint}.q{each.q}" if several else checkpoint for each in spaces]
     require_same_problem({"q": str([each.q for each in spaces]), "--reduce": str(reduce)})
     wishes = sweeps.ReportOptions(leads, reduce, as_json)
     if aim is not None:
-        problem = ScenarioProblem(spaces, ts, chosen, aim, replace(options, checkpoint=checkpoint))
-        raise typer.Exit(
-            robust.solve_and_report_robust(Job(problem, compared=True), wishes, outputs)
-        )
-    jobs = [
-        Job(Problem(x, ts, chosen, replace(options, checkpoint=path)), compared=True)
-        for x, path in zip(spaces, paths, strict=True)
-    ]
+        problem = checked_problem(spaces, ts, chosen, aim, made, share)
+        job = Job(route(problem, replace(options, checkpoint=checkpoint)), compare_processes=True)
+        raise typer.Exit(robust.solve_and_report_robust(job, wishes, outputs))
+    jobs = []
+    for one_space, path in zip(spaces, paths, strict=True):
+        problem = checked_problem(one_space, ts, chosen, None, made, share)
+        jobs.append(Job(route(problem, replace(options, checkpoint=path)), compare_processes=True))
     raise typer.Exit(sweeps.solve_and_report_sweeps(jobs, wishes, outputs))

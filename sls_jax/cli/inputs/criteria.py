@@ -10,8 +10,7 @@ from ...criteria.determinant import subset
 from ...criteria.interface import Criterion
 from ...criteria.named import checked_criterion
 from ...criteria.variance import LinearCriterion, linear
-from ...designs.augmentation import without_prior_runs
-from ...solvers.scenarios.problem import Aim
+from ...problems.problem import Aggregate
 from ...spaces.interface import Space
 from ..number_lists import parse_numbers
 from .spaces import InputReader
@@ -31,7 +30,7 @@ def criterion_from_options(
     options: CriterionOptions, inputs: InputReader, space: Space, saved: Criterion | None = None
 ) -> Criterion:
     """The one that the options name, or else a saved one, or else D."""
-    name, saved = options.name, saved and without_prior_runs(saved)
+    name = options.name
     given = [kind for kind, text in zip(_OWN_OPTIONS, options[1:], strict=True) if text is not None]
     if given and (given[1:] or name not in (None, *given)):
         other = _OWN_OPTIONS[given[1]] if given[1:] else "--criterion"
@@ -53,13 +52,13 @@ def criterion_from_options(
     return checked_criterion("D" if name is None else name)
 
 
-def aggregate_from_options(maximin: bool, bayesian: bool, prior: str | None) -> Aim | None:
+def aggregate_from_options(maximin: bool, bayesian: bool, prior: str | None) -> Aggregate | None:
     if maximin and bayesian:
         raise ValueError("--maximin and --bayesian are different goals: give one.")
     if prior is not None and not bayesian:
         raise ValueError("--prior goes with --bayesian: the least efficiency takes no weights.")
     weights = None if prior is None else parse_numbers([prior], "--prior")
-    return Aim("maximin") if maximin else Aim("bayesian", weights) if bayesian else None
+    return Aggregate("maximin") if maximin else Aggregate("bayesian", weights) if bayesian else None
 
 
 def _linear(text: str, inputs: InputReader) -> Criterion:

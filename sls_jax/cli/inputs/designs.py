@@ -1,24 +1,25 @@
 """What `sls-jax certify` is to judge: each design of a file, in its own problem or in another."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ... import plots
 from ...base.algebra import one_blas_thread
-from ...base.checks import ProgressCallback
-from ...comparison.certify import Certificate, certify, certify_across
+from ...base.checks import ProgressCallback, checked_t_grid
+from ...certificates.evaluation import scenario_values
+from ...comparison.certify import Certificate, certify_for_problem
 from ...criteria.interface import Criterion
-from ...designs.augmentation import augmentation_of
 from ...designs.design import Design
+from ...designs.prior_runs import PriorRuns
 from ...files.loading import SavedDesign
 from ...plans.reference import reference_for_plan
-from ...plans.result import values_in_scenarios
-from ...solvers.options import Options
-from ...solvers.scenarios.problem import Aim
+from ...plots.designs import draw_sensitivity
+from ...problems.prior_runs import checked_done_and_share
+from ...problems.problem import Aggregate, Problem
+from ...solvers.solutions import aggregate_of
 from ...spaces.interface import Record, Space
-from ...spaces.prior_runs import augment_criterion
 from .criteria import CriterionOptions, criterion_from_options
 from .spaces import InputReader, SpaceOptions
 
@@ -32,58 +33,56 @@ class ProblemOverrides(NamedTuple):
     models: list[Space]
     criterion: CriterionOptions
     ts: list[float] | None
-    aggregate: Aim | None
+    aggregate: Aggregate | None
     prior_runs: Design | None
     share: float | None
 
 
 class DesignToCertify(NamedTuple):
-    """A design with the problem to judge it in. Without an `aggregate`, it has one model and one t."""
+    """A design with the problem to certify it for, which has an aggregate or else one scenario."""
 
-    models: list[Space]
+    problem: Problem
     design: Design
-    ts: list[float]
-    criterion: Criterion
-    aggregate: Aim | None
     is_plan: bool
 
     @property
     def problem_record(self) -> Record:
-        where = (
-            {"t": self.ts[0]}
-            if self.aggregate is None
-            else {"goal": self.aggregate.goal, "ts": self.ts}
-        )
-        return {"space": repr(self.models[0]), **where, "criterion": self.criterion.name}
+        """The problem in brief, for the report."""
+        problem = self.problem
+        record: Record = {"space": repr(problem.space)}
+        if problem.aggregate is None:
+            record["t"] = float(problem.ts[0])
+        else:
+            record["goal"] = problem.aggregate.goal
+            record["ts"] = problem.ts.tolist()
+        return record | {"criterion": problem.criterion.name}
 
     def certify(self, device: str | None, progress: ProgressCallback | None) -> Certificate:
-        models, design, ts, criterion, aim, _ = self
-        if aim is None:
-            return certify(models[0], design, ts[0], criterion, device=device, progress=progress)
-        options = Options(device=device, progress=progress)
-        return certify_across(models, design, ts, criterion, aim, options)
+        """The design's certificate."""
+        return certify_for_problem(self.problem, self.design, device, progress)
 
     def plan_efficiency(self) -> Record:
         """The efficiency that `plan` gives these runs, or nothing if it gives none.
 
         A certificate only bounds it, and that bound is weak for a few whole runs.
         """
-        is_bayesian = self.aggregate is not None and self.aggregate.goal == "bayesian"
-        if not self.is_plan or is_bayesian or not self.criterion.has_efficiency:
+        problem = self.problem
+        is_bayesian = problem.aggregate is not None and problem.aggregate.goal == "bayesian"
+        if not self.is_plan or is_bayesian or not problem.criterion.has_efficiency:
             return {}
-        design = self.design
-        criterion = self.criterion
-        ts = np.array(self.ts)
         with one_blas_thread():
-            optima = reference_for_plan(self.models, ts, criterion, np.inf)
-            values = values_in_scenarios(self.models, criterion, design, ts)
-        if optima.values is None:
+            reference = reference_for_plan(problem, np.inf)
+            values = scenario_values(problem, self.design)
+        if reference.values is None:
             return {}
-        efficiency = criterion.efficiency(values, optima.values, self.models[0].q).min()
-        return {"efficiency": float(efficiency), "is_lower_bound": optima.is_lower_bound}
+        efficiency = problem.criterion.efficiency(values, reference.values, problem.space.q).min()
+        return {"efficiency": float(efficiency), "is_lower_bound": reference.is_lower_bound}
 
     def figure(self) -> "Figure":
-        return plots.psi(self.models[0], self.design, self.ts[0], self.criterion)
+        """The plot of the design's psi."""
+        space = self.problem.space.listed_space
+        problem = replace(self.problem, spaces=(space,))
+        return draw_sensitivity(problem, space.validate_design(self.design), None)
 
 
 def designs_to_certify(
@@ -98,14 +97,14 @@ def designs_to_certify(
         )
         if key not in problems:
             problems[key] = _problem(entry, overrides, inputs)
-        where, criterion = problems[key]
+        where, criterion, prior_runs = problems[key]
         ts = overrides.ts or entry.ts
         if not ts:
             raise ValueError(f"{path} does not say which t it is for: give --t.")
         if own and not (aim or overrides.ts):
-            aim = Aim.of(own)
+            aim = aggregate_of(own)
         elif entry.scenarios[0] and not (aim or overrides.ts):
-            aim = Aim("maximin")
+            aim = Aggregate("maximin")
         models = [x.space for x in own.origins if x.space] if own and own.origins[1:] else []
         models = models or list(entry.scenarios[1])
         models = overrides.models or (models if models and models[0] is where else [where])
@@ -113,18 +112,23 @@ def designs_to_certify(
         is_plan = bool(entry.ts) and entry.solution is None and own is None
         if aim is None:
             cases += [
-                DesignToCertify([x], entry.design, [t], criterion, None, is_plan)
+                DesignToCertify(
+                    Problem((x,), checked_t_grid([t]), criterion, None, prior_runs),
+                    entry.design,
+                    is_plan,
+                )
                 for x in models
                 for t in ts
             ]
         else:
-            cases.append(DesignToCertify(models, entry.design, ts, criterion, aim, is_plan))
+            problem = Problem(tuple(models), checked_t_grid(ts), criterion, aim, prior_runs)
+            cases.append(DesignToCertify(problem, entry.design, is_plan))
     return cases
 
 
 def _problem(
     entry: SavedDesign, overrides: ProblemOverrides, inputs: InputReader
-) -> tuple[Space, Criterion]:
+) -> tuple[Space, Criterion, PriorRuns | None]:
     where = (
         overrides.models[0]
         if overrides.models
@@ -135,6 +139,6 @@ def _problem(
         options = options._replace(name=entry.criterion)
     criterion = criterion_from_options(options, inputs, where, entry.origin.criterion)
     done, share = overrides.prior_runs, overrides.share
-    if stage := augmentation_of(entry.origin.criterion):
-        done, share = done or stage.done, stage.share if share is None else share
-    return where, augment_criterion(where, criterion, done, share)
+    if stage := entry.origin.prior_runs:
+        done, share = done or stage.design, stage.share if share is None else share
+    return where, criterion, checked_done_and_share(where, done, share)

@@ -9,8 +9,8 @@ from ...files.records import results
 from ...files.records.results import robust_solution_record
 from ...solvers.dense import ALWAYS_LISTED
 from ...solvers.job import Job
-from ...solvers.scenarios.api import compromise_of, failure_message
-from ...solvers.solutions import RobustSolution, format_t, remarks_on
+from ...solvers.robust import robust_solution
+from ...solvers.solutions import RobustSolution, format_t, remarks_on, robust_failure_message
 from ..outputs import OutputFiles
 from ..printing import SEARCH_CAVEAT, print_json, print_notes, print_table, progress_bar
 from .sweeps import ReportOptions, gather_masses, print_design, require_savable
@@ -18,12 +18,12 @@ from .sweeps import ReportOptions, gather_masses, print_design, require_savable
 
 def solve_and_report_robust(job: Job, wishes: ReportOptions, outputs: OutputFiles) -> int:
     """The exit status."""
-    if outputs.plot and not job.problem.criterion.has_efficiency:
+    if outputs.plot and not job.working.problem.criterion.has_efficiency:
         raise ValueError("a custom criterion has no efficiency to plot: leave out --plot.")
     if outputs.out and not wishes.reduce:
         require_savable(job)
     with progress_bar(wishes.is_lead_process) as progress:
-        found = compromise_of(job, progress, wishes.reduce)
+        found = robust_solution(job, progress, wishes.reduce)
     gather_masses([found.design], bool(outputs.out or outputs.plot))
     if wishes.is_lead_process:
         with outputs.write_before_printing(
@@ -34,7 +34,7 @@ def solve_and_report_robust(job: Job, wishes: ReportOptions, outputs: OutputFile
                 print_json(results.versioned_document(**record))
             else:
                 _print_robust_solution(found, wishes.reduce)
-        print_notes(*filter(None, [failure_message(found)]))
+        print_notes(*filter(None, [robust_failure_message(found)]))
         print_notes(*remarks_on(found.origin))
     return int(not found.converged)
 

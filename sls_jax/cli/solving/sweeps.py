@@ -8,7 +8,6 @@ import numpy as np
 from ... import plots
 from ...base.cluster import process_count, true_in_any_process
 from ...base.labels import format_percent
-from ...designs.augmentation import augmentation_of
 from ...designs.design import Design
 from ...files import saving
 from ...files.records import results
@@ -63,11 +62,11 @@ def solve_and_report_sweeps(jobs: list[Job], wishes: ReportOptions, outputs: Out
     for job in jobs:
         try:
             with progress_bar(wishes.is_lead_process) as progress:
-                sweeps.append(_SolvedSweep(job, job.run(progress)))
+                sweeps.append(_SolvedSweep(job, job.solve(progress)))
             gather_masses([each.design for each in sweeps[-1].solutions], wanted_whole)
             if wishes.reduce:
                 sweeps[-1] = _SolvedSweep(
-                    job, [reduced_solution(job.problem, x) for x in sweeps[-1].solutions], True
+                    job, [reduced_solution(job.route, x) for x in sweeps[-1].solutions], True
                 )
         except Interrupted as stop:
             # The other processes may be gone, with their masses.
@@ -97,11 +96,11 @@ def _deliver(
     interrupted: bool,
 ) -> None:
     def figure() -> "Figure":
-        one, problem = found[0], sweeps[0].job.problem
+        one, working = found[0], sweeps[0].job.working
         return (
             plots.masses(found)
             if found[1:]
-            else plots.psi(problem.home, one, one.t, problem.criterion)
+            else plots.psi(working.result_space, one, one.t, working.problem.criterion)
         )
 
     content = partial(saving.result_bytes, found) if found else None
@@ -120,9 +119,9 @@ def _deliver(
 
 
 def require_savable(job: Job) -> None:
-    problem, space = job.problem, job.problem.space
-    if problem.method in ("multiplicative", "optax") and not problem.is_symmetric:
-        require_listable(space.size * space.q * len(problem.ts))
+    working = job.working
+    if working.method.stores_all_masses and not working.is_symmetric:
+        require_listable(working.space.size * working.space.q * len(working.ts))
 
 
 def gather_masses(designs: list[Design], wanted_whole: bool) -> None:
@@ -135,14 +134,13 @@ def gather_masses(designs: list[Design], wanted_whole: bool) -> None:
 
 
 def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
-    problem = job.problem
-    title = f"{problem.criterion.name}-optimal designs on {problem.space}, {problem.method} method"
-    title += (
-        f", after a share of {stage.share:g}"
-        if (stage := augmentation_of(problem.criterion))
-        else ""
+    working = job.working
+    problem = working.problem
+    title = (
+        f"{problem.criterion.name}-optimal designs on {working.space}, {working.method.name} method"
     )
-    title += ", accelerated" if problem.options.accelerate else ""
+    title += f", after a share of {stage.share:g}" if (stage := problem.prior_runs) else ""
+    title += ", accelerated" if working.options.accelerate else ""
     print_table(title, HEADINGS, map(summary_row, solutions))
     if any("j=" in summary_row(solution)[-1] for solution in solutions[:1]):
         print("gap: the optimum is at most this far above the value.  j: the number of ones.")
@@ -151,7 +149,7 @@ def _print_sweep(job: Job, solutions: list[Solution], reduced: bool) -> None:
         print(f"Against the ceiling of a relaxation, the efficiency is at least {least}.")
     if solutions[0].certificate == "search":
         print(SEARCH_CAVEAT)
-    if not reduced and not (problem.home.reports_points and len(solutions) <= 10):
+    if not reduced and not (working.result_space.reports_points and len(solutions) <= 10):
         return
     shown: Design | None = None
     for solution in solutions:

@@ -11,17 +11,17 @@ from ...criteria.determinant import SubsetCriterion, subset
 from ...criteria.interface import Criterion
 from ...criteria.named import NAMED_CRITERIA
 from ...criteria.variance import linear
-from ...designs.augmentation import AugmentedCriterion, augmentation_of
 from ...designs.design import Design, Labels, read_only
 from ...designs.orbits import OrbitDesign, SymmetricDesign
+from ...designs.prior_runs import PriorRuns
 from ...formulas.factors import factor_of, interval
 from ...formulas.formula import ParsedModel, checked_guess
+from ...problems.prior_runs import checked_share
 from ...solvers.dense import ALWAYS_LISTED
 from ...spaces.candidates import Candidates
 from ...spaces.cube import binary, ternary
 from ...spaces.interface import Origin, Record, Space
 from ...spaces.model import Model, build_model
-from ...spaces.prior_runs import checked_share
 from ...spaces.regression import Regression, checked_settings
 
 # The most entries of points that one file lists; it must stay small enough to be read back.
@@ -144,7 +144,7 @@ UNKNOWN_PROBLEM_RECORD = {"space": {"kind": "candidates"}}
 
 
 def problem_record(origin: Origin, most: int = MAX_CANDIDATE_ENTRIES) -> Record:
-    space, criterion, _ = origin
+    space, criterion, prior_runs, _ = origin
     if space is None:
         return {} if criterion is None else {"criterion": criterion.name}
     names = {} if space.basis.names is None else {"names": list(space.basis.names)}
@@ -157,8 +157,11 @@ def problem_record(origin: Origin, most: int = MAX_CANDIDATE_ENTRIES) -> Record:
         record |= {"criterion": criterion.name} | (
             {} if targets is None else {"K": array_as_list(targets)}
         )
-    if (stage := augmentation_of(criterion)) is not None:
-        record |= {"done": design_record(space.align_design(stage.done)), "share": stage.share}
+    if prior_runs is not None:
+        record |= {
+            "done": design_record(space.align_design(prior_runs.design)),
+            "share": prior_runs.share,
+        }
     return record
 
 
@@ -178,13 +181,14 @@ def read_model_of_problem(record: Record) -> Model | None:
 def _read_problem_on(space: Space | None, record: Record) -> Origin:
     """The criterion and the prior runs of a problem's record, whose space is read already."""
     criterion = _read_criterion(record)
+    prior_runs = None
     if criterion is not None and "done" in record:
         done = read_design(record["done"], Origin(space))
         if space is not None:
             space.remember_gradients(done)
         share = checks.real_number(record["share"], "share")
-        criterion = AugmentedCriterion(criterion, done, checked_share(share))
-    return Origin(space, criterion, space is None and "space" in record)
+        prior_runs = PriorRuns.of(done, checked_share(share))
+    return Origin(space, criterion, prior_runs, space is None and "space" in record)
 
 
 def _read_criterion(record: Record) -> Criterion | None:

@@ -8,7 +8,6 @@ import numpy as np
 from ...base import checks
 from ...certificates.interface import CERTIFICATE_KINDS
 from ...comparison.certify import Certificate
-from ...designs.augmentation import without_prior_runs
 from ...designs.design import Design, SkippedRuns
 from ...designs.run_log import Cell
 from ...plans.result import Plan
@@ -201,7 +200,7 @@ def _json_entry(entry: object) -> object:
 
 def plan_problem_record(plan: Plan, most: int = MAX_CANDIDATE_ENTRIES) -> Record:
     """With the values of t of a maximin plan, and its guesses of theta if the model has a text."""
-    record = problem_record(Origin(plan.space, without_prior_runs(plan.full_criterion)), most)
+    record = problem_record(Origin(plan.space, plan.problem.criterion), most)
     if len(plan.models) * np.size(plan.t) > 1:
         record["ts"] = np.ravel(plan.t).tolist()
     texts = {x.formula.text.source for x in plan.models if x.formula is not None}

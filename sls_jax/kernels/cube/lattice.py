@@ -38,8 +38,6 @@ def exact_summation_unit(total: float) -> float:
 class Lattice(Store):
     """Nonnull points with entries from 2 or 3 levels. A point's id is its number; 0 is unused."""
 
-    is_lattice = True
-
     def __init__(self, q: int, levels: int, constraints: Constraints) -> None:
         self.q = self.dimension = q
         self.levels, self.constraints = levels, constraints
@@ -80,6 +78,10 @@ class Lattice(Store):
         from .slabs import SlabKernel
 
         return (SlabKernel if platform == "cpu" else GpuKernel).of(self.q, self.levels)
+
+    def largest_entry(self) -> float:
+        """The entries are 0, 1 and -1."""
+        return 1.0
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         on_levels = np.isin(points, (0, 1, -1)[: self.levels]).all(-1)

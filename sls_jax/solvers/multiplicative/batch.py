@@ -21,8 +21,8 @@ from ...kernels.cube.streaming import (
 )
 from ...kernels.interface import Kernel
 from ...kernels.masses import Masses
-from ..method import Saved
-from ..problem import Problem
+from ..interface import Arrays
+from ..working import WorkingProblem
 from .iteration import LoopConstants, LoopState, UpdateRule
 
 # Below this many points, NumPy fills and sums a CPU's masses sooner than a program compiles.
@@ -36,13 +36,19 @@ class Batch(ABC):
     """
 
     def __init__(
-        self, problem: Problem, kernel: Kernel, rule: UpdateRule, width: int, groups: int, cost: int
+        self,
+        working: WorkingProblem,
+        kernel: Kernel,
+        rule: UpdateRule,
+        width: int,
+        groups: int,
+        cost: int,
     ) -> None:
-        self._problem, self._kernel, self._rule = problem, kernel, rule
+        self._working, self._kernel, self._rule = working, kernel, rule
         self.width, self.groups, self.cost = width, groups, cost
-        noise = np.float64(np.finfo(problem.options.precision).eps)
-        self._setting = LoopConstants(problem.objective, problem.tolerance, noise)
-        sums, count = problem.start_moments.sums(), np.int64(0)
+        noise = np.float64(np.finfo(working.options.precision).eps)
+        self._setting = LoopConstants(working.objective, working.tolerance, noise)
+        sums, count = working.start_moments.sums(), np.int64(0)
         self._first = LoopState._make(
             [0.0, sums, count, count, count, 0 * sums[0, 1:], rule.first_memory(sums)]
         )
@@ -53,11 +59,11 @@ class Batch(ABC):
         # The steps in progress on another thread, if any.
         self.work: Future[tuple[LoopState, np.ndarray]] | None = None
 
-    def start(self, run: int) -> None:
-        problem = self._problem
-        row = self._assign(run, self._first._replace(t=problem.ts[run]))
-        if problem.start is None and self._is_large():
-            mass, dtype = 1 / problem.start_total, problem.options.precision
+    def start(self, index: int) -> None:
+        working = self._working
+        row = self._assign(index, self._first._replace(t=working.ts[index]))
+        if working.start is None and self._is_large():
+            mass, dtype = 1 / working.start_total, working.options.precision
             self._fill(
                 row,
                 partial(
@@ -65,46 +71,46 @@ class Batch(ABC):
                 ),
             )
         else:
-            self._load(row, problem.start_masses, problem.start_total)
+            self._load(row, working.start_masses, working.start_total)
 
-    def restore(self, run: int, saved: Saved) -> None:
+    def restore(self, index: int, saved: Arrays) -> None:
         memory = {name: saved.get(name, first) for name, first in self._first.memory.items()}
         state = LoopState._make([*(saved[name] for name in LoopState._fields[:-1]), memory])
-        self._load(self._assign(run, state), Masses.from_entries(saved), 1.0)
+        self._load(self._assign(index, state), Masses.from_entries(saved), 1.0)
 
-    def save(self, run: int) -> Saved:
-        fields = self.state(run)._asdict()
-        return fields.pop("memory") | fields | self._where_they_lie(run).entries()
+    def save(self, index: int) -> Arrays:
+        fields = self.state(index)._asdict()
+        return fields.pop("memory") | fields | self._where_they_lie(index).entries()
 
-    def state(self, run: int) -> LoopState:
+    def state(self, index: int) -> LoopState:
         states = self.states if self.work is None else self.work.result()[0]
-        return jax.tree.map(lambda column: np.array(column[self.rows[run]]), states)
+        return jax.tree.map(lambda column: np.array(column[self.rows[index]]), states)
 
-    def class_totals(self, run: int) -> Float[np.ndarray, "q"]:
+    def class_totals(self, index: int) -> Float[np.ndarray, "q"]:
         """The shares of the mass on the points with 1, ..., q ones."""
         if self._is_large():
             totals = self._added(
-                run, partial(class_totals_on_device, self._kernel), (self._lattice.q + 1,)
+                index, partial(class_totals_on_device, self._kernel), (self._lattice.q + 1,)
             )
         else:
-            totals = self._lattice.class_totals(self.masses(run))
+            totals = self._lattice.class_totals(self.masses(index))
         return totals[1:] / totals[1:].sum()
 
-    def exact_sums(self, run: int) -> DoubleDouble | None:
+    def exact_sums(self, index: int) -> DoubleDouble | None:
         """None where the host is quicker."""
         if not self._is_large():
             return None
         unit, size = (
-            exact_summation_unit(float(self.states.sums[self.rows[run], -1, -1])),
+            exact_summation_unit(float(self.states.sums[self.rows[index], -1, -1])),
             self._lattice.q + 1,
         )
         sums = self._added(
-            run, partial(split_sums_on_device, self._kernel, unit=unit), (2, size, size)
+            index, partial(split_sums_on_device, self._kernel, unit=unit), (2, size, size)
         )
         return self._lattice.combine_split_sums(sums, unit)
 
     @abstractmethod
-    def masses(self, run: int) -> Masses: ...
+    def masses(self, index: int) -> Masses: ...
 
     @abstractmethod
     def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
@@ -121,29 +127,32 @@ class Batch(ABC):
     def _each_part(self, row: int, summary: Callable[..., Array]) -> list[Array]:
         """summary(part, first) for each local part."""
 
-    def _where_they_lie(self, run: int) -> Masses:
+    def _where_they_lie(self, index: int) -> Masses:
         """The masses, which need be readable only until the next step."""
-        return self.masses(run)
+        return self.masses(index)
 
     def _is_large(self) -> bool:
-        store, on_cpu = self._problem.store, self._problem.platform == "cpu"
-        return store.is_lattice and (store.extent >= _LEAST_ON_DEVICE or not on_cpu)
+        store, on_cpu = self._working.store, self._working.platform == "cpu"
+        return store.lattice is not None and (store.extent >= _LEAST_ON_DEVICE or not on_cpu)
 
     @property
     def _lattice(self) -> Lattice:
-        assert isinstance(self._problem.store, Lattice)
-        return self._problem.store
+        lattice = self._working.store.lattice
+        assert lattice is not None
+        return lattice
 
-    def _added(self, run: int, summary: Callable[..., Array], shape: tuple[int, ...]) -> np.ndarray:
-        parts = map(np.asarray, self._each_part(self.rows[run], summary))
+    def _added(
+        self, index: int, summary: Callable[..., Array], shape: tuple[int, ...]
+    ) -> np.ndarray:
+        parts = map(np.asarray, self._each_part(self.rows[index], summary))
         return gather_from_processes(sum(parts, np.zeros(shape))).sum(0)
 
-    def _assign(self, run: int, state: LoopState) -> int:
+    def _assign(self, index: int, state: LoopState) -> int:
         """A row in the emptiest group, so that a short grid uses every device."""
         size, taken = self.width // self.groups, set(self.rows.values())
         loads = Counter(row // size for row in taken)
         first = size * min(range(self.groups), key=loads.__getitem__)
-        self.rows[run] = row = min(set(range(first, first + size)) - taken)
+        self.rows[index] = row = min(set(range(first, first + size)) - taken)
         for column, value in zip(*map(jax.tree.leaves, (self.states, state)), strict=True):
             column[row] = value
         return row

@@ -16,7 +16,7 @@ from ...base.hardware import Device, Devices
 from ...criteria import pytrees  # noqa: F401
 from ...kernels.interface import Kernel, MassUpdate
 from ...kernels.masses import LazyBlock, Masses
-from ..problem import Problem
+from ..working import WorkingProblem
 from .batch import Batch
 from .iteration import LoopConstants, LoopState, UpdateRule, iterate
 
@@ -113,14 +113,21 @@ class MeshBatch(Batch):
     """Each device has a shard: a part of the masses of each of its rows."""
 
     def __init__(
-        self, problem: Problem, kernel: Kernel, rule: UpdateRule, mesh: Mesh, runs_per_device: int
+        self,
+        working: WorkingProblem,
+        kernel: Kernel,
+        rule: UpdateRule,
+        mesh: Mesh,
+        runs_per_device: int,
     ) -> None:
         slabs = -(-kernel.shape[0] // mesh.shape["cube"])  # Spare slabs hold zeros.
         self._shard_shape = (runs_per_device, slabs, *kernel.shape[1:])
         self._mesh, self._length = mesh, math.prod(self._shard_shape[1:])
-        store, groups = problem.store, mesh.shape["t"]
-        cost = runs_per_device * self._length * (1 if store.is_lattice else store.dimension)
-        super().__init__(problem, kernel, rule, runs_per_device * groups, groups, cost)
+        store, groups = working.store, mesh.shape["t"]
+        cost = (
+            runs_per_device * self._length * (1 if store.lattice is not None else store.dimension)
+        )
+        super().__init__(working, kernel, rule, runs_per_device * groups, groups, cost)
         self._places = {
             device: place
             for place, device in np.ndenumerate(mesh.devices)
@@ -128,10 +135,10 @@ class MeshBatch(Batch):
         }
         self._shards: dict[Device, Array] = {}
         # The rows of a wide batch on a CPU are small, and NumPy changes them with no compiling.
-        self._by_numpy = runs_per_device > 1 and problem.platform == "cpu"
+        self._by_numpy = runs_per_device > 1 and working.platform == "cpu"
 
-    def masses(self, run: int) -> Masses:
-        rows = ((low, self._row(*where)) for *where, low in self._holders(self.rows[run]))
+    def masses(self, index: int) -> Masses:
+        rows = ((low, self._row(*where)) for *where, low in self._holders(self.rows[index]))
         return Masses({low: np.asarray(x).ravel() for low, x in rows}, jax.process_count() > 1)
 
     def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
@@ -142,26 +149,30 @@ class MeshBatch(Batch):
         self._shards = {shard.device: shard.data for shard in masses.addressable_shards}
         return jax.tree.map(np.array, states), np.asarray(moving)
 
-    def adopt(self, run: int, source: "MeshBatch") -> None:
+    def adopt(self, index: int, source: "MeshBatch") -> None:
         """Take a run over from a batch of whole cubes."""
-        row, parts = self._assign(run, source.state(run)), self._mesh.shape["cube"]
-        if (handed := source.hand_over(run, parts)) is None:
-            return self._load(row, source.masses(run).gather(self._problem.store.extent), 1.0)
+        row, parts = self._assign(index, source.state(index)), self._mesh.shape["cube"]
+        if (handed := source.hand_over(index, parts)) is None:
+            return self._load(row, source.masses(index).gather(self._working.store.extent), 1.0)
         for device, place, _ in self._holders(row):
             self._put(device, place, partial(handed.pop, device))
 
-    def hand_over(self, run: int, parts: int) -> dict[Device, Array] | None:
+    def discard_masses(self) -> None:
+        """Free the devices' memory, once other batches have taken over all the tasks."""
+        self._shards.clear()
+
+    def hand_over(self, index: int, parts: int) -> dict[Device, Array] | None:
         """A run's masses, cut into so many parts, on each device. None if NumPy holds them."""
         if self._by_numpy:
             return None
-        cut = compiled_handover(self._mesh, parts)(self._joined(), np.int64(self.rows[run]))
+        cut = compiled_handover(self._mesh, parts)(self._joined(), np.int64(self.rows[index]))
         return {shard.device: shard.data for shard in jax.block_until_ready(cut).addressable_shards}
 
-    def _where_they_lie(self, run: int) -> Masses:
-        if self._problem.platform == "cpu":
-            return self.masses(run)
+    def _where_they_lie(self, index: int) -> Masses:
+        if self._working.platform == "cpu":
+            return self.masses(index)
         blocks, length = {}, self._length
-        for device, place, low in self._holders(self.rows[run]):
+        for device, place, low in self._holders(self.rows[index]):
             shard = self._shards[device]
             whole = LazyBlock.block(partial(_fetched, shard), shard.dtype, shard.size)
             blocks[low] = whole[place * length :][:length]
@@ -172,7 +183,7 @@ class MeshBatch(Batch):
 
     def _load(self, row: int, masses: Masses, scale: float) -> None:
         def block(low: int) -> Array:
-            flat = masses.read(low, low + self._length, self._problem.options.precision, scale)
+            flat = masses.read(low, low + self._length, self._working.options.precision, scale)
             rows = flat.reshape(1, *self._shard_shape[1:])
             return rows if self._by_numpy else jax.device_put(rows, may_alias=False)
 
@@ -216,14 +227,14 @@ class MeshBatch(Batch):
 
     def _in_numpy(self, device: Device) -> np.ndarray:
         if device not in self._shards:
-            self._shards[device] = np.zeros(self._shard_shape, self._problem.options.precision)
+            self._shards[device] = np.zeros(self._shard_shape, self._working.options.precision)
         elif not isinstance(self._shards[device], np.ndarray):
             self._shards[device] = np.array(self._shards[device])
         return np.asarray(self._shards[device])
 
     def _on_device(self, device: Device) -> jax.Array:
         if device not in self._shards:
-            dtype = self._problem.options.precision
+            dtype = self._working.options.precision
             self._shards[device] = jnp.zeros(self._shard_shape, dtype, device=device)
         elif isinstance(self._shards[device], np.ndarray):
             self._shards[device] = jax.device_put(self._shards[device], device)

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from ...base import cluster, hardware
 from ...base.hardware import core_count, free_bytes, local_devices_of
 from ...kernels.interface import Store
-from ..problem import Problem
+from ..working import WorkingProblem
 
 # A cube with more points than this is cut into parts of half as many for the threads of a CPU.
 LARGEST_WHOLE = 2**20
@@ -39,16 +39,16 @@ class Placement(NamedTuple):
         return self.mesh if width > groups and 0 < runs <= self.few_tasks * groups else None
 
 
-def choose_placement(problem: Problem) -> Placement:
-    space, devices, runs = problem.space, problem.devices, len(problem.ts)
-    on_cpu, is_cube = problem.platform == "cpu", space.store.is_lattice
-    run_bytes = space.store.extent * problem.options.precision.itemsize
-    host_room, device_room = _room(problem)
-    may_share = problem.options.shard == "auto" and is_cube and len(devices) > 1
+def choose_placement(working: WorkingProblem) -> Placement:
+    space, devices, runs = working.space, working.devices, len(working.ts)
+    on_cpu, is_cube = working.platform == "cpu", space.store.lattice is not None
+    run_bytes = space.store.extent * working.options.precision.itemsize
+    host_room, device_room = _room(working)
+    may_share = working.options.shard == "auto" and is_cube and len(devices) > 1
     is_worth_sharing = may_share and space.store.extent >= LEAST_SHARED
     # Handing the last cubes out takes room for up to two more.
     by_cube = (
-        problem.options.shard == "cube"
+        working.options.shard == "cube"
         or (may_share and 3 * run_bytes > device_room)
         or (is_worth_sharing and runs < len(devices))
     )
@@ -63,10 +63,10 @@ def choose_placement(problem: Problem) -> Placement:
     wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
     width = widest if wide and mesh.shape["cube"] == 1 else 1
 
-    keeps = not (is_cube and problem.is_symmetric)  # A symmetric design is its class totals.
+    keeps = not (is_cube and working.is_symmetric)  # A symmetric design is its class totals.
     shard_bytes = run_bytes // mesh.shape["cube"] * width
     kept = runs * run_bytes // jax.process_count() if keeps else 0
-    job, cure = f"the multiplicative method on {space}, for {runs:,} t,", _cure(problem)
+    job, cure = f"the multiplicative method on {space}, for {runs:,} t,", _cure(working)
     if on_cpu:
         # On a CPU a finished design takes over the memory that its run had.
         running = shard_bytes * workers * len(local_devices_of(devices))
@@ -75,7 +75,7 @@ def choose_placement(problem: Problem) -> Placement:
         on_each = shard_bytes * 17 // 16 + _WORKSPACE
         hardware.require_memory(on_each, f"on each device, {job}", f"{_POOL} {cure}", device_room)
         # A start or a checkpoint is loaded one shard at a time.
-        is_loaded = problem.start is not None or problem.options.checkpoint is not None
+        is_loaded = working.start is not None or working.options.checkpoint is not None
         needed = kept + shard_bytes * is_loaded
     with cluster.fail_together():
         hardware.require_memory(needed * 17 // 16, job, cure, host_room)
@@ -83,11 +83,11 @@ def choose_placement(problem: Problem) -> Placement:
     return Placement(mesh, workers, width, few, slabs, is_worth_sharing)
 
 
-def _room(problem: Problem) -> tuple[int, int]:
+def _room(working: WorkingProblem) -> tuple[int, int]:
     """Free bytes for a process and on a device: the least of any process, so that all agree."""
     hosts = cluster.exchange_messages(socket.gethostname().encode())
     host = hardware.available_bytes() // hosts.count(hosts[cluster.process_index()])
-    free = list(map(free_bytes, local_devices_of(problem.devices)))
+    free = list(map(free_bytes, local_devices_of(working.devices)))
     device = min(host // len(free) if each is None else each for each in free)
     least = cluster.gather_from_processes(np.array([host, device])).min(0)
     return int(least[0]), int(least[1])
@@ -100,9 +100,9 @@ def _part_slabs(store: Store) -> int:
     return next(count for count in range(max(most, 1), 0, -1) if slabs % count == 0)
 
 
-def _cure(problem: Problem) -> str:
-    space = problem.space
-    if space.store.is_lattice and space.is_symmetric:
+def _cure(working: WorkingProblem) -> str:
+    space = working.space
+    if space.store.lattice is not None and space.is_symmetric:
         other = f'method="auto" or weight_classes({space.q}), which store no masses'
     else:
         other = 'method="newton", which stores no masses'

@@ -17,7 +17,7 @@ from ...base.hardware import core_count
 from ...criteria import pytrees  # noqa: F401
 from ...kernels.interface import Kernel, MassUpdate
 from ...kernels.masses import Masses
-from ..problem import Problem
+from ..working import WorkingProblem
 from .batch import Batch
 from .iteration import LoopConstants, LoopState, Step, UpdateRule, record_step
 
@@ -48,17 +48,17 @@ def turn(
 class ThreadedBatch(Batch):
     def __init__(
         self,
-        problem: Problem,
+        working: WorkingProblem,
         kernel: Kernel,
         rule: UpdateRule,
         slabs: int,
         pool: ThreadPoolExecutor,
     ) -> None:
-        super().__init__(problem, kernel, rule, 1, 1, problem.store.extent)
+        super().__init__(working, kernel, rule, 1, 1, working.store.extent)
         self._pool, self._slabs, self._length = pool, slabs, slabs * math.prod(kernel.shape[1:])
         self._parts: dict[int, Array] = {}
 
-    def masses(self, run: int) -> Masses:
+    def masses(self, index: int) -> Masses:
         return Masses(
             {k * self._length: np.asarray(x).ravel() for k, x in sorted(self._parts.items())}
         )
@@ -67,7 +67,7 @@ class ThreadedBatch(Batch):
         state = jax.tree.map(lambda column: column[0], self.states)
         # Recording a step that does not move changes nothing, and proposes the first real one.
         moving, memory, sums = np.asarray(False), state.memory, state.sums
-        with jax.default_device(self._problem.devices[0]):
+        with jax.default_device(self._working.devices[0]):
             for number in range(steps + 1):
                 state, step = turn(self._rule, self._setting, state, moving, memory, sums)
                 moving, memory = step.moving, step.memory
@@ -82,7 +82,7 @@ class ThreadedBatch(Batch):
 
     def _load(self, row: int, masses: Masses, scale: float) -> None:
         def make(first: int, lead: tuple[int, ...]) -> Array:
-            low, dtype = first // self._slabs * self._length, self._problem.options.precision
+            low, dtype = first // self._slabs * self._length, self._working.options.precision
             block = masses.read(low, low + self._length, dtype, scale)
             return jax.device_put(block.reshape(*lead, *self._kernel.shape[1:]), may_alias=False)
 
@@ -102,7 +102,7 @@ class ThreadedBatch(Batch):
         """The work on each part. A thread takes a stretch of them, to be handed over only once."""
 
         def stretch(numbers: np.ndarray) -> list[_Result]:
-            with jax.enable_x64(True), jax.default_device(self._problem.devices[0]):
+            with jax.enable_x64(True), jax.default_device(self._working.devices[0]):
                 return list(map(work, numbers.tolist()))
 
         shares = np.array_split(np.arange(self._kernel.shape[0] // self._slabs), core_count())

@@ -16,9 +16,10 @@ from jaxtyping import Float, Int
 from ...base.algebra import outer, whiten
 from ...criteria.interface import Objective
 from ...criteria.moments import Moments, Quadratic, information, per_matrix
+from ...designs.design import Design
 from ...kernels.interface import Store, scan_quadratics
 from ..options import Tolerance
-from ..problem import Problem
+from ..working import WorkingProblem
 
 _MOST_DIMENSIONS, _MOST_POINTS = 5, 2**13
 _MOST_STEPS = 100
@@ -46,16 +47,16 @@ class SupportProblems(Protocol):
 
 
 class _OneSpace(NamedTuple):
-    problem: Problem
+    working: WorkingProblem
 
     def objective(self, live: np.ndarray) -> Objective:
-        return self.problem.objective
+        return self.working.objective
 
     def rows(self, live: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        return self.problem.store.rows(ids.ravel()).reshape(*ids.shape, -1)
+        return self.working.store.rows(ids.ravel()).reshape(*ids.shape, -1)
 
     def peaks(self, live: np.ndarray, psi: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-        scans = scan_quadratics(self.problem.store, psi, 1, None, None)
+        scans = scan_quadratics(self.working.store, psi, 1, None, None)
         return np.array([x.values[0] for x in scans]), np.array([x.ids[0] for x in scans])
 
 
@@ -72,22 +73,16 @@ def is_small(store: Store, objective: Objective) -> bool:
     )
 
 
-def can_follow(problem: Problem) -> bool:
-    return problem.is_sweep and problem.start is None and is_small(problem.store, problem.objective)
-
-
 def first_support(store: Store) -> tuple[np.ndarray, np.ndarray]:
     """Ids and weights, with enough free places for any optimum."""
     spare = (0, store.dimension * (store.dimension + 1) // 2 + 2)
     return np.pad(store.spanning_ids, spare), np.pad(np.ones(store.dimension), spare)
 
 
-def follow_path(
-    problem: Problem, runs: list[int]
-) -> Iterator[tuple[int, tuple[np.ndarray, np.ndarray], int]]:
-    """For runs in rising order of t: those that converged, with their ids, weights and scans."""
-    store, ts = problem.store, problem.ts[runs]
-    solve = partial(solve_supports, _OneSpace(problem), problem.tolerance)
+def follow_path(working: WorkingProblem, indices: list[int]) -> Iterator[tuple[int, Design, int]]:
+    """For indices in rising order of t: those that converged, with their ids, weights and scans."""
+    store, ts = working.store, working.ts[indices]
+    solve = partial(solve_supports, _OneSpace(working), working.tolerance)
     leaders = ts[_SPACING // 2 :: _SPACING] if len(ts) > 4 * _SPACING else ts
     found = solve(leaders, *(np.tile(x, (len(leaders), 1)) for x in first_support(store)))
     if len(leaders) < len(ts):
@@ -98,8 +93,8 @@ def follow_path(
     for k, (count, scans) in enumerate(
         zip((weights > 0).sum(1).tolist(), found.scans.tolist(), strict=True)
     ):
-        if 0 <= scans <= problem.max_iter:
-            yield runs[k], (ids[k, :count], weights[k, :count]), scans
+        if 0 <= scans <= working.max_iter:
+            yield indices[k], working.space.design(ids[k, :count], weights[k, :count]), scans
 
 
 @np.errstate(all="ignore")  # A t that breaks down is dropped.

@@ -91,15 +91,9 @@ class ExchangeSearch:
 
         An optimum often has a few unusual points, such as all the light objects and no heavy one.
         """
-        (count, q), psi, limits = self.points.shape, self.evaluation.psi, self._cube.constraints
-        size = min(BLOCK, count)
-        starts = random_feasible_points(
-            limits, self._cube.spanning_points, size, random, tilt_scale=2.0
-        )
-        slopes = np.tile(-2 * psi.matrix @ psi.centre, (size, 1))
-        peaks = local_search_on_cube(
-            np.asarray(psi.matrix), slopes, limits, starts, min(q, 200), random
-        )
+        count, q = self.points.shape
+        psi = self.evaluation.psi
+        peaks = self._cube.local_maxima(psi, min(BLOCK, count), min(q, 200), random, tilt_scale=2.0)
         peaks = peaks[_are_new(peaks, self.points if distinct else peaks[:0])]
         best, worst = peaks[np.argsort(-psi(peaks))], np.argsort(psi(self.points))
         taken, number = 0, 1

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
-from ..criteria.interface import Criterion
-from ..designs.augmentation import AugmentedCriterion, augmentation_of, without_prior_runs
 from ..designs.design import Design, DesignLike, Labels, RunLog, checked_design
+from ..designs.prior_runs import PriorRuns
 from ..designs.run_log import (
     find_heading,
     find_response_heading,
@@ -24,36 +23,36 @@ from ..designs.run_log import (
     typed_value_of,
 )
 from ..formulas.factors import Factor, columns_of, encode_settings, is_missing_value, is_table
-from .interface import Origin, Space, labels_of
+from ..spaces.interface import Origin, Space, labels_of
 
 PriorRunsLike: TypeAlias = DesignLike | ArrayLike | None
 
 
-def augment_criterion(
-    space: Space, criterion: Criterion, done: PriorRunsLike, share: float | None
-) -> Criterion:
-    """The criterion itself if no runs are made."""
+def checked_done_and_share(
+    space: Space, done: PriorRunsLike, share: float | None
+) -> PriorRuns | None:
+    """The prior runs that a user's `done` and `share` describe, or None if they count for nothing."""
     if done is None and share is None:
-        return criterion
-    criterion = without_prior_runs(criterion)
+        return None
     if done is None or share is None:
         raise ValueError(
             "done and share go together: give the runs already made, and their share of all the "
             "runs. After 10 runs, with 30 to come, share is 0.25."
         )
-    part = checked_share(share)
+    share = checked_share(share)
     design = space.align_design(_design(space, done))
     if np.abs(design.sums.high).max() > 1e200:
         raise ValueError("the runs in done are beyond the range of float64: rescale them.")
-    return AugmentedCriterion(criterion, design, part) if part else criterion
+    return PriorRuns.of(design, share) if share else None
 
 
-def augmentation_of_result(result: object) -> AugmentedCriterion | None:
-    """The second stage that a solution or a plan was made as, if any."""
-    return augmentation_of(getattr(result, "origin", Origin()).criterion)
+def prior_runs_of(result: object) -> PriorRuns | None:
+    """The prior runs that a solution or a plan was found with, if any."""
+    origin: Origin = getattr(result, "origin", Origin())
+    return origin.prior_runs
 
 
-def checked_prior_runs(space: Space, done: PriorRunsLike) -> Design | None:
+def checked_single_runs(space: Space, done: PriorRunsLike) -> Design | None:
     """The runs already made, one by one, with whatever was written beside them.
 
     A plan brings its own earlier runs. Runs that have no response while others do are set aside.

@@ -5,47 +5,25 @@ z + z' and z - z'. So it takes the Hessian for masses alone, and psi's own along
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 from scipy.linalg import lstsq
 
 from ...base.algebra import outer
-from ...criteria.hessians import RowHessian
-from ...criteria.moments import Quadratic
 from ...designs.design import Design, Labels
 from ...designs.reduction import reduce_support
 from ...spaces.interval_search import AdaptiveCandidates
+from .inner import LocalModel, Support
 
 _MOST_STEPS, _MOST_UNKNOWNS = 14, 1500
 
 
-class View(NamedTuple):
-    """A design under some scenarios, or under one. The aim is to raise the lowest level.
-
-    `slopes` gives each level's towards some rows. `psi` and `bend` belong to the sum of the levels
-    by their shares, once psi is multiplied by `scale`.
-    """
-
-    levels: Float[np.ndarray, "k"]
-    slopes: Callable[[np.ndarray], Float[np.ndarray, "k n"]]
-    psi: Quadratic
-    scale: float
-    bend: Callable[[], RowHessian]
-
-
-class Support(NamedTuple):
-    ids: np.ndarray
-    weights: Float[np.ndarray, "n"]
-    shares: Float[np.ndarray, "k"]
-
-
 # None where H is singular.
-Viewer: TypeAlias = Callable[[Support], View | None]
+LocalModelOf: TypeAlias = Callable[[Support], LocalModel | None]
 
 
-def merged(store: AdaptiveCandidates, support: Support, reach: float) -> Support:
+def merge_clusters(store: AdaptiveCandidates, support: Support, reach: float) -> Support:
     """Points whose rows lie within this reach become one, at their mean if that lies there too."""
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial.distance import cdist
@@ -66,7 +44,7 @@ def merged(store: AdaptiveCandidates, support: Support, reach: float) -> Support
     return support._replace(ids=_plainest(store, chosen), weights=totals)
 
 
-def reduced(store: AdaptiveCandidates, support: Support) -> Support:
+def reduce_to_few_points(store: AdaptiveCandidates, support: Support) -> Support:
     """The same moments on fewer points, if there are more than Caratheodory's theorem needs.
 
     That happens where the optimum is not unique, as on a plateau of the model.
@@ -82,9 +60,9 @@ def reduced(store: AdaptiveCandidates, support: Support) -> Support:
     return support._replace(ids=np.asarray(fewer.settings, np.int64), weights=fewer.weights)
 
 
-def polished(
-    store: AdaptiveCandidates, viewer: Viewer, here: Support
-) -> tuple[Support, View] | None:
+def polish_support(
+    store: AdaptiveCandidates, viewer: LocalModelOf, here: Support
+) -> tuple[Support, LocalModel] | None:
     if (view := viewer(here)) is None:
         return None
     for _ in range(_MOST_STEPS):
@@ -97,7 +75,10 @@ def polished(
             1.000001 * store.region.max_step_fraction(store.table[here.ids], by_place),
         )
         for _ in range(5):
-            weights, shares = here.weights + length * by_weight, here.shares + length * by_share
+            weights, shares = (
+                here.weights + length * by_weight,
+                here.scenario_weights + length * by_share,
+            )
             kept, shares = weights > 0, np.maximum(shares, 0)
             places = store.region.take_steps(store.table[here.ids], length * by_place)[kept]
             trial = Support(
@@ -116,7 +97,7 @@ def polished(
     return here._replace(ids=_plainest(store, here.ids)), view
 
 
-def spanning(store: AdaptiveCandidates, support: Support, targets: np.ndarray) -> Support:
+def move_to_span(store: AdaptiveCandidates, support: Support, targets: np.ndarray) -> Support:
     """The least moves that bring the targets into the span of the rows, by Gauss and Newton."""
     ids = support.ids
     for _ in range(3 * (len(targets) == store.dimension)):
@@ -135,7 +116,7 @@ def spanning(store: AdaptiveCandidates, support: Support, targets: np.ndarray) -
 
 
 @np.errstate(all="ignore")
-def _step(store: AdaptiveCandidates, here: Support, view: View) -> list[np.ndarray] | None:
+def _step(store: AdaptiveCandidates, here: Support, view: LocalModel) -> list[np.ndarray] | None:
     """The shortest Newton step in the weights, the places and the shares, and the places' units."""
     table, rows, count = store.table[here.ids], store.rows(here.ids), len(here.ids)
     jets = store.region.row_derivatives(table)._replace(rows=rows)
@@ -148,7 +129,7 @@ def _step(store: AdaptiveCandidates, here: Support, view: View) -> list[np.ndarr
         & np.isfinite(speeds + gradients)
     )
     free &= np.isfinite(np.einsum("nii->ni", hessians))
-    (point, axis), active = np.nonzero(free), np.flatnonzero(here.shares > 1e-7)
+    (point, axis), active = np.nonzero(free), np.flatnonzero(here.scenario_weights > 1e-7)
     if (size := count + len(point)) > _MOST_UNKNOWNS:
         return None
     # A place's unknown is its weight times the length that its row moves.
@@ -163,19 +144,19 @@ def _step(store: AdaptiveCandidates, here: Support, view: View) -> list[np.ndarr
 
     slopes = folded(view.slopes(probes))[active]
     matrix = np.zeros((size + len(active) + 2,) * 2)
-    matrix[:size, :size] = folded(folded(view.bend().between(probes, probes)).T)
+    matrix[:size, :size] = folded(folded(view.hessian().between(probes, probes)).T)
     own = np.where(point[:, None] == point, hessians[point[:, None], axis[:, None], axis], 0)
     matrix[count:size, count:size] -= (
-        view.scale * own * here.weights[point] / np.outer(units, units)
+        view.psi_scale * own * here.weights[point] / np.outer(units, units)
     )
     matrix[:size, size:-2], matrix[size:-2, :size] = -slopes.T, slopes
     matrix[:count, -2] = matrix[-2, :count] = matrix[size:-2, -1] = matrix[-1, size:-2] = 1
     levels = view.levels[active] - view.levels.min()
-    right = np.concatenate([here.shares[active] @ slopes, -levels, [0, 0]])
+    right = np.concatenate([here.scenario_weights[active] @ slopes, -levels, [0, 0]])
     if not np.isfinite(matrix).all():
         return None
     change = lstsq(matrix, right, 1e-11, check_finite=False, lapack_driver="gelsy")[0]
-    by_place, by_share = np.zeros(free.shape), np.zeros(len(here.shares))
+    by_place, by_share = np.zeros(free.shape), np.zeros(len(here.scenario_weights))
     by_place[free], by_share[active] = change[count:size] / units, change[size:-2]
     return [change[:count], by_place * jets.units, by_share, jets.units]
 

@@ -1,1 +1,0 @@
-"""Newton's method where the points can move too."""

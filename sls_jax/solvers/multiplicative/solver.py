@@ -1,0 +1,258 @@
+"""The multiplicative method, p <- p * psi / bound, for many values of t at once.
+
+It stores a mass for every point, so a task's masses may fill a device. They therefore lie in a row
+of a `Batch`, where a compiled loop updates them in place, and the task's state names that batch.
+The scheduler deals the tasks out to the batches, and steps each batch as a whole.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ...base.hardware import core_count
+from ...certificates.interface import OptimalityGap
+from ...criteria.moments import Moments
+from ..dense import dense_designs, symmetric_design
+from ..interface import Arrays, Proposal, Scheduler, Solver, SolverTraits, State
+from ..working import WorkingProblem
+from .accelerated import AcceleratedUpdate
+from .batch import Batch
+from .iteration import LoopState, UpdateRule
+from .mesh import MeshBatch, connect
+from .paper import PaperUpdate
+from .placement import choose_placement
+from .threads import ThreadedBatch
+
+# Points that one compiled call may visit: about a tenth of a second, so that Ctrl-C stays quick.
+_POINTS_PER_CALL = {"cpu": 2**25, "other": 2**32}
+# What the small algebra of one step costs, in points.
+_STEP_OVERHEAD = {"cpu": 2**10, "other": 2**20}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MultiplicativeState(State):
+    """A task of the multiplicative method.
+
+    Attributes:
+        batch: Holds the task's masses and its `LoopState`, in the row `batch.rows[index]`.
+        moments: The moments of the masses when the task last paused.
+    """
+
+    batch: Batch
+    moments: Moments
+
+
+class MultiplicativeSolver(Solver[MultiplicativeState]):
+    """Solves every t from the start, by the paper's update or by the accelerated one."""
+
+    state_type = MultiplicativeState
+
+    def __init__(self, working: WorkingProblem) -> None:
+        super().__init__(working)
+        dtype = working.options.precision
+        accelerate = working.options.accelerate
+        self.traits = SolverTraits(
+            patience=32 if dtype == np.float32 else 256,
+            epsilon=float(np.finfo(dtype).eps),
+            jitter=1e-6 if accelerate else 0.0,
+        )
+        self._is_symmetric_on_cube = working.is_symmetric and working.store.lattice is not None
+        rule = AcceleratedUpdate(self._is_symmetric_on_cube) if accelerate else PaperUpdate()
+        self._scheduler = BatchScheduler(self, rule)
+
+    def init(self, index: int, previous: MultiplicativeState | None) -> MultiplicativeState:
+        """The starting masses, in a free row of a batch."""
+        batch = self._scheduler.emptiest_batch()
+        batch.start(index)
+        return MultiplicativeState(index=index, batch=batch, moments=self.working.start_moments)
+
+    def steer(
+        self, state: MultiplicativeState, estimate: OptimalityGap, earliest: int, latest: int
+    ) -> MultiplicativeState:
+        """Tell the compiled loop which point to watch, and between which steps it may pause."""
+        loop = state.batch.states
+        row = state.batch.rows[state.index]
+        loop.witness[row] = self.working.store.rows(estimate.worst_points.ids)[0]
+        loop.scanned_at[row] = earliest
+        loop.until[row] = latest
+        return state
+
+    def step(self, state: MultiplicativeState) -> MultiplicativeState:
+        """One call of the compiled loop, for a task that is the only one in progress."""
+        changed = self._scheduler.step([state])
+        return changed[0] if changed else replace(state, is_busy=True)
+
+    def moments(self, state: MultiplicativeState) -> Moments:
+        """The moments that the last pass over the masses gave."""
+        return state.moments
+
+    def proposals(self, state: MultiplicativeState) -> Iterator[Proposal]:
+        """The masses as a design. Symmetric masses on a cube become their class totals."""
+        batch = state.batch
+        index = state.index
+        if self._is_symmetric_on_cube:
+            return iter([Proposal(symmetric_design(self.working, batch.class_totals(index)))])
+        t = self.working.ts[index]
+        designs = dense_designs(self.working, batch.masses(index), t, batch.exact_sums(index))
+        return map(Proposal, designs)
+
+    def save(self, state: MultiplicativeState) -> Arrays:
+        """The task's row of its batch."""
+        return state.batch.save(state.index)
+
+    def restore(self, index: int, arrays: Arrays) -> MultiplicativeState:
+        """The saved row, in a free row of a batch."""
+        batch = self._scheduler.emptiest_batch()
+        batch.restore(index, arrays)
+        state = MultiplicativeState(index=index, batch=batch, moments=self.working.start_moments)
+        return _refreshed(state, batch)
+
+    def scheduler(self) -> "BatchScheduler":
+        """The scheduler that steps many tasks together."""
+        return self._scheduler
+
+
+class BatchScheduler(Scheduler[MultiplicativeState]):
+    """Owns the batches, and the threads that step them."""
+
+    def __init__(self, solver: MultiplicativeSolver, rule: UpdateRule) -> None:
+        super().__init__(solver)
+        working = solver.working
+        self._working = working
+        self._rule = rule
+        self._placement = choose_placement(working)
+        working.require_nonsingular_start()
+        self._kernel = working.store.kernel(working.platform, working.options.precision)
+        if jax.process_count() == 1:
+            everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
+            self._kernel = jax.device_put(self._kernel, everywhere)
+        else:
+            connect(working.devices)
+        self._batch_pool = ThreadPoolExecutor(self._placement.workers)
+        self._part_pool = ThreadPoolExecutor(core_count())
+        self._batches = [self._new_batch() for _ in range(self._placement.workers)]
+        self.capacity = sum(batch.width for batch in self._batches)
+
+    def emptiest_batch(self) -> Batch:
+        """The batch for a new task, so that a short grid uses every core.
+
+        A batch that is being stepped has no row to give.
+        """
+        return min(
+            self._batches,
+            key=lambda batch: (batch.work is not None, len(batch.rows) / batch.width),
+        )
+
+    def step(self, states: list[MultiplicativeState]) -> list[MultiplicativeState]:
+        """Step the batches until one returns, and give the states that have paused or moved."""
+        by_index = {state.index: state for state in states}
+        changed = {state.index: state for state in self._split_thin_batches(by_index)}
+        in_use = [batch for batch in self._batches if batch.rows]
+        if self._placement.workers == 1:
+            # In a fixed order, as other processes expect; and off this thread, which hears Ctrl-C.
+            outcomes = [
+                (batch, self._batch_pool.submit(self._advance, batch).result()) for batch in in_use
+            ]
+        else:
+            for batch in in_use:
+                batch.work = batch.work or self._batch_pool.submit(self._advance, batch)
+            futures = [(batch, batch.work) for batch in in_use if batch.work is not None]
+            wait([future for _, future in futures], return_when=FIRST_COMPLETED)
+            outcomes = [(batch, future.result()) for batch, future in futures if future.done()]
+        for batch, (loop, is_moving) in outcomes:
+            for index in _paused_tasks(batch, loop, is_moving):
+                changed[index] = _refreshed(by_index[index], batch)
+        return list(changed.values())
+
+    def halt(self, states: list[MultiplicativeState]) -> list[MultiplicativeState]:
+        """Pause every task, after the call that is in progress."""
+        by_index = {state.index: state for state in states}
+        halted = []
+        for batch in self._batches:
+            if not batch.rows:
+                continue
+            if batch.work is not None:
+                batch.states = batch.work.result()[0]
+            batch.states.until[:] = 0
+            is_moving = np.ones(1, bool)
+            while is_moving.any():  # A step that lowered phi is still to be undone.
+                batch.states, is_moving = batch.advance(1)
+            for index in _paused_tasks(batch, batch.states, is_moving):
+                halted.append(_refreshed(by_index[index], batch))
+        return halted
+
+    def release(self, state: MultiplicativeState) -> None:
+        """Free a finished task's row, which the loop then leaves as it is."""
+        row = state.batch.rows.pop(state.index)
+        state.batch.states.until[row] = 0
+
+    def close(self) -> None:
+        """Stop the threads, and let go of the masses."""
+        self._batch_pool.shutdown(wait=False, cancel_futures=True)
+        self._part_pool.shutdown(wait=False, cancel_futures=True)
+        self._batches.clear()
+
+    def _advance(self, batch: Batch) -> tuple[LoopState, np.ndarray]:
+        """One call of a batch's compiled loop, on any thread."""
+        platform = "cpu" if self._working.platform == "cpu" else "other"
+        steps = _POINTS_PER_CALL[platform] // (batch.cost + _STEP_OVERHEAD[platform])
+        with jax.enable_x64(True):
+            return batch.advance(max(1, steps))
+
+    def _split_thin_batches(
+        self, states: dict[int, MultiplicativeState]
+    ) -> list[MultiplicativeState]:
+        """Move the last tasks to narrow batches, so that no row is empty and no device idle.
+
+        Returns:
+            The states of the tasks that moved. They are busy, since they have not paused.
+        """
+        moved = []
+        for batch in list(self._batches):
+            mesh = self._placement.mesh_for_last_tasks(len(batch.rows), batch.width, batch.groups)
+            if mesh is None or batch.work is not None or not isinstance(batch, MeshBatch):
+                continue
+            self._batches.remove(batch)
+            for number, index in enumerate(batch.rows):
+                if number % mesh.shape["t"] == 0:
+                    narrow = MeshBatch(self._working, self._kernel, self._rule, mesh, 1)
+                    self._batches.append(narrow)
+                narrow.adopt(index, batch)
+                moved.append(replace(_refreshed(states[index], narrow), is_busy=True))
+            batch.discard_masses()
+        return moved
+
+    def _new_batch(self) -> Batch:
+        placement = self._placement
+        if placement.part_slabs:
+            return ThreadedBatch(
+                self._working, self._kernel, self._rule, placement.part_slabs, self._part_pool
+            )
+        return MeshBatch(
+            self._working, self._kernel, self._rule, placement.mesh, placement.tasks_per_device
+        )
+
+
+def _paused_tasks(batch: Batch, loop: LoopState, is_moving: np.ndarray) -> list[int]:
+    """Take in the outcome of a batch's call, and give the indices of its tasks that have paused."""
+    batch.states = loop
+    batch.work = None
+    return [index for index, row in batch.rows.items() if not is_moving[row]]
+
+
+@np.errstate(all="ignore")  # The driver deals with a task that has broken down.
+def _refreshed(state: MultiplicativeState, batch: Batch) -> MultiplicativeState:
+    """A task's state, brought up to date with its row of this batch."""
+    row = batch.rows[state.index]
+    sums = batch.states.sums[row]
+    return replace(
+        state,
+        iterations=int(batch.states.iterations[row]),
+        is_busy=False,
+        batch=batch,
+        moments=Moments.from_sums(sums / sums[-1, -1]),
+    )

@@ -1,0 +1,166 @@
+"""A primal-dual interior-point method, for positive unknowns that lie on one simplex or two.
+
+Each unknown u has a slack s, by which its gain falls short of the largest on its simplex. At the
+optimum u * s = 0. Mehrotra's predictor and corrector drive those products to zero from inside the
+simplex, which is why thresholds, and optima that are not unique, do not slow the method.
+
+The same loop finds the masses for one criterion, and the masses and the scenario weights of a
+maximin design. A `BarrierProblem` supplies what differs.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from ...base.algebra import EPSILON
+
+# Solves a factorised linear system for a right-hand side.
+LinearSolve: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+_MAX_STEPS_WITHOUT_GAIN = 8
+_MAX_HALVINGS = 20
+
+
+class BarrierPoint(Protocol):
+    """Positive values of the unknowns, with what the problem makes of them."""
+
+    @property
+    def unknowns(self) -> np.ndarray:
+        """The unknowns, which sum to 1 on each simplex."""
+
+    @property
+    def gains(self) -> np.ndarray:
+        """The slope of the objective towards each unknown."""
+
+    @property
+    def shortfalls(self) -> np.ndarray:
+        """How far each gain is below the largest on its simplex."""
+
+    @property
+    def gap(self) -> float:
+        """The relative optimality gap, over these unknowns alone."""
+
+    @property
+    def value(self) -> float:
+        """The objective, which is maximised."""
+
+
+PointT = TypeVar("PointT", bound=BarrierPoint)
+
+
+class BarrierProblem(Protocol[PointT]):
+    """What the interior-point method needs of a problem."""
+
+    @property
+    def max_steps(self) -> int:
+        """The limit on Newton's steps."""
+
+    @property
+    def centring_divisor(self) -> float:
+        """The products u * s are not driven to a sum below the gap divided by this."""
+
+    def at(self, unknowns: np.ndarray) -> PointT | None:
+        """The point with these unknowns, or None if its information matrix is singular."""
+
+    def newton_system(
+        self, here: PointT, diagonal: np.ndarray
+    ) -> tuple[np.ndarray, LinearSolve] | None:
+        """Factorise diag(diagonal) minus the Hessian, for changes that keep each simplex's sum.
+
+        Returns:
+            The solution for the gains, which is the predictor step, and a function that solves for
+            any other right-hand side. None if the factorisation fails.
+        """
+
+    def lowest_value(self, here: PointT, complementarity: float) -> float:
+        """The lowest value that a step may reach. Centring may cost the sum of the u * s."""
+
+    def has_gained(self, moved: PointT, here: PointT, best: PointT) -> bool:
+        """Whether the step from `here` raised the value by more than noise."""
+
+
+def maximise(
+    problem: BarrierProblem[PointT], here: PointT, barrier: float, target: float
+) -> PointT:
+    """The point with a relative gap of `target`, or the best that rounding allows.
+
+    Args:
+        problem: What is to be maximised.
+        here: The start, which has only positive unknowns.
+        barrier: How far from the boundary the start is taken to be, as a sum of the u * s.
+        target: The relative gap at which to stop.
+    """
+    barrier = max(barrier, EPSILON)
+    target = max(target, EPSILON)
+    slack = here.shortfalls + barrier / (len(here.unknowns) * here.unknowns)
+    best = here
+    steps_without_gain = 0
+    for number in range(problem.max_steps):
+        unknowns = here.unknowns
+        gap = here.gap
+        complementarity = unknowns @ slack
+        if number > 0 and gap <= target and complementarity <= target:
+            break
+        if steps_without_gain > _MAX_STEPS_WITHOUT_GAIN:
+            break
+        system = problem.newton_system(here, slack / unknowns)
+        if system is None:
+            break
+        predictor, solve = system
+        least_sum = gap / problem.centring_divisor
+        products = _target_products(unknowns, slack, predictor, least_sum, target)
+        change = solve(here.gains + products / unknowns)
+        moved = _line_search(problem, here, change, complementarity)
+        if moved is None:
+            break
+        slack_change = (products - slack * change) / unknowns - slack
+        slack = slack + _step_to_boundary(slack, slack_change) * slack_change
+        if problem.has_gained(moved, here, best) or moved.gap < 0.9 * best.gap:
+            steps_without_gain = 0
+        else:
+            steps_without_gain += 1
+        here = moved
+        if number == 0 or here.gap <= max(best.gap, target):
+            best = here
+    return best
+
+
+def _target_products(
+    unknowns: np.ndarray, slack: np.ndarray, predictor: np.ndarray, least_sum: float, target: float
+) -> np.ndarray:
+    """Mehrotra's corrector: what a step should make of each product u * s.
+
+    The `predictor` step aims all the products at zero. Their sum is kept above `least_sum`, since
+    closing the barrier faster than the gap would trap a needed unknown at zero.
+    """
+    complementarity = unknowns @ slack
+    slack_change = -slack * (1 + predictor / unknowns)
+    predicted_unknowns = unknowns + _step_to_boundary(unknowns, predictor, 1) * predictor
+    predicted_slack = slack + _step_to_boundary(slack, slack_change, 1) * slack_change
+    reduction = predicted_unknowns @ predicted_slack / complementarity
+    total = max(complementarity * reduction**3, min(least_sum, complementarity), target / 4)
+    return np.asarray(total / len(unknowns) - predictor * slack_change)
+
+
+def _line_search(
+    problem: BarrierProblem[PointT], here: PointT, change: np.ndarray, complementarity: float
+) -> PointT | None:
+    """The first of ever shorter steps that keeps the value and the gap in bounds, if any."""
+    if not np.isfinite(change).all():
+        return None
+    unknowns = here.unknowns
+    length = _step_to_boundary(unknowns, change)
+    lowest_value = problem.lowest_value(here, complementarity)
+    largest_gap = 10 * here.gap + 1
+    for _ in range(_MAX_HALVINGS):
+        moved = problem.at(unknowns + length * change)
+        if moved is not None and moved.value >= lowest_value and moved.gap < largest_gap:
+            return moved
+        length /= 2
+    return None
+
+
+def _step_to_boundary(positive: np.ndarray, change: np.ndarray, fraction: float = 0.995) -> float:
+    """The longest step, up to 1, that takes no entry more than `fraction` of the way to zero."""
+    return fraction / max(fraction, float(-(change / positive).min()))

@@ -1,0 +1,36 @@
+"""The state of Newton's method: a working set of points, and the masses on it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..interface import State
+
+
+def no_ids() -> Int[np.ndarray, "0"]:
+    """An empty set of points."""
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NewtonState(State):
+    """A task of Newton's method. The names of the fields are entries of users' checkpoints.
+
+    Attributes:
+        ids: The points of the working set.
+        weights: Their masses, which are positive and sum to 1.
+        entering: The points that the next round adds, since their psi exceeds the bound.
+        dropped: The points that have left the set during this task.
+        gap: The relative gap over the whole space, as last estimated.
+        least_gap: The smallest such gap so far.
+        idle: The number of rounds in a row that brought neither new points nor a smaller gap.
+    """
+
+    ids: Int[np.ndarray, "n"]
+    weights: Float[np.ndarray, "n"]
+    entering: Int[np.ndarray, "entering"] = field(default_factory=no_ids)
+    dropped: Int[np.ndarray, "dropped"] = field(default_factory=no_ids)
+    gap: float = 0.0
+    least_gap: float = np.inf
+    idle: int = 0

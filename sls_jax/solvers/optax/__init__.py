@@ -1,1 +1,0 @@
-"""Maximise phi by autodiff alone."""

@@ -1,0 +1,429 @@
+"""The one place that asks what kind a problem is, and chooses how to solve and certify it.
+
+`route` chooses three things:
+
+- The working space. Symmetry can replace the 2^q - 1 points of a cube by a few orbits, intervals
+  need a set of candidates that grows, and several models have their rows side by side.
+- The solver, with its parts.
+- The certifier: a formula, a scan of every point, or a relaxation.
+
+The solvers are imported only once chosen, since JAX, optax and SciPy take seconds to import.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..base import checks
+from ..base.algebra import one_blas_thread
+from ..base.hardware import Devices, require_memory
+from ..certificates.aggregates import AggregateFunction, MinimumEfficiency, PriorMean
+from ..certificates.formula import FormulaCertifier, SymmetricMassCertifier
+from ..certificates.interface import Certifier
+from ..certificates.relaxation.certifier import RelaxationCertifier
+from ..certificates.scan import ScanCertifier
+from ..certificates.scenarios import ScenarioCertifier
+from ..criteria.compound import CompoundObjective
+from ..designs.design import Design
+from ..problems.problem import Problem
+from ..spaces.interface import Space
+from ..spaces.interval_search import AdaptiveCandidates, search_space_of
+from ..spaces.orbits import WeightClasses, orbit_space_of
+from ..spaces.stacked_models import StackedModels
+from .closed_form import CLOSED_FORM_CRITERIA
+from .interface import Solver
+from .options import METHODS, Method, Options
+from .working import WorkingProblem
+
+if TYPE_CHECKING:
+    from .reference import ReferenceOptima
+
+# Solves many tasks at once without the driver. It yields the index, the design and the number of
+# steps of those that it can, and the driver certifies them.
+Shortcut: TypeAlias = Callable[[list[int]], Iterable[tuple[int, Design, int]]]
+
+
+class Route(NamedTuple):
+    """How a problem is to be solved.
+
+    Attributes:
+        working: The problem in its working space.
+        new_solver: Makes the solver, which may take memory and devices. It is None if the optimum
+            has a closed form, so that there is nothing to iterate.
+        certifier: What bounds the optimum.
+        shortcut: What the driver tries before the solver, if anything.
+        relaxation: The certifier again, if it bounds the optimum without any design.
+        reference: The optimum of each scenario by itself, if the certifier needed that.
+    """
+
+    working: WorkingProblem
+    new_solver: Callable[[], Solver] | None
+    certifier: Certifier
+    shortcut: Shortcut | None = None
+    relaxation: RelaxationCertifier | None = None
+    reference: "ReferenceOptima | None" = None
+
+
+def route(problem: Problem, options: Options, design: Design | None = None) -> Route:
+    """Choose the working space, the solver and the certifier, or say why there are none.
+
+    Args:
+        problem: What is to be optimised.
+        options: What the user asked of the solver.
+        design: A design that the certifier of a robust problem must also be able to certify.
+    """
+    problem = replace(problem, spaces=tuple(space.listed_space for space in problem.spaces))
+    if problem.aggregate is None:
+        return _plain_route(problem, options)
+    with one_blas_thread():
+        return _robust_route(problem, problem.aggregate.goal, options, design)
+
+
+class CertificateRoute(NamedTuple):
+    """How a given design is to be certified.
+
+    Attributes:
+        space: The space whose points the certificate names.
+        certifier: What bounds the optimum.
+        can_be_solved: Whether orbits give the exact optimum, although the certifier only relaxes.
+    """
+
+    space: Space
+    certifier: Certifier
+    can_be_solved: bool
+
+
+def route_certificate(
+    problem: Problem, design: Design, devices: Devices | None
+) -> CertificateRoute:
+    """Choose the space and the certifier for a design that came from anywhere."""
+    orbits = None
+    if design.on_orbits is not None or problem.space.needs_relaxation:
+        orbits = orbit_space_of(problem.space, problem.criterion, problem.prior_runs)
+    if orbits is not None and orbits.has_same_groups(design):
+        space: Space = orbits
+    else:
+        space = search_space_of(problem.space)
+    certifier = certifier_for(space, problem, devices, strict=False)
+    return CertificateRoute(space, certifier, orbits is not None and space.needs_relaxation)
+
+
+def certifier_for(
+    space: Space, problem: Problem, devices: Devices | None, *, strict: bool
+) -> Certifier:
+    """The cheapest certifier that takes any design on this space.
+
+    If `strict`, a singular design must estimate its targets exactly, and not just to rounding.
+    """
+    if space.needs_relaxation:
+        return RelaxationCertifier(space, problem, strict)
+    if space.is_symmetric:
+        return FormulaCertifier(space, problem, devices, strict)
+    return ScanCertifier(search_space_of(space), problem, devices, strict)
+
+
+def certifier_on_points(chosen: Route) -> Certifier:
+    """A certifier that values any design of a robust problem, symmetric or not, with no scan."""
+    from .reference import scenario_optima
+
+    working = chosen.working
+    problem = working.problem
+    reference = chosen.reference or scenario_optima(working)
+    aggregate = _minimum_efficiency(problem, reference) or PriorMean()
+    return _scenario_certifier(problem, problem.space, problem.spaces, aggregate, None, reference)
+
+
+def can_solve_together(problem: Problem) -> bool:
+    """Whether a problem has several models, small enough to be solved as one batch."""
+    if len(problem.spaces) == 1 or problem.space.is_continuous:
+        return False
+    from .newton.path import is_small
+
+    return is_small(problem.space.store, problem.objective_on(problem.space))
+
+
+def _plain_route(problem: Problem, options: Options) -> Route:
+    """The route of a problem in which each t gets a design of its own."""
+    space = problem.space
+    is_unrestricted = options.method == "auto" and options.start is None
+    orbits = None
+    if is_unrestricted:
+        orbits = orbit_space_of(space, problem.criterion, problem.prior_runs)
+    method = _plain_method(orbits or space, problem, options.method)
+    _require_space_for_options(space, options)
+    is_symmetric = space.is_symmetric and problem.has_symmetric_criterion and options.start is None
+    if is_symmetric and is_unrestricted and method.name == "newton":
+        space = WeightClasses(space.q, space.basis.names)  # Some optimum is symmetric too.
+    _require_feasible(orbits or space, method, options)
+
+    working_space = orbits or search_space_of(space)
+    working = _working_problem(problem, options, method, working_space, space, problem.ts)
+    working = replace(working, is_symmetric=is_symmetric)
+    _require_nonsingular_user_start(working)
+    if method.uses_relaxation:
+        relaxation = RelaxationCertifier(space, problem, strict=True, deadline=working.deadline)
+        return Route(working, partial(_solver, working, relaxation), relaxation, None, relaxation)
+    certifier = _plain_certifier(working)
+    if method.name == "closed-form":
+        return Route(working, None, certifier)
+    return Route(working, partial(_solver, working, certifier), certifier, _shortcut(working))
+
+
+def _plain_method(space: Space, problem: Problem, name: str) -> Method:
+    """The method that was asked for, if it applies; or for "auto", the quickest that does."""
+    has_formula = (
+        space.is_symmetric
+        and problem.has_symmetric_criterion
+        and problem.criterion.name in CLOSED_FORM_CRITERIA
+    )
+    if name == "closed-form" and not has_formula:
+        raise ValueError(
+            'method="closed-form" covers the D- and A-criteria on the binary cube without '
+            f"constraints or runs already made, not {problem.criterion.name} on {space}: "
+            'use method="auto".'
+        )
+    if name == "auto" and has_formula:
+        return METHODS["closed-form"]
+    return _iterative_method(space, name)
+
+
+def _iterative_method(space: Space, name: str) -> Method:
+    """The method of this name. "auto" is Newton's method, unless the space is too large to scan."""
+    if name == "auto":
+        name = "search" if space.needs_relaxation else "newton"
+    return METHODS[name]
+
+
+def _plain_certifier(working: WorkingProblem) -> Certifier:
+    """The formula or the scan for a plain problem, which may rely on what the method does."""
+    space = working.space
+    problem = working.problem
+    strict = not space.is_continuous  # No float64 setting lies exactly at a singular optimum.
+    if working.method.is_sharded and working.is_symmetric and space.store.lattice is not None:
+        return SymmetricMassCertifier(space, problem, working.scan_devices, strict)
+    return certifier_for(space, problem, working.scan_devices, strict=strict)
+
+
+def _shortcut(working: WorkingProblem) -> Shortcut | None:
+    """Path following, where Newton's method has a sweep with few parameters and few points."""
+    if working.method.name != "newton" or working.start is not None:
+        return None
+    from .newton.path import follow_path, is_small
+
+    return partial(follow_path, working) if is_small(working.store, working.objective) else None
+
+
+def _robust_route(problem: Problem, goal: str, options: Options, design: Design | None) -> Route:
+    """The route of a problem in which one design serves all the scenarios."""
+    may_use_orbits = (
+        options.start is None and options.shard != "cube" and options.method != "search"
+    )
+    if isinstance(problem.space, WeightClasses):
+        # The weight classes come back below, as the orbits of the cube.
+        problem = replace(problem, spaces=(problem.space.unreduced_space,))
+        may_use_orbits = True
+    models = _scenario_spaces(problem, design) if may_use_orbits else problem.spaces
+    method = _robust_method(models[0], goal, options.method)
+    needed = 400 * problem.scenario_count * models[0].basis.dimension ** 2
+    require_memory(needed, "these scenarios", "Use fewer.")
+    if len(models) > 1 and not models[0].is_continuous:
+        space: Space = StackedModels(models, method.uses_jax)
+    else:
+        space = search_space_of(*models)
+    _require_space_for_options(space, options)
+    _require_feasible(space, method, options)
+    working = _working_problem(
+        problem, options, method, space, space, problem.ts.max(keepdims=True)
+    )
+
+    reference = None
+    if goal == "maximin" or method.uses_relaxation:
+        # Each scenario's own optimum is a plain problem, which is routed in its turn.
+        from .reference import scenario_optima
+
+        reference = scenario_optima(working)
+    maximin = _minimum_efficiency(problem, reference)
+    certifier = _scenario_certifier(
+        problem,
+        space,
+        models,
+        maximin or PriorMean(),
+        working.scan_devices,
+        reference if method.uses_relaxation else None,
+    )
+    working = replace(working, compound=certifier.compound)
+    _require_nonsingular_user_start(working)
+    new_solver = partial(_solver, working, certifier, maximin)
+    return Route(working, new_solver, certifier, reference=reference)
+
+
+def _scenario_spaces(problem: Problem, design: Design | None) -> Sequence[Space]:
+    """The orbits of a cube, if it has few and they can hold the design; or else the spaces."""
+    orbits = orbit_space_of(
+        problem.space, problem.criterion, problem.prior_runs, include_unconstrained=True
+    )
+    if orbits is None or (design is not None and not orbits.has_same_groups(design)):
+        return problem.spaces
+    return [orbits]
+
+
+def _robust_method(space: Space, goal: str, name: str) -> Method:
+    """The method for a robust problem, or an error if the one that was asked for cannot do."""
+    if name == "closed-form":
+        raise ValueError('no closed form covers several scenarios: use method="auto".')
+    if goal == "maximin" and name not in ("auto", "newton", "search"):
+        raise ValueError(
+            "the least efficiency has corners, and the multiplicative method (accelerated or not) "
+            'and optax need a smooth criterion: use method="auto", or bayesian.'
+        )
+    return _iterative_method(space, name)
+
+
+def _minimum_efficiency(
+    problem: Problem, reference: "ReferenceOptima | None"
+) -> MinimumEfficiency | None:
+    """The aggregate of a maximin problem, or None for a Bayesian one."""
+    if reference is None or problem.aggregate is None or problem.aggregate.goal != "maximin":
+        return None
+    return MinimumEfficiency.against(
+        problem.criterion,
+        problem.space.q,
+        reference.upper_bounds.ravel(),
+        reference.lower_bounds.ravel(),
+    )
+
+
+def _scenario_certifier(
+    problem: Problem,
+    space: Space,
+    models: Sequence[Space],
+    aggregate: AggregateFunction,
+    devices: Devices | None,
+    reference: "ReferenceOptima | None",
+) -> ScenarioCertifier:
+    """The certifier of a robust problem. Given a `reference`, it uses that in place of a scan."""
+    objectives = [problem.objective_on(model) for model in models]
+    weights = aggregate.weights(problem.prior.ravel())
+    return ScenarioCertifier(
+        space=space,
+        models=models,
+        problem=problem,
+        compound=CompoundObjective.from_objectives(objectives, problem.ts, weights),
+        aggregate=aggregate,
+        devices=devices,
+        upper_bounds=None if reference is None else reference.upper_bounds.ravel(),
+        certifier_of_model=partial(certifier_for, problem=problem, devices=None, strict=False),
+    )
+
+
+def _require_space_for_options(space: Space, options: Options) -> None:
+    """Refuse the options that need a cube, on a space that is none."""
+    if options.method == "search" and not space.allows_relaxation:
+        raise ValueError(f'method="search" needs a cube with constraints, not {space}.')
+    if options.shard == "cube" and space.store.lattice is None:
+        raise ValueError(f'shard="cube" needs binary or ternary, not {space}: use shard="t".')
+
+
+def _require_feasible(space: Space, method: Method, options: Options) -> None:
+    """Refuse a method, or a start, that cannot work on this space."""
+    has_start = options.start is not None
+    if method.uses_relaxation and has_start:
+        raise ValueError(f"the search on {space} chooses its own points: leave out start.")
+    if has_start or not (method.uses_relaxation or method.name == "closed-form"):
+        space.require_scannable()
+    if space.is_continuous and (method.name != "newton" or has_start):
+        raise ValueError(
+            "only Newton's method, with no start, can search an interval: use "
+            'method="auto", or give that factor a grid.'
+        )
+
+
+def _working_problem(
+    problem: Problem,
+    options: Options,
+    method: Method,
+    space: Space,
+    result_space: Space,
+    ts: np.ndarray,
+) -> WorkingProblem:
+    """The working problem on this space, with the defaults of the options filled in."""
+    noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
+    start = None
+    if options.start is not None:
+        start = checks.checked_masses(options.start, "start", result_space.size)
+    return WorkingProblem(
+        problem=problem,
+        options=options,
+        method=method,
+        space=space,
+        result_space=result_space,
+        ts=ts,
+        tolerance=options.tolerance(method.uses_relaxation, noise),
+        max_iter=method.max_iter if options.max_iter is None else options.max_iter,
+        noise=noise,
+        start=start,
+        is_symmetric=False,
+        deadline=time.monotonic() + (options.time_limit or np.inf),
+    )
+
+
+def _require_nonsingular_user_start(working: WorkingProblem) -> None:
+    """Refuse a user's start that is singular at every t."""
+    if working.start is None:
+        return
+    if working.objective.evaluate(working.start_moments, 0.0).singular:
+        raise ValueError(
+            "start is singular: the points that it gives mass to cannot estimate the "
+            "parameters. Spread it over more points."
+        )
+
+
+def _solver(
+    working: WorkingProblem, certifier: Certifier, maximin: MinimumEfficiency | None = None
+) -> Solver:
+    """The solver of the chosen method. `maximin` is the aggregate, if that is the goal."""
+    match working.method.name:
+        case "multiplicative":
+            from .multiplicative.solver import MultiplicativeSolver
+
+            return MultiplicativeSolver(working)
+        case "optax":
+            from .gradient_ascent import OptaxSolver
+
+            return OptaxSolver(working)
+        case "search":
+            from .search.solver import SearchSolver
+
+            assert working.store.lattice is not None  # Only a cube allows a relaxation.
+            return SearchSolver(working, working.store.lattice)
+        case "newton":
+            return _newton_solver(working, certifier, maximin)
+    raise NotImplementedError(f"route has no solver for the method {working.method.name}.")
+
+
+def _newton_solver(
+    working: WorkingProblem, certifier: Certifier, maximin: MinimumEfficiency | None
+) -> Solver:
+    """Newton's method, with the parts that the problem needs."""
+    from .newton import local_search
+    from .newton.inner import InnerSolver
+    from .newton.maximin import MaximinInnerSolver
+    from .newton.refiner import Refiner
+    from .newton.solver import NewtonSolver, scan_size_of
+
+    inner = InnerSolver(working) if maximin is None else MaximinInnerSolver(working, maximin)
+    refiner = Refiner(inner)
+    if isinstance(working.store, AdaptiveCandidates):
+        from .newton.intervals import IntervalRefiner
+
+        refiner = IntervalRefiner(inner, working.store, scan_size_of(working))
+    search = None
+    cube = working.store.lattice
+    is_dear_to_scan = cube is not None and cube.extent >= local_search.MIN_EXTENT
+    if cube and is_dear_to_scan and cube.constrained and not working.objective.rank_deficient:
+        search = local_search.EnteringPointSearch(cube, working.objective)
+    return NewtonSolver(working, certifier, inner, refiner, search)

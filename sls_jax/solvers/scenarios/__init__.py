@@ -1,1 +1,0 @@
-"""One design for several values of t, or several guesses of theta."""

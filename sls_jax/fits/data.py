@@ -1,7 +1,16 @@
-"""The runs behind a fit: X and y as the user gave them, paired, and joined with the model."""
+"""The data of a fit: the user's settings X and responses y, checked and paired run by run.
+
+X is either a matrix of numbers (`runs_from_matrix`) or a table of named columns
+(`runs_from_table`), which `FormulaOnRuns` then joins with a model in words. Rows whose response is
+missing are left out, so the index of a *run* counts only the rows that have a response.
+`PairedResponses` leads back from a run to its *row* of X, which is what a message must name.
+
+pandas and polars are optional, so their objects are recognised by their attributes: for example,
+only a pandas series or frame has `iloc`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,30 +31,45 @@ from ..formulas.formula import Formula, ParsedModel, checked_guess, formula_of
 from ..spaces.model import Model
 from ..spaces.regression import checked_settings
 
-_Values = TypeVar("_Values")
+# A function that takes the indices of runs, and gives words for them such as "rows 4, 7".
+RowNamer: TypeAlias = Callable[[Sequence[int]], str]
+# A column of any type, which may be a pandas series.
+_Column = TypeVar("_Column")
 
 
 class FitData(NamedTuple):
-    """The data of a fit, kept for plots. `mean` takes a table of settings and theta."""
+    """The runs and the model that a `Fit` keeps for printing and plotting.
 
-    # The settings of the runs, with the names of the factors.
+    Attributes:
+        labels: The settings of the runs, with the names of the factors.
+        response: The response of each run.
+        response_name: What to call the response.
+        is_smooth: Whether the mean has a meaning between the settings of the runs.
+        mean: A function of a table of settings and theta that gives the mean of each row, or None
+            if no curve can be drawn.
+        description: The model as it was read, in a few lines.
+    """
+
     labels: Labels
     response: Float[np.ndarray, "n"]
     response_name: str
-    # Whether the mean has a meaning between the settings of the runs.
     is_smooth: bool
     mean: Callable[[np.ndarray, np.ndarray], Array] | None
-    # The model as it was read, in a few lines.
     description: tuple[str, ...] = ()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return FitData, tuple(self._replace(mean=None))  # A function may not survive pickling.
+        """Pickle everything but the mean, since a function may not survive pickling."""
+        return FitData, tuple(self._replace(mean=None))
 
 
 class PairedResponses(NamedTuple):
-    """The responses that are not missing, with the place in X of the run that each belongs to.
+    """The responses that are not missing, each with the row of X that it belongs to.
 
-    `row_names` has an entry for every row of X: its label in an index, or else its position.
+    Attributes:
+        values: The responses, in the order of the rows of X.
+        row_indices: For each response, the position of its row in X.
+        row_names: A name for every row of X, with a response or without: its label in an index,
+            or else its position.
     """
 
     values: Float[np.ndarray, "n"]
@@ -54,9 +78,16 @@ class PairedResponses(NamedTuple):
 
     @classmethod
     def of(
-        cls, y: object, X: object, count: int, row_names: Sequence[object] | None
+        cls, y: object, X: object, row_count: int, row_names: Sequence[object] | None
     ) -> "PairedResponses":
-        """Pair y with the `count` rows of X: by index if both have one, and else by position."""
+        """Pair y with the rows of X: by index if both have one, and otherwise by position.
+
+        Args:
+            y: The responses as the user gave them. A missing one is NaN, None, NA or masked.
+            X: The settings as the user gave them. Only their index is used.
+            row_count: The number of rows of X.
+            row_names: What to call the rows of X, or None for their labels or positions.
+        """
         order = labels.align_by_index(y, X, "y", "X")
         if hasattr(y, "astype") and hasattr(y, "isna"):
             y = y.astype(object).where(~y.isna(), np.nan)
@@ -65,15 +96,17 @@ class PairedResponses(NamedTuple):
         response = checks.numeric_array(y, "y")
         if response.ndim == 2 and response.shape[1] == 1:
             response = response[:, 0]
-        missing = np.isnan(response)
-        if missing.size and missing.all():
+        is_missing = np.isnan(response)
+        if is_missing.size and is_missing.all():
             raise ValueError("no run has a response yet: y is missing throughout.")
-        response = checks.finite_array(np.where(missing, 0, response), "y", ndim=1)
-        if len(response) != count:
-            raise ValueError(f"X has {count} rows and y has {len(response)}: they must match.")
-        places = np.flatnonzero(~missing[order])
+        response = checks.finite_array(np.where(is_missing, 0, response), "y", ndim=1)
+        if len(response) != row_count:
+            raise ValueError(f"X has {row_count} rows and y has {len(response)}: they must match.")
+        row_indices = np.flatnonzero(~is_missing[order])
         return cls(
-            response[order][places], places, row_names or labels.row_labels(X) or range(count)
+            values=response[order][row_indices],
+            row_indices=row_indices,
+            row_names=row_names or labels.row_labels(X) or range(row_count),
         )
 
     def name_rows(self, runs: Sequence[int]) -> str:
@@ -81,18 +114,28 @@ class PairedResponses(NamedTuple):
         return checks.format_list("row", [self.row_names[self.row_indices[run]] for run in runs])
 
     def notes(self) -> list[str]:
-        """A note on the runs that have no response, if there are any."""
+        """A warning that names the rows with no response, if there are any."""
         missing = np.setdiff1d(np.arange(len(self.row_names)), self.row_indices)
         if not missing.size:
             return []
-        rows = checks.format_list("row", [self.row_names[place] for place in missing])
+        rows = checks.format_list("row", [self.row_names[index] for index in missing])
         return [f"runs with no response are left out: {rows} of X."]
 
 
 def runs_from_matrix(
     X: object, y: object, is_linear: bool, row_names: Sequence[object] | None
 ) -> tuple[np.ndarray, PairedResponses]:
-    """The rows of an array or a frame of numbers that have a response, and those responses."""
+    """Read the runs from an array or a frame of numbers.
+
+    Args:
+        X: The settings, with a run in each row.
+        y: The responses.
+        is_linear: Whether the mean is X @ theta, for which X must be a matrix or a series.
+        row_names: What to call the rows of X, or None for their labels or positions.
+
+    Returns:
+        The rows of X that have a response, and those responses.
+    """
     if isinstance(X, Mapping) or isinstance(y, str):
         raise ValueError(
             "a dict for X, or the name of a column for y, needs a model in words, such as "
@@ -100,7 +143,8 @@ def runs_from_matrix(
         )
     settings = checked_settings(X, "X")
     if is_linear and settings.ndim == 1:
-        if not hasattr(X, "to_frame"):  # A series is one column, but a list may be one row.
+        # A series is one column, but a list may be one row, so a list is refused.
+        if not hasattr(X, "to_frame"):
             checks.finite_array(X, "X", ndim=2)
         settings = settings[:, None]
     responses = PairedResponses.of(y, X, len(settings), row_names)
@@ -110,47 +154,70 @@ def runs_from_matrix(
 def runs_from_table(
     X: object, y: object, row_names: Sequence[object] | None
 ) -> tuple[NamedColumns, PairedResponses, list[str]]:
-    """The columns of a table on the rows that have a response, those responses, and any notes."""
+    """Read the runs from a data frame or a dict of columns.
+
+    Args:
+        X: The table, with a run in each row.
+        y: The responses, or the name of their column in X.
+        row_names: What to call the rows of X, or None for their labels or positions.
+
+    Returns:
+        The columns of X on the rows that have a response, those responses, and a warning for each
+        series that could not be paired by its index.
+    """
     columns = dict(columns_of(X, "for a model in words, X"))
     if isinstance(y, str) and y not in columns:
         raise ValueError(f'X has no column "{y}". {labels.did_you_mean(y, list(columns))}')
-    count = _common_length(columns)
+    row_count = _common_length(columns)
 
     # Series in a dict are paired by their index, and take the order of the first.
     notes: list[str] = []
-    indexed = [name for name, column in columns.items() if hasattr(column, "iloc")]
-    if isinstance(X, Mapping) and indexed:
-        first = columns[indexed[0]]
-        for name in indexed[1:]:
-            columns[name] = _beside(columns[name], f'X["{name}"]', first, indexed[0], notes)
-        y = _beside(y, "y", first, indexed[0], notes)
+    series_names = [name for name, column in columns.items() if hasattr(column, "iloc")]
+    if isinstance(X, Mapping) and series_names:
+        first_name = series_names[0]
+        first = columns[first_name]
+        for name in series_names[1:]:
+            columns[name] = _align_series(columns[name], f'X["{name}"]', first, first_name, notes)
+        y = _align_series(y, "y", first, first_name, notes)
         row_names = row_names or labels.row_labels(first)
-    responses = PairedResponses.of(columns[y] if isinstance(y, str) else y, X, count, row_names)
-    kept = {name: _rows_of(column, responses.row_indices) for name, column in columns.items()}
+
+    if isinstance(y, str):
+        y = columns[y]
+    responses = PairedResponses.of(y, X, row_count, row_names)
+    kept = {name: _select_rows(column, responses.row_indices) for name, column in columns.items()}
     return kept, responses, notes
 
 
-def _beside(
-    values: _Values, name: str, first: object, first_name: str, notes: list[str]
-) -> _Values:
-    """The values in the order of the first series. If the indexes differ, a note says so."""
-    if not hasattr(values, "iloc"):
-        return values
+def _align_series(
+    column: _Column, name: str, first: object, first_name: str, notes: list[str]
+) -> _Column:
+    """Put a series in the order of the first series of X. Any other column stays as it is.
+
+    Args:
+        column: The column to put in order.
+        name: What a message calls that column.
+        first: The first series of X.
+        first_name: Its key in X.
+        notes: Gains a warning if the two indexes differ. The column then keeps its order.
+    """
+    if not hasattr(column, "iloc"):
+        return column
     try:
-        return values.iloc[labels.align_by_index(values, first, name, first_name)]
+        return column.iloc[labels.align_by_index(column, first, name, first_name)]
     except ValueError:
         notes.append(
             f'{name} and X["{first_name}"] cannot be paired by their index, so they are paired by '
             "position. Check their order, or give both the same index."
         )
-        return values
+        return column
 
 
 def _common_length(columns: NamedColumns) -> int:
+    """The number of rows of a table, whose columns must be sequences of one length."""
     lengths = {}
     for name, column in columns.items():
-        is_column = hasattr(column, "__len__") and getattr(column, "ndim", 1) > 0
-        if not is_column or isinstance(column, str | set | frozenset | Mapping):
+        has_length = hasattr(column, "__len__") and getattr(column, "ndim", 1) > 0
+        if not has_length or isinstance(column, str | set | frozenset | Mapping):
             raise ValueError(f'the column "{name}" of X must be a list, with a value for each run.')
         lengths[name] = len(column)
     if len(set(lengths.values())) > 1:
@@ -163,20 +230,30 @@ def _common_length(columns: NamedColumns) -> int:
     return next(iter(lengths.values()), 0)
 
 
-def _rows_of(column: Sequence[object] | np.ndarray, places: np.ndarray) -> Sequence[object]:
-    """Part of a column. A categorical one keeps its type, and so the order of its levels."""
-    if hasattr(column, "iloc"):
-        return column.iloc[places]
-    if hasattr(column, "to_numpy"):
-        return column[places]  # type: ignore[call-overload]
+def _select_rows(column: Sequence[object] | np.ndarray, indices: np.ndarray) -> Sequence[object]:
+    """The entries of a column at the given positions.
+
+    A series keeps its type, so a categorical one keeps the order of its levels.
+    """
+    if hasattr(column, "iloc"):  # A pandas series.
+        return column.iloc[indices]
+    if hasattr(column, "to_numpy"):  # A polars series, for example.
+        return column[indices]  # type: ignore[call-overload]
     if np.ma.isMA(column) or hasattr(column, "__array_namespace__"):
         column = np.asanyarray(column).tolist()  # A masked entry becomes None.
     values = list(column)
-    return [values[place] for place in places]
+    return [values[index] for index in indices]
 
 
 class FormulaOnRuns(NamedTuple):
-    """A model in words, joined with the runs: its formula, its guess, and the runs' settings."""
+    """A model in words, joined with the runs that it is to be fitted to.
+
+    Attributes:
+        formula: The model, with the factors that it uses.
+        theta: The first guess of each parameter, or 0 where none was given.
+        settings: A row for each run and a column for each factor. A text level is coded by its
+            position among the levels of its factor.
+    """
 
     formula: Formula
     theta: np.ndarray
@@ -191,47 +268,70 @@ class FormulaOnRuns(NamedTuple):
         response_name: str | None,
         responses: PairedResponses,
     ) -> "FormulaOnRuns":
-        """A `Model` brings its own levels, and its guess unless `theta` gives another."""
+        """Join a model with the columns of a table, and code the settings of its factors.
+
+        Args:
+            mean: The text of a model, whose factors take their levels from the columns. Or a
+                `Model`, which brings its own levels and its own guess.
+            columns: The table, on the rows that have a response.
+            theta: A dict of guesses, or None. They take the place of those of a `Model`.
+            response_name: The name of the response. A column of that name is no factor unless the
+                text names it.
+            responses: The responses, which name the rows in an error.
+        """
         guess = checked_guess(theta)
         factors: list[Factor] = []
-        if isinstance(mean, Model):
-            text = mean.formula.text
-            used = text.factors_among([factor.name for factor in mean.formula.factors])
-            factors = [factor for factor in mean.formula.factors if factor.name in used]
-            guess = dict(zip(mean.names, mean.updated_theta(guess).tolist(), strict=True))
-        else:
+        if isinstance(mean, str):
             text = ParsedModel(mean, list(guess))
-            used = text.factors_among([x for x in columns if x != response_name or x in text.names])
-        if (response := text.response) is not None and response in used:
-            raise ValueError(f'"{response}" is on both sides of the model: leave it out of one.')
-        if not used:
+            available = [name for name in columns if name != response_name or name in text.names]
+            used_names = text.factors_among(available)
+        else:
+            text = mean.formula.text
+            used_names = text.factors_among([factor.name for factor in mean.formula.factors])
+            factors = [factor for factor in mean.formula.factors if factor.name in used_names]
+            guess = dict(zip(mean.names, mean.updated_theta(guess).tolist(), strict=True))
+        if text.response is not None and text.response in used_names:
+            raise ValueError(
+                f'"{text.response}" is on both sides of the model: leave it out of one.'
+            )
+        if not used_names:
             raise ValueError("the model uses no column: it needs at least one factor.")
         try:
-            factors = factors or [factor_of(name, columns[name], sort=True) for name in used]
-            table = encode_settings(factors, columns)
+            if not factors:
+                factors = [factor_of(name, columns[name], sort=True) for name in used_names]
+            settings = encode_settings(factors, columns)
         except ValueError:
-            _refuse_gaps({name: columns[name] for name in used if name in columns}, responses)
+            # If a missing setting is the cause, an error that names its row is more helpful.
+            used_columns = {name: columns[name] for name in used_names if name in columns}
+            _require_no_missing_settings(used_columns, responses)
             raise
         formula = formula_of(text.source, text.parameters, tuple(factors))
-        return cls(formula, np.array([guess.get(name, 0.0) for name in formula.names]), table)
+        start = np.array([guess.get(name, 0.0) for name in formula.names])
+        return cls(formula, start, settings)
 
     def labels(self) -> Labels:
+        """The settings of the runs, with the names of the factors and their text levels."""
         factors = self.formula.factors
-        return Labels(None, self.settings, [x.name for x in factors], None, text_levels_of(factors))
+        return Labels(
+            settings=self.settings,
+            factor_names=[factor.name for factor in factors],
+            levels=text_levels_of(factors),
+        )
 
 
-def _refuse_gaps(columns: NamedColumns, responses: PairedResponses) -> None:
-    """Name the rows that have a response and lack a setting, as the user knows them."""
+def _require_no_missing_settings(columns: NamedColumns, responses: PairedResponses) -> None:
+    """Refuse runs that have a response and lack a setting, naming them as the user knows them."""
     for name, column in columns.items():
-        gaps = [
+        missing = [
             run
             for run, value in enumerate(column)
             if is_missing_value(value) or not str(value).strip()
         ]
-        if gaps:
-            is_text = any(isinstance(value, str) for value in column)
-            hint = " If a level is called NA, read the table with keep_default_na=False."
+        if missing:
+            hint = ""
+            if any(isinstance(value, str) for value in column):
+                hint = " If a level is called NA, read the table with keep_default_na=False."
             raise ValueError(
-                f'the factor "{name}" has no value in {responses.name_rows(gaps)}: fill it in, or '
-                f"leave the run out.{hint if is_text else ''}"
+                f'the factor "{name}" has no value in {responses.name_rows(missing)}: fill it in, '
+                f"or leave the run out.{hint}"
             ) from None

@@ -1,8 +1,13 @@
 """Two estimators for second-order least squares (SLS; Wang and Leblanc, 2008).
 
-Both start from the OLS fit, and in large samples both have the covariance (1 - t) sigma^2 H^-1 / N.
-The minimum of the SLS objective is noisier than OLS in a small sample with little skew. The
-one-step estimator is not, since it uses only as much of the skewness as the sample shows.
+Both start from the ordinary least squares (OLS) fit. In large samples both have the covariance
+(1 - t) sigma^2 H^-1 / N for N runs, where t is the asymmetry of the errors and H = G - t g g'.
+Here g is the mean of the runs' gradients x in the parameters, and G is the mean of x x'.
+
+`minimum_estimate` minimises the SLS objective, which is noisier than OLS in a small sample with
+little skew. `one_step_estimate` is not, since it uses only as much of the skewness as the sample
+shows. Both work with a *step* from the OLS estimate, in the coordinates of `OlsFit`, where G = I.
+
 docs/fits.md has the formulas. `scripts/bench small-samples` measures the constants' effect.
 """
 
@@ -18,19 +23,19 @@ from .asymmetry import standardise_residuals
 from .least_squares import OlsFit, local_minimum
 
 # With fewer runs, a step loses more under symmetric errors than can be kept within 5%.
-_FEWEST_RUNS = 12
+_MIN_RUNS_FOR_STEP = 12
 # The next three are divided by the degrees of freedom, and so fade in a large sample.
 # The squared skewness that is put down to chance: about its median for normal errors.
-_CHANCE_SKEWNESS = 2.7
+_CHANCE_SQUARED_SKEWNESS = 2.7
 # Added to the kurtosis, which a small sample understates.
 _KURTOSIS_ALLOWANCE = 10.0
-# The part of the gain in variance that the standard errors do not claim.
+# Taken from t in the covariance: the part of the gain that the standard errors do not claim.
 _UNCLAIMED_GAIN = 2.0
 # The skewness is taken to have this many fewer degrees of freedom. Without that caution, small
 # groups with short-tailed errors lose over 5%.
-_SPENT_FREEDOM = 4
+_SKEWNESS_DEGREES_LOST = 4
 # Residuals are smaller than errors, so the step grows by N / (N - q), up to this limit.
-_LARGEST_CORRECTION = 4 / 3
+_MAX_STEP_CORRECTION = 4 / 3
 
 
 class ResidualShape(NamedTuple):
@@ -42,16 +47,30 @@ class ResidualShape(NamedTuple):
 
     @classmethod
     def of(cls, residuals: np.ndarray, y: np.ndarray) -> "ResidualShape":
-        scores = standardise_residuals(residuals, np.abs(y).max())
-        return cls(float(residuals.std()), float(np.mean(scores**3)), float(np.mean(scores**4)))
+        """Measure the shape of residuals. The responses y show how much of them is rounding."""
+        standardised = standardise_residuals(residuals, np.abs(y).max())
+        return cls(
+            sigma=float(residuals.std()),
+            skewness=float(np.mean(standardised**3)),
+            kurtosis=float(np.mean(standardised**4)),
+        )
 
     @property
     def t(self) -> float:
+        """The asymmetry of the residuals, skewness^2 / (kurtosis - 1)."""
         return self.skewness**2 / (self.kurtosis - 1)
 
 
 class SlsEstimate(NamedTuple):
-    """An SLS estimate. `warning` is None unless it should not be used."""
+    """The result of an SLS estimator.
+
+    Attributes:
+        theta: The estimates of the parameters.
+        covariance: Their estimated covariance.
+        sigma2: The estimated variance of the errors.
+        residuals: The responses less their means at `theta`.
+        warning: Why the estimate should not be used, or None.
+    """
 
     theta: Float[np.ndarray, "q"]
     covariance: Float[np.ndarray, "q q"]
@@ -60,129 +79,170 @@ class SlsEstimate(NamedTuple):
     warning: str | None = None
 
 
-def ols_covariance(first: OlsFit) -> Float[np.ndarray, "q q"]:
-    """The covariance sigma^2 G^-1 / N of the OLS estimate."""
-    return _asymptotic_covariance(first, first.coordinates.all_rows, 0.0)
+def one_step_estimate(ols: OlsFit, shape: ResidualShape) -> SlsEstimate:
+    """Take one scoring step from OLS towards the SLS minimum, with a shrunken skewness.
 
-
-def one_step_estimate(first: OlsFit, shape: ResidualShape) -> SlsEstimate:
-    """One scoring step from OLS towards the SLS minimum, with a shrunken skewness."""
-    runs = len(first.residuals)
-    freedom = first.degrees_of_freedom
-    evidence = (freedom - _SPENT_FREEDOM) * shape.skewness**2
-    if runs < _FEWEST_RUNS or evidence <= _CHANCE_SKEWNESS:
-        return _as_ols(first)
-    shrinkage = 1 - _CHANCE_SKEWNESS / evidence
+    The result is the OLS estimate if the runs are too few, if chance explains the skewness, or if
+    a nonlinear mean cannot follow the step. In the formulas of docs/fits.md, `shrinkage` is w,
+    `slope` is b, and `t` is u.
+    """
+    run_count = len(ols.residuals)
+    degrees_of_freedom = ols.degrees_of_freedom
+    skewness_statistic = (degrees_of_freedom - _SKEWNESS_DEGREES_LOST) * shape.skewness**2
+    if run_count < _MIN_RUNS_FOR_STEP or skewness_statistic <= _CHANCE_SQUARED_SKEWNESS:
+        return _ols_estimate(ols)
+    shrinkage = 1 - _CHANCE_SQUARED_SKEWNESS / skewness_statistic
     skewness = shrinkage * shape.skewness
-    slope = skewness / (shape.kurtosis - 1 + _KURTOSIS_ALLOWANCE / freedom)
+    # The slope in the regression of a standardised error on its square.
+    slope = skewness / (shape.kurtosis - 1 + _KURTOSIS_ALLOWANCE / degrees_of_freedom)
     t = slope * skewness
 
-    # In these coordinates G is the identity, so H = I - t g g'.
-    rows = first.coordinates.all_rows
-    mean_row = rows.mean(axis=0)
-    leverages = (rows**2).sum(axis=1) / runs
-    excess_squares = first.residuals**2 - (1 - leverages) * first.variance
-    correction = min(runs / freedom, _LARGEST_CORRECTION)
-    score = -correction * slope / shape.sigma * (excess_squares @ rows) / runs
-    score -= t * first.residuals.mean() * mean_row
-    step = score + t * (mean_row @ score) / (1 - t * mean_row @ mean_row) * mean_row
+    gradients = ols.coordinates.all_rows
+    g = gradients.mean(axis=0)
+    leverages = (gradients**2).sum(axis=1) / run_count
+    excess_squares = ols.residuals**2 - (1 - leverages) * ols.variance
+    correction = min(run_count / degrees_of_freedom, _MAX_STEP_CORRECTION)
+    score = -correction * slope / shape.sigma * (excess_squares @ gradients) / run_count
+    score -= t * ols.residuals.mean() * g
+    # This is H^-1 score by the Sherman-Morrison formula, since H = I - t g g' in these coordinates.
+    tangent_step = score + t * (g @ score) / (1 - t * g @ g) * g
 
-    taken = step if first.is_linear else _along_the_curve(first, step)
-    if taken is None:
-        return _as_ols(first)
-    root = _reduced_root(rows, leverages, max(0.0, t - _UNCLAIMED_GAIN / freedom))
+    step = tangent_step if ols.is_linear else _step_along_curve(ols, tangent_step)
+    if step is None:
+        return _ols_estimate(ols)
+    claimed_t = max(0.0, t - _UNCLAIMED_GAIN / degrees_of_freedom)
+    root = _leverage_adjusted_root(gradients, leverages, claimed_t)
     # The skewness is uncertain, and so is the length of the step: that adds to the variance.
-    uncertainty = np.sqrt(2 * (1 - shrinkage) * runs / first.variance) * step
+    step_uncertainty = np.sqrt(2 * (1 - shrinkage) * run_count / ols.variance) * tangent_step
     return SlsEstimate(
-        theta=first.theta + first.step_to_theta @ taken,
-        covariance=first.covariance(np.column_stack([root, uncertainty])),
-        sigma2=first.variance,
-        residuals=first.residuals - first.change_in_mean(taken)[0],
+        theta=ols.theta + ols.step_to_theta @ step,
+        covariance=ols.covariance(np.column_stack([root, step_uncertainty])),
+        sigma2=ols.variance,
+        residuals=ols.residuals - ols.change_in_mean(step)[0],
     )
 
 
-def minimum_estimate(first: OlsFit, shape: ResidualShape) -> SlsEstimate:
-    """The minimum over theta and sigma^2 of the sum of r'V^-1 r, with V from the OLS fit.
+def minimum_estimate(ols: OlsFit, shape: ResidualShape) -> SlsEstimate:
+    """Minimise the SLS objective, the sum of r'V^-1 r, over theta and sigma^2.
 
-    Subtracting 2 m_OLS r_1 from r_2 leaves r'V^-1 r as it is, but makes V constant and removes the
-    large y^2. What is left depends on the residuals and the step from OLS alone.
+    For a run with the mean m, r = (y - m, y^2 - m^2 - sigma^2), and V is the covariance of r as
+    the OLS fit estimates it. Subtracting 2 m_OLS r_1 from r_2 leaves r'V^-1 r as it is, but makes
+    V constant and removes the large y^2. What is left depends on the residuals and the step from
+    OLS alone. With r_2 then made uncorrelated with r_1, and both scaled to variance 1, the
+    objective is a plain sum of 2 N squares.
     """
     sigma, skewness, kurtosis = shape
-    runs = len(first.residuals)
-    spread = np.sqrt((kurtosis - 1) * (1 - shape.t))
-    scores = first.residuals / sigma
+    run_count = len(ols.residuals)
+    # The standard deviation of a squared standardised error, about its regression on the error.
+    quadratic_sd = np.sqrt((kurtosis - 1) * (1 - shape.t))
+    standardised = ols.residuals / sigma
 
-    def terms(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moved, slopes = first.change_in_mean(sigma * unknowns[:-1])
-        moved = moved / sigma
-        linear = scores - moved
-        quadratic = (scores**2 - moved**2 - unknowns[-1] - skewness * linear) / spread
-        upper = np.column_stack([-slopes, np.zeros(runs)])
-        lower = np.column_stack([(skewness - 2 * moved)[:, None] * slopes, -np.ones(runs)]) / spread
-        return np.append(linear, quadratic), np.vstack([upper, lower])
+    def whitened_residuals(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The 2 N terms and their Jacobian, at a step and a variance in the units of `sigma`."""
+        variance = unknowns[-1]
+        change, gradients = ols.change_in_mean(sigma * unknowns[:-1])
+        change = change / sigma
+        linear = standardised - change
+        quadratic = (standardised**2 - change**2 - variance - skewness * linear) / quadratic_sd
+        linear_jacobian = np.column_stack([-gradients, np.zeros(run_count)])
+        step_derivatives = (skewness - 2 * change)[:, None] * gradients
+        quadratic_jacobian = np.column_stack([step_derivatives, -np.ones(run_count)]) / quadratic_sd
+        return np.append(linear, quadratic), np.vstack([linear_jacobian, quadratic_jacobian])
 
-    unknowns, _, settled = local_minimum(terms, np.append(np.zeros(len(first.theta)), 1))
-    step = sigma * unknowns[:-1]
-    moved, slopes = first.change_in_mean(step)
+    start = np.append(np.zeros(len(ols.theta)), 1)
+    minimum = local_minimum(whitened_residuals, start)
+    step = sigma * minimum.point[:-1]
+    relative_variance = minimum.point[-1]
+    change, gradients = ols.change_in_mean(step)
+    warning = None
+    if not minimum.converged:
+        warning = "the SLS stage did not settle: use the OLS estimates."
     return SlsEstimate(
-        theta=first.theta + first.step_to_theta @ step,
-        covariance=_asymptotic_covariance(first, slopes, shape.t),
+        theta=ols.theta + ols.step_to_theta @ step,
+        covariance=_asymptotic_covariance(ols, gradients, shape.t),
         # The minimiser of sigma^2 can fall below zero in a very small sample.
-        sigma2=float(unknowns[-1] * sigma**2) if unknowns[-1] > 0 else first.variance,
-        residuals=first.residuals - moved,
-        warning=None if settled else "the SLS stage did not settle: use the OLS estimates.",
+        sigma2=float(relative_variance * sigma**2) if relative_variance > 0 else ols.variance,
+        residuals=ols.residuals - change,
+        warning=warning,
     )
 
 
+# The estimators, under the names that the argument `estimator` of `fit` takes.
 ESTIMATORS: dict[str, Callable[[OlsFit, ResidualShape], SlsEstimate]] = {
     "one-step": one_step_estimate,
     "minimum": minimum_estimate,
 }
 
 
-def _as_ols(first: OlsFit) -> SlsEstimate:
-    covariance = ols_covariance(first)
-    return SlsEstimate(first.theta.copy(), covariance, first.variance, first.residuals.copy())
+def ols_covariance(ols: OlsFit) -> Float[np.ndarray, "q q"]:
+    """The covariance sigma^2 G^-1 / N of the OLS estimate."""
+    return _asymptotic_covariance(ols, ols.coordinates.all_rows, 0.0)
 
 
-def _along_the_curve(first: OlsFit, step: np.ndarray) -> np.ndarray | None:
-    """The step that changes a nonlinear mean as this one changes its tangent, or None.
+def _ols_estimate(ols: OlsFit) -> SlsEstimate:
+    """The SLS estimate that takes no step, and so is a copy of the OLS estimate."""
+    return SlsEstimate(
+        theta=ols.theta.copy(),
+        covariance=ols_covariance(ols),
+        sigma2=ols.variance,
+        residuals=ols.residuals.copy(),
+    )
 
-    It does not depend on how the parameters are written, and it stays in a curved valley.
+
+def _step_along_curve(ols: OlsFit, tangent_step: np.ndarray) -> np.ndarray | None:
+    """The step that changes a nonlinear mean most nearly as `tangent_step` changes its tangent.
+
+    The mean that results does not depend on how the parameters are written, and the estimate stays
+    in a curved valley of the sum of squares.
+
+    Returns:
+        The step, or None if the mean misses the wanted change by over half of that change's length.
     """
-    wanted = first.coordinates.all_rows @ step
-    sigma = np.sqrt(first.variance)
+    wanted_change = ols.coordinates.all_rows @ tangent_step
+    sigma = np.sqrt(ols.variance)
 
     def shortfall(scaled_step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moved, slopes = first.change_in_mean(sigma * scaled_step)
-        return (moved - wanted) / sigma, slopes
+        """The change in the mean less the wanted one, and its Jacobian, in units of sigma."""
+        change, gradients = ols.change_in_mean(sigma * scaled_step)
+        return (change - wanted_change) / sigma, gradients
 
-    found = local_minimum(shortfall, np.zeros(len(step)), max_evaluations=100)
-    is_reached = found.sum_of_squares <= wanted @ wanted / first.variance / 4
-    return sigma * found.x if is_reached else None
+    nearest = local_minimum(shortfall, np.zeros(len(tangent_step)), max_evaluations=100)
+    is_reached = nearest.sum_of_squares <= wanted_change @ wanted_change / ols.variance / 4
+    return sigma * nearest.point if is_reached else None
 
 
-def _asymptotic_covariance(first: OlsFit, rows: np.ndarray, t: float) -> Float[np.ndarray, "q q"]:
-    """(1 - t) sigma^2 H^-1 / N for these gradients. A singular H is refused."""
-    evenly = np.full(len(rows), 1 / len(rows))
-    inverse_factor, pivots = whiten(information(Moments.of(rows, evenly), t))
+def _asymptotic_covariance(
+    ols: OlsFit, gradients: np.ndarray, t: float
+) -> Float[np.ndarray, "q q"]:
+    """The covariance (1 - t) sigma^2 H^-1 / N of theta, from gradients in the step's coordinates.
+
+    Raises:
+        ValueError: If H is singular.
+    """
+    equal_masses = np.full(len(gradients), 1 / len(gradients))
+    inverse_factor, pivots = whiten(information(Moments.of(gradients, equal_masses), t))
     root = np.asarray(inverse_factor).T
-    return first.covariance(root if (pivots > 0).all() else np.full_like(root, np.nan), 1 - t)
+    if not (pivots > 0).all():
+        root = np.full_like(root, np.nan)  # `OlsFit.covariance` refuses this.
+    return ols.covariance(root, 1 - t)
 
 
-def _reduced_root(rows: np.ndarray, leverages: np.ndarray, t: float) -> Float[np.ndarray, "q q"]:
-    """A root of (1 - t) H^-1, with less gain from runs of high leverage. G must be the identity.
+def _leverage_adjusted_root(
+    gradients: np.ndarray, leverages: np.ndarray, t: float
+) -> Float[np.ndarray, "q q"]:
+    """A Cholesky factor of (1 - t) H^-1, adjusted to claim less gain from runs of high leverage.
 
     The residual of such a run shows little of its error, so the step can do little to correct it.
-    With equal leverages, what is subtracted from the identity is exactly I - (1 - t) H^-1.
+    The gradients must have G = I. With equal leverages, the gain that is subtracted from the
+    identity is exactly I - (1 - t) H^-1.
     """
-    runs, q = rows.shape
-    shares = np.minimum(1, (1 - leverages) / (1 - q / runs)) ** 2
-    centred = rows - shares @ rows / shares.sum()
-    mean_row = rows.mean(axis=0)
+    run_count, q = gradients.shape
+    weights = np.minimum(1, (1 - leverages) / (1 - q / run_count)) ** 2
+    centred = gradients - weights @ gradients / weights.sum()
+    g = gradients.mean(axis=0)
     # This factor makes I + factor * g g' the symmetric root of H^-1.
-    length = np.sqrt(1 - t * mean_row @ mean_row)
-    factor = t / (length * (1 + length))
-    centred = centred + factor * np.outer(centred @ mean_row, mean_row)
-    gain = t * (centred.T * shares) @ centred / runs
+    root_eigenvalue = np.sqrt(1 - t * g @ g)
+    factor = t / (root_eigenvalue * (1 + root_eigenvalue))
+    whitened = centred + factor * np.outer(centred @ g, g)
+    gain = t * (whitened.T * weights) @ whitened / run_count
     return np.linalg.cholesky(np.eye(q) - gain)

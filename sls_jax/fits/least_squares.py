@@ -1,4 +1,13 @@
-"""Minima of sums of squares: near a start, and for a nonlinear mean the best of several starts."""
+"""Ordinary least squares (OLS) for a linear or a nonlinear mean: the first stage of every fit.
+
+`LinearLeastSquares` and `NonlinearLeastSquares` hold the runs and their mean, and have the same
+methods. `solve` gives the `OlsFit` from which the second-order estimators start. The other methods
+serve the diagnostics: they refit without some runs, and test whether the mean fits.
+
+A nonlinear fit minimises its sum of squares by `multistart_minimum`, which tries further starts if
+the minimum nearest to the user's guess is suspect. `local_minimum` is the search from one start,
+and the second-order estimators use it too.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
@@ -13,148 +22,32 @@ from . import goodness_of_fit
 
 # A function of the unknowns that gives the terms of a sum of squares, and their Jacobian.
 ResidualFunction: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-_RESTARTS = 24
-
-
-class LocalMinimum(NamedTuple):
-    """`converged` says that a Gauss-Newton step has nothing more to offer, and has a direction."""
-
-    x: np.ndarray
-    sum_of_squares: float
-    converged: bool
-
-
-def local_minimum(
-    terms: ResidualFunction,
-    start: np.ndarray,
-    scale: str | np.ndarray = "jac",
-    max_evaluations: int = 1000,
-) -> LocalMinimum:
-    from scipy.optimize import least_squares, minimize
-
-    last: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-
-    def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if x.tobytes() not in last:
-            values, jacobian = terms(x)
-            last.clear()
-            # A trial step may leave the model's domain. It is then tried again, shorter.
-            usable = np.abs(jacobian).max() < 1e150 and np.abs(values).max() < 1e150
-            last[x.tobytes()] = values if usable else values * np.nan, jacobian
-        return last[x.tobytes()]
-
-    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, jacobian = at(x)
-        return values @ values / 2, values @ jacobian
-
-    with np.errstate(all="ignore"):
-        try:
-            found = least_squares(
-                lambda x: at(x)[0],
-                start,
-                lambda x: at(x)[1],
-                x_scale=scale,
-                ftol=4 * EPSILON,
-                xtol=4 * EPSILON,
-                gtol=None,
-                max_nfev=max_evaluations,
-            )
-            best = _polished(at, found.x)
-            if (
-                not best.converged
-            ):  # Gauss-Newton crawls where a small sample bends the terms sharply.
-                other = _polished(
-                    at,
-                    minimize(
-                        cost,
-                        best.x,
-                        jac=True,
-                        method="BFGS",
-                        options={"maxiter": max_evaluations // 4},
-                    ).x,
-                )
-                best = other if other.sum_of_squares <= best.sum_of_squares else best
-        except (ValueError, np.linalg.LinAlgError):  # The start or a Jacobian is not finite.
-            return LocalMinimum(start, np.inf, False)
-    return best
-
-
-def multistart_minimum(
-    terms: ResidualFunction, guess: np.ndarray, is_suspect: Callable[[np.ndarray], bool]
-) -> LocalMinimum:
-    """The minimum from the guess, unless it is suspect and another start finds a lower one."""
-    best = local_minimum(terms, guess, max_evaluations=5000)
-    doubtful = not best.converged or is_suspect(best.x)
-    for start in _other_starts(terms, guess) if doubtful else ():
-        found = local_minimum(terms, start, np.where(start == 0, 1, np.abs(start)), 120)
-        # A tie goes to the earlier start, which keeps interchangeable parameters in their order.
-        lower = found.sum_of_squares < best.sum_of_squares * (
-            1 - 1e-6 if best.converged else 1 + 1e-6
-        )
-        if lower and not found.converged:
-            found = local_minimum(terms, found.x, max_evaluations=120)
-        if lower and (found.converged or not best.converged):
-            best = found
-            if best.converged and not is_suspect(best.x):
-                break
-    return best
-
-
-def minimum_below(terms: ResidualFunction, guess: np.ndarray, cost: float) -> LocalMinimum | None:
-    """The first minimum from another start that lies below this cost."""
-    for start in _other_starts(terms, guess):
-        found = local_minimum(terms, start, np.where(start == 0, 1, np.abs(start)), 60)
-        if found.converged and found.sum_of_squares < cost:
-            return found
-    return None
-
-
-def _other_starts(terms: ResidualFunction, guess: np.ndarray) -> Iterator[np.ndarray]:
-    """The guess in its own units, and then ever further from it, with its signs kept."""
-    yield guess
-    random = np.random.default_rng(0)
-    for reach in np.linspace(0.5, 4, _RESTARTS):
-        sizes = np.where(guess == 0, random.normal(size=len(guess)), guess)
-        yield sizes * np.exp(reach * random.normal(size=len(guess)))
-
-
-def _polished(terms: ResidualFunction, x: np.ndarray) -> LocalMinimum:
-    """Full steps, for as long as they shrink. Near a minimum the sum itself shows only noise."""
-    best, least = LocalMinimum(x, np.inf, False), np.inf
-    for _ in range(12):
-        values, jacobian = terms(x)
-        cost = float(values @ values)
-        if not cost <= best.sum_of_squares * (1 + 1e-9):
-            break
-        lengths = np.linalg.norm(jacobian, axis=0)
-        lengths[lengths == 0] = 1
-        step, _, rank, _ = np.linalg.lstsq(jacobian / lengths, -values, rcond=1e-13)
-        offer = float(np.linalg.norm(jacobian / lengths @ step))
-        if offer >= least:
-            break
-        noise = 64 * EPSILON * np.linalg.norm(lengths * x)
-        best, least = (
-            LocalMinimum(x, cost, rank == len(x) and offer <= 1e-4 * cost**0.5 + noise),
-            offer,
-        )
-        x = x + step / lengths
-    return best
-
-
+# For each run, whether a fit uses it.
 RunMask: TypeAlias = Bool[np.ndarray, "n"]
 
-# A fit that leaves this share of the variation in y may lie in the wrong valley.
-_MUCH_LEFT = 0.3
+# The number of random starts around the guess.
+_RANDOM_STARTS = 24
+# The most full Gauss-Newton steps that end a search.
+_MAX_POLISHING_STEPS = 12
+# A fit that leaves this fraction of the variation in y unexplained may lie in the wrong valley.
+_SUSPECT_UNEXPLAINED_FRACTION = 0.3
 # Twice the logarithm of the likelihood ratio by which another minimum must be better.
-_CLEARLY_LOWER = 14.0
+_MIN_DEVIANCE_DROP = 14.0
 
 
 class OlsFit(NamedTuple):
     """The OLS estimate, with coordinates in which its gradients are orthogonal.
 
-    `change_in_mean` takes a step in those coordinates, and gives the change in the mean of each run, with
-    the gradients after the step.
+    A *step* is a change of theta from the estimate, written in those coordinates.
+
+    Attributes:
+        theta: The estimate.
+        residuals: The responses less their means at `theta`.
+        change_in_mean: Takes a step, and gives the change in the mean of each run, with the
+            gradients after the step.
+        coordinates: The change of coordinates. Its `all_rows` are the runs' gradients x with
+            respect to a step, for which the mean of x x' is the identity.
+        is_linear: Whether the mean is linear in theta.
     """
 
     theta: Float[np.ndarray, "q"]
@@ -166,33 +59,51 @@ class OlsFit(NamedTuple):
     @property
     def step_to_theta(self) -> Float[np.ndarray, "q q"]:
         """The matrix that turns a step into a change of theta."""
-        return np.asarray(self.coordinates.change / self.coordinates.scales[:, None])
+        return _step_to_theta(self.coordinates)
 
     @property
     def degrees_of_freedom(self) -> int:
+        """The number of runs, less the number of parameters."""
         return len(self.residuals) - len(self.theta)
 
     @property
     def variance(self) -> float:
-        """The unbiased estimate of sigma^2."""
+        """The unbiased estimate of sigma^2, the variance of the errors."""
         return float(self.residuals @ self.residuals / self.degrees_of_freedom)
 
     def covariance(
         self, root: Float[np.ndarray, "q k"], factor: float = 1.0
     ) -> Float[np.ndarray, "q q"]:
-        """The covariance of theta, if that of a step is factor * sigma^2 / N * root @ root.T."""
-        scale = self.variance / len(self.residuals)
-        root = np.sqrt(factor * scale) * self.step_to_theta @ root
-        if not 1e-150 < np.abs(root).max(axis=1).min() <= np.abs(root).max() < 1e150:
+        """The covariance of theta, if that of a step is factor * sigma^2 / N * root @ root.T.
+
+        Raises:
+            ValueError: If `root` is not finite, or a variance would overflow or underflow.
+        """
+        variance_of_mean = self.variance / len(self.residuals)
+        theta_root = np.sqrt(factor * variance_of_mean) * self.step_to_theta @ root
+        row_magnitudes = np.abs(theta_root).max(axis=1)
+        if not 1e-150 < row_magnitudes.min() <= row_magnitudes.max() < 1e150:
             raise ValueError(
                 "the standard errors lie beyond the range of float64, or the data do not "
                 "determine every parameter: change the units, or simplify the model."
             )
-        return np.asarray(root @ root.T)
+        return np.asarray(theta_root @ theta_root.T)
+
+
+def _step_to_theta(coordinates: ConditionedBasis) -> Float[np.ndarray, "q q"]:
+    """The matrix that turns a step in these coordinates into a change of theta."""
+    return np.asarray(coordinates.change / coordinates.scales[:, None])
 
 
 class LinearisedFit(NamedTuple):
-    """The residuals and the gradients of all the runs, at some theta."""
+    """A value of theta, with the residuals and the gradients of the mean there.
+
+    Attributes:
+        theta: The parameters.
+        residuals: The response less the mean for every run, even one that the fit left out.
+        gradients: A row for every run. The diagnostics use only the span of the columns, so these
+            may be in any coordinates.
+    """
 
     theta: Float[np.ndarray, "q"]
     residuals: Float[np.ndarray, "n"]
@@ -200,15 +111,25 @@ class LinearisedFit(NamedTuple):
 
 
 class NoEstimateError(ValueError):
-    """The data gave no OLS estimate. `last` is where the search for one ended."""
+    """The error raised if the data give no OLS estimate.
 
-    def __init__(self, message: str, last: LinearisedFit) -> None:
+    Attributes:
+        last_fit: The fit at which the search for an estimate ended.
+    """
+
+    def __init__(self, message: str, last_fit: LinearisedFit) -> None:
         super().__init__(message)
-        self.last_fit = last
+        self.last_fit = last_fit
 
 
 class LinearLeastSquares:
-    """Runs whose mean is X @ theta. The rows of X serve as their settings."""
+    """The OLS problem for runs whose mean is X @ theta.
+
+    Attributes:
+        settings: The model matrix X, whose rows serve as the settings of the runs.
+        y: The responses.
+        is_linear: True.
+    """
 
     is_linear = True
 
@@ -218,35 +139,44 @@ class LinearLeastSquares:
         self._coordinates = ConditionedBasis(X, names, "runs")
 
     def solve(self) -> OlsFit:
-        rows = self._coordinates.all_rows
-        theta, residuals, _ = self._fitted(slice(None))
-        return OlsFit(theta, residuals, lambda step: (rows @ step, rows), self._coordinates, True)
+        """The OLS fit to all the runs."""
+        fit = self._fit_runs(slice(None))
+        gradients = fit.gradients
+        return OlsFit(
+            theta=fit.theta,
+            residuals=fit.residuals,
+            change_in_mean=lambda step: (gradients @ step, gradients),
+            coordinates=self._coordinates,
+            is_linear=True,
+        )
 
     def refit(self, kept: RunMask, start: np.ndarray) -> LinearisedFit:
-        """The OLS fit to the kept runs alone. It needs no start."""
-        return self._fitted(kept)
+        """The OLS fit to the kept runs alone. A linear fit has no use for `start`."""
+        return self._fit_runs(kept)
 
     def means(self, theta: np.ndarray) -> Float[np.ndarray, "n"]:
+        """The mean of each run at theta."""
         return np.asarray(self.settings @ theta)
 
     def poor_fit_note(self, fit: LinearisedFit, kept: RunMask) -> str | None:
-        """A sign that the model is wrong for the kept runs."""
-        X = self.settings[kept]
+        """A warning if the model is wrong for the kept runs, or else None."""
         residuals = fit.residuals[kept]
-        sign = goodness_of_fit.worse_than_constant_note(self.y[kept], residuals)
-        sign = sign or goodness_of_fit.lack_of_fit_note(X, residuals, len(fit.theta))
-        if sign is None:
+        note = goodness_of_fit.worse_than_constant_note(self.y[kept], residuals)
+        if note is None:
+            note = goodness_of_fit.lack_of_fit_note(self.settings[kept], residuals, len(fit.theta))
+        if note is None:
             return None
         # The mean of these orthonormal rows has length 1 if the columns can make a constant.
         has_constant = np.sum(self._coordinates.all_rows.mean(axis=0) ** 2) > 1 - 1e-4
         advice = "it may lack a term." if has_constant else "it has no intercept, and may need one."
-        return sign.replace(goodness_of_fit.POOR_FIT_ADVICE, f"Check the model: {advice}")
+        return note.replace(goodness_of_fit.POOR_FIT_ADVICE, f"Check the model: {advice}")
 
     def lower_minimum_note(self, fit: LinearisedFit) -> str | None:
-        """None, since a linear mean has only one minimum."""
+        """No warning of a lower minimum, since a linear mean has only one."""
         return None
 
-    def _fitted(self, kept: RunMask | slice) -> LinearisedFit:
+    def _fit_runs(self, kept: RunMask | slice) -> LinearisedFit:
+        """The OLS fit to the selected runs, with one pass of iterative refinement."""
         coordinates = self._coordinates
         theta = np.zeros(self.settings.shape[1])
         residuals = self.y
@@ -258,7 +188,13 @@ class LinearLeastSquares:
 
 
 class NonlinearLeastSquares:
-    """Runs whose mean is mean(x, theta), with a first guess of theta."""
+    """The OLS problem for runs whose mean is mean(x, theta), with a first guess of theta.
+
+    Attributes:
+        settings: The setting x of each run.
+        y: The responses.
+        is_linear: False.
+    """
 
     is_linear = False
 
@@ -279,102 +215,316 @@ class NonlinearLeastSquares:
         self._guess = self._mean.usable_start(settings, guess)
 
     def solve(self) -> OlsFit:
+        """The OLS fit to all the runs, from the guess or from other starts around it.
+
+        Raises:
+            NoEstimateError: If the search does not converge, or the gradients at its end do not
+                determine every parameter.
+            ValueError: If the mean overflows at every start.
+        """
         every_run = np.ones(len(self.y), bool)
-        theta, cost, settled = multistart_minimum(
-            self._misfit,
-            self._guess,
-            lambda theta: self.poor_fit_note(self._at(theta), every_run) is not None,
-        )
-        if cost == np.inf:
+
+        def fits_poorly(theta: np.ndarray) -> bool:
+            """Whether the mean at theta fails a test of goodness of fit."""
+            return self.poor_fit_note(self._linearise(theta), every_run) is not None
+
+        minimum = multistart_minimum(self._misfit, self._guess, is_suspect=fits_poorly)
+        if minimum.sum_of_squares == np.inf:
             raise ValueError("the mean overflows at this guess of theta: give a nearer one.")
-        fit = self._at(theta)
-        where = self._in_words(theta)
-        try:
-            coordinates = ConditionedBasis(fit.gradients, self._names, "runs")
-        except ValueError as error:
-            cause = "the data do not determine the parameters."
-            message = f"{cause} At the best fit found ({where}), {error}"
-            sizes = np.abs(fit.gradients).max(axis=0)
-            if idle := [name for name, size in zip(self._names, sizes, strict=True) if not size]:
-                message = (
-                    f"{cause} At the best fit found ({where}), the mean does not change with "
-                    f'"{idle[0]}" in any run. Give a nearer guess, in the units of the data.'
-                )
-            raise NoEstimateError(message, fit) from None
-        if not settled:
+        fit = self._linearise(minimum.point)
+        coordinates = self._orthogonal_coordinates(fit)
+        if not minimum.converged:
             raise NoEstimateError(
-                f"the fit did not converge: it was still drifting at {where}. The data may not "
-                "determine every parameter: add settings, simplify the mean, or give a nearer "
-                "guess.",
+                "the fit did not converge: it was still drifting at "
+                f"{self._format_theta(fit.theta)}. The data may not determine every parameter: "
+                "add settings, simplify the mean, or give a nearer guess.",
                 fit,
             )
-        to_theta = coordinates.change / coordinates.scales[:, None]
+        step_to_theta = _step_to_theta(coordinates)
 
-        def change(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            misfit, gradients = self._misfit(theta + to_theta @ step)
-            return misfit + fit.residuals, gradients @ to_theta
+        def change_in_mean(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The change in each run's mean after a step, and the gradients there."""
+            misfit, gradients = self._misfit(fit.theta + step_to_theta @ step)
+            return misfit + fit.residuals, gradients @ step_to_theta
 
-        return OlsFit(theta, fit.residuals, change, coordinates, False)
+        return OlsFit(fit.theta, fit.residuals, change_in_mean, coordinates, is_linear=False)
 
     def refit(self, kept: RunMask, start: np.ndarray) -> LinearisedFit:
         """The OLS fit to the kept runs alone, from `start`, or from the guess if that is better."""
 
-        def misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, gradients = self._misfit(theta)
-            return values[kept], gradients[kept]
+        def kept_misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The misfit and the gradients of the kept runs."""
+            misfit, gradients = self._misfit(theta)
+            return misfit[kept], gradients[kept]
 
-        best = local_minimum(misfit, start, max_evaluations=60)
+        best = local_minimum(kept_misfit, start, max_evaluations=60)
         # If the other runs held the fit far from here, the start may be in the wrong valley.
         if not best.converged or best.sum_of_squares < np.sum(self._misfit(start)[0] ** 2) / 20:
-            other = local_minimum(misfit, self._guess, max_evaluations=120)
-            best = other if other.sum_of_squares < best.sum_of_squares else best
-        return self._at(best.x)
+            from_guess = local_minimum(kept_misfit, self._guess, max_evaluations=120)
+            if from_guess.sum_of_squares < best.sum_of_squares:
+                best = from_guess
+        return self._linearise(best.point)
 
     def means(self, theta: np.ndarray) -> Float[np.ndarray, "n"]:
+        """The mean of each run at theta."""
         return self._mean.evaluate_with_limits(self.settings, theta)[0]
 
     def poor_fit_note(self, fit: LinearisedFit, kept: RunMask) -> str | None:
-        """A sign that the model is wrong for the kept runs, or that the minimum is a false one."""
+        """A warning if the model is wrong for the kept runs or the minimum is false, else None."""
         settings = self.settings[kept]
+        y = self.y[kept]
         residuals = fit.residuals[kept]
+
+        def mean_at(points: np.ndarray) -> np.ndarray:
+            """The fitted mean at any settings."""
+            return self._mean.evaluate(points, fit.theta)[0]
+
         return (
-            goodness_of_fit.pole_note(
-                lambda x: self._mean.evaluate(x, fit.theta)[0], settings, self.y[kept]
-            )
-            or goodness_of_fit.worse_than_constant_note(self.y[kept], residuals)
+            goodness_of_fit.pole_note(mean_at, settings, y)
+            or goodness_of_fit.worse_than_constant_note(y, residuals)
             or goodness_of_fit.lack_of_fit_note(settings, residuals, len(fit.theta))
             or goodness_of_fit.residual_pattern_note(settings, residuals)
         )
 
     def lower_minimum_note(self, fit: LinearisedFit) -> str | None:
-        """A note if the fit explains little, and another start finds a far better one.
+        """A warning if the fit explains little, and another start finds a far lower minimum.
 
-        That one is not taken, since it may be an alias, or a spike through a single run.
+        That minimum is not taken, since it may be an alias, or a spike through a single run.
         """
-        cost = fit.residuals @ fit.residuals
-        if cost < _MUCH_LEFT * len(self.y) * self.y.var():
+        sum_of_squares = fit.residuals @ fit.residuals
+        if sum_of_squares < _SUSPECT_UNEXPLAINED_FRACTION * len(self.y) * self.y.var():
             return None
-        freedom = len(self.y) - len(fit.theta)
-        goal = cost * min(0.8, np.exp(-_CLEARLY_LOWER / freedom))
-        other = minimum_below(self._misfit, self._guess, goal)
-        if other is None:
+        degrees_of_freedom = len(self.y) - len(fit.theta)
+        threshold = sum_of_squares * min(0.8, np.exp(-_MIN_DEVIANCE_DROP / degrees_of_freedom))
+        lower = minimum_below(self._misfit, self._guess, threshold)
+        if lower is None:
             return None
         return (
-            f"the fit is poor: its sum of squares is {cost:.3g}, and another start finds "
-            f"{other.sum_of_squares:.3g} at {self._in_words(other.x)}. "
+            f"the fit is poor: its sum of squares is {sum_of_squares:.3g}, and another start finds "
+            f"{lower.sum_of_squares:.3g} at {self._format_theta(lower.point)}. "
             "Try that as the guess of theta."
         )
 
-    def _in_words(self, theta: np.ndarray) -> str:
-        return ", ".join(f"{name} = {x:.4g}" for name, x in zip(self._names, theta, strict=True))
+    def _orthogonal_coordinates(self, fit: LinearisedFit) -> ConditionedBasis:
+        """Coordinates in which the gradients of a fit are orthogonal.
 
-    def _at(self, theta: np.ndarray) -> LinearisedFit:
+        Raises:
+            NoEstimateError: If the gradients are rank deficient.
+        """
+        try:
+            return ConditionedBasis(fit.gradients, self._names, "runs")
+        except ValueError as error:
+            cause = str(error)
+            magnitudes = np.abs(fit.gradients).max(axis=0)
+            without_effect = np.flatnonzero(magnitudes == 0)
+            if without_effect.size:
+                cause = (
+                    f'the mean does not change with "{self._names[without_effect[0]]}" in any run. '
+                    "Give a nearer guess, in the units of the data."
+                )
+            raise NoEstimateError(
+                "the data do not determine the parameters. "
+                f"At the best fit found ({self._format_theta(fit.theta)}), {cause}",
+                fit,
+            ) from None
+
+    def _format_theta(self, theta: np.ndarray) -> str:
+        """Text such as "top = 212.7, half = 0.06412"."""
+        pairs = zip(self._names, theta, strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+
+    def _linearise(self, theta: np.ndarray) -> LinearisedFit:
+        """The residuals and the gradients of all the runs at theta."""
         misfit, gradients = self._misfit(theta)
         return LinearisedFit(theta, -misfit, gradients)
 
     def _misfit(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = self._mean.evaluate_with_limits(self.settings, theta)
-        return values - self.y, gradients
+        """The mean less the response of each run, and its gradient: a `ResidualFunction`."""
+        means, gradients = self._mean.evaluate_with_limits(self.settings, theta)
+        return means - self.y, gradients
 
 
+# The runs with their mean, linear or not.
 LeastSquaresProblem: TypeAlias = LinearLeastSquares | NonlinearLeastSquares
+
+
+class LocalMinimum(NamedTuple):
+    """The end of a search for the minimum of a sum of squares.
+
+    Attributes:
+        point: The values of the unknowns.
+        sum_of_squares: The sum there. It is infinite if the search met values that are not finite.
+        converged: Whether the Jacobian has full rank there, and a further Gauss-Newton step would
+            gain next to nothing.
+    """
+
+    point: np.ndarray
+    sum_of_squares: float
+    converged: bool
+
+
+def multistart_minimum(
+    residual_function: ResidualFunction, guess: np.ndarray, is_suspect: Callable[[np.ndarray], bool]
+) -> LocalMinimum:
+    """Minimise a sum of squares from a guess, and from other starts if that result is suspect.
+
+    Args:
+        residual_function: Gives the terms of the sum and their Jacobian.
+        guess: The first start, around which the others are drawn.
+        is_suspect: Says whether a minimum at a given point may be a false one.
+
+    Returns:
+        The best minimum so far, as soon as it has converged and is not suspect, or else after the
+        last start.
+    """
+    best = local_minimum(residual_function, guess, max_evaluations=5000)
+    if best.converged and not is_suspect(best.point):
+        return best
+    for start in _other_starts(guess):
+        trial = local_minimum(residual_function, start, _scales_of(start), max_evaluations=120)
+        # A tie goes to the earlier start if that converged, which keeps interchangeable parameters
+        # in their order.
+        margin = 1 - 1e-6 if best.converged else 1 + 1e-6
+        is_lower = trial.sum_of_squares < best.sum_of_squares * margin
+        if not is_lower:
+            continue
+        if not trial.converged:
+            trial = local_minimum(residual_function, trial.point, max_evaluations=120)
+        if trial.converged or not best.converged:
+            best = trial
+            if best.converged and not is_suspect(best.point):
+                break
+    return best
+
+
+def minimum_below(
+    residual_function: ResidualFunction, guess: np.ndarray, threshold: float
+) -> LocalMinimum | None:
+    """The first minimum below `threshold` that a start around the guess reaches, or None."""
+    for start in _other_starts(guess):
+        trial = local_minimum(residual_function, start, _scales_of(start), max_evaluations=60)
+        if trial.converged and trial.sum_of_squares < threshold:
+            return trial
+    return None
+
+
+def _other_starts(guess: np.ndarray) -> Iterator[np.ndarray]:
+    """Starts for further searches: the guess, and then random points ever further from it.
+
+    The guess is tried again because these searches scale the unknowns by `_scales_of`. The random
+    points keep the signs of the guess.
+    """
+    yield guess
+    random = np.random.default_rng(0)
+    for log_sd in np.linspace(0.5, 4, _RANDOM_STARTS):
+        centre = np.where(guess == 0, random.normal(size=len(guess)), guess)
+        yield centre * np.exp(log_sd * random.normal(size=len(guess)))
+
+
+def _scales_of(start: np.ndarray) -> np.ndarray:
+    """A unit for each unknown: its magnitude at the start, or 1 if that is zero."""
+    return np.where(start == 0, 1, np.abs(start))
+
+
+def local_minimum(
+    residual_function: ResidualFunction,
+    start: np.ndarray,
+    scale: str | np.ndarray = "jac",
+    max_evaluations: int = 1000,
+) -> LocalMinimum:
+    """Minimise a sum of squares from one start.
+
+    SciPy's trust-region method goes first, and full Gauss-Newton steps polish its result. If that
+    has not converged, BFGS carries on, since Gauss-Newton crawls where a small sample curves the
+    terms sharply.
+
+    Args:
+        residual_function: Gives the terms of the sum and their Jacobian.
+        start: The first values of the unknowns.
+        scale: A unit for each unknown, or "jac" to take the units from the Jacobian.
+        max_evaluations: The limit for the trust-region method. BFGS may take a quarter as many
+            iterations.
+    """
+    from scipy.optimize import least_squares, minimize
+
+    evaluate = _guarded_and_cached(residual_function)
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Half the sum of squares, and its gradient."""
+        terms, jacobian = evaluate(point)
+        return terms @ terms / 2, terms @ jacobian
+
+    with np.errstate(all="ignore"):
+        try:
+            trust_region = least_squares(
+                lambda point: evaluate(point)[0],
+                start,
+                jac=lambda point: evaluate(point)[1],
+                x_scale=scale,
+                ftol=4 * EPSILON,
+                xtol=4 * EPSILON,
+                gtol=None,
+                max_nfev=max_evaluations,
+            )
+            best = _polish(evaluate, trust_region.x)
+            if not best.converged:
+                options = {"maxiter": max_evaluations // 4}
+                bfgs = minimize(objective, best.point, jac=True, method="BFGS", options=options)
+                polished = _polish(evaluate, bfgs.x)
+                if polished.sum_of_squares <= best.sum_of_squares:
+                    best = polished
+        except (ValueError, np.linalg.LinAlgError):  # The start or a Jacobian is not finite.
+            return LocalMinimum(start, np.inf, converged=False)
+    return best
+
+
+def _guarded_and_cached(residual_function: ResidualFunction) -> ResidualFunction:
+    """Wrap a residual function so that it gives NaN near overflow, and keeps its last result.
+
+    A trial step may leave the model's domain, and NaN makes SciPy try a shorter one. SciPy asks for
+    the terms and the Jacobian separately, and the cache makes that one evaluation.
+    """
+    cache: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The terms and their Jacobian at a point."""
+        key = point.tobytes()
+        if key not in cache:
+            terms, jacobian = residual_function(point)
+            is_usable = np.abs(jacobian).max() < 1e150 and np.abs(terms).max() < 1e150
+            if not is_usable:
+                terms = terms * np.nan
+            cache.clear()
+            cache[key] = (terms, jacobian)
+        return cache[key]
+
+    return evaluate
+
+
+def _polish(residual_function: ResidualFunction, point: np.ndarray) -> LocalMinimum:
+    """Take full Gauss-Newton steps for as long as they shrink, and test for convergence.
+
+    Near a minimum the sum of squares itself shows only noise. So progress is measured by the length
+    of a step, which is that of the change that the step would make in the terms.
+    """
+    best = LocalMinimum(point, np.inf, converged=False)
+    previous_length = np.inf
+    for _ in range(_MAX_POLISHING_STEPS):
+        terms, jacobian = residual_function(point)
+        sum_of_squares = float(terms @ terms)
+        if not sum_of_squares <= best.sum_of_squares * (1 + 1e-9):  # NaN stops the steps too.
+            break
+        column_norms = np.linalg.norm(jacobian, axis=0)
+        column_norms[column_norms == 0] = 1
+        scaled_jacobian = jacobian / column_norms
+        scaled_step, _, rank, _ = np.linalg.lstsq(scaled_jacobian, -terms, rcond=1e-13)
+        step_length = float(np.linalg.norm(scaled_jacobian @ scaled_step))
+        if step_length >= previous_length:
+            break
+        rounding_error = 64 * EPSILON * np.linalg.norm(column_norms * point)
+        tolerance = 1e-4 * sum_of_squares**0.5 + rounding_error
+        converged = rank == len(point) and step_length <= tolerance
+        best = LocalMinimum(point, sum_of_squares, converged)
+        previous_length = step_length
+        point = point + scaled_step / column_norms
+    return best

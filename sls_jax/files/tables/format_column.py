@@ -1,13 +1,23 @@
-"""The `format` column of a CSV file: its kind, its version, and what it knows about itself.
+"""The column `format`, in which a CSV file or a workbook of ours describes itself.
 
-That knowledge rides in the cells, as letters and digits, so it survives sorting and saving in a
-spreadsheet. The short `heading` is in every cell. The `problem` may be long, so it is cut into
-numbered pieces, and each is repeated in case rows are deleted. In a run sheet, the heading's entry
-`row` tells what was planned for that row alone.
+The description is kept in the cells, as letters and digits, so that it survives sorting and saving
+in a spreadsheet. Each cell of the column is a *tag*:
+
+    FORMAT/VERSION:METADATA:K/N/PIECE
+
+The *metadata* are a short record, such as the names of the file's columns, which the first rows
+all repeat. In a run sheet, their entry "row" tells what was planned for that row alone. The record
+of the *problem* may be long, so it is cut into N pieces, of which a tag holds number K. Each piece
+is repeated, in case rows are deleted. The metadata's entry "check" is a checksum of the problem,
+which shows whether the pieces are complete, and which file they came from if several were joined.
+
+Both records are *packed*: written as JSON, compressed by zlib, and spelt in URL-safe base64. A tag
+may end after its version or its metadata. The first tag also holds the file's seal.
 """
 
 import base64
 import json
+import math
 import re
 import zlib
 from collections.abc import Iterable, Mapping
@@ -18,23 +28,42 @@ from ...spaces.interface import Record
 from .. import seals
 
 FILE_FORMAT_VERSION = 2
-SHEET_FORMAT, DESIGN_FORMAT, FIT_FORMAT = "sls-jax-sheet", "sls-jax-design", "sls-jax-fit"
-# The stage of a row on a sheet, if it is not one of the new runs.
-STAGE_PRIOR, STAGE_NOT_MADE = "earlier", "not made"
-TAG_PATTERN = re.compile(r"(sls-jax-[a-z]+)/(\d+)(?::([\w-]*))?(?::(\d+)/(\d+)/([\w-]+))?")
-
-# A spreadsheet's cell holds 32,767 characters.
-_SHORT_PIECE, _LONGEST_PIECE = 2000, 24_000
-_COPIES = 8
+# The name of every format, and so every tag, starts with this.
+TAG_PREFIX = "sls-jax-"
+SHEET_FORMAT = "sls-jax-sheet"
+DESIGN_FORMAT = "sls-jax-design"
+FIT_FORMAT = "sls-jax-fit"
+# The stage of a row on a run sheet, if the row is not one of the new runs.
+STAGE_PRIOR = "earlier"
+STAGE_NOT_MADE = "not made"
+TAG_PATTERN = re.compile(
+    r"(?P<format_name>sls-jax-[a-z]+)/(?P<version>\d+)"
+    r"(?::(?P<metadata>[\w-]*))?"
+    r"(?::(?P<piece_number>\d+)/(?P<piece_count>\d+)/(?P<piece>[\w-]+))?"
+)
+# Beyond this many rows, a tag has metadata only if it holds a piece or describes its row.
 MAX_ROWS_WITH_METADATA = 200
-_MOST_UNPACKED = 2**28
-_LONGEST_HEADING = 2**22
+
+# The length of each piece but the last, in characters. A spreadsheet's cell holds 32,767.
+_MIN_PIECE_LENGTH = 2000
+_MAX_PIECE_LENGTH = 24_000
+_COPIES_OF_EACH_PIECE = 8
+# A packed problem of fewer characters than this is repeated as often as the metadata.
+_SHORT_PROBLEM_LENGTH = 600
+# The limits on a record once it is decompressed.
+_MAX_PROBLEM_BYTES = 2**28
+_MAX_METADATA_BYTES = 2**22
 
 
 class FormatTags(NamedTuple):
-    """A file has several headings if it was joined from several. A lost problem is None.
+    """What the tags of a file say, taken together.
 
-    `problems` has those that are whole, each under the `check` of its heading.
+    Attributes:
+        format_name: The format of the first tag, such as `SHEET_FORMAT`.
+        metadata: The distinct metadata, without their entry "row". A file has several if it was
+            joined from several files.
+        problem: The record of the problem, or None if it is lost or the file has several.
+        problems: Every problem whose pieces are complete, under the "check" of its metadata.
     """
 
     format_name: str
@@ -50,122 +79,195 @@ def tag_columns(
     problem: Record | None,
     about_rows: Mapping[int, Record] | None = None,
 ) -> dict[str, list[str]]:
-    """The column `format`, and more of them if one cannot hold the problem.
+    """The columns of tags for a file that is to be written.
 
-    `about_rows` has the heading's entry `row` for some rows, by their places.
+    Args:
+        kind: The name of the file's format, such as `SHEET_FORMAT`.
+        rows: How many rows of data the file has.
+        heading: The metadata that all rows have in common.
+        problem: The record of the problem, if it is known.
+        about_rows: The metadata's entry "row" for some rows, under their indices.
+
+    Returns:
+        The cells of the column "format", under that name. If one column cannot hold all the pieces
+        of the problem, "format 2" and so on follow.
     """
-    packed = _pack(problem)
-    lead, cells = f"{kind}/{FILE_FORMAT_VERSION}", max(1, rows // 2)
-    heading = heading | {"check": zlib.crc32(packed.encode())}
-    head = _pack(heading)
-    own_heads = {k: _pack(heading | {"row": about}) for k, about in (about_rows or {}).items()}
-    length = min(_LONGEST_PIECE, max(_SHORT_PIECE, -(-len(packed) // cells)))
-    pieces = [packed[first : first + length] for first in range(0, len(packed), length)]
-    width = -(-len(pieces) // rows)
-    used = MAX_ROWS_WITH_METADATA if len(packed) < 600 else _COPIES * len(pieces)
+    packed_problem = _pack(problem)
+    metadata = heading | {"check": zlib.crc32(packed_problem.encode())}
+    packed_metadata = _pack(metadata)
+    packed_metadata_by_row = {
+        index: _pack(metadata | {"row": row_record})
+        for index, row_record in (about_rows or {}).items()
+    }
+    pieces = _cut_into_pieces(packed_problem, rows)
+    if len(packed_problem) < _SHORT_PROBLEM_LENGTH:
+        tags_with_piece = MAX_ROWS_WITH_METADATA
+    else:
+        tags_with_piece = _COPIES_OF_EACH_PIECE * len(pieces)
+    tags_with_metadata = max(tags_with_piece, MAX_ROWS_WITH_METADATA)
 
-    def cell(k: int) -> str:
-        piece = f":{k % len(pieces) + 1}/{len(pieces)}/{pieces[k % len(pieces)]}" * (k < used)
-        seal = f":{seals.BLANK_SEAL}" * (k == 0)
-        if k in own_heads or k < max(used, MAX_ROWS_WITH_METADATA):
-            return f"{lead}:{own_heads.get(k, head)}{piece}{seal}"
-        return lead
+    def tag_at(index: int) -> str:
+        """The tag of this index, counting down each column in turn."""
+        tag = f"{kind}/{FILE_FORMAT_VERSION}"
+        if index < tags_with_metadata or index in packed_metadata_by_row:
+            tag += f":{packed_metadata_by_row.get(index, packed_metadata)}"
+        if index < tags_with_piece:
+            piece_index = index % len(pieces)
+            tag += f":{piece_index + 1}/{len(pieces)}/{pieces[piece_index]}"
+        if index == 0:
+            tag += f":{seals.BLANK_SEAL}"
+        return tag
 
-    names = ["format", *(f"format {k + 2}" for k in range(width - 1))]
-    return {name: [cell(k * rows + row) for row in range(rows)] for k, name in enumerate(names)}
+    columns = {}
+    for column in range(math.ceil(len(pieces) / rows)):
+        name = "format" if column == 0 else f"format {column + 1}"
+        columns[name] = [tag_at(column * rows + row) for row in range(rows)]
+    return columns
 
 
 def read_tags(cells: Iterable[str], source: str) -> FormatTags | None:
-    found = [match.groups() for match in map(TAG_PATTERN.match, dict.fromkeys(cells)) if match]
-    if not found:
+    """What the tags among these cells say, or None if no cell is a tag.
+
+    Raises:
+        ValueError: If a tag has a version that we cannot read, or all the metadata are damaged.
+    """
+    tags = [tag for tag in map(TAG_PATTERN.match, dict.fromkeys(cells)) if tag]
+    if not tags:
         return None
-    for kind, version, *_ in found:
-        if not 1 <= int(version) <= FILE_FORMAT_VERSION:
+    for tag in tags:
+        if not 1 <= int(tag["version"]) <= FILE_FORMAT_VERSION:
             raise ValueError(
-                f'{source} has the format "{kind}/{version}", and this release reads up to version '
-                f"{FILE_FORMAT_VERSION}: upgrade sls-jax."
+                f'{source} has the format "{tag["format_name"]}/{tag["version"]}", and this '
+                f"release reads up to version {FILE_FORMAT_VERSION}: upgrade sls-jax."
             )
-    headings: list[Record] = []
-    pieces: dict[object, dict[int, str]] = {}
-    for kind, _, head, number, _, piece in found:
-        if not head or (heading := _heading(kind, head)) is None:
+
+    distinct_metadata: list[Record] = []
+    pieces_by_checksum: dict[object, dict[int, str]] = {}
+    for tag in tags:
+        metadata = _metadata_of(tag)
+        if metadata is None:
             continue
-        shared = {key: value for key, value in heading.items() if key != "row"}
-        if shared not in headings:
-            headings.append(shared)
-        own_pieces = pieces.setdefault(heading.get("check"), {})
-        if number:
-            own_pieces[int(number)] = piece
-    if not headings and any(head for _, _, head, *_ in found):
+        common = {key: value for key, value in metadata.items() if key != "row"}
+        if common not in distinct_metadata:
+            distinct_metadata.append(common)
+        pieces = pieces_by_checksum.setdefault(metadata.get("check"), {})
+        if tag["piece_number"]:
+            pieces[int(tag["piece_number"])] = tag["piece"]
+    if not distinct_metadata and any(tag["metadata"] for tag in tags):
         raise ValueError(f'the column "format" of {source} is damaged: restore it, or delete it.')
-    problems: dict[object, Record] = {}
-    for check, own_pieces in pieces.items():
-        packed = "".join(own_pieces[number] for number in sorted(own_pieces))
-        if zlib.crc32(packed.encode()) == check and isinstance(problem := _unpack(packed), dict):
-            problems[check] = problem
-    only = next(iter(problems.values()), None) if len(pieces) == 1 else None
-    return FormatTags(found[0][0], headings, only, problems)
+
+    problems = _complete_problems(pieces_by_checksum)
+    only_problem = None
+    if len(pieces_by_checksum) == 1:
+        only_problem = next(iter(problems.values()), None)
+    return FormatTags(tags[0]["format_name"], distinct_metadata, only_problem, problems)
 
 
 def metadata_in_cell(cell: str) -> Record | None:
-    """The heading of one cell of `format`, if it has one that is whole. Do not change it."""
-    match = TAG_PATTERN.match(cell)
-    return _heading(match[1], match[3]) if match and match[3] else None
+    """The metadata in one cell, or None unless the cell is a tag whose metadata are intact.
+
+    The record is cached, so the caller must not change it.
+    """
+    tag = TAG_PATTERN.match(cell)
+    return _metadata_of(tag) if tag else None
+
+
+def _cut_into_pieces(packed_problem: str, row_count: int) -> list[str]:
+    """Cut a packed problem so that each piece fits twice in a column, if the cells allow that."""
+    target_count = max(1, row_count // 2)
+    length = math.ceil(len(packed_problem) / target_count)
+    length = min(_MAX_PIECE_LENGTH, max(_MIN_PIECE_LENGTH, length))
+    starts = range(0, len(packed_problem), length)
+    return [packed_problem[start : start + length] for start in starts]
+
+
+def _complete_problems(
+    pieces_by_checksum: Mapping[object, Mapping[int, str]],
+) -> dict[object, Record]:
+    """Join the numbered pieces of each problem, and unpack those that match their checksum."""
+    problems: dict[object, Record] = {}
+    for checksum, pieces in pieces_by_checksum.items():
+        packed = "".join(pieces[number] for number in sorted(pieces))
+        if zlib.crc32(packed.encode()) != checksum:
+            continue
+        problem = _unpack(packed, _MAX_PROBLEM_BYTES)
+        if isinstance(problem, dict):
+            problems[checksum] = problem
+    return problems
+
+
+def _metadata_of(tag: re.Match[str]) -> Record | None:
+    """The metadata of a tag, or None if they are absent or damaged."""
+    if not tag["metadata"]:
+        return None
+    return _unpack_metadata(tag["format_name"], tag["metadata"])
 
 
 @lru_cache(maxsize=1024)
-def _heading(kind: str, packed: str) -> Record | None:
-    """The heading, or None if it is damaged or lacks what its kind of file needs."""
-    heading = _unpack(packed, _LONGEST_HEADING)
-    if not isinstance(heading, dict) or not isinstance(heading.get("check"), int | None):
+def _unpack_metadata(format_name: str, packed: str) -> Record | None:
+    """The metadata, or None if they are damaged or lack what a file of this format needs."""
+    metadata = _unpack(packed, _MAX_METADATA_BYTES)
+    if not isinstance(metadata, dict) or not isinstance(metadata.get("check"), int | None):
         return None
-    if kind == DESIGN_FORMAT and not _is_names(heading.get("columns")):
+    if format_name == DESIGN_FORMAT and not _is_list_of_names(metadata.get("columns")):
         return None
-    if kind == SHEET_FORMAT and not _is_sheet_heading(heading):
+    if format_name == SHEET_FORMAT and not _is_sheet_metadata(metadata):
         return None
-    return heading
+    return metadata
 
 
-def _is_names(names: object) -> bool:
-    return isinstance(names, list) and bool(names) and all(isinstance(x, str) for x in names)
-
-
-def _is_sheet_heading(heading: Record) -> bool:
-    names = heading.get("names", ())
-    if not _is_names(names) or len(set(names)) < len(names):
+def _is_sheet_metadata(metadata: Record) -> bool:
+    """Whether the metadata name a run sheet's factors, and their other entries are valid."""
+    names = metadata.get("names", ())
+    if not _is_list_of_names(names) or len(set(names)) < len(names):
         return False
-    t = heading.get("t")
+    t = metadata.get("t")
     if not (t is None or (isinstance(t, int | float) and 0 <= t < 1)):
         return False
-    if not all(isinstance(heading.get(key), str | None) for key in ("criterion", "response")):
+    if not all(isinstance(metadata.get(key), str | None) for key in ("criterion", "response")):
         return False
-    if "row" not in heading:
-        return True
-    row = heading["row"]
+    return "row" not in metadata or _is_row_record(metadata["row"], names)
+
+
+def _is_row_record(row: object, names: list[str]) -> bool:
+    """Whether an entry "row" has the run's number, and one setting for each factor if any."""
     if not (isinstance(row, dict) and isinstance(row.get("run"), str)):
         return False
-    settings = row.get("settings", names)
+    if "settings" not in row:
+        return True
+    settings = row["settings"]
     return (
         isinstance(settings, list)
         and len(settings) == len(names)
-        and all(isinstance(x, str) or _is_moderate_number(x) for x in settings)
+        and all(map(_is_setting, settings))
     )
 
 
-def _is_moderate_number(value: object) -> bool:
-    return isinstance(value, int | float) and abs(value) < 1e307
+def _is_setting(value: object) -> bool:
+    """Whether the value is a level, or a number that is well within the range of float64."""
+    return isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 1e307)
 
 
-def _pack(content: object) -> str:
-    text = json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
-    packed = base64.urlsafe_b64encode(zlib.compress(text, 9 if len(text) < 2**20 else 1))
-    return packed.decode().rstrip("=") + "_"  # A spreadsheet counts on from a last digit.
+def _is_list_of_names(names: object) -> bool:
+    """Whether the value is a list of one or more strings."""
+    return isinstance(names, list) and bool(names) and all(isinstance(name, str) for name in names)
 
 
-def _unpack(packed: str, most: int = _MOST_UNPACKED) -> Record | None:
+def _pack(record: Record | None) -> str:
+    """Spell a record in letters, digits, "-" and "_"."""
+    text = json.dumps(record, separators=(",", ":"), allow_nan=False).encode()
+    compression_level = 9 if len(text) < 2**20 else 1
+    packed = base64.urlsafe_b64encode(zlib.compress(text, compression_level))
+    # When a cell is dragged down, a spreadsheet counts on from a last digit, so "_" comes last.
+    return packed.decode().rstrip("=") + "_"
+
+
+def _unpack(packed: str, max_bytes: int) -> Record | None:
+    """Undo `_pack`, or return None if the text is damaged or holds more than `max_bytes`."""
     try:
-        compressed, stream = base64.urlsafe_b64decode(packed[:-1] + "=="), zlib.decompressobj()
-        text = stream.decompress(compressed, most)
-        return json.loads(text) if stream.eof else None
+        compressed = base64.urlsafe_b64decode(packed[:-1] + "==")
+        decompressor = zlib.decompressobj()
+        text = decompressor.decompress(compressed, max_bytes)
+        return json.loads(text) if decompressor.eof else None
     except (ValueError, zlib.error, RecursionError):
         return None

@@ -1,4 +1,4 @@
-"""A table that has been read: its names, and its cells as text or as numbers."""
+"""A table that has been read from a file, with its cells as text or as numbers."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -6,15 +6,38 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...base import labels
-from . import numbers
+from ...base.labels import did_you_mean, fold_name
+from ...spaces.interface import Record
 from .delimited import Row
-from .format_column import FormatTags, read_tags
+from .format_column import TAG_PREFIX, FormatTags, read_tags
+from .numbers import booleans_as_digits, number_or_nan, parse_numeric_cells
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Cells stay text until `numbers` is asked for their columns, since some hold remarks."""
+    """The data of a file, with the names of their columns and rows.
+
+    The data are either `rows` of text or an `array` of numbers. Text is converted only when
+    `numbers` is asked for its column, since other columns may hold remarks. Columns are counted
+    from 0, and the row names are not one of them.
+
+    Attributes:
+        source: What messages call the file.
+        width: The number of columns.
+        names: The heading of each column, or None if the table has no header.
+        row_names: The name of each row, or None if the rows have no names.
+        notes: Remarks for the user on how the file was read. Whoever uses the table adds to them.
+        rows: The rows of data, with all the cells that they have in the file.
+        offset: How many columns of the file lie to the left of column 0.
+        separator: What separates the cells in the file.
+        decimal: The decimal mark that the user gave, or None to infer it from the cells.
+        array: The data, in place of `rows`, for a .npy file or a long text file of plain numbers.
+        row_heading: The heading of the column of row names.
+        array_rows: The line of the file that each row of `array` came from, if the file is text.
+        header_rows: The row numbers of the header and of its repeats.
+        planned_columns: For a run sheet, the column of each planned factor that was found.
+        omitted: What the file holds beside these cells, such as a title or a workbook's formulas.
+    """
 
     source: str
     width: int
@@ -22,19 +45,14 @@ class Table:
     row_names: tuple[str, ...] | None = None
     notes: list[str] = field(default_factory=list)
     rows: Sequence[Row] = ()
-    # How many columns of the file lie to the left of column 0.
     offset: int = 0
     separator: str = ","
     decimal: str | None = None
     array: np.ndarray | None = None
     row_heading: str = ""
-    # The row of the file that each row of `array` came from, if the file is text.
     array_rows: np.ndarray | None = None
-    # The numbers of the header's row and of its repeats.
     header_rows: tuple[int, ...] = ()
-    # For a run sheet, the column of each planned factor that was found.
     planned_columns: Mapping[str, int] = field(default_factory=dict)
-    # What the file holds beside these cells, such as a title or a workbook's formulas.
     omitted: tuple[str, ...] = ()
 
     @property
@@ -47,70 +65,95 @@ class Table:
         return list(self.array_rows.tolist())
 
     def find_column(self, *names: str) -> int | None:
-        """The column with the first of these names that is there, in any case."""
-        folded = [name.casefold() for name in self.names or ()]
-        return next((folded.index(n.casefold()) for n in names if n.casefold() in folded), None)
+        """The column of the first of these names that the header has, ignoring case, or None."""
+        headings = [heading.casefold() for heading in self.names or ()]
+        for name in names:
+            if name.casefold() in headings:
+                return headings.index(name.casefold())
+        return None
 
     def column_of(self, name: str) -> int:
-        """The one column of this name, or else of this name in another case."""
-        names = self.names or ()
-        found = [k for k, x in enumerate(names) if x == name]
-        found = found or [
-            k for k, x in enumerate(names) if labels.fold_name(x) == labels.fold_name(name)
-        ]
-        if len(found) > 1:
+        """The one column of this name, or else of this name in another case.
+
+        Raises:
+            ValueError: If there is no such column, or more than one.
+        """
+        headings = self.names or ()
+        matches = [column for column, heading in enumerate(headings) if heading == name]
+        if not matches:
+            matches = [
+                column
+                for column, heading in enumerate(headings)
+                if fold_name(heading) == fold_name(name)
+            ]
+        if len(matches) > 1:
             raise ValueError(f'{self.source} has two columns named "{name}": rename one.')
-        if not found:
-            hint = labels.did_you_mean(name, names) if names else "It has no header."
+        if not matches:
+            hint = did_you_mean(name, headings) if headings else "It has no header."
             raise ValueError(f'{self.source} has no column "{name}". {hint}')
-        return found[0]
-
-    def with_spellings(self, wanted: Sequence[str]) -> "Table":
-        """With the model's own spelling for each column that differs from it in case alone."""
-        names = self.names or ()
-        spellings = {labels.fold_name(name): name for name in wanted if name not in names}
-        own = (x if x in wanted else spellings.get(labels.fold_name(x), x) for x in names)
-        return replace(self, names=tuple(own) or None)
-
-    def tags(self) -> FormatTags | None:
-        """What the file says about itself, if it is one of ours."""
-        return read_tags(
-            (x for row in self.rows for x in row.cells if x[:8] == "sls-jax-"), self.source
-        )
+        return matches[0]
 
     def column_label(self, column: int) -> str:
-        """The column as a message calls it."""
-        return (
-            f'"{self.names[column]}"'
-            if self.names and self.names[column]
-            else str(self.offset + column + 1)
+        """What a message calls the column: its heading in quotes, or its number in the file."""
+        if self.names and self.names[column]:
+            return f'"{self.names[column]}"'
+        return str(self.offset + column + 1)
+
+    def with_spellings(self, wanted: Sequence[str]) -> "Table":
+        """The table with a `wanted` name for each heading that differs from one in case alone."""
+        headings = self.names or ()
+        spellings = {fold_name(name): name for name in wanted if name not in headings}
+        respelt = tuple(
+            heading if heading in wanted else spellings.get(fold_name(heading), heading)
+            for heading in headings
         )
+        return replace(self, names=respelt or None)
+
+    def tags(self) -> FormatTags | None:
+        """What the file says about itself in its column `format`, or None if it is not ours."""
+        cells = (cell for row in self.rows for cell in row.cells if cell.startswith(TAG_PREFIX))
+        return read_tags(cells, self.source)
+
+    def metadata(self) -> Record:
+        """The first metadata among the file's tags, or an empty record if there are none."""
+        tags = self.tags()
+        return tags.metadata[0] if tags and tags.metadata else {}
 
     def text(self, column: int) -> list[str]:
+        """The cells of a column, as text."""
         if self.array is not None:
             return list(map(repr, self.array[:, column].tolist()))
         return [row.cells[self.offset + column] for row in self.rows]
 
-    def numbers_or_nan(self, column: int) -> np.ndarray:
-        """The column's numbers, with NaN for any other cell. They serve checks, and no fit."""
-        with suppress(ValueError):
-            return self.numbers([column])[:, 0]
-        return np.array(list(map(numbers.number_or_nan, self.text(column))))
-
     def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:
+        """The matrix of the numbers in these columns, or by default in all of them.
+
+        Raises:
+            ValueError: If a cell is not a finite number. The message gives its row and column.
+        """
         chosen = list(range(self.width) if columns is None else columns)
         if not chosen:
             raise ValueError(f"{self.source} has no column of numbers to use.")
         if self.array is not None:
             return self.array if chosen == list(range(self.width)) else self.array[:, chosen]
 
-        def place(k: int) -> str:
-            row, column = self.rows[k // len(chosen)], chosen[k % len(chosen)]
+        def locate(index: int) -> str:
+            """Where the cell of this index lies in the file, counting row by row."""
+            row = self.rows[index // len(chosen)]
+            column = chosen[index % len(chosen)]
             name = f' ("{self.names[column]}")' if self.names else ""
             return f"{self.source}, row {row.number}, column {self.offset + column + 1}{name}"
 
-        by_column = [numbers.booleans_as_digits(self.text(column)) for column in chosen]
+        by_column = [booleans_as_digits(self.text(column)) for column in chosen]
         cells = [cell for row in zip(*by_column, strict=True) for cell in row]
-        return numbers.parse_numeric_cells(cells, self.separator, self.decimal, place).reshape(
-            -1, len(chosen)
-        )
+        values = parse_numeric_cells(cells, self.separator, self.decimal, locate)
+        return values.reshape(-1, len(chosen))
+
+    def numbers_or_nan(self, column: int) -> np.ndarray:
+        """The numbers of a column, with NaN for any other cell.
+
+        The decimal mark may be guessed, so the result may serve a check, but never a fit.
+        """
+        with suppress(ValueError):
+            return self.numbers([column])[:, 0]
+        return np.array(list(map(number_or_nan, self.text(column))))

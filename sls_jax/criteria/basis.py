@@ -1,4 +1,9 @@
-"""The coordinates that solvers work in, as a criterion sees them."""
+"""The working coordinates of a space, as a criterion sees them.
+
+A *point* is a design point in the user's units, and its *row* is the same point in the coordinates
+that the solvers work in. A criterion takes its targets from the basis, so that its value is the one
+for the user's own parameters, whatever those coordinates are.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -11,21 +16,30 @@ from ..base.double_double import DoubleDouble, accurate_matmul
 
 
 class Basis:
-    """Turns points into rows of length `dimension`. This plain one keeps the user's coordinates.
+    """The map from points to rows. This base class keeps the user's coordinates.
 
-    `uniform_sums` gives the sums of equal masses on all the points of the space, at any scale.
+    Args:
+        q: The number of parameters.
+        names: The names of the parameters, if they have any.
+        uniform_sums: A function that gives the sums of equal masses on all the points of the
+            space, at any scale.
+
+    Attributes:
+        dimension: The length of a row.
+        log_determinant: log |det| of the map from rows back to points.
+        row_error: How far an entry of each column of a stored row may be off.
     """
 
-    # Of the map from rows back to points.
     log_determinant = 0.0
-    # How far an entry of each column of a stored row may be off.
     row_error: np.ndarray | float = 0.0
 
     def __init__(
         self, q: int, names: Sequence[str] | None, uniform_sums: Callable[[], DoubleDouble] | None
     ) -> None:
-        self.q = self.dimension = q
-        self.names, self._uniform_sums = names, uniform_sums
+        self.q = q
+        self.dimension = q
+        self.names = names
+        self._uniform_sums = uniform_sums
 
     @property
     def multiplicity(self) -> Float[np.ndarray, "dimension"]:
@@ -33,27 +47,34 @@ class Basis:
         return np.ones(self.dimension)
 
     def rows(self, points: Float[np.ndarray, "n q"]) -> DoubleDouble:
+        """The points in working coordinates."""
         return DoubleDouble.of(points)
 
     def parameter_targets(self) -> DoubleDouble:
-        """The targets that stand for the user's own parameters."""
+        """The targets that stand for the user's own parameters: K = I in working coordinates."""
         return self.rows(np.eye(self.q)).T
 
     def uniform_sums(self) -> DoubleDouble:
+        """The sum of z z' over all the rows x of the space, with z = (x, 1), at any scale."""
         assert self._uniform_sums is not None
         return self._uniform_sums()
 
     @cached_property
     def prediction_targets(self) -> tuple[DoubleDouble, float]:
-        """Targets whose K K' is the mean of x x' over the space, and its relative error."""
+        """The targets of the I-criterion, whose K K' is the mean of x x' over the space.
+
+        Returns:
+            K, and a bound on the relative error of K K'.
+        """
         sums = self.uniform_sums()
-        second = sums.at(np.s_[:-1, :-1])
-        root = np.linalg.cholesky(second.high)
-        misfit, whitening = second.plus(accurate_matmul(-root, root.T)), np.linalg.inv(root)
-        doubt = np.linalg.norm(whitening @ misfit.high @ whitening.T) + 4 * self.q * EPSILON
-        doubt += np.linalg.norm(np.abs(whitening) @ misfit.error @ np.abs(whitening.T))
-        return DoubleDouble.of(root).times(sums.high[-1, -1] ** -0.5), float(doubt)
+        second_moments = sums.at(np.s_[:-1, :-1])
+        root = np.linalg.cholesky(second_moments.high)
+        residual = second_moments.plus(accurate_matmul(-root, root.T))
+        whitening = np.linalg.inv(root)
+        error = np.linalg.norm(whitening @ residual.high @ whitening.T) + 4 * self.q * EPSILON
+        error += np.linalg.norm(np.abs(whitening) @ residual.error @ np.abs(whitening.T))
+        return DoubleDouble.of(root).times(sums.high[-1, -1] ** -0.5), float(error)
 
     def user_information(self, matrix: Array) -> Array:
-        """H for the user's parameters, from H in these coordinates."""
+        """H for the user's parameters, from H in working coordinates."""
         return matrix

@@ -1,7 +1,12 @@
-"""A weighted sum of one criterion over scenarios: each of some models at each of some t.
+"""A compound criterion: a weighted sum of one criterion over several scenarios.
 
-The scenarios of one model follow each other. They share the masses, and psi is the same weighted
-sum of their quadratics.
+A scenario is one model at one value of t. Every model is taken at every t, and the scenarios of
+one model follow each other. All have the same masses, so with the weights w,
+
+    phi = sum of w_k phi_k,        psi = sum of w_k psi_k,        bound = sum of w_k bound_k.
+
+The sum is concave in the masses, so the equivalence theorem holds for it as for a single scenario.
+Where there are several models, the row of a point holds the models' rows side by side.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,23 +22,27 @@ from .hessians import InterpolatedHessian, RowHessian, rows_by_scenario
 from .interface import Evaluation, Objective
 from .moments import Moments, Quadratic
 
-_Tree = TypeVar("_Tree")
-_LEAVES = ("targets", "rank_deficient", "shift", "rounding_error", "prior_moments")
-
-
-class QuadraticSum(Quadratic):
-    """A quadratic for each model, added up over rows that hold the models' rows side by side."""
-
-    def __call__(self, rows: Array) -> Array:
-        return super().__call__(rows_by_scenario(np.asarray(rows), *self.centre.shape)).sum(0)
+_Result = TypeVar("_Result")
+# The fields of an `Objective` that hold arrays. In a batch, each has a first axis of scenarios.
+_ARRAY_FIELDS = ("targets", "rank_deficient", "shift", "rounding_error", "prior_moments")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CompoundObjective(Objective):
-    """`each` is a batch with every scenario's objective. The inherited fields are the first's.
+    """The weighted sum of the objectives of k scenarios.
 
-    It ignores the t that it is read at. With several models, moments come as a batch, or from a
-    kernel as those of the rows side by side.
+    Each scenario has its own t, so the methods ignore the t that they are given. With several
+    models, moments come as a batch with one entry for each model, or from a kernel as the moments
+    of the rows side by side.
+
+    The inherited criterion, targets and prior moments are those of the first scenario, and
+    `rank_deficient` is true if it is so for any scenario.
+
+    Attributes:
+        scenario_objectives: The objectives of all the scenarios, as one batch.
+        ts: The t of each scenario.
+        weights: The weight of each scenario.
+        model_count: The number of models.
     """
 
     scenario_objectives: Objective
@@ -45,109 +54,147 @@ class CompoundObjective(Objective):
     def from_objectives(
         cls, objectives: Sequence[Objective], ts: np.ndarray, weights: np.ndarray
     ) -> "CompoundObjective":
+        """The compound of each model's objective at each of `ts`, with a weight for each pair."""
         first = objectives[0]
-        leaves = {x: _stacked([getattr(o, x) for o in objectives], len(ts)) for x in _LEAVES}
+        batched_fields = {
+            name: _stack([getattr(objective, name) for objective in objectives], len(ts))
+            for name in _ARRAY_FIELDS
+        }
         return cls(
             first.criterion,
             first.targets,
-            leaves["rank_deficient"].any(),
+            batched_fields["rank_deficient"].any(),
             prior_moments=first.prior_moments,
-            scenario_objectives=Objective(first.criterion, **leaves),
+            scenario_objectives=Objective(first.criterion, **batched_fields),
             ts=np.tile(ts, len(objectives)),
             weights=weights,
             model_count=len(objectives),
         )
 
-    def scenario(self, place: int | np.ndarray) -> Objective:
-        return replace(
-            self.scenario_objectives,
-            **{x: _at(getattr(self.scenario_objectives, x), place) for x in _LEAVES},
-        )
+    def scenario(self, index: int | np.ndarray) -> Objective:
+        """The objective of one scenario, or a batch of them for an array of indices."""
+        batch = self.scenario_objectives
+        fields = {name: _take(getattr(batch, name), index) for name in _ARRAY_FIELDS}
+        return replace(batch, **fields)
 
-    def with_full_rank_targets(self, share: float) -> Objective:
-        wider = [self.scenario(k).with_full_rank_targets(share) for k in range(len(self.ts))]
-        return replace(
-            self,
-            scenario_objectives=CompoundObjective.from_objectives(
-                wider, self.ts[:1], self.weights
-            ).scenario_objectives,
-        )
+    def with_full_rank_targets(self, fraction: float) -> Objective:
+        """This compound with a little of every parameter added to each scenario's targets."""
+        objectives = [
+            self.scenario(index).with_full_rank_targets(fraction) for index in range(len(self.ts))
+        ]
+        # There is one objective for each scenario already, so each is stacked at a single t.
+        stacked = CompoundObjective.from_objectives(objectives, self.ts[:1], self.weights)
+        return replace(self, scenario_objectives=stacked.scenario_objectives)
+
+    def evaluate(self, moments: Moments, t: Scalar) -> Evaluation:
+        """The weighted sums of the scenarios' phi, psi and bound, with the batch of their roots.
+
+        A scenario without weight may be singular. If the moments are a batch, psi is a
+        `QuadraticSum`. Otherwise it is one quadratic, whose matrix has a block for each model.
+        """
+        scenarios = self.evaluate_scenarios(moments)
+        weights = self.weights
+        xp = array_namespace(moments.mean)
+        value = (weights * xp.where(weights > 0, scenarios.value, 0)).sum()
+        bound = (weights * xp.where(weights > 0, scenarios.bound, 0)).sum()
+        singular = xp.any(scenarios.singular & (weights > 0))
+
+        psi = scenarios.psi
+        if xp is np and singular:
+            psi = Quadratic._make(np.zeros_like(part) for part in psi)
+        parts = [weights, *map(xp.asarray, psi)]
+        by_model = [part.reshape(self.model_count, -1, *part.shape[1:]) for part in parts]
+        psi = _map_over_batch(xp, _sum_of_quadratics, *by_model)
+        if moments.mean.ndim > 1:
+            return Evaluation(value, QuadraticSum._make(psi), bound, singular, scenarios.root)
+
+        matrices = psi.matrix[:, :, None]
+        is_same_model = xp.eye(self.model_count, dtype=bound.dtype)[:, None, :, None]
+        block_diagonal = (matrices * is_same_model).reshape(moments.covariance.shape)
+        psi = Quadratic(block_diagonal, psi.centre.ravel(), xp.asarray(psi.offset).sum())
+        return Evaluation(value, psi, bound, singular, scenarios.root)
 
     def evaluate_scenarios(self, moments: Moments) -> Evaluation:
-        own = self.moments_by_scenario(moments)
-        return _mapped(
-            array_namespace(own.mean), Objective.evaluate, self.scenario_objectives, own, self.ts
+        """The evaluation of each scenario by itself, as a batch."""
+        by_scenario = self.moments_by_scenario(moments)
+        xp = array_namespace(by_scenario.mean)
+        return _map_over_batch(
+            xp, Objective.evaluate, self.scenario_objectives, by_scenario, self.ts
         )
 
     def moments_by_scenario(self, moments: Moments) -> Moments:
-        (mean, covariance), xp, count = moments, array_namespace(moments.mean), self.model_count
-        if mean.ndim == 1:
-            mean = mean.reshape(count, -1)
-            blocks = covariance.reshape(count, mean.shape[1], count, -1)
+        """A batch with the moments of each scenario's model."""
+        mean, covariance = moments
+        xp = array_namespace(mean)
+        if mean.ndim == 1:  # The rows lie side by side, so each model has a diagonal block.
+            mean = mean.reshape(self.model_count, -1)
+            blocks = covariance.reshape(self.model_count, mean.shape[1], self.model_count, -1)
             covariance = xp.diagonal(blocks, axis1=0, axis2=2).transpose(2, 0, 1)
-        return Moments(*(xp.repeat(x, len(self.ts) // count, 0) for x in (mean, covariance)))
+        t_count = len(self.ts) // self.model_count
+        return Moments(xp.repeat(mean, t_count, 0), xp.repeat(covariance, t_count, 0))
 
-    def evaluate(self, moments: Moments, t: Scalar) -> Evaluation:
-        each, weights, xp = (
-            self.evaluate_scenarios(moments),
-            self.weights,
-            array_namespace(moments.mean),
-        )
-        value, bound = (
-            (weights * xp.where(weights > 0, x, 0)).sum() for x in (each.value, each.bound)
-        )
-        singular = xp.any(each.singular & (weights > 0))
-        if xp is np and singular:
-            each = each._replace(psi=Quadratic(*(np.zeros_like(x) for x in each.psi)))
-        parts = (
-            x.reshape(self.model_count, -1, *x.shape[1:])
-            for x in (weights, *map(xp.asarray, each.psi))
-        )
-        psi = _mapped(xp, _sum_of, *parts)
-        if moments.mean.ndim > 1:
-            return Evaluation(value, QuadraticSum(*psi), bound, singular, each.root)
-        blocks = (
-            psi.matrix[:, :, None] * xp.eye(self.model_count, dtype=bound.dtype)[:, None, :, None]
-        )
-        matrix = blocks.reshape(moments.covariance.shape)
-        psi = Quadratic(matrix, psi.centre.ravel(), xp.asarray(psi.offset).sum())
-        return Evaluation(value, psi, bound, singular, each.root)
-
-    def hessian(self, moments: Moments, t: np.ndarray | float, reading: Evaluation) -> RowHessian:
-        return self.weighted_hessian(
-            moments, self.evaluate_scenarios(moments), self.weights / reading.bound
-        )
+    def hessian(
+        self, moments: Moments, t: np.ndarray | float, evaluation: Evaluation
+    ) -> RowHessian:
+        """Minus the Hessian of the compound's phi / bound in the masses."""
+        scenarios = self.evaluate_scenarios(moments)
+        return self.weighted_hessian(moments, scenarios, self.weights / evaluation.bound)
 
     def weighted_hessian(
-        self, moments: Moments, each: Evaluation, weights: np.ndarray
+        self, moments: Moments, scenarios: Evaluation, weights: np.ndarray
     ) -> RowHessian:
-        """Minus the Hessian of the sum of the phi with these weights."""
-        bounds = np.where(each.singular, 1, each.bound)  # Only where a scenario has no weight.
-        bend = self.scenario_objectives.transformed_hessian(
-            self.moments_by_scenario(moments), self.ts, each._replace(bound=bounds)
+        """Minus the Hessian, in the masses, of a weighted sum of the scenarios' phi.
+
+        Args:
+            moments: The moments of the design.
+            scenarios: The result of `evaluate_scenarios` for those moments.
+            weights: The multiple of each scenario's phi, in place of the compound's own weights.
+        """
+        # Only a scenario without weight can be singular here, so any bound will do for it.
+        bounds = np.where(scenarios.singular, 1, scenarios.bound)
+        hessian = self.scenario_objectives.transformed_hessian(
+            self.moments_by_scenario(moments), self.ts, scenarios._replace(bound=bounds)
         )
-        bend = bend._replace(scales=bend.scales * weights * bounds)
-        # Near a singular H the bend spans too many orders to be interpolated.
-        is_alike = self.model_count == 1 and len(self.ts) > 2 and not self.rank_deficient
-        return InterpolatedHessian(bend, bend.centre.shape[-1]) if is_alike else bend
+        hessian = hessian._replace(scales=hessian.scales * weights * bounds)
+        # Near a singular H, the Hessian spans too many orders of magnitude to be interpolated.
+        if self.model_count == 1 and len(self.ts) > 2 and not self.rank_deficient:
+            return InterpolatedHessian(hessian, hessian.centre.shape[-1])
+        return hessian
 
 
-def _sum_of(weights: Array, matrices: Array, centres: Array, offsets: Array) -> Quadratic:
-    """One quadratic from a weighted batch, by completing the square."""
-    xp, matrices = array_namespace(matrices), weights[..., None, None] * matrices
-    matrix, centre = matrices.sum(-3), centres[..., 0, :]
+class QuadraticSum(Quadratic):
+    """The sum of a batch of quadratics, one for each model, each in its own model's row."""
+
+    def __call__(self, rows: Array) -> Array:
+        """The value at each row, where a row holds the models' rows side by side."""
+        by_model = rows_by_scenario(np.asarray(rows), *self.centre.shape)
+        return super().__call__(by_model).sum(0)
+
+
+def _sum_of_quadratics(
+    weights: Array, matrices: Array, centres: Array, offsets: Array
+) -> Quadratic:
+    """The weighted sum of a batch of quadratics as one quadratic, by completing the square."""
+    xp = array_namespace(matrices)
+    matrices = weights[..., None, None] * matrices
+    matrix = matrices.sum(-3)
+    centre = centres[..., 0, :]
     if weights.shape[-1] > 1:
-        pull = matmul(matrices, (centres - centre[..., None, :])[..., None]).sum(-3)
+        # The sum is least at the first centre plus the solution of matrix @ step = right_side.
+        right_side = matmul(matrices, (centres - centre[..., None, :])[..., None]).sum(-3)
         ridge = 4 * EPSILON * diagonal(matrix).sum(-1) + 1e-300
-        half = whiten(matrix + ridge[..., None, None] * xp.eye(matrix.shape[-1]))[0]
-        centre = centre + matmul(half.mT, matmul(half, pull))[..., 0]
-    apart = centres - centre[..., None, :]
-    offset = (matrices * outer(apart, apart)).sum((-3, -2, -1)) + (weights * offsets).sum(-1)
-    return Quadratic(matrix, centre, offset)
+        inverse_cholesky, _ = whiten(matrix + ridge[..., None, None] * xp.eye(matrix.shape[-1]))
+        step = matmul(inverse_cholesky.mT, matmul(inverse_cholesky, right_side))[..., 0]
+        centre = centre + step
+    deviations = centres - centre[..., None, :]
+    spread = (matrices * outer(deviations, deviations)).sum((-3, -2, -1))
+    return Quadratic(matrix, centre, spread + (weights * offsets).sum(-1))
 
 
-def _mapped(xp: ModuleType, function: Callable[..., _Tree], *arguments: object) -> _Tree:
-    """NumPy takes the batch as it is, and JAX by vmap."""
+def _map_over_batch(
+    xp: ModuleType, function: Callable[..., _Result], *arguments: object
+) -> _Result:
+    """Apply a function along the first axis: NumPy takes the batch as it is, and JAX by vmap."""
     if xp is np:
         return function(*arguments)
     import jax
@@ -155,14 +202,22 @@ def _mapped(xp: ModuleType, function: Callable[..., _Tree], *arguments: object) 
     return jax.vmap(function)(*arguments)
 
 
-def _stacked(items: list[Any], repeats: int) -> Any:
-    """Arrays, or named tuples of them, with each item repeated along a new first axis."""
-    if isinstance(items[0], tuple):
-        return type(items[0])(*(_stacked(list(x), repeats) for x in zip(*items, strict=True)))
-    return None if items[0] is None else np.repeat(np.array(items), repeats, 0)
+def _stack(items: list[Any], repeats: int) -> Any:
+    """Stack arrays, or named tuples of them, with each item repeated along a new first axis."""
+    first = items[0]
+    if first is None:
+        return None
+    if isinstance(first, tuple):
+        fields = [_stack(list(parts), repeats) for parts in zip(*items, strict=True)]
+        return type(first)(*fields)
+    return np.repeat(np.array(items), repeats, 0)
 
 
-def _at(batch: Any, place: int | np.ndarray) -> Any:
+def _take(batch: Any, index: int | np.ndarray) -> Any:
+    """Index the first axis of an array, or of every array in a named tuple."""
+    if batch is None:
+        return None
     if isinstance(batch, tuple):
-        return type(batch)(*(_at(part, place) for part in batch))
-    return None if batch is None else batch[place]
+        fields = [_take(part, index) for part in batch]
+        return type(batch)(*fields)
+    return batch[index]

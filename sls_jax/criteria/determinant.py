@@ -1,4 +1,13 @@
-"""The D-criterion: phi = log det H, M = H^-1 and bound = q."""
+"""The criteria that minimise the volume of a confidence region: D, and Ds for a subset.
+
+With H for the information matrix, M for the gradient of phi in H, and K for the r columns of the
+identity that pick the subset:
+
+    D     phi = log det H             M = H^-1                             bound = q
+    Ds    phi = -log det K'H^-1 K     M = H^-1 K (K'H^-1 K)^-1 K'H^-1      bound = r
+
+A change of coordinates adds a constant to either value, which `Objective.shift` takes back.
+"""
 
 import numbers
 from collections.abc import Iterable
@@ -14,98 +23,159 @@ from .hessians import ClosedFormHessian, WhitenedHessian
 from .interface import Criterion, ExchangeSurrogate, Objective, WhitenedDesign
 
 
-class DeterminantCriterion(Criterion):
-    """It has no targets. In their place it keeps the roots of the pivots' multiplicities."""
+def subset(parameters: int | str | Iterable[int | str]) -> "SubsetCriterion":
+    """The Ds-criterion: the smallest confidence region for some parameters, whatever the rest are.
 
-    name, degree, is_symmetric = "D", 0, True
+    Its value is minus log det of those parameters' block of H^-1.
+
+    Args:
+        parameters: One parameter or several, each by its name or by its index from 0.
+
+    Returns:
+        A criterion, to pass wherever one is asked for.
+
+    Raises:
+        ValueError: If no parameter is given, or one is neither a name nor a whole number.
+
+    Example:
+        >>> from sls_jax import candidates, solve, subset
+        >>> subset(["slope", "curvature"])
+        subset(['slope', 'curvature'])
+        >>> quadratic = candidates([[1, x, x**2] for x in (-1, 0, 1)])
+        >>> solve(quadratic, 0.5, subset(2)).design.weights.round(4).tolist()
+        [0.25, 0.5, 0.25]
+    """
+    is_many = isinstance(parameters, Iterable) and not isinstance(parameters, str)
+    listed = list(parameters) if is_many else [parameters]  # type: ignore[arg-type]
+    given = np.array(listed, object).tolist()
+    if not given:
+        raise ValueError("the subset is empty: name at least one parameter.")
+    return SubsetCriterion(tuple(_checked_parameter(parameter) for parameter in given))
+
+
+class DeterminantCriterion(Criterion):
+    """The D-criterion, phi = log det H.
+
+    D has no targets. In their place its objective holds a diagonal matrix, with the square root of
+    each coordinate's multiplicity: the number of times that its pivot occurs in det H.
+    """
+
+    name = "D"
+    degree = 0
+    is_symmetric = True
     is_finite_when_singular = True
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
-        xp, pivots, roots = (
-            array_namespace(design.pivots),
-            design.pivots,
-            design.objective.targets.high,
-        )
-        counts = xp.broadcast_to(xp.rint(diagonal(roots) ** 2), pivots.shape)
-        value = (counts * xp.log(xp.where(pivots > 0, pivots, 1))).sum(-1) + design.objective.shift
-        return value, xp.broadcast_to(roots, design.inverse_cholesky.shape)
+        """The value log det H, from the pivots, and the diagonal root of its gradient."""
+        pivots = design.pivots
+        xp = array_namespace(pivots)
+        root = design.objective.targets.high
+        multiplicities = xp.broadcast_to(xp.rint(diagonal(root) ** 2), pivots.shape)
+        log_pivots = xp.log(xp.where(pivots > 0, pivots, 1))
+        value = (multiplicities * log_pivots).sum(-1) + design.objective.shift
+        return value, xp.broadcast_to(root, design.inverse_cholesky.shape)
 
     def to_objective(self, basis: Basis) -> Objective:
-        roots, shift = np.diag(np.sqrt(basis.multiplicity)), np.float64(2 * basis.log_determinant)
-        doubt = 4 * EPSILON * (basis.q * np.any(basis.row_error) + abs(shift) / basis.q)
-        return Objective(self, DoubleDouble.of(roots), shift=shift, rounding_error=doubt)
+        """The objective whose shift turns log det H into that for the user's parameters."""
+        root = np.diag(np.sqrt(basis.multiplicity))
+        shift = np.float64(2 * basis.log_determinant)
+        rounding_error = 4 * EPSILON * (basis.q * np.any(basis.row_error) + abs(shift) / basis.q)
+        return Objective(self, DoubleDouble.of(root), shift=shift, rounding_error=rounding_error)
 
     def change_coordinates(self, objective: Objective, change: np.ndarray) -> Objective:
-        """`change` is triangular."""
-        scales, repeats = (
-            np.asarray(diagonal(change)),
-            np.rint(diagonal(objective.targets.high) ** 2) - 1,
-        )
-        gain = 2 * (log_product(scales) + (np.log(np.abs(scales)) * repeats).sum(-1))
-        rounding = 2 * EPSILON * (np.abs(objective.shift) + abs(gain)) / change.shape[-1]
+        """The same objective for the rows z @ change, where `change` must be triangular."""
+        scales = np.asarray(diagonal(change))
+        repeats = np.rint(diagonal(objective.targets.high) ** 2) - 1
+        log_det_gain = 2 * (log_product(scales) + (np.log(np.abs(scales)) * repeats).sum(-1))
+        added_error = 2 * EPSILON * (np.abs(objective.shift) + abs(log_det_gain)) / change.shape[-1]
         return replace(
             objective,
-            shift=objective.shift - gain,
-            rounding_error=objective.rounding_error + rounding,
+            shift=objective.shift - log_det_gain,
+            rounding_error=objective.rounding_error + added_error,
         )
 
     def log_scale(self, q: int) -> float:
+        """The number of parameters, since log det (s H) = log det H + q log s."""
         return q
 
     def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
+        """The conjugate -log det W - q, and the H = W^-1 that reaches it."""
         from scipy.linalg import lapack
 
-        lower = lapack.dpotri(root, lower=True)[0]
+        lower_triangle = lapack.dpotri(root, lower=True)[0]
         value = objective.shift - 2 * log_product(np.diag(root)) - len(root)
-        return float(value), lower + np.tril(lower, -1).T
+        return float(value), lower_triangle + np.tril(lower_triangle, -1).T
 
     def whitened_hessian(
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float
     ) -> WhitenedHessian:
+        """Minus the Hessian of phi / bound in the masses, in closed form."""
         return ClosedFormHessian(1.0, m, t)
 
     def exchange_surrogate(self, root: np.ndarray) -> ExchangeSurrogate:
+        """The log determinant itself, whose exchanges are priced exactly."""
         return ExchangeSurrogate(np.ones(len(root)), root[..., :0], True)
 
 
 class DsCriterion(Criterion):
-    """Only the span of the targets matters, so they are kept orthonormal. The bound is its rank."""
+    """The Ds-criterion, phi = -log det K'H^-1 K, for the targets K that its objective holds.
 
-    name, degree = "Ds", 0
+    But for a constant, only the span of the targets matters, so they are kept orthonormal. The
+    bound is the dimension of that span.
+    """
+
+    name = "Ds"
+    degree = 0
     is_finite_when_singular = True
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
+        """The value -log det C'C for the whitened targets C, and an orthonormal basis of them.
+
+        The whitened gradient is the projection on the span of C, so that basis is a root of it.
+        """
         targets = design.targets
-        (half, pivots), xp = whiten(matmul(targets.mT, targets)), array_namespace(targets)
-        logs = xp.log(xp.where(pivots > 0, pivots, 1)).sum(-1)
-        return design.objective.shift - logs, matmul(targets, half.mT)
+        xp = array_namespace(targets)
+        inverse_cholesky, pivots = whiten(matmul(targets.mT, targets))
+        log_determinant = xp.log(xp.where(pivots > 0, pivots, 1)).sum(-1)
+        return design.objective.shift - log_determinant, matmul(targets, inverse_cholesky.mT)
 
     def with_targets(self, objective: Objective, targets: DoubleDouble) -> Objective:
-        return _orthonormal(replace(objective, targets=targets, shift=np.float64(0)))
+        """The same objective where K has become these targets, which are made orthonormal."""
+        return _orthonormalise_targets(replace(objective, targets=targets, shift=np.float64(0)))
 
     def change_coordinates(self, objective: Objective, change: np.ndarray) -> Objective:
+        """The same objective for the rows z @ change, with its targets made orthonormal again."""
         targets = accurate_matmul(change.mT, objective.targets)
-        return _orthonormal(replace(objective, targets=targets, rank_deficient=np.False_))
+        changed = replace(objective, targets=targets, rank_deficient=np.False_)
+        return _orthonormalise_targets(changed)
 
     def tangent_offset(self, objective: Objective, overlap: DoubleDouble) -> float:
-        rank, least = len(overlap.high), np.linalg.svd(overlap.high, compute_uv=False)[-1]
-        slip = np.linalg.norm(overlap.error + 4 * rank * EPSILON * np.abs(overlap.high))
-        if not slip < least / 2:
+        """The offset -2 log |det Y'K| - r, raised to allow for rounding.
+
+        It is infinite if rounding could make Y'K singular, or nearly so.
+        """
+        rank = len(overlap.high)
+        least_singular_value = np.linalg.svd(overlap.high, compute_uv=False)[-1]
+        error = np.linalg.norm(overlap.error + 4 * rank * EPSILON * np.abs(overlap.high))
+        if not error < least_singular_value / 2:
             return np.inf
-        value = objective.shift - 2 * np.linalg.slogdet(overlap.high)[1] - rank
-        return float(value + rank * (4 * slip / least + objective.rounding_error))
+        offset = objective.shift - 2 * np.linalg.slogdet(overlap.high)[1] - rank
+        return float(offset + rank * (4 * error / least_singular_value + objective.rounding_error))
 
     def whitened_hessian(
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float
     ) -> WhitenedHessian:
-        return ClosedFormHessian(2.0, m, t, objective.targets.high.shape[-1])
+        """Minus the Hessian of phi / bound in the masses, in closed form."""
+        return ClosedFormHessian(2.0, m, t, subset_size=objective.targets.high.shape[-1])
 
 
-# Every subset is read by this one object, so they all share their compiled code.
+# The objective of every subset holds this one object, so all use the same compiled code.
 DS_CRITERION = DsCriterion()
 
 
 class SubsetCriterion(DsCriterion):
+    """The Ds-criterion for a user's parameters, by name or by index, as `subset` returns it."""
+
     def __init__(self, parameters: tuple[int | str, ...]) -> None:
         self.parameters = parameters
 
@@ -113,48 +183,43 @@ class SubsetCriterion(DsCriterion):
         return f"subset({list(self.parameters)})"
 
     def to_objective(self, basis: Basis) -> Objective:
+        """The Ds objective whose targets are these parameters in working coordinates."""
         targets = basis.rows(self.combinations(basis).T).T
-        is_partial = np.bool_(len(self.parameters) < basis.q)
-        return DS_CRITERION.with_targets(Objective(DS_CRITERION, targets, is_partial), targets)
+        rank_deficient = np.bool_(len(self.parameters) < basis.q)
+        return DS_CRITERION.with_targets(Objective(DS_CRITERION, targets, rank_deficient), targets)
 
     def combinations(self, basis: Basis) -> np.ndarray:
+        """K: the columns of the identity that pick these parameters."""
         names = checks.checked_column_names(basis.names, basis.q)
-        places = [_place(each, names) for each in self.parameters]
-        if len(set(places)) < len(places):
-            twice = next(names[k] for k in places if places.count(k) > 1)
-            raise ValueError(f'the subset has the parameter "{twice}" more than once.')
-        return (np.arange(basis.q)[:, None] == places).astype(float)
+        indices = [_parameter_index(parameter, names) for parameter in self.parameters]
+        if len(set(indices)) < len(indices):
+            repeated = next(names[index] for index in indices if indices.count(index) > 1)
+            raise ValueError(f'the subset has the parameter "{repeated}" more than once.')
+        return (np.arange(basis.q)[:, None] == indices).astype(float)
 
     def identity(self, basis: Basis) -> list[object]:
+        """The name as well as K, since K alone stands for `linear(K)`."""
         return [self.name, self.combinations(basis)]
 
     @property
     def allows_singular(self) -> bool:
+        """Always true, since a subset may leave parameters out."""
         return True
 
     def log_scale(self, q: int) -> float:
+        """The number of parameters in the subset."""
         return len(self.parameters)
 
 
-def subset(parameters: int | str | Iterable[int | str]) -> SubsetCriterion:
-    """Ds-optimality: the smallest confidence region for these parameters, whatever the others are.
-
-    Give them by name, or by index from 0. The value is minus log det of their block of H^-1.
-
-    >>> subset(["slope", "bend"])
-    subset(['slope', 'bend'])
-    """
-    is_many = isinstance(parameters, Iterable) and not isinstance(parameters, str)
-    given = np.array(list(parameters) if is_many else [parameters], object).tolist()  # type: ignore[arg-type]
-    if not given:
-        raise ValueError("the subset is empty: name at least one parameter.")
-    for each in given:
-        if isinstance(each, bool) or not isinstance(each, str | numbers.Integral):
-            raise ValueError(f"a parameter is a name or an index from 0, not {each!r}.")
-    return SubsetCriterion(tuple(x.strip() if isinstance(x, str) else int(x) for x in given))
+def _checked_parameter(parameter: object) -> int | str:
+    """One entry of a user's subset, as a name without outer spaces or as a plain int."""
+    if isinstance(parameter, bool) or not isinstance(parameter, str | numbers.Integral):
+        raise ValueError(f"a parameter is a name or an index from 0, not {parameter!r}.")
+    return parameter.strip() if isinstance(parameter, str) else int(parameter)
 
 
-def _place(parameter: int | str, names: tuple[str, ...]) -> int:
+def _parameter_index(parameter: int | str, names: tuple[str, ...]) -> int:
+    """The position among `names` of a parameter. A negative index counts from the end."""
     if isinstance(parameter, int):
         if not -len(names) <= parameter < len(names):
             raise ValueError(
@@ -167,15 +232,22 @@ def _place(parameter: int | str, names: tuple[str, ...]) -> int:
     return names.index(parameter)
 
 
-def _orthonormal(objective: Objective) -> Objective:
-    """The turn is triangular, and exact by definition, so its determinant is known."""
+def _orthonormalise_targets(objective: Objective) -> Objective:
+    """The same Ds objective with orthonormal targets K T, and a shift that keeps its value.
+
+    T is triangular, and exact by definition, so its determinant is known.
+    """
     rank = objective.targets.high.shape[-1]
     triangle = np.asarray(np.linalg.qr(objective.targets.high, mode="r"))
-    turn = np.triu(np.linalg.inv(triangle + np.eye(rank) * (diagonal(triangle) == 0)[..., None]))
-    targets, gain = (
-        accurate_matmul(objective.targets, turn),
-        2 * log_product(np.asarray(diagonal(turn))),
+    invertible = triangle + np.eye(rank) * (diagonal(triangle) == 0)[..., None]
+    transform = np.triu(np.linalg.inv(invertible))
+    targets = accurate_matmul(objective.targets, transform)
+    log_det_gain = 2 * log_product(np.asarray(diagonal(transform)))
+    shift_error = 2 * EPSILON * (np.abs(objective.shift) + abs(log_det_gain)) / rank
+    targets_error = 4 * np.linalg.matrix_norm(targets.error)
+    return replace(
+        objective,
+        targets=targets,
+        shift=objective.shift + log_det_gain,
+        rounding_error=objective.rounding_error + targets_error + shift_error,
     )
-    rounding = 2 * EPSILON * (np.abs(objective.shift) + abs(gain)) / rank
-    doubt = objective.rounding_error + 4 * np.linalg.matrix_norm(targets.error) + rounding
-    return replace(objective, targets=targets, shift=objective.shift + gain, rounding_error=doubt)

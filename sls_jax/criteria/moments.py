@@ -1,4 +1,11 @@
-"""Equations (1) and (4) of Bose and Mukerjee: the moments of a design, its H, and the shape of psi.
+"""The moments of a design, its information matrix H, and the quadratic form that psi takes.
+
+These are equations (1) and (4) of Bose and Mukerjee. A design puts the masses p on the points x.
+With g for its mean of x, G for its mean of x x', and t for the asymmetry of the errors,
+
+    H = G - t g g'.
+
+A design's *sums* are the sum of p z z' with z = (x, 1): one matrix with G, g and the total mass.
 
 Everything here is pure. NumPy arguments may carry leading batch axes; JAX arguments use vmap.
 """
@@ -13,14 +20,19 @@ from ..base.double_double import DoubleDouble
 
 
 class Moments(NamedTuple):
-    """g and G - g g'. The centred form keeps H accurate as t nears 1."""
+    """The first two moments of a design, centred so that H stays accurate as t nears 1.
+
+    Attributes:
+        mean: g.
+        covariance: G - g g'.
+    """
 
     mean: Float[Array, "... q"]
     covariance: Float[Array, "... q q"]
 
     @classmethod
     def from_sums(cls, sums: Float[Array, "... q+1 q+1"]) -> "Moments":
-        """From the sum of p z z' with z = (x, 1), which is what kernels add up."""
+        """The moments from the sums of masses that total 1, which is what kernels add up."""
         mean = sums[..., -1, :-1]
         return cls(mean, sums[..., :-1, :-1] - outer(mean, mean))
 
@@ -28,12 +40,13 @@ class Moments(NamedTuple):
     def of(
         cls, rows: Float[np.ndarray, "... n q"], weights: Float[np.ndarray, "... n"]
     ) -> "Moments":
+        """The moments of these rows, under weights that total 1."""
         mean = weights[..., None, :] @ rows
         centred = rows - mean
         return cls(mean[..., 0, :], (centred.mT * weights[..., None, :]) @ centred)
 
     def sums(self) -> Float[np.ndarray, "q+1 q+1"]:
-        """The inverse of `from_sums`, on the host."""
+        """The sums of one design, in NumPy: the inverse of `from_sums`."""
         extended = np.append(self.mean, 1)
         return np.pad(self.covariance, (0, 1)) + np.outer(extended, extended)
 
@@ -50,11 +63,12 @@ class Quadratic(NamedTuple):
     centre: Float[Array, "... q"]
     offset: Float[Scalar, "..."]
 
-    def at(self, place: int | slice | np.ndarray) -> "Quadratic":
-        """One of a batch, or a part of it."""
-        return Quadratic(self.matrix[place], self.centre[place], np.asarray(self.offset)[place])
+    def at(self, index: int | slice | np.ndarray) -> "Quadratic":
+        """One quadratic of a batch, or a part of the batch."""
+        return Quadratic(self.matrix[index], self.centre[index], np.asarray(self.offset)[index])
 
     def __call__(self, rows: Float[Array, "... n q"]) -> Float[Array, "... n"]:
+        """The value at each row."""
         shifted = rows - self.centre[..., None, :]
         terms = matmul(shifted, self.matrix)
         offset = array_namespace(self.offset).asarray(self.offset)[..., None]
@@ -63,12 +77,15 @@ class Quadratic(NamedTuple):
         return (terms * shifted).sum(-1) + offset
 
 
-def per_matrix(scalars: Scalar) -> Array:
-    return array_namespace(scalars).asarray(scalars)[..., None, None]
-
-
 class PriorMoments(NamedTuple):
-    """In working coordinates. `share` is theirs of all the runs, and `row_error` their rows'."""
+    """The runs already made, as their moments in working coordinates.
+
+    Attributes:
+        share: The prior runs' share of all the runs, prior and new.
+        moments: Their moments, by which the solvers steer.
+        sums: Their sums at any scale, in double-double precision, for certificates.
+        row_error: How far an entry of each column of their rows may be off.
+    """
 
     share: Scalar
     moments: Moments
@@ -76,22 +93,36 @@ class PriorMoments(NamedTuple):
     row_error: Float[np.ndarray, "q"]
 
     def combined_moments(self, new: Moments) -> Moments:
-        """The moments of all the runs."""
-        share, apart = per_matrix(self.share), self.moments.mean - new.mean
-        spread = self.moments.covariance + (1 - share) * outer(apart, apart)
-        return Moments(
-            new.mean + share[..., 0] * apart, (1 - share) * new.covariance + share * spread
-        )
+        """The moments of all the runs, given those of the new runs."""
+        share = per_matrix(self.share)
+        difference = self.moments.mean - new.mean
+        spread = self.moments.covariance + (1 - share) * outer(difference, difference)
+        mean = new.mean + share[..., 0] * difference
+        return Moments(mean, (1 - share) * new.covariance + share * spread)
 
     def combined_sums(self, new: DoubleDouble) -> DoubleDouble:
-        """Their sums. Rounding moves the two shares by a few units in their last places."""
+        """The sums of all the runs, given those of the new runs at any scale.
+
+        Rounding moves the weights of the two parts by a few units in their last places.
+        """
         share = np.asarray(self.share)[..., None, None]
-        own = self.sums.times(share / self.sums.high[..., -1:, -1:])
-        return new.times((1 - share) / new.high[..., -1:, -1:]).plus(own)
+        prior_part = self.sums.times(share / self.sums.high[..., -1:, -1:])
+        new_part = new.times((1 - share) / new.high[..., -1:, -1:])
+        return new_part.plus(prior_part)
 
     def psi_for_new_runs(self, psi: Quadratic) -> Quadratic:
-        """The mean of psi over all the runs, if the new ones were all at x."""
-        (mean, covariance), share = self.moments, array_namespace(self.share).asarray(self.share)
+        """The sensitivity function of the new runs, given that of all the runs.
+
+        At x it is the mean of psi over all the runs, if the new ones were all at x:
+        (1 - share) psi(x), plus share times the mean of psi over the prior runs.
+        """
+        mean, covariance = self.moments
+        share = array_namespace(self.share).asarray(self.share)
         spread: Array = covariance + outer(mean - psi.centre, mean - psi.centre)
         offset = psi.offset + share * (psi.matrix * spread).sum((-2, -1))
         return Quadratic((1 - per_matrix(share)) * psi.matrix, psi.centre, offset)
+
+
+def per_matrix(scalars: Scalar) -> Array:
+    """The scalars with two more axes, so that each multiplies one matrix of a batch."""
+    return array_namespace(scalars).asarray(scalars)[..., None, None]

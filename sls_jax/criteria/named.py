@@ -1,4 +1,4 @@
-"""The criteria that users name by a letter."""
+"""The criteria that users name by a letter, and the check of a `criterion` argument."""
 
 from typing import TypeAlias
 
@@ -6,13 +6,21 @@ from .determinant import DeterminantCriterion
 from .interface import Criterion
 from .variance import A_CRITERION, PredictionCriterion
 
+# What a user may pass as a criterion: its letter, or the criterion itself.
 CriterionLike: TypeAlias = str | Criterion
+# The criteria "D", "A" and "I", by their letters.
 NAMED_CRITERIA = {
-    each.name: each for each in (DeterminantCriterion(), A_CRITERION, PredictionCriterion())
+    criterion.name: criterion
+    for criterion in (DeterminantCriterion(), A_CRITERION, PredictionCriterion())
 }
 
 
 def checked_criterion(criterion: object) -> Criterion:
+    """The criterion that a user's argument stands for.
+
+    Raises:
+        ValueError: If the argument is neither a `Criterion` nor the letter of one.
+    """
     if isinstance(criterion, Criterion):
         return criterion
     if isinstance(criterion, str) and criterion in NAMED_CRITERIA:

@@ -1,4 +1,8 @@
-"""Teach JAX to carry an objective, which is defined where JAX may not be imported."""
+"""Registers the objectives as JAX pytrees, so that compiled functions can take them as arguments.
+
+Import this module for its effect. It stands apart from the classes because their modules must load
+without importing JAX.
+"""
 
 import jax
 

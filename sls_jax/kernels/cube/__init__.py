@@ -1,1 +1,1 @@
-"""Work over the points of a cube, which are computed and never listed."""
+"""The kernels for a cube, whose points are computed from their ids and never listed."""

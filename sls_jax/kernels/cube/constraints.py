@@ -1,4 +1,9 @@
-"""Linear limits A x <= b on the points of a cube."""
+"""Linear constraints A x <= b on the points of a cube, and ways to find points that meet them.
+
+The words are those of weighing. A binary point x says which objects are on the pan, a row of A
+holds the *load* of each object, and the entry of b is the *limit* on their total. The *slack* of a
+point is b - A x, and the point is *allowed* if no slack is negative.
+"""
 
 from typing import NamedTuple
 
@@ -8,17 +13,31 @@ from jaxtyping import Float
 from ...base import checks
 from ...base.algebra import EPSILON
 
-_MOST_CONSTRAINTS = 500
+_MAX_CONSTRAINTS = 500
+# The time limit of one integer program, in seconds.
+_MAX_MILP_SECONDS = 3.0
+# The status with which `scipy.optimize.milp` says that it has proved there is no solution.
+_MILP_INFEASIBLE = 2
 
 
 class Constraints(NamedTuple):
-    """A, and b with room for rounding, so that loads of 0.1 and 0.2 meet a limit of 0.3."""
+    """The r constraints A x <= b on the points of a cube.
+
+    Attributes:
+        matrix: A.
+        upper_limits: b with room for rounding, so that loads of 0.1 and 0.2 meet a limit of 0.3.
+    """
 
     matrix: Float[np.ndarray, "r q"]
     upper_limits: Float[np.ndarray, "r"]
 
     @classmethod
     def checked(cls, constraints: object, q: int) -> "Constraints":
+        """The constraints on q objects from a user's pair (A, b), or none at all from None.
+
+        Raises:
+            ValueError: If A and b are not finite arrays of matching shapes, or have too many rows.
+        """
         if constraints is None:
             return cls(np.zeros((0, q)), np.zeros(0))
         if not isinstance(constraints, tuple | list) or len(constraints) != 2:
@@ -30,43 +49,55 @@ class Constraints(NamedTuple):
                 f"constraints need A with {q} columns, and b with one limit for each row of A, "
                 f"but their shapes are {matrix.shape} and {limits.shape}."
             )
-        checks.whole_number(len(matrix), "the number of constraints", most=_MOST_CONSTRAINTS)
-        # A load that breaks its limit whatever else is on the pan adds nothing to the rounding.
-        relief = -np.minimum(matrix, 0).sum(1)
-        scale = np.minimum(np.abs(matrix).sum(1), np.abs(limits) + 2 * relief)
-        return cls(matrix, limits + 2 * (q + 1) * EPSILON * scale)
+        checks.whole_number(len(matrix), "the number of constraints", most=_MAX_CONSTRAINTS)
+        return cls(matrix, limits + 2 * (q + 1) * EPSILON * _max_absolute_load(matrix, limits))
 
     def are_satisfied_by(self, points: Float[np.ndarray, "... q"]) -> np.ndarray:
+        """Whether each point meets all the constraints."""
         return np.asarray((points @ self.matrix.T <= self.upper_limits).all(-1))
 
     def binding_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that rule out some binary point, with limits that hold in exact arithmetic."""
-        matrix, sizes = self.matrix, np.abs(self.matrix).sum(1)
-        limits = self.upper_limits + 2 * matrix.shape[1] * EPSILON * np.minimum(
-            sizes, self._reach()
-        )
-        for row in np.flatnonzero(
-            (matrix == np.rint(matrix)).all(1) & (sizes > 0) & (sizes < 2**53)
-        ):
-            step = np.gcd.reduce(matrix[row].astype(np.int64))  # Every total is a multiple of it.
-            limits[row] = limits[row] // step * step
+        """The constraints that rule out some binary point.
+
+        Returns:
+            Their rows of A, and limits that every allowed point meets in exact arithmetic. Where
+            the loads are whole numbers, the limit is rounded down to a multiple of their greatest
+            common divisor.
+        """
+        matrix = self.matrix
+        q = matrix.shape[1]
+        limits = self.upper_limits + 2 * q * EPSILON * _max_absolute_load(matrix, self.upper_limits)
+        sizes = np.abs(matrix).sum(1)
+        has_whole_loads = (matrix == np.rint(matrix)).all(1) & (sizes > 0) & (sizes < 2**53)
+        for row in np.flatnonzero(has_whole_loads):
+            divisor = np.gcd.reduce(matrix[row].astype(np.int64))  # It divides every total.
+            limits[row] = limits[row] // divisor * divisor
         binds = np.maximum(matrix, 0).sum(1) > limits
         return matrix[binds], limits[binds]
 
     def implied_count_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rows for the most and the fewest objects that an allowed nonnull point can have."""
-        (matrix, limits), q = self.binding_rows(), self.matrix.shape[1]
-        lightest = np.sort(matrix, axis=1)
-        room = limits[:, None] + 2 * q * EPSILON * np.abs(lightest).cumsum(1)
-        counts = np.flatnonzero((lightest.cumsum(1) <= room).all(0)) + 1
+        """Two more constraints, on the most and the fewest objects in an allowed nonnull point.
+
+        Returns:
+            Their two rows of A, and their two limits.
+        """
+        matrix, limits = self.binding_rows()
+        q = self.matrix.shape[1]
+        lightest_first = np.sort(matrix, axis=1)
+        padded_limits = limits[:, None] + 2 * q * EPSILON * np.abs(lightest_first).cumsum(1)
+        # A count is possible only if that many of the lightest objects meet each limit.
+        counts = np.flatnonzero((lightest_first.cumsum(1) <= padded_limits).all(0)) + 1
         return np.outer([1, -1], np.ones(q)), np.array([counts[-1], -counts[0]], float)
 
-    def _reach(self) -> np.ndarray:
-        """The most that the sizes of an allowed point's loads can add up to."""
-        return np.asarray(np.abs(self.upper_limits) - 2 * np.minimum(self.matrix, 0).sum(1))
 
+def _max_absolute_load(matrix: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """For each constraint, the most that the sizes of an allowed point's loads can add up to.
 
-_MOST_SECONDS = 3.0
+    This sets the scale of the rounding in A x. A load that breaks its limit whatever else is on the
+    pan adds nothing to it.
+    """
+    negative_total = np.minimum(matrix, 0).sum(1)
+    return np.asarray(np.minimum(np.abs(matrix).sum(1), np.abs(limits) - 2 * negative_total))
 
 
 def random_feasible_points(
@@ -76,84 +107,123 @@ def random_feasible_points(
     random: np.random.Generator,
     tilt_scale: float = 0.0,
 ) -> Float[np.ndarray, "count q"]:
-    """From allowed points, set each object by the toss of a coin, wherever the limits let it.
+    """Random allowed nonnull points of a binary cube.
 
-    With some `lean`, each point favours light or heavy objects, and few or many, at random.
+    Each begins as one of the starts. Its objects are then visited in a random order, and each is
+    set by the toss of a coin, wherever the limits let it.
+
+    Args:
+        constraints: The constraints, of which there must be at least one.
+        starts: Allowed nonnull points.
+        count: The number of points to draw.
+        random: The source of random numbers.
+        tilt_scale: How biased the coins are. Above 0, each point favours light or heavy objects,
+            and few or many, at random.
     """
     loads = constraints.matrix[random.integers(len(constraints.matrix), size=count)]
-    ranks = loads.argsort(1).argsort(1) / loads.shape[1] - 0.5
-    tilts, levels = tilt_scale * random.normal(size=(2, count, 1))
-    wanted = random.logistic(size=loads.shape) < 8 * tilts * ranks + levels
-    points, runs = starts[random.integers(len(starts), size=count)], np.arange(count)
-    first, room = points.copy(), constraints.upper_limits - points @ constraints.matrix.T
-    for objects in random.permuted(np.tile(np.arange(points.shape[1]), (count, 1)), axis=1).T:
-        changes = wanted[runs, objects] - points[runs, objects]
-        left = room - changes[:, None] * constraints.matrix.T[objects]
-        fits = (left >= 0).all(1)
-        points[runs, objects] += changes * fits
-        room[fits] = left[fits]
-    return np.where((constraints.are_satisfied_by(points) & points.any(1))[:, None], points, first)
+    centred_ranks = loads.argsort(1).argsort(1) / loads.shape[1] - 0.5
+    tilts, intercepts = tilt_scale * random.normal(size=(2, count, 1))
+    is_wanted = random.logistic(size=loads.shape) < 8 * tilts * centred_ranks + intercepts
+
+    points = starts[random.integers(len(starts), size=count)]
+    initial_points = points.copy()
+    slack = constraints.upper_limits - points @ constraints.matrix.T
+    every_point = np.arange(count)
+    orders = random.permuted(np.tile(np.arange(points.shape[1]), (count, 1)), axis=1)
+    for objects in orders.T:
+        changes = is_wanted[every_point, objects] - points[every_point, objects]
+        new_slack = slack - changes[:, None] * constraints.matrix.T[objects]
+        fits = (new_slack >= 0).all(1)
+        points[every_point, objects] += changes * fits
+        slack[fits] = new_slack[fits]
+    is_valid = constraints.are_satisfied_by(points) & points.any(1)
+    return np.where(is_valid[:, None], points, initial_points)
 
 
 def find_spanning_points(constraints: Constraints) -> Float[np.ndarray, "rank q"]:
-    """Neighbours give most of them, and an integer program the rest, or the proof of none."""
+    """Allowed binary points that form a basis of the span of all of them, found without a scan.
+
+    Single objects and the neighbours of known points give most of the basis. An integer program
+    gives the rest, or proves that there is no more.
+
+    Raises:
+        ValueError: If an integer program settles nothing within its time limit.
+    """
     from scipy.linalg import qr
 
-    (matrix, ceiling), random = constraints, np.random.default_rng(0)
+    matrix, limits = constraints
+    random = np.random.default_rng(0)
     singles = np.eye(matrix.shape[1])
-    is_alone = constraints.are_satisfied_by(singles)
-    lightest = np.maximum(matrix, 0) + np.minimum(matrix, 0).sum(1, keepdims=True)
-    found, unseen = singles[is_alone], singles[~is_alone & (lightest <= ceiling[:, None]).all(0)]
+    fits_alone = constraints.are_satisfied_by(singles)
+    # The least total load of a point that holds each object.
+    least_loads = np.maximum(matrix, 0) + np.minimum(matrix, 0).sum(1, keepdims=True)
+    may_fit = (least_loads <= limits[:, None]).all(0)
+    points = singles[fits_alone]
+    # An orthonormal basis of the directions that `points` do not span, and that others yet may.
+    missing = singles[~fits_alone & may_fit]
     base = None
-    while len(unseen):
-        if base is None and (base := _beyond(constraints, unseen, random)) is None:
+    while len(missing):
+        if base is None:
+            base = _point_outside_span(constraints, missing, random)
+        if base is None:
             break
-        near = _neighbours(constraints, base, random)
-        axes, triangle, order = qr(unseen @ near.T, pivoting=True)
+        neighbours = _allowed_neighbours(constraints, base, random)
+        orthogonal, triangle, order = qr(missing @ neighbours.T, pivoting=True)
         rank = int((np.abs(np.diag(triangle)) > 1e-7).sum())
-        found, unseen = np.vstack([found, near[order[:rank]]]), axes[:, rank:].T @ unseen
-        base = random.choice(near) if rank else None
-    return found
+        points = np.vstack([points, neighbours[order[:rank]]])
+        missing = orthogonal[:, rank:].T @ missing
+        base = random.choice(neighbours) if rank else None
+    return points
 
 
-def _neighbours(
+def _allowed_neighbours(
     constraints: Constraints, base: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """The point itself, and for each object one that differs in it, alone or with another."""
-    q, changes = len(base), constraints.matrix * (1 - 2 * base)
-    chances = random.random((q, q)) + np.eye(q) * random.integers(2, size=q)
-    for change, room in zip(
-        changes, constraints.upper_limits - constraints.matrix @ base, strict=True
-    ):
-        chances[change[:, None] + change - np.diag(change) > room] = -1
-    flips = np.maximum(np.eye(q), np.eye(q)[chances.argmax(1)])
-    near = np.vstack([base, np.abs(base - flips)])
-    return near[constraints.are_satisfied_by(near) & near.any(1)]
+    """The point `base`, and for each object a point that differs in it, alone or with one other.
+
+    Those that are null or not allowed are left out.
+    """
+    q = len(base)
+    load_changes = constraints.matrix * (1 - 2 * base)
+    slacks = constraints.upper_limits - constraints.matrix @ base
+    # Object i is flipped with the j of the highest priority, which half the time is i itself.
+    priorities = random.random((q, q)) + np.eye(q) * random.integers(2, size=q)
+    for change, slack in zip(load_changes, slacks, strict=True):
+        priorities[change[:, None] + change - np.diag(change) > slack] = -1
+    flips = np.maximum(np.eye(q), np.eye(q)[priorities.argmax(1)])
+    neighbours = np.vstack([base, np.abs(base - flips)])
+    return neighbours[constraints.are_satisfied_by(neighbours) & neighbours.any(1)]
 
 
-def _beyond(
-    constraints: Constraints, unseen: np.ndarray, random: np.random.Generator
+def _point_outside_span(
+    constraints: Constraints, missing: np.ndarray, random: np.random.Generator
 ) -> np.ndarray | None:
-    """An allowed point with a part in the directions `unseen`, if there is one."""
+    """An allowed point with a component in the directions `missing`, or None if there is none.
+
+    An integer program looks on each side of a random combination of those directions.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    (matrix, limits), q = constraints.binding_rows(), unseen.shape[1]
-    scales = np.abs(matrix).max(1, initial=0) + (~matrix.any(1))
+    matrix, limits = constraints.binding_rows()
+    q = missing.shape[1]
+    scales = np.abs(matrix).max(1, initial=0) + (~matrix.any(1))  # A row of zeros has the scale 1.
     allowed = LinearConstraint(matrix / scales[:, None], ub=limits / scales)
-    direction, is_settled = random.uniform(1, 2, len(unseen)) @ unseen, True
+    direction = random.uniform(1, 2, len(missing)) @ missing
+    is_proved_empty = True
     for side in (direction, -direction):
-        found = milp(
+        result = milp(
             np.zeros(q),
             integrality=np.ones(q),
             bounds=Bounds(0, 1),
             constraints=[allowed, LinearConstraint(side, lb=1e-4)],
-            options={"time_limit": _MOST_SECONDS},
+            options={"time_limit": _MAX_MILP_SECONDS},
         )
-        point = None if found.x is None else np.rint(found.x) + 0.0
-        if point is not None and constraints.are_satisfied_by(point) and side @ point > 1e-5:
-            return point
-        is_settled &= found.status == 2
-    if is_settled:
+        if result.x is not None:
+            point = np.rint(result.x) + 0.0  # Adding zero turns -0.0 into 0.0.
+            if constraints.are_satisfied_by(point) and side @ point > 1e-5:
+                return point
+        is_proved_empty &= result.status == _MILP_INFEASIBLE
+    if is_proved_empty:
         return None
     raise ValueError(
         "the constraints are so tight that a search found too few allowed points to estimate "

@@ -1,4 +1,9 @@
-"""Cube points as numbers: a point's id, written in base 2 or 3, lists its entries, lowest first."""
+"""The numbering of the points of a cube.
+
+A cube has 2 levels (the entries 0 and 1) or 3 (0, +1 and -1). A point's id, written in that base,
+lists its entries, with the first entry in the lowest digit. The digits 0, 1 and 2 stand for the
+entries 0, +1 and -1, so the null point has the id 0.
+"""
 
 from typing import TypeVar
 
@@ -11,16 +16,17 @@ _Array = TypeVar("_Array", bound=Array)
 
 
 def entries_of_ids(ids: _Array, levels: int, count: int, dtype: DTypeLike = np.float64) -> _Array:
-    """The first `count` entries of each point. The digits 0, 1, 2 stand for 0, +1, -1."""
+    """The first `count` entries of the point with each id, one point to a row."""
     xp = array_namespace(ids)
-    places = xp.arange(count, dtype=ids.dtype)[None, :]
+    positions = xp.arange(count, dtype=ids.dtype)[None, :]
     if levels == 2:
-        return xp.asarray((ids[:, None] >> places) & 1, dtype)
-    digits = ids[:, None] // levels**places % levels
+        return xp.asarray((ids[:, None] >> positions) & 1, dtype)
+    digits = ids[:, None] // levels**positions % levels
     return xp.where(digits == 2, -1, digits).astype(dtype)
 
 
 def all_cube_entries(levels: int, count: int) -> np.ndarray:
+    """Every point with `count` entries, in the order of their ids, from the null point on."""
     return entries_of_ids(np.arange(levels**count), levels, count)
 
 

@@ -1,7 +1,11 @@
-"""The cube kernel for an accelerator: three passes over the masses, in a few large launches.
+"""The kernel for a cube on an accelerator: three passes over the masses, in a few large launches.
 
-XLA fuses the update with one sum, which gives the moments among the entries of c. The one product
-P @ [1, entries of c] then holds all the other moments, and is a hundredth of the size of P.
+As in `slabs`, the entries of a point x fall into the groups a, b and c, the masses are an array
+P[a, b, c], and the sums are those of p z z' with z = (x, 1). XLA fuses the update of the masses
+with one sum, which gives the moments among the entries of c. The one product P @ [1, entries of c]
+then holds all the other moments, and is a hundredth of the size of P.
+
+The operations and their order are tuned for XLA. Run `scripts/bench gpu-program` after any change.
 """
 
 from dataclasses import dataclass
@@ -18,10 +22,13 @@ from ..interface import MassUpdate
 from .digits import digits_within
 from .slabs import SlabKernel, sum_pairwise_tables
 
-# Points along c, and in one block of a summary, whose scratch memory must stay small.
-_COLUMNS, _BLOCK = 2**10, 2**26
-# It takes the last axes and puts its left operand's first, so even vmap transposes nothing.
-_fold = partial(jnp.inner, precision="highest")
+# The most values that the group c may have.
+_MAX_C_COUNT = 2**10
+# The points in one step of a loop that sums over the masses, whose scratch memory must stay small.
+_STEP_POINTS = 2**26
+# The product over the last axis of both operands, at full precision. The left operand's other axes
+# come first in the result, so even vmap transposes nothing.
+_inner = partial(jnp.inner, precision="highest")
 
 
 @partial(
@@ -31,81 +38,116 @@ _fold = partial(jnp.inner, precision="highest")
 )
 @dataclass(frozen=True)
 class GpuKernel(SlabKernel):
+    """A `SlabKernel` that updates and sums all its slabs at once, with no loop."""
+
     @classmethod
     def of(cls, q: int, levels: int) -> "GpuKernel":
-        """Devices share out the values of a, so that group is the largest."""
-        c_digits = min(digits_within(levels, _COLUMNS), (2 * q + 4) // 5)
-        return cls(q, levels, max(0, q - c_digits - 1) // 2, c_digits, _BLOCK)
+        """The kernel for this cube, with groups whose sizes suit an accelerator.
+
+        The values of a are divided among the devices, so a gets the larger part of what c leaves.
+        """
+        c_digits = min(digits_within(levels, _MAX_C_COUNT), (2 * q + 4) // 5)
+        b_digits = max(0, q - c_digits - 1) // 2
+        return cls(q, levels, b_digits, c_digits, _STEP_POINTS)
 
     def sums(
         self, masses: Float[Array, "a b c"], first: Array | int = 0
     ) -> Float[Array, "q+1 q+1"]:
-        return self._sums(masses, _numbers(len(masses), first), masses.dtype)
+        """The sum of p z z' over these masses."""
+        return self._sums(masses, _slab_numbers(len(masses), first), masses.dtype)
 
-    def rescale(self, masses: Array, factor: MassUpdate, first: Array | int) -> tuple[Array, Array]:
-        count, rows, _ = masses.shape
-        slabs = _numbers(count, first)
+    def rescale(self, masses: Array, update: MassUpdate, first: Array | int) -> tuple[Array, Array]:
+        """The masses after a multiplicative update, and their sums."""
+        a_count, b_count, _ = masses.shape
+        slabs = _slab_numbers(a_count, first)
         # Without the barrier, XLA would repeat the tables' float64 arithmetic at every point.
-        table = jax.lax.optimization_barrier(self._table(factor, slabs).astype(masses.dtype))
-        values = sum_pairwise_tables(
-            table[:count, :rows], table[:count, rows:], table[count:, rows:]
-        )
-        masses = factor.apply(masses, values)
-        return masses, self._sums(masses, slabs, factor.quadratic.matrix.dtype)
+        table = jax.lax.optimization_barrier(self._joint_table(update, slabs).astype(masses.dtype))
+        u = table[:a_count, :b_count]
+        v = table[:a_count, b_count:]
+        w = table[a_count:, b_count:]
+        masses = update.apply(masses, sum_pairwise_tables(u, v, w))
+        return masses, self._sums(masses, slabs, update.quadratic.matrix.dtype)
 
-    def _table(self, factor: MassUpdate, slabs: Array) -> Float[Array, "a+b b+c"]:
-        """[[U, V], [unused, W]], from one product."""
-        matrix, centre, offset = factor.quadratic
+    def _joint_table(self, update: MassUpdate, slabs: Array) -> Float[Array, "a+b b+c"]:
+        """The update's three tables as the blocks [[U, V], [unused, W]], from one product."""
+        matrix, centre, offset = update.quadratic
         groups = self.groups(slabs, matrix.dtype)
-        count, rows, _ = sizes = [len(group) for group in groups]
-        margins = [((0, 0), (where.start, self.q - where.stop)) for where in self.columns]
-        in_group = np.vstack(
-            [np.pad(np.ones(x.shape), m) for x, m in zip(groups, margins, strict=True)]
-        )
+        a_count, b_count, c_count = (len(group) for group in groups)
+
+        # Each value of a, of b and of c becomes a centred point, with zeros in the other groups.
+        paddings = [((0, 0), (columns.start, self.q - columns.stop)) for columns in self.columns]
+        ones = [np.ones(group.shape) for group in groups]
+        in_group = np.vstack(list(map(np.pad, ones, paddings)))
         xp = array_namespace(slabs)
-        points = xp.vstack(list(map(xp.pad, groups, margins)))
+        points = xp.vstack(list(map(xp.pad, groups, paddings)))
         points = points - in_group.astype(matrix.dtype) * centre[None]
-        terms = _fold(points, matrix)
-        own = ((terms if factor.slope is None else terms + factor.slope[None]) * points).sum(1)
-        is_a, is_b = np.arange(count + rows) < count, np.arange(sum(sizes) - count) < rows
-        of_a = jnp.where(is_b[None], own[: count + rows, None] + offset, 0)
-        cross = 2 * _fold(points[: count + rows], terms)[:, count:]
-        return cross + jnp.where(is_a[:, None], of_a + own[None, count:], 0)
+
+        terms = _inner(points, matrix)
+        terms_with_slope = terms if update.slope is None else terms + update.slope[None]
+        within_group = (terms_with_slope * points).sum(1)
+        # The table has a row for each a and then each b, and a column for each b and then each c.
+        row_count = a_count + b_count
+        is_a_row = np.arange(row_count) < a_count
+        is_b_column = np.arange(b_count + c_count) < b_count
+        # U takes the offset and the terms within a and within b, and V those within c.
+        row_terms = jnp.where(is_b_column[None], within_group[:row_count, None] + offset, 0)
+        cross_terms = 2 * _inner(points[:row_count], terms)[:, a_count:]
+        return cross_terms + jnp.where(
+            is_a_row[:, None], row_terms + within_group[None, a_count:], 0
+        )
 
     def _sums(self, masses: Array, slabs: Array, dtype: np.dtype) -> Array:
+        """The sum of p z z' over these slabs, in the precision `dtype`.
+
+        Each z_i z_j is a monomial in a, times one in b, times one in c. The *mixed* sums are those
+        of all such products that have at most one entry of c.
+        """
         a, b, c = map(_monomials, self.groups(slabs, dtype))
-        folded = _fold(c[:, : self.c_digits + 1].T.astype(masses.dtype), masses).astype(dtype)
-        mixed = _fold(a.T, _fold(b.T, folded))
+        linear_in_c = c[:, : self.c_digits + 1].T.astype(masses.dtype)
+        summed_over_c = _inner(linear_in_c, masses).astype(dtype)
+        mixed = _inner(a.T, _inner(b.T, summed_over_c))
         among_c = (masses.sum(0).astype(dtype)[None] * c.T[:, None]).sum((1, 2))
-        return jnp.concatenate([mixed.ravel(), among_c])[self._places(mixed.shape)]
+        return jnp.concatenate([mixed.ravel(), among_c])[self._sum_indices(mixed.shape)]
 
-    def _places(self, shape: tuple[int, ...]) -> Int[np.ndarray, "q+1 q+1"]:
-        """Where the sum of each z_i z_j lies among the mixed sums, which those among c follow."""
-        places = np.zeros((self.q + 1,) * 2, int)
-        groups = [range(self.q)[where] for where in self.columns]
+    def _sum_indices(self, mixed_shape: tuple[int, ...]) -> Int[np.ndarray, "q+1 q+1"]:
+        """Where the sum of each z_i z_j lies in the flat mixed sums, followed by those among c."""
+        indices = np.zeros((self.q + 1, self.q + 1), int)
+        groups = [range(self.q)[columns] for columns in self.columns]
         for i, j in combinations_with_replacement(range(self.q + 1), 2):
-            a, b, c = (
-                _products(len(group)).index(tuple(k - group.start for k in (i, j) if k in group))
-                for group in groups
-            )
-            is_mixed = c < shape[2]
-            place = np.ravel_multi_index((a, b, c), shape) if is_mixed else np.prod(shape) + c
-            places[i, j] = places[j, i] = place
-        return places
+            a, b, c = (_monomial_index(group, i, j) for group in groups)
+            if c < mixed_shape[2]:
+                indices[i, j] = np.ravel_multi_index((a, b, c), mixed_shape)
+            else:
+                indices[i, j] = np.prod(mixed_shape) + c
+            indices[j, i] = indices[i, j]
+        return indices
 
 
-def _numbers(count: int, first: Array | int) -> Array:
-    """Those of the slabs; on the host if they are known, so that their entries are constants."""
+def _slab_numbers(count: int, first: Array | int) -> Array:
+    """The numbers of `count` slabs: in NumPy if `first` is known, so their entries are constant."""
     return np.arange(count) + array_namespace(first).asarray(first).astype(int)
 
 
-def _products(count: int) -> list[tuple[int, ...]]:
-    """The ways to multiply none, one or two of so many entries."""
-    return [x for size in range(3) for x in combinations_with_replacement(range(count), size)]
+def _monomial_positions(count: int) -> list[tuple[int, ...]]:
+    """The monomials of degree 0, 1 and 2 in `count` entries, as the positions that each takes."""
+    return [
+        positions
+        for degree in range(3)
+        for positions in combinations_with_replacement(range(count), degree)
+    ]
 
 
-def _monomials(entries: Float[Array, "n count"]) -> Float[Array, "n products"]:
+def _monomial_index(group: range, i: int, j: int) -> int:
+    """Which monomial in the entries of this group is their part of z_i z_j."""
+    positions = tuple(k - group.start for k in (i, j) if k in group)
+    return _monomial_positions(len(group)).index(positions)
+
+
+def _monomials(entries: Float[Array, "n count"]) -> Float[Array, "n monomials"]:
+    """The values of the monomials of degree 0, 1 and 2 at each row of entries."""
     count = entries.shape[1]
-    left, right = np.array([(*each, count, count)[:2] for each in _products(count)]).T
+    # Each is the product of two columns, where the added column `count` of ones fills the gaps.
+    pairs = [(*positions, count, count)[:2] for positions in _monomial_positions(count)]
+    left, right = np.array(pairs).T
     extended = array_namespace(entries).pad(entries, ((0, 0), (0, 1)), constant_values=1)
     return extended[:, left] * extended[:, right]

@@ -1,4 +1,13 @@
-"""The maximum of a quadratic over a cube, found without storing its points or its values."""
+"""Passes over a whole cube, a few slabs at a time, that store neither its points nor its values.
+
+As in `slabs`, the entries of a point x fall into the groups a, b and c, and one value of a is a
+slab. A point belongs to the space if it is not null and meets the constraints.
+
+`stream_scan` finds the maximum of a quadratic over the space: the devices take the maximum of each
+slab, and the host then finds the point that has it, in the best slabs alone. The other passes make
+uniform masses, or reduce masses that lie on a device to their class totals or to their *sums*,
+which are those of p z z' with z = (x, 1). There `first` is the number of the first slab given.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial, reduce
@@ -18,107 +27,159 @@ from .constraints import Constraints
 from .digits import digits_within
 from .slabs import SlabKernel, sum_pairwise_tables
 
-
-def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> SlabKernel:
-    """Small slabs: each yields one point, and the loop over b is unrolled for every constraint."""
-    digits = min(digits_within(levels, 2**13), max(q - digits_within(levels, 2**11), min(q, 2)))
-    unrolled = digits_within(levels, max(levels, 64 // (1 + max(1, constraint_count))))
-    b_digits = min(unrolled, digits // 2)
-    c_digits = min(digits - b_digits, digits_within(levels, 2**8))
-    step_points = levels**b_digits * (2**19 if platform == "cpu" else 2**24)
-    return SlabKernel(q, levels, b_digits, c_digits, step_points)
-
-
-def slabs_per_call(layout: SlabKernel, device_count: int) -> int:
-    total, rows, columns = layout.shape
-    return min(-(-total // device_count), layout.step_points // (rows * columns))
-
-
-def slab_maxima(
-    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: Array
-) -> Array:
-    """The largest value at an allowed point of each slab."""
-    u, v, w = layout.tables(quadratic, slabs)
-    room, load = slab_constraint_loads(layout, constraints, slabs)
-
-    def at(b: int) -> Array:
-        tests = [load[k, b][None, :] <= room[k][:, None] for k in range(len(room))]
-        if b == 0:
-            tests.append((slabs > 0)[:, None] | (np.arange(w.shape[1]) > 0)[None, :])
-        values = u[:, b, None] + w[None, b]
-        return jnp.where(reduce(jnp.logical_and, tests), values, -jnp.inf) if tests else values
-
-    # Unrolled, the maximum over b fuses into one vectorised pass that stores only its result.
-    # A select is one instruction, where jnp.maximum also looks for NaN and takes twice as long.
-    best = reduce(lambda x, y: jnp.where(x > y, x, y), map(at, range(len(w))))
-    return jnp.where(slabs < layout.shape[0], (best + v).max(1), -jnp.inf)
-
-
-def slab_constraint_loads(
-    layout: SlabKernel, constraints: Constraints, slabs: Array
-) -> tuple[Array, Array]:
-    """For each constraint: the room that each slab leaves, and the load of each (b, c)."""
-    groups = zip(layout.columns, layout.groups(slabs, np.float64), strict=True)
-    a, b, c = (matmul(constraints.matrix[:, where], group.T) for where, group in groups)
-    return constraints.upper_limits[:, None] - a, b[:, :, None] + c[:, None, :]
-
-
-def _best_points(
-    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: np.ndarray
-) -> Scan:
-    """Where in each slab its maximum lies. On the device, that search would triple the time."""
-    values = np.asarray(sum_pairwise_tables(*layout.tables(quadratic, slabs)))
-    for room, load in zip(*slab_constraint_loads(layout, constraints, slabs), strict=True):
-        values[load > room[:, None, None]] = -np.inf
-    values[slabs == 0, 0, 0] = -np.inf
-    values = values.reshape(len(slabs), layout.shape[1] * layout.shape[2])
-    return Scan(values.max(1), slabs * values.shape[1] + values.argmax(1)).top(len(slabs))
-
-
-@cache
-def compiled_scan(layout: SlabKernel, count: int, devices: Devices) -> jax.stages.Wrapped:
-    """Each device takes the next `count` slabs, and only their maxima travel."""
-    mesh = Mesh(np.array(devices), ("cube",))
-
-    def share(quadratic: Quadratic, constraints: Constraints, first: Array) -> Array:
-        mine = first + count * jax.lax.axis_index("cube").astype(first.dtype)
-        return slab_maxima(layout, quadratic, constraints, mine + jnp.arange(count))
-
-    spread = partial(jax.shard_map, mesh=mesh, in_specs=PartitionSpec(), check_vma=False)
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.jit(spread(share, out_specs=PartitionSpec("cube")), out_shardings=everywhere)
+# A scan's slabs hold at most this many points, and the group c has at most this many values.
+_MAX_SLAB_POINTS = 2**13
+_MAX_C_COUNT = 2**8
+# A scan has about this many slabs or more, where the cube is large enough.
+_TARGET_SLAB_COUNT = 2**11
+# The most terms in the unrolled loop: for each b, one for the value and one for each constraint.
+_MAX_UNROLLED_TERMS = 64
+# The pairs (a, c) that a device takes in one call of the scan.
+_CPU_PAIRS_PER_CALL = 2**19
+_ACCELERATOR_PAIRS_PER_CALL = 2**24
 
 
 def stream_scan(
     layout: SlabKernel,
     quadratic: Quadratic,
     constraints: Constraints,
-    keep: int,
+    count: int,
     devices: Devices,
     report: ScanProgress,
 ) -> Scan:
-    total, count = layout.shape[0], slabs_per_call(layout, len(devices))
-    maxima = compiled_scan(layout, count, devices)
-    found = Scan(np.zeros(0), np.zeros(0, np.int64))
-    quadratic = Quadratic(*(np.asarray(part, np.float64) for part in quadratic))
-    stride = count * len(devices)
+    """The maximum of a quadratic over the space, and other points where it is large.
+
+    Args:
+        layout: The division of the cube into slabs, from `scan_layout`.
+        quadratic: The function to maximise.
+        constraints: The constraints that a point must meet.
+        count: The most points to return. Each is the best of a different slab.
+        devices: The devices among which the slabs are divided, in this process or in several.
+        report: A function that is told what fraction of the scan is done, or None.
+    """
+    slab_count = layout.shape[0]
+    slabs_per_device = slabs_per_call(layout, len(devices))
+    stride = slabs_per_device * len(devices)
+    maxima_from = compiled_scan(layout, slabs_per_device, devices)
+    best_slabs = Scan(np.zeros(0), np.zeros(0, np.int64))  # Its ids are those of slabs.
+    quadratic = Quadratic._make(np.asarray(part, np.float64) for part in quadratic)
     if len(local_devices_of(devices)) < len(devices):
         exchange_messages()  # A process that has failed says so here, and leaves none waiting.
     with jax.enable_x64(True):
-        running = maxima(quadratic, constraints, np.int64(0))
-        for first in range(0, total, stride):
-            values = np.asarray(running)
-            if first + stride < total:  # The device works ahead while the host sorts.
-                running = maxima(quadratic, constraints, np.int64(first + stride))
-            least = found.values[-1] if len(found.ids) == keep else -np.inf
-            better = np.flatnonzero(values > least)
-            found = Scan(
-                np.append(found.values, values[better]), np.append(found.ids, first + better)
-            )
-            found = found.top(keep)
+        pending = maxima_from(quadratic, constraints, np.int64(0))
+        for first in range(0, slab_count, stride):
+            maxima = np.asarray(pending)
+            if first + stride < slab_count:  # The device works ahead while the host sorts.
+                pending = maxima_from(quadratic, constraints, np.int64(first + stride))
+            threshold = best_slabs.values[-1] if len(best_slabs.ids) == count else -np.inf
+            better = np.flatnonzero(maxima > threshold)
+            values = np.append(best_slabs.values, maxima[better])
+            slabs = np.append(best_slabs.ids, first + better)
+            best_slabs = Scan(values, slabs).top(count)
             if report is not None:
-                report(min(1.0, (first + stride) / total))
-    return _best_points(layout, quadratic, constraints, found.ids)
+                report(min(1.0, (first + stride) / slab_count))
+    return _best_points(layout, quadratic, constraints, best_slabs.ids)
+
+
+def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> SlabKernel:
+    """The division of a cube into slabs that suits a scan.
+
+    The slabs are small, since each yields one point. So is the group b, since the loop over its
+    values is unrolled for every constraint.
+    """
+    wanted_digits = max(q - digits_within(levels, _TARGET_SLAB_COUNT), min(q, 2))
+    slab_digits = min(digits_within(levels, _MAX_SLAB_POINTS), wanted_digits)
+    max_b_count = max(levels, _MAX_UNROLLED_TERMS // (1 + max(1, constraint_count)))
+    b_digits = min(digits_within(levels, max_b_count), slab_digits // 2)
+    c_digits = min(slab_digits - b_digits, digits_within(levels, _MAX_C_COUNT))
+    pairs_per_call = _CPU_PAIRS_PER_CALL if platform == "cpu" else _ACCELERATOR_PAIRS_PER_CALL
+    return SlabKernel(q, levels, b_digits, c_digits, levels**b_digits * pairs_per_call)
+
+
+def slabs_per_call(layout: SlabKernel, device_count: int) -> int:
+    """The number of slabs that each device takes in one call of the compiled scan."""
+    slab_count, b_count, c_count = layout.shape
+    equal_part = -(-slab_count // device_count)  # Rounded up.
+    return min(equal_part, layout.step_points // (b_count * c_count))
+
+
+@cache
+def compiled_scan(
+    layout: SlabKernel, slabs_per_device: int, devices: Devices
+) -> jax.stages.Wrapped:
+    """`slab_maxima` as a jitted function of a quadratic, the constraints and the first slab.
+
+    Each device takes the next `slabs_per_device` slabs, and only their maxima travel.
+    """
+    mesh = Mesh(np.array(devices), ("cube",))
+
+    def device_maxima(quadratic: Quadratic, constraints: Constraints, first: Array) -> Array:
+        start = first + slabs_per_device * jax.lax.axis_index("cube").astype(first.dtype)
+        return slab_maxima(layout, quadratic, constraints, start + jnp.arange(slabs_per_device))
+
+    sharded = jax.shard_map(
+        device_maxima,
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec("cube"),
+        check_vma=False,
+    )
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+
+def slab_maxima(
+    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: Array
+) -> Array:
+    """The largest value of a quadratic over the space's points in each slab, or -inf if none."""
+    u, v, w = layout.tables(quadratic, slabs)
+    slack, loads = slab_constraint_loads(layout, constraints, slabs)
+
+    def values_at(b: int) -> Array:
+        """U + W for each (a, c) at this value of b, or -inf where the space lacks the point."""
+        tests = [loads[k, b][None, :] <= slack[k][:, None] for k in range(len(slack))]
+        if b == 0:  # The null point is left out.
+            tests.append((slabs > 0)[:, None] | (np.arange(w.shape[1]) > 0)[None, :])
+        values = u[:, b, None] + w[None, b]
+        if not tests:
+            return values
+        return jnp.where(reduce(jnp.logical_and, tests), values, -jnp.inf)
+
+    # Unrolled, the maximum over b fuses into one vectorised pass that stores only its result.
+    # A select is one instruction, where jnp.maximum also looks for NaN and takes twice as long.
+    best = values_at(0)
+    for b in range(1, len(w)):
+        values = values_at(b)
+        best = jnp.where(best > values, best, values)
+    return jnp.where(slabs < layout.shape[0], (best + v).max(1), -jnp.inf)
+
+
+def slab_constraint_loads(
+    layout: SlabKernel, constraints: Constraints, slabs: Array
+) -> tuple[Float[Array, "r a"], Float[Array, "r b c"]]:
+    """The two sides of each constraint, split between the slabs and the points within a slab.
+
+    Returns:
+        The slack that the entries a of each slab leave, and the load of each (b, c). A point meets
+        the constraint if its load is at most its slab's slack.
+    """
+    groups = zip(layout.columns, layout.groups(slabs, np.float64), strict=True)
+    a_loads, b_loads, c_loads = (
+        matmul(constraints.matrix[:, columns], entries.T) for columns, entries in groups
+    )
+    return constraints.upper_limits[:, None] - a_loads, b_loads[:, :, None] + c_loads[:, None, :]
+
+
+def _best_points(
+    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: np.ndarray
+) -> Scan:
+    """The best point of each of these slabs. On the device, this search would triple the time."""
+    values = np.asarray(sum_pairwise_tables(*layout.tables(quadratic, slabs)))
+    for slack, loads in zip(*slab_constraint_loads(layout, constraints, slabs), strict=True):
+        values[loads > slack[:, None, None]] = -np.inf
+    values[slabs == 0, 0, 0] = -np.inf  # The null point.
+    slab_size = layout.shape[1] * layout.shape[2]
+    values = values.reshape(len(slabs), slab_size)
+    return Scan(values.max(1), slabs * slab_size + values.argmax(1)).top(len(slabs))
 
 
 @partial(jax.jit, static_argnames=("lead", "dtype"))
@@ -130,72 +191,101 @@ def fill_uniform_masses(
     lead: tuple[int, ...],
     dtype: np.dtype,
 ) -> Float[Array, "... b c"]:
-    """The same mass at each point of the space. `lead` ends with the number of slabs."""
-    slabs, (_, rows, columns) = jnp.arange(lead[-1]) + first, kernel.shape
-    nonnull = (slabs > 0)[:, None, None] | (np.arange(rows * columns).reshape(1, rows, columns) > 0)
-    allowed = nonnull & (slabs < kernel.shape[0])[:, None, None]
-    for room, load in zip(*slab_constraint_loads(kernel, constraints, slabs), strict=True):
-        allowed &= load[None] <= room[:, None, None]
-    return jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0).reshape(*lead, rows, columns)
+    """Slabs with the same mass at each point of the space, and zero elsewhere.
+
+    Args:
+        kernel: The division of the cube into slabs.
+        constraints: The constraints that a point must meet.
+        mass: The mass of each point.
+        first: The number of the first slab. Slabs past the end of the cube are all zero.
+        lead: The leading axes of the result. The last is the number of slabs, and any other is 1.
+        dtype: The type of the masses.
+    """
+    slabs = jnp.arange(lead[-1]) + first
+    slab_count, b_count, c_count = kernel.shape
+    ids_in_slab = np.arange(b_count * c_count).reshape(1, b_count, c_count)
+    is_nonnull = (slabs > 0)[:, None, None] | (ids_in_slab > 0)
+    allowed = is_nonnull & (slabs < slab_count)[:, None, None]
+    for slack, loads in zip(*slab_constraint_loads(kernel, constraints, slabs), strict=True):
+        allowed &= loads[None] <= slack[:, None, None]
+    return jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0).reshape(*lead, b_count, c_count)
 
 
 def unit_mass_sums(kernel: SlabKernel, constraints: Constraints) -> Float[np.ndarray, "q+1 q+1"]:
     """The sums of a mass of 1 at each point of the space. They are whole numbers, and so exact."""
-    total, count = kernel.shape[0], kernel.step_width(kernel.shape[0])
+    slab_count = kernel.shape[0]
+    width = kernel.step_width(slab_count)
+    sums = np.zeros((kernel.q + 1, kernel.q + 1))
     with jax.enable_x64(True):
-        parts = (_counted(kernel, constraints, first, count) for first in range(0, total, count))
-        return sum(map(np.asarray, parts), np.zeros((kernel.q + 1,) * 2))
+        for first in range(0, slab_count, width):
+            sums += np.asarray(_unit_mass_sums_of_slabs(kernel, constraints, first, width))
+    return sums
 
 
 @partial(jax.jit, static_argnames="count")
-def _counted(kernel: SlabKernel, constraints: Constraints, first: int, count: int) -> Array:
-    return kernel.sums(
-        fill_uniform_masses(kernel, constraints, 1.0, first, (count,), np.dtype(float)), first
-    )
+def _unit_mass_sums_of_slabs(
+    kernel: SlabKernel, constraints: Constraints, first: int, count: int
+) -> Array:
+    """The part of `unit_mass_sums` that comes from `count` slabs."""
+    masses = fill_uniform_masses(kernel, constraints, 1.0, first, (count,), np.dtype(float))
+    return kernel.sums(masses, first)
 
 
 @jax.jit
-def class_totals_on_device(kernel: SlabKernel, part: Array, first: int) -> Float[Array, "q+1"]:
-    """The total mass on the binary points with 0, ..., q ones."""
-    _, rows, columns = kernel.shape
-    by_b, by_c = (np.bitwise_count(np.arange(size)).astype(int) for size in (rows, columns))
-    indicators = np.eye(kernel.c_digits + 1, dtype=part.dtype)[by_c]
-    # The class of each value of b with each number of ones in c.
-    inner = np.eye(kernel.q + 1)[by_b[:, None] + np.arange(kernel.c_digits + 1)].reshape(
-        -1, kernel.q + 1
-    )
+def class_totals_on_device(kernel: SlabKernel, masses: Array, first: int) -> Float[Array, "q+1"]:
+    """The total mass on the points with 0, ..., q ones, over some slabs of a binary cube."""
+    _, b_count, c_count = kernel.shape
+    class_count = kernel.q + 1
+    ones_in_b = np.bitwise_count(np.arange(b_count)).astype(int)
+    ones_in_c = np.bitwise_count(np.arange(c_count)).astype(int)
+    c_indicators = np.eye(kernel.c_digits + 1, dtype=masses.dtype)[ones_in_c]
+    # The ones within a slab, for each value of b with each number of ones in c.
+    ones_in_slab = ones_in_b[:, None] + np.arange(kernel.c_digits + 1)
+    slab_indicators = np.eye(class_count)[ones_in_slab].reshape(-1, class_count)
 
     def totals(block: Array, start: Array) -> Array:
-        folded = matmul(block.reshape(-1, columns), indicators).astype(np.float64)
-        ones = jax.lax.population_count(jnp.arange(len(block)) + start)
-        shifted = ones[:, None] + jnp.arange(kernel.q + 1)[None]
-        by_slab = matmul(folded.reshape(len(block), -1), inner)
-        return jnp.zeros(kernel.q + 1).at[shifted].add(by_slab, mode="drop")
+        by_ones_in_c = matmul(block.reshape(-1, c_count), c_indicators).astype(np.float64)
+        ones_in_a = jax.lax.population_count(jnp.arange(len(block)) + start)
+        classes = ones_in_a[:, None] + jnp.arange(class_count)[None]
+        by_ones_in_slab = matmul(by_ones_in_c.reshape(len(block), -1), slab_indicators)
+        return jnp.zeros(class_count).at[classes].add(by_ones_in_slab, mode="drop")
 
-    return _summed(totals, part, first, kernel.step_width(part.shape[-3]))
+    return _sum_over_blocks(totals, masses, first, kernel.step_width(masses.shape[-3]))
 
 
 @jax.jit
 def split_sums_on_device(
-    kernel: SlabKernel, part: Array, first: int, unit: float
+    kernel: SlabKernel, masses: Array, first: int, unit: float
 ) -> Float[Array, "2 q+1 q+1"]:
-    """The sums of the masses' multiples of `unit`, which round nothing, and those of the rest."""
+    """The sums over some slabs in two parts, which together have about twice the precision.
+
+    Each mass is split into the nearest multiple of `unit`, and the rest. The sums of the multiples
+    come first, and round nothing if the unit is that of `exact_summation_unit`.
+    """
 
     def sums(block: Array, start: Array) -> Array:
-        wide = block.astype(np.float64)
-        leading = jnp.floor(wide * (1 / unit) + 0.5) * unit
-        return jnp.stack([kernel.sums(leading, start), kernel.sums(wide - leading, start)])
+        block = block.astype(np.float64)
+        multiples = jnp.floor(block * (1 / unit) + 0.5) * unit
+        return jnp.stack([kernel.sums(multiples, start), kernel.sums(block - multiples, start)])
 
-    return _summed(sums, part, first, kernel.step_width(part.shape[-3], 8))
+    width = kernel.step_width(masses.shape[-3], memory_multiple=8)
+    return _sum_over_blocks(sums, masses, first, width)
 
 
-def _summed(summary: Callable[[Array, Array], Array], part: Array, first: int, width: int) -> Array:
-    """Block by block, so that the scratch memory stays small. A part may have a leading 1."""
-    part = part.reshape(part.shape[-3:])
-    blocks, starts = (
-        part.reshape(-1, width, *part.shape[1:]),
-        jnp.arange(0, len(part), width) + first,
-    )
+def _sum_over_blocks(
+    summary: Callable[[Array, Array], Array], masses: Array, first: int, width: int
+) -> Array:
+    """The total of a summary over blocks of slabs, taken in turn to keep the scratch memory small.
+
+    Args:
+        summary: A function of a block of masses, and of the number of the block's first slab.
+        masses: Some slabs, perhaps with a leading axis of length 1.
+        first: The number of the first of those slabs.
+        width: The number of slabs in a block.
+    """
+    masses = masses.reshape(masses.shape[-3:])
+    blocks = masses.reshape(-1, width, *masses.shape[1:])
+    starts = jnp.arange(0, len(masses), width) + first
     if len(blocks) == 1:
-        return summary(part, starts[0])
+        return summary(masses, starts[0])
     return jax.lax.map(lambda pair: summary(*pair), (blocks, starts)).sum(0)

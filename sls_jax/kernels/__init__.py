@@ -1,1 +1,1 @@
-"""Work over many points: how they are held, summed, scanned and stepped."""
+"""The work that grows with the number of points: holding them, summing, scanning and updating."""

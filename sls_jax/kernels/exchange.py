@@ -1,10 +1,16 @@
-"""Anneal many plans of N runs at once, each by exchanging one run for a neighbour.
+"""Simulated annealing of many exact plans at once, each by exchanging one run for a neighbour.
 
-Under SLS a run adds a matrix of rank two to H. But N H is the Schur complement of the corner of
-N (1 - t) e e' + sum of z z', with z = (x, t^1/2). There a run adds a matrix of rank one, so an
-exchange is priced and made exactly, at a cost that does not depend on N.
+Under second-order least squares, a run x adds a matrix of rank two to the information matrix H.
+But for a plan of N runs, N H is the Schur complement of the last corner of the augmented matrix
 
-NumPy runs the same step for small plans, which would wait longer for JAX to compile it.
+    A = N (1 - t) e e' + the sum of z z' over the runs,
+
+where z = (x, t^1/2) and e is the last unit vector. A run adds a matrix of rank one to A, so the
+Woodbury identity prices and makes an exchange exactly, at a cost that does not depend on N.
+
+A *chain* is one plan as it is annealed, and a run is held as *digits*: for each factor, the index
+of its level. NumPy takes the same steps for small plans, which would wait longer for JAX to compile
+them.
 """
 
 from collections.abc import Callable
@@ -17,29 +23,36 @@ from jaxtyping import Bool, Float, Int
 from ..base.algebra import Array, array_namespace, matmul
 
 # Below this ratio of determinants, rounding would decide what an exchange is worth.
-_LEAST_RATIO = 1e-10
-# A change of the score that is rounding, and how fast the heat answers to losing moves.
-_NO_CHANGE, _RESPONSE = 1e-12, 0.1
+_MIN_DETERMINANT_RATIO = 1e-10
+# A change of the score that is smaller than this is rounding.
+_MIN_SCORE_CHANGE = 1e-12
+# How fast the temperature adapts to the rate of downhill moves.
+_ADAPTATION_RATE = 0.1
 
 
 class RunEncoding(Protocol):
-    """A pytree. A run is a digit for each factor, which is the place of its level."""
+    """A pytree that turns the digits of runs into their rows."""
 
     @property
-    def sizes(self) -> Int[np.ndarray, "factors"]: ...
+    def sizes(self) -> Int[np.ndarray, "factors"]:
+        """The number of levels of each factor."""
 
     def rows(
         self, digits: Int[Array, "... n factors"], models: Int[Array, "s"]
     ) -> tuple[Float[Array, "... s n q"], Bool[Array, "... n"]]:
-        """The runs' rows under each of these models, and whether the space has them."""
+        """The runs' rows under each of these models, and whether the space has each run."""
 
 
 class AnnealingChains(NamedTuple):
-    """Plans as they are annealed, each under s scenarios.
+    """What the annealing knows of each plan, under each of s scenarios.
 
-    (x, 1) @ frame[:q + 1] is z in coordinates where the plan's matrix is the identity. Any further
-    rows of the frame are the targets of a variance there. A score is a logarithm of efficiency,
-    which changes by `weights` @ the changes in log det and in minus the log of that variance.
+    Attributes:
+        frame: The whitening of A: (x, 1) @ frame[:q + 1] is z in coordinates where A is the
+            identity. Any further rows are the r targets of a total variance, in those coordinates.
+        weights: The change of a score is these times the changes in log det A and in minus the
+            logarithm of that variance.
+        scores: The logarithm of the plan's efficiency. The least over the scenarios is maximised.
+        temperature: About how much a move may lower that least score.
     """
 
     frame: Float[Array, "... s q+1+r q+1"]
@@ -49,9 +62,16 @@ class AnnealingChains(NamedTuple):
 
 
 class ExchangeMoves(NamedTuple):
-    """A step tries one window of `shifts` on one run's digits. Each window starts with no shift.
+    """The exchanges that the annealing may make.
 
-    Where runs may not repeat, digits @ `hashes` is a run's key, and the keys `excluded_keys` are out too.
+    Attributes:
+        coordinates: The map from digits to rows.
+        models: The model of each scenario, or a single model for all.
+        shifts: Changes of a run's digits, modulo the numbers of levels. A step tries one window of
+            m of them on one run. Each window starts with no change.
+        hashes: None if runs may repeat. Otherwise digits @ hashes is a run's key, and no move may
+            repeat a key of its plan.
+        excluded_keys: Further keys that no move may take, if runs may not repeat.
     """
 
     coordinates: RunEncoding
@@ -62,22 +82,37 @@ class ExchangeMoves(NamedTuple):
 
 
 class AnnealingSchedule(NamedTuple):
-    """Steps go in stages. In stage k the heat seeks the level at which `losing[k]` of them lose.
+    """The steps that one call of `anneal` takes, in stages, with their random numbers.
 
-    `noise` is Gumbel's, so a move is drawn with a chance that grows as exp(gain / heat). Each chain
-    reads it from a place of its own.
+    Attributes:
+        first: The number of steps taken before this call.
+        stages: The number of stages.
+        length: The number of steps in a stage.
+        downhill_rates: For each stage, the fraction of its steps that should lower the score. The
+            temperature seeks the level at which they do.
+        noise: Gumbel variates. With them, a move is drawn with a probability proportional to
+            exp(gain / temperature).
+        noise_offsets: The row of `noise` at which each chain starts.
     """
 
     first: int
     stages: int
     length: int
-    downhill_rates: Float[Array, "most_stages"]
-    noise: Float[Array, "turns m"]
+    downhill_rates: Float[Array, "max_stages"]
+    noise: Float[Array, "noise_rows m"]
     noise_offsets: Int[Array, "chains"]
 
 
 class AnnealingState(NamedTuple):
-    """`best` are the runs that had the `best_score` score at the end of a stage."""
+    """The current plan of each chain, and its best so far.
+
+    Attributes:
+        chains: The frames, scores and temperatures of the current plans.
+        digits: The runs of the current plans.
+        keys: The keys of those runs, or None if runs may repeat.
+        best: The runs of the best plan that each chain has had at the end of a stage.
+        best_score: The score of that plan.
+    """
 
     chains: AnnealingChains
     digits: Int[Array, "runs chains factors"]
@@ -86,133 +121,203 @@ class AnnealingState(NamedTuple):
     best_score: Float[Array, "chains"]
 
 
+def anneal(
+    state: AnnealingState, moves: ExchangeMoves, schedule: AnnealingSchedule, compiled: bool = False
+) -> AnnealingState:
+    """The state after all the steps of a schedule.
+
+    JAX takes the steps if `compiled`. Otherwise NumPy does, and changes the state's digits and keys
+    in place.
+    """
+    if not compiled:
+        with np.errstate(all="ignore"):
+            return _anneal(_python_loop, exchange_step, state, moves, schedule)
+    import jax
+
+    with jax.enable_x64(True):
+        return jax.device_get(_compiled_anneal()(state, moves, schedule))
+
+
+def run_keys_of(digits: Int[Array, "... factors"], moves: ExchangeMoves) -> Int[Array, "..."]:
+    """The key of each run: a hash of its digits, by which a repeated run is recognised."""
+    assert moves.hashes is not None
+    return digits.astype(np.int64) @ moves.hashes
+
+
 def exchange_step(
     chains: AnnealingChains,
     rows: Float[Array, "... s m q"],
     allowed: Bool[Array, "... m"],
     noise: Float[Array, "... m"],
-    losing: Array,
+    downhill_rate: Array,
 ) -> tuple[AnnealingChains, Int[Array, "..."]]:
-    """Put one of the rows in the place of the first, which is a run of the plan."""
-    (frame, weights, scores, heat), xp = chains, array_namespace(rows)
-    size = frame.shape[-1]
-    new = matmul(rows, frame[..., : size - 1, :]) + frame[..., size - 1 : size, :]
-    uu, uv, vv = _products(new)
-    ratios = (1 + vv) * (1 - uu) + uv**2  # Of the determinants.
-    is_sound, ratios = ratios > _LEAST_RATIO, xp.maximum(ratios, _LEAST_RATIO)
-    gains = weights[..., :1] * xp.log(ratios)
-    if (targets := frame[..., size:, :]).shape[-2]:
-        muu, muv, mvv = _products(matmul(new, targets.mT))
-        variance = (targets * targets).sum((-2, -1))[..., None]
-        left = 1 - ((1 - uu) * mvv + 2 * uv * muv - (1 + vv) * muu) / (ratios * variance)
-        is_sound &= left > 0
-        gains -= weights[..., 1:] * xp.log(xp.where(left > 0, left, 1))
+    """Draw one of m candidate runs, and exchange a run of the plan for it.
 
-    stays = xp.arange(rows.shape[-2]) == 0
-    after = scores[..., None] + gains
-    change = after.min(-2) - scores.min(-1)[..., None]
-    worth = xp.where(allowed & is_sound.all(-2), change - _NO_CHANGE, -np.inf)
-    choice = (xp.where(stays, 0, worth) + heat[..., None] * noise).argmax(-1)
+    Args:
+        chains: The plans before the step.
+        rows: The candidates' rows under each scenario. The first candidate is the run that would
+            leave, so to draw that one is to keep the plan.
+        allowed: Which candidates may enter.
+        noise: A Gumbel variate for each candidate.
+        downhill_rate: The fraction of steps that should lower the score.
+
+    Returns:
+        The plans after the step, and the index of the candidate that each drew.
+    """
+    frame, weights, scores, temperature = chains
+    xp = array_namespace(rows)
+    q = frame.shape[-1] - 1
+    whitened = matmul(rows, frame[..., :q, :]) + frame[..., q : q + 1, :]
+    gains, is_regular = _exchange_gains(frame, weights, whitened)
+
+    is_current_run = xp.arange(rows.shape[-2]) == 0
+    candidate_scores = scores[..., None] + gains
+    changes = candidate_scores.min(-2) - scores.min(-1)[..., None]
+    changes = xp.where(allowed & is_regular.all(-2), changes - _MIN_SCORE_CHANGE, -np.inf)
+    choice = (xp.where(is_current_run, 0, changes) + temperature[..., None] * noise).argmax(-1)
     chosen = choice[..., None, None]
-    moved = xp.where(chosen > 0, xp.take_along_axis(after, chosen, -1), scores[..., None])[..., 0]
-    has_lost = moved.min(-1) < scores.min(-1) - _NO_CHANGE
-    heat = xp.minimum(heat * (1 + _RESPONSE * xp.where(has_lost, losing - 1, losing)), 1)
-    pair = xp.take_along_axis(new, xp.stack([chosen, 0 * chosen], -2), -2)
-    return AnnealingChains(_reframed(frame, pair, chosen > 0), weights, moved, heat), choice
+    new_scores = xp.where(
+        chosen > 0, xp.take_along_axis(candidate_scores, chosen, -1), scores[..., None]
+    )[..., 0]
+
+    # A downhill move cools the chain and any other warms it, which balances at the rate asked for.
+    went_downhill = new_scores.min(-1) < scores.min(-1) - _MIN_SCORE_CHANGE
+    warming = xp.where(went_downhill, downhill_rate - 1, downhill_rate)
+    temperature = xp.minimum(temperature * (1 + _ADAPTATION_RATE * warming), 1)
+
+    entering_and_leaving = xp.take_along_axis(whitened, xp.stack([chosen, 0 * chosen], -2), -2)
+    frame = _frame_after_exchange(frame, entering_and_leaving, chosen > 0)
+    return AnnealingChains(frame, weights, new_scores, temperature), choice
 
 
-def _products(vectors: Float[Array, "... m d"]) -> tuple[Array, Array, Array]:
-    """u'u, u'v and v'v, where u is the first vector and v is each."""
+def _exchange_gains(
+    frame: Array, weights: Array, whitened: Float[Array, "... s m q+1"]
+) -> tuple[Float[Array, "... s m"], Bool[Array, "... s m"]]:
+    """The effect of exchanging the first whitened run u for each v, so that A = I + v v' - u u'.
+
+    Returns:
+        The gain in each scenario's score, and whether A stays far enough from singular for that
+        gain to mean anything.
+    """
+    xp = array_namespace(whitened)
+    uu, uv, vv = _inner_products(whitened)
+    determinant_ratios = (1 + vv) * (1 - uu) + uv**2
+    is_regular = determinant_ratios > _MIN_DETERMINANT_RATIO
+    determinant_ratios = xp.maximum(determinant_ratios, _MIN_DETERMINANT_RATIO)
+    gains = weights[..., :1] * xp.log(determinant_ratios)
+
+    targets = frame[..., frame.shape[-1] :, :]
+    if targets.shape[-2]:
+        # The same products under M = targets' targets give the variance, by Woodbury's identity.
+        umu, umv, vmv = _inner_products(matmul(whitened, targets.mT))
+        variance = (targets * targets).sum((-2, -1))[..., None]
+        decrease = (1 - uu) * vmv + 2 * uv * umv - (1 + vv) * umu
+        variance_ratios = 1 - decrease / (determinant_ratios * variance)
+        is_regular &= variance_ratios > 0
+        gains -= weights[..., 1:] * xp.log(xp.where(variance_ratios > 0, variance_ratios, 1))
+    return gains, is_regular
+
+
+def _inner_products(vectors: Float[Array, "... m d"]) -> tuple[Array, Array, Array]:
+    """The products u'u, u'v and v'v, where u is the first vector and v is each in turn."""
     squares = (vectors * vectors).sum(-1)
     return squares[..., :1], (vectors * vectors[..., :1, :]).sum(-1), squares
 
 
-def _reframed(frame: Array, pair: Float[Array, "... 2 d"], is_made: Array) -> Array:
-    """The frame in which I + v v' - u u' is the identity: shrink it along v, then stretch it."""
-    xp, v, u = array_namespace(frame), pair[..., 0, :], pair[..., 1, :]
+def _frame_after_exchange(
+    frame: Array, entering_and_leaving: Float[Array, "... 2 d"], is_exchanged: Array
+) -> Array:
+    """The frame in which I + v v' - u u' is the identity, where v enters the plan and u leaves.
+
+    The frame is shrunk along v, and then stretched along what that has made of u. It stays as it
+    is where `is_exchanged` is false.
+    """
+    xp = array_namespace(frame)
+    v = entering_and_leaving[..., 0, :]
+    u = entering_and_leaving[..., 1, :]
     longer = xp.sqrt(1 + (v * v).sum(-1, keepdims=True))
-    shrink = xp.where(is_made, v / (longer * (1 + longer)), 0)
+    shrink = xp.where(is_exchanged, v / (longer * (1 + longer)), 0)
     u = u - shrink * (u * v).sum(-1, keepdims=True)
-    shorter = xp.sqrt(xp.maximum(1 - (u * u).sum(-1, keepdims=True), _LEAST_RATIO**2))
-    stretch = xp.where(is_made, u / (shorter * (1 + shorter)), 0)
-    along = matmul(frame, xp.stack([v, u - v * (shrink * u).sum(-1, keepdims=True)], -1))
+    shorter = xp.sqrt(xp.maximum(1 - (u * u).sum(-1, keepdims=True), _MIN_DETERMINANT_RATIO**2))
+    stretch = xp.where(is_exchanged, u / (shorter * (1 + shorter)), 0)
+    # With u shrunk once more, one product with the frame serves both changes.
+    twice_shrunk = u - v * (shrink * u).sum(-1, keepdims=True)
+    along = matmul(frame, xp.stack([v, twice_shrunk], -1))
     return frame - along[..., :1] * shrink[..., None, :] + along[..., 1:] * stretch[..., None, :]
 
 
-def anneal(
-    walk: AnnealingState, moves: ExchangeMoves, schedule: AnnealingSchedule, compiled: bool = False
-) -> AnnealingState:
-    """NumPy changes the walk's arrays in place."""
-    if not compiled:
-        with np.errstate(all="ignore"):
-            return _anneal(_in_turn, exchange_step, walk, moves, schedule)
-    import jax
-
-    with jax.enable_x64(True):
-        return jax.device_get(_program()(walk, moves, schedule))
-
-
-@cache
-def _program() -> Callable[[AnnealingState, ExchangeMoves, AnnealingSchedule], AnnealingState]:
-    import jax
-
-    each = jax.vmap(exchange_step, (0, 0, 0, 0, None))
-    return jax.jit(partial(_anneal, partial(jax.lax.fori_loop, 0), each))
-
-
-def _in_turn(
-    count: int, body: Callable[[int, AnnealingState], AnnealingState], walk: AnnealingState
-) -> AnnealingState:
-    for number in range(count):
-        walk = body(number, walk)
-    return walk
-
-
 def _anneal(
-    repeat: Callable[..., AnnealingState],
-    exchange_each: Callable[..., tuple[AnnealingChains, Array]],
-    walk: AnnealingState,
+    loop: Callable[..., AnnealingState],
+    exchange_in_all_chains: Callable[..., tuple[AnnealingChains, Array]],
+    state: AnnealingState,
     moves: ExchangeMoves,
     schedule: AnnealingSchedule,
 ) -> AnnealingState:
-    xp, runs = array_namespace(walk.digits), len(walk.digits)
+    """The annealing itself, written once for NumPy and for JAX.
 
-    def step(stage: int, number: int, walk: AnnealingState) -> AnnealingState:
-        number = schedule.first + stage * schedule.length + number
-        run, sizes = number % runs, moves.coordinates.sizes[None, None]
-        shifts = moves.shifts[(number // runs + run) % len(moves.shifts)]
-        near = walk.digits[run][:, None] + shifts[None]
-        near = xp.where(near < sizes, near, near - sizes)
-        rows, allowed = moves.coordinates.rows(near, moves.models)
-        if walk.keys is not None:
-            keys = run_keys_of(near, moves)[..., None]
-            allowed &= (keys != walk.keys.T[:, None]).all(-1)
+    Args:
+        loop: A function like `_python_loop`.
+        exchange_in_all_chains: `exchange_step` for a batch of chains.
+        state: The plans before the first step.
+        moves: The exchanges that may be made.
+        schedule: The steps to take.
+    """
+    xp = array_namespace(state.digits)
+    run_count = len(state.digits)
+
+    def take_step(stage: int, step_in_stage: int, state: AnnealingState) -> AnnealingState:
+        """Offer one run of every plan for exchange. The runs take turns, and so do the windows."""
+        step = schedule.first + stage * schedule.length + step_in_stage
+        run = step % run_count
+        sizes = moves.coordinates.sizes[None, None]
+        shifts = moves.shifts[(step // run_count + run) % len(moves.shifts)]
+        candidates = state.digits[run][:, None] + shifts[None]
+        candidates = xp.where(candidates < sizes, candidates, candidates - sizes)
+        rows, allowed = moves.coordinates.rows(candidates, moves.models)
+        if state.keys is not None:
+            keys = run_keys_of(candidates, moves)[..., None]
+            allowed &= (keys != state.keys.T[:, None]).all(-1)
             allowed &= (keys != moves.excluded_keys[None, None]).all(-1)
-        noise = schedule.noise[(schedule.noise_offsets + number) % len(schedule.noise)]
-        chains, choice = exchange_each(
-            walk.chains, rows, allowed, noise, schedule.downhill_rates[stage]
+        noise = schedule.noise[(schedule.noise_offsets + step) % len(schedule.noise)]
+        chains, choice = exchange_in_all_chains(
+            state.chains, rows, allowed, noise, schedule.downhill_rates[stage]
         )
-        digits = xp.take_along_axis(near, choice[:, None, None], 1)[:, 0]
-        if walk.keys is not None:
-            walk = walk._replace(keys=_put(walk.keys, run, run_keys_of(digits, moves)))
-        return walk._replace(chains=chains, digits=_put(walk.digits, run, digits))
+        digits = xp.take_along_axis(candidates, choice[:, None, None], 1)[:, 0]
+        if state.keys is not None:
+            state = state._replace(keys=_set_entry(state.keys, run, run_keys_of(digits, moves)))
+        return state._replace(chains=chains, digits=_set_entry(state.digits, run, digits))
 
-    def stage(number: int, walk: AnnealingState) -> AnnealingState:
-        walk = repeat(schedule.length, partial(step, number), walk)
-        score = walk.chains.scores.min(-1)
-        best = xp.where((score > walk.best_score)[None, :, None], walk.digits, walk.best)
-        return walk._replace(best=best, best_score=xp.maximum(score, walk.best_score))
+    def take_stage(stage: int, state: AnnealingState) -> AnnealingState:
+        """Take the steps of one stage, and record each plan that is then its chain's best."""
+        state = loop(schedule.length, partial(take_step, stage), state)
+        score = state.chains.scores.min(-1)
+        best = xp.where((score > state.best_score)[None, :, None], state.digits, state.best)
+        return state._replace(best=best, best_score=xp.maximum(score, state.best_score))
 
-    return repeat(schedule.stages, stage, walk)
-
-
-def run_keys_of(digits: Int[Array, "... factors"], moves: ExchangeMoves) -> Int[Array, "..."]:
-    assert moves.hashes is not None
-    return digits.astype(np.int64) @ moves.hashes
+    return loop(schedule.stages, take_stage, state)
 
 
-def _put(array: Array, place: int, value: Array) -> Array:
+@cache
+def _compiled_anneal() -> Callable[..., AnnealingState]:
+    """`_anneal` as a jitted function of the state, the moves and the schedule."""
+    import jax
+
+    exchange_in_all_chains = jax.vmap(exchange_step, (0, 0, 0, 0, None))
+    return jax.jit(partial(_anneal, partial(jax.lax.fori_loop, 0), exchange_in_all_chains))
+
+
+def _python_loop(
+    count: int, body: Callable[[int, AnnealingState], AnnealingState], state: AnnealingState
+) -> AnnealingState:
+    """What `jax.lax.fori_loop` does from 0 up to `count`, in plain Python."""
+    for index in range(count):
+        state = body(index, state)
+    return state
+
+
+def _set_entry(array: Array, index: int, value: Array) -> Array:
+    """The array with `value` at `index`: in place for NumPy, and as a new array for JAX."""
     if not isinstance(array, np.ndarray):
-        return array.at[place].set(value)
-    array[place] = value
+        return array.at[index].set(value)
+    array[index] = value
     return array

@@ -1,4 +1,8 @@
-"""What a step multiplies the masses by: a function of a quadratic at each point."""
+"""The updates of the multiplicative method: what one step multiplies each mass by.
+
+Each is a `MassUpdate`. A kernel evaluates quadratic(x) + slope'x at every point x, and `apply`
+turns those values and the masses into the next masses.
+"""
 
 from typing import NamedTuple
 
@@ -8,27 +12,35 @@ from jaxtyping import Float, Int
 from ..base.algebra import Array
 from ..criteria.moments import Quadratic
 
-# No mass falls below this, so one that is needed can come back. It is normal in float32 too.
-_FLOOR = 1e-36
-# An exponent beyond this counts as this, which keeps a factor within 3e13 either way.
-_REACH = 24.0
+# No positive mass falls below this, so one that is needed can come back. It is a normal number in
+# float32 too.
+_MIN_MASS = 1e-36
+# An exponent beyond this counts as this, which keeps a multiplier within 3e13 either way.
+_MAX_EXPONENT = 24.0
 
 
 class ProportionalUpdate(NamedTuple):
-    """The quadratic itself."""
+    """The paper's update, which multiplies each mass by the value of a quadratic at its point."""
 
     quadratic: Quadratic
     slope: None = None
 
     def apply(self, masses: Array, values: Array) -> Array:
+        """The next masses, given the quadratic's value at each point."""
         # Rounding can push a zero of psi below zero, and a mass must not follow it.
         return masses * jnp.abs(values)
 
 
 class ExponentialUpdate(NamedTuple):
-    """`scale` times a function of v = z' exponent z, where z = (x, 1).
+    """The accelerated update, which multiplies each mass by a function of a quadratic v(x).
 
-    That is nearly exp(v) if `power` is 0, and otherwise 1 + v to that power, which is 1 or -1.
+    In place of exp(v) it takes ((32 + v) / (32 - v))^16. That costs a fifth as much, and like exp
+    it is undone exactly by the opposite exponent.
+
+    Attributes:
+        exponent: The symmetric matrix E such that v = z'E z, where z = (x, 1).
+        scale: A number that multiplies every mass as well.
+        power: Which function of v is taken: 0 for nearly exp(v), 1 for 1 + v, -1 for 1 / (1 + v).
     """
 
     exponent: Float[Array, "q+1 q+1"]
@@ -37,18 +49,24 @@ class ExponentialUpdate(NamedTuple):
 
     @property
     def quadratic(self) -> Quadratic:
+        """The quadratic and constant terms of v."""
         matrix = self.exponent[:-1, :-1]
         return Quadratic(matrix, jnp.zeros(len(matrix)), self.exponent[-1, -1])
 
     @property
     def slope(self) -> Float[Array, "q"]:
+        """The coefficients of the linear term of v."""
         return 2 * self.exponent[-1, :-1]
 
     def apply(self, masses: Array, values: Array) -> Array:
-        # This costs a fifth of exp. Like exp, it is undone exactly by the opposite exponent.
-        exponents, line = jnp.clip(values, -_REACH, _REACH), jnp.maximum(1 + values, 1e-13)
-        above = jnp.where(self.power == 0, 32 + exponents, jnp.where(self.power > 0, line, 1))
-        below = jnp.where(self.power == 0, 32 - exponents, jnp.where(self.power > 0, 1, line))
-        factors = jnp.where(self.power == 0, (above / below) ** 16, above / below)
-        moved = masses * (factors * self.scale.astype(masses.dtype))
-        return jnp.where(moved > _FLOOR, moved, jnp.where(masses > 0, _FLOOR, masses))
+        """The next masses, given v at each point. A mass of zero stays at zero."""
+        clipped = jnp.clip(values, -_MAX_EXPONENT, _MAX_EXPONENT)
+        linear = jnp.maximum(1 + values, 1e-13)
+        # Each of the three functions is a ratio, or a power of one.
+        numerator = jnp.where(self.power == 0, 32 + clipped, jnp.where(self.power > 0, linear, 1))
+        denominator = jnp.where(self.power == 0, 32 - clipped, jnp.where(self.power > 0, 1, linear))
+        multipliers = jnp.where(
+            self.power == 0, (numerator / denominator) ** 16, numerator / denominator
+        )
+        updated = masses * (multipliers * self.scale.astype(masses.dtype))
+        return jnp.where(updated > _MIN_MASS, updated, jnp.where(masses > 0, _MIN_MASS, masses))

@@ -24,8 +24,8 @@ LINE = "solve --loads 1:13 --limit 40 --t 0:0.9:0.1 --accelerate --tol 1e-4 --js
 # Saving at every turn, so that many kills land in a save.
 EAGER = """
 from sls_jax.solvers import checkpoint
-from sls_jax.solvers.multiplicative import method
-method._CHUNK["cpu"], checkpoint.Checkpoint.is_due = 2**21, lambda *_: True
+from sls_jax.solvers.multiplicative import solver
+solver._POINTS_PER_CALL["cpu"], checkpoint.Checkpoint.is_due = 2**21, lambda *_: True
 """
 
 

@@ -85,7 +85,7 @@ def known_optima() -> Iterator[list[Any]]:
     for seed in range(500):
         arguments, replicates, best = known_plans.small_problem(seed)
         plan = sls.plan(*arguments, replicates=replicates)
-        found.append(float(plan.full_criterion.efficiency(plan.value, best, len(plan.names))))
+        found.append(float(plan.problem.criterion.efficiency(plan.value, best, len(plan.names))))
     yield _summary("small problems with every plan listed, t up to 0.99", found)
 
 

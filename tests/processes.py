@@ -70,5 +70,5 @@ on_loopback = pytest.mark.skipif(not host_name_is_loopback(), reason="would leav
 @contextmanager
 def as_on_a_gpu():
     """The multiplicative method takes a GPU's kernel and a GPU's placement, on the CPU."""
-    with mock.patch("sls_jax.solvers.problem.Problem.platform", "gpu"):
+    with mock.patch("sls_jax.solvers.working.WorkingProblem.platform", "gpu"):
         yield

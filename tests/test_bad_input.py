@@ -170,7 +170,7 @@ LINES = [
 
 @pytest.mark.parametrize(("line", "message"), LINES)
 def test_the_command(line, message, command, monkeypatch):
-    monkeypatch.delattr(Driver, "run")  # No long work may start.
+    monkeypatch.delattr(Driver, "solve")  # No long work may start.
     Path("folder.csv").mkdir()
     files = {"empty.csv": "", "nan.csv": "a,b\n1,NaN\n2,3\n", "line.csv": "a,b\n1,0\n1,1\n1,3\n"}
     for name, content in files.items():

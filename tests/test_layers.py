@@ -9,7 +9,7 @@ import sls_jax
 ROOT = Path(sls_jax.__file__).parent
 SOURCES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
 LAYERS = [
-    "base", "criteria", "kernels", "constructions", "designs", "formulas", "spaces", "certificates",
+    "base", "criteria", "kernels", "constructions", "designs", "formulas", "spaces", "problems", "certificates",
     "autodiff", "solvers", "comparison", "theory", "plans", "fits", "files", "plots", "cli",
     "__main__.py", "__init__.py",
 ]  # fmt: skip

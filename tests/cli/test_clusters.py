@@ -21,8 +21,8 @@ ENDLESS += " --max-iter 1000000000 --checkpoint saved"
 # Short calls and frequent saves, so that the tests need not wait.
 HASTY = """
 from sls_jax.solvers import checkpoint
-from sls_jax.solvers.multiplicative import method
-method._CHUNK["cpu"], checkpoint.SECONDS_BETWEEN_SAVES = 2**19, {}
+from sls_jax.solvers.multiplicative import solver
+solver._POINTS_PER_CALL["cpu"], checkpoint.SECONDS_BETWEEN_SAVES = 2**19, {}
 """
 SLOW_COMPILER = """
 import functools, time, jax

@@ -10,8 +10,8 @@ from sls_jax.criteria.named import checked_criterion
 from sls_jax.kernels.exchange import AnnealingSchedule, AnnealingState, ExchangeMoves, anneal
 from sls_jax.plans.regions import CubeRegion
 from sls_jax.plans.scoring import PlanScenario, PlanScorer
+from sls_jax.problems.prior_runs import checked_done_and_share
 from sls_jax.spaces.interface import objective_of
-from sls_jax.spaces.prior_runs import augment_criterion
 
 TS, RUNS, PLANS = (0.0, 0.97), 14, 4
 
@@ -21,8 +21,11 @@ TS, RUNS, PLANS = (0.0, 0.97), 14, 4
 def test_hundreds_of_exchanges_keep_the_exact_score(name, compiled):
     space, random = sls.binary(5), np.random.default_rng(0)
     done, region = random.random((6, 5)), CubeRegion(space.store)
-    criterion = augment_criterion(space, checked_criterion(name), done, 6 / (6 + RUNS))
-    scenarios = [PlanScenario(0, objective_of(space, criterion), t, -1.0, 1.0) for t in TS]
+    criterion = checked_criterion(name)
+    prior_runs = checked_done_and_share(space, done, 6 / (6 + RUNS))
+    scenarios = [
+        PlanScenario(0, objective_of(space, criterion, prior_runs), t, -1.0, 1.0) for t in TS
+    ]
     first = region.draw_runs(RUNS * PLANS, random).reshape(RUNS, PLANS, 5).astype(np.int32)
     judge = PlanScorer(region.coordinates, criterion, scenarios)
     chains, is_exact = judge.annealing_chains(first.swapaxes(0, 1), np.full(PLANS, 0.01))

@@ -4,17 +4,18 @@ import re
 
 import jax
 import numpy as np
+import optax
 import pytest
 from jax.sharding import Mesh
 
 import sls_jax as sls
 from sls_jax.criteria.named import NAMED_CRITERIA
 from sls_jax.kernels.cube.streaming import scan_layout, slab_maxima
+from sls_jax.solvers import gradient_ascent
 from sls_jax.solvers.multiplicative.accelerated import AcceleratedUpdate
 from sls_jax.solvers.multiplicative.iteration import LoopConstants, LoopState
 from sls_jax.solvers.multiplicative.mesh import compiled_chunk
 from sls_jax.solvers.multiplicative.paper import PaperUpdate
-from sls_jax.solvers.optax import method as autodiff
 from sls_jax.solvers.options import Tolerance
 
 STORED = sls.candidates(np.random.default_rng(0).normal(size=(50, 4)))
@@ -88,8 +89,8 @@ def test_phi_psi_and_their_gradient_in_float32():
 
 @jax.numpy_dtype_promotion("standard")
 def test_the_optax_loop(x64):
-    space, optimizer, roots = sls.binary(10), autodiff.checked_optimizer(None), jax.numpy.ones(1024)
-    state = autodiff.Climb(roots, optimizer.init(roots), roots, np.float64(0))
+    space, optimizer, roots = sls.binary(10), optax.lbfgs(), jax.numpy.ones(1024)
+    state = gradient_ascent.Ascent(roots, optimizer.init(roots), roots, np.float64(0))
     fixed = (
         optimizer,
         space.store.kernel("gpu"),
@@ -99,4 +100,4 @@ def test_the_optax_loop(x64):
         1.0,
         state,
     )
-    assert not faults(jax.jit(lambda steps: autodiff.climb(*fixed, steps)), 5)
+    assert not faults(jax.jit(lambda steps: gradient_ascent.ascend(*fixed, steps)), 5)

@@ -14,16 +14,16 @@ from processes import start, wait_until
 import sls_jax as sls
 from sls_jax.base import termination
 from sls_jax.solvers import checkpoint
-from sls_jax.solvers.multiplicative import method as multiplicative
+from sls_jax.solvers.multiplicative import solver as multiplicative
 from sls_jax.solvers.multiplicative.placement import choose_placement
 
 TS = [0.7, 0.1, 0.4]
 # Short calls with a rest between them, so that a signal finds the run unfinished.
 STALLING = """
 import time
-from sls_jax.solvers.multiplicative import method
-method._CHUNK["cpu"], work = 2**16, method.Multiplicative._work
-method.Multiplicative._work = lambda *arguments: (time.sleep(0.1), work(*arguments))[1]
+from sls_jax.solvers.multiplicative import solver
+solver._POINTS_PER_CALL["cpu"], work = 2**16, solver.BatchScheduler._advance
+solver.BatchScheduler._advance = lambda *arguments: (time.sleep(0.1), work(*arguments))[1]
 """
 
 
@@ -61,7 +61,7 @@ def test_resuming_from_any_save_gives_the_same_results(
 
 def test_finished_values_of_t_are_not_solved_again(tmp_path, monkeypatch):
     sweep(tmp_path / "saved")
-    monkeypatch.delattr(sls.solvers.driver.Driver, "_fill")
+    monkeypatch.delattr(sls.solvers.driver.Driver, "_start_tasks")
     assert [found.t for found in sweep(tmp_path / "saved")] == TS
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.solvers.newton import method as newton
+from sls_jax.solvers.newton import inner, path
 
 
 def limited(q):
@@ -120,7 +120,7 @@ def test_a_path_whose_support_moves(criterion, monkeypatch):
     x, ts = np.linspace(0, 150, 301), np.linspace(0.99, 0, 200)
     X = np.column_stack([x / (25 + x), -x / (25 + x) ** 2])
     with monkeypatch.context() as patch:
-        patch.setattr(newton, "optimise", None)  # The path alone must do.
+        patch.setattr(inner, "maximise", None)  # The path alone must do.
         found = sls.sweep(sls.candidates(X), ts, criterion)
     assert len({each.design.points.tobytes() for each in found}) > 1
     for each in found:
@@ -129,7 +129,7 @@ def test_a_path_whose_support_moves(criterion, monkeypatch):
 
 def test_what_the_path_gets_wrong_is_solved_again(monkeypatch):
     X = np.linspace(-1, 1, 21)[:, None] ** [1, 2]
-    wrong = (np.array([0, 15]), np.ones(2))
-    monkeypatch.setattr(newton, "follow_path", lambda _, runs: ((run, wrong, 1) for run in runs))
+    wrong = sls.Design(X[[0, 15]], np.ones(2))
+    monkeypatch.setattr(path, "follow_path", lambda _, tasks: ((k, wrong, 1) for k in tasks))
     for each in sls.sweep(sls.candidates(X), [0.2, 0.9]):
         reference.assert_certified(X, each, "D")

@@ -8,7 +8,7 @@ import pytest
 import reference
 
 import sls_jax as sls
-from sls_jax.solvers.newton import scout
+from sls_jax.solvers.newton import local_search
 
 Q = 50
 LOADS = np.random.default_rng(0).uniform(1, 9, Q).round(3)
@@ -179,9 +179,11 @@ def test_one_load_stands_for_every_object(command):
 
 
 def test_local_search_leads_newtons_method_to_the_same_optimum(monkeypatch):
-    monkeypatch.setattr(scout, "_LEAST_EXTENT", 1)
-    X, climbs, peaks = reference.cube(16), [], scout.Scout.peaks
-    monkeypatch.setattr(scout.Scout, "peaks", lambda *x: (climbs.append(1), peaks(*x))[1])
+    monkeypatch.setattr(local_search, "MIN_EXTENT", 1)
+    X, climbs, peaks = reference.cube(16), [], local_search.EnteringPointSearch.peaks
+    monkeypatch.setattr(
+        local_search.EnteringPointSearch, "peaks", lambda *x: (climbs.append(1), peaks(*x))[1]
+    )
     found = sls.solve(sls.binary(16, (LOADS[:16], 30)), 0.7)
     assert climbs
     assert found.certificate == "scan"

@@ -8,7 +8,7 @@ import pytest
 import reference
 
 import sls_jax as sls
-from sls_jax.solvers import driver, problem
+from sls_jax.solvers import driver, route
 
 LOADS = np.arange(1, 11)
 SPACE, X = sls.binary(10, (LOADS, 24)), reference.cube(10)[reference.cube(10) @ LOADS <= 24]
@@ -21,7 +21,7 @@ METHODS = [{"method": name} for name in ("newton", "multiplicative", "optax")] +
 @pytest.fixture(autouse=True)
 def clock(monkeypatch):
     ticking = SimpleNamespace(monotonic=itertools.count().__next__)
-    for module in (driver, problem):
+    for module in (driver, route):
         monkeypatch.setattr(module, "time", ticking)
 
 

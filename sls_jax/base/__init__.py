@@ -1,1 +1,1 @@
-"""Small tools that know nothing about designs: checks, algebra, memory, devices, safe writes."""
+"""General tools that know nothing about designs: checks, algebra, memory, devices, safe writes."""

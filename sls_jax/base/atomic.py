@@ -1,4 +1,8 @@
-"""Write a file so that a crash or a full disk leaves the old one whole."""
+"""Atomic writing of files, so that a crash or a full disk leaves the existing file whole.
+
+The content goes to a hidden temporary file in the same folder, `.NAME.XXXXXXXX.draft`, where the
+X are random hexadecimal digits. Once all of the content is on the disk, that file is renamed.
+"""
 
 import os
 import secrets
@@ -11,37 +15,32 @@ from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_CLOSE_IT = "it is open in another program, such as Excel: close it, or choose another path."
-# On Windows, a virus scanner holds a new file for a moment. These are the waits for it, in seconds.
-_WAITS = (0.02, 0.1, 0.3)
-
-
-def check_writable(path: PathLike) -> None:
-    """Fail now, and not after the long work, if the file cannot be written."""
-    try:
-        target = _target(path)
-        draft = _draft_beside(target)
-        draft.touch(exist_ok=False)
-        draft.unlink()
-    except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
-    if _is_locked(target):
-        raise ValueError(f"cannot write {path}, since {_CLOSE_IT}")
+_LOCKED_FILE_ADVICE = (
+    "it is open in another program, such as Excel: close it, or choose another path."
+)
+# On Windows, a virus scanner holds a new file for a moment. These are the waits between attempts
+# to rename the file.
+_RETRY_WAIT_SECONDS = (0.02, 0.1, 0.3)
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` once all of it is on the disk."""
-    target = _target(path)
-    draft = _draft_beside(target)
+    """Open a stream whose content takes the place of `path` once all of it is on the disk.
+
+    Raises:
+        ValueError: If the path names a folder, a device or a read-only file.
+        OSError: If writing fails. An existing file is then unchanged.
+    """
+    target = _checked_target(path)
+    temporary = _temporary_path(target)
     try:
-        with open(draft, "xb") as stream:
+        with open(temporary, "xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
-        _replace(draft, target)
+            shutil.copymode(target, temporary)
+        _replace_with_retries(temporary, target)
     except OSError as error:
         message = f"cannot write {path}: {error.strerror or error}."
         if target.exists():
@@ -50,26 +49,42 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                 message += " If it is open in another program, close it."
         raise OSError(message) from error
     finally:
-        if draft.exists():
-            draft.unlink()
+        if temporary.exists():
+            temporary.unlink()
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise a ValueError if the file cannot be written, so as to fail before any long work."""
+    try:
+        target = _checked_target(path)
+        temporary = _temporary_path(target)
+        temporary.touch(exist_ok=False)
+        temporary.unlink()
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
+    if _is_locked(target):
+        raise ValueError(f"cannot write {path}, since {_LOCKED_FILE_ADVICE}")
 
 
 def remove_temporary_files(path: PathLike) -> None:
-    """Delete what a killed writer left beside `path`."""
-    target = _target(path)
-    for draft in target.parent.iterdir():
-        if draft.name[: -len("01234567.draft")] == f".{target.name}." and draft.suffix == ".draft":
-            draft.unlink(missing_ok=True)
+    """Delete the temporary files that killed writers have left beside `path`."""
+    target = _checked_target(path)
+    for neighbour in target.parent.iterdir():
+        prefix = neighbour.name[: -len("01234567.draft")]
+        if prefix == f".{target.name}." and neighbour.suffix == ".draft":
+            neighbour.unlink(missing_ok=True)
 
 
 def as_path(path: PathLike) -> Path:
+    """A user's path as a Path. Anything but text or a path raises a ValueError."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"a path must be text or a Path, not {type(path).__name__}.")
     return Path(path)
 
 
-def _target(path: PathLike) -> Path:
-    target = Path(os.path.realpath(as_path(path)))  # Write through a link, and keep the link.
+def _checked_target(path: PathLike) -> Path:
+    """The file to replace. A symbolic link is followed, so that the link itself is kept."""
+    target = Path(os.path.realpath(as_path(path)))
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it is a folder or a device. Name a file.")
     if target.exists() and not os.access(target, os.W_OK):
@@ -77,10 +92,16 @@ def _target(path: PathLike) -> Path:
     return target
 
 
+def _temporary_path(target: Path) -> Path:
+    """A fresh name for a temporary file beside the target."""
+    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.draft")
+
+
 def _is_locked(target: Path) -> bool:
     """Whether another program holds the file so that Windows would not let it be replaced.
 
-    Neither test changes the file. The second finds a program that shares writing, and not deleting.
+    The tests are to open the file for writing, and to rename it to itself. Neither changes the
+    file. The second detects a program that lets others write to the file, but not delete it.
     """
     try:
         with open(target, "r+b"):
@@ -93,15 +114,12 @@ def _is_locked(target: Path) -> bool:
     return False
 
 
-def _replace(draft: Path, target: Path) -> None:
-    for wait in _WAITS:
+def _replace_with_retries(temporary: Path, target: Path) -> None:
+    """Rename the temporary file to the target, waiting a little if permission is denied."""
+    for seconds in _RETRY_WAIT_SECONDS:
         try:
-            os.replace(draft, target)
+            os.replace(temporary, target)
             return
         except PermissionError:
-            time.sleep(wait)
-    os.replace(draft, target)
-
-
-def _draft_beside(target: Path) -> Path:
-    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.draft")
+            time.sleep(seconds)
+    os.replace(temporary, target)

@@ -1,50 +1,105 @@
-"""L-BFGS for a function that is infinite outside its domain, where SciPy's would give up."""
+"""Minimisation by L-BFGS, for a function that is infinite outside its domain.
+
+SciPy's L-BFGS gives up on such a function. Here the line search bisects, so an infinite value only
+shortens the step. It looks for a length a along the direction d with the weak Wolfe conditions
+
+    f(x + a d) < f(x) + c1 a f'(x)'d     (sufficient decrease),
+    f'(x + a d)'d > c2 f'(x)'d           (curvature).
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-_MEMORY, _MOST_TRIALS = 30, 40
+_ValueAndGradient: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# The latest steps, oldest first, each with the change that it made in the gradient.
+_History: TypeAlias = deque[tuple[np.ndarray, np.ndarray]]
+
+_MAX_HISTORY = 30
+_MAX_LINE_SEARCH_TRIALS = 40
+# c1 and c2 in the Wolfe conditions.
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
+
+
+class _Iterate(NamedTuple):
+    """A point, with the value and the gradient of the function there."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
 
 
 def lbfgs_iterates(
-    function: Callable[[np.ndarray], tuple[float, np.ndarray]], x: np.ndarray
+    function: _ValueAndGradient, x: np.ndarray
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """Each value and point, from the start on. `function` also gives the gradient."""
+    """Take steps of L-BFGS until a line search cannot lower the function, or the caller stops.
+
+    Args:
+        function: The function to minimise, which returns its value and its gradient at a point.
+        x: The starting point, where the value must be finite.
+
+    Yields:
+        The value and the point, first at the start and then after each step.
+    """
     value, gradient = function(x)
-    pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+    current = _Iterate(x, value, gradient)
+    history: _History = deque(maxlen=_MAX_HISTORY)
     while True:
-        yield value, x
-        direction = -_scaled(gradient, pairs)
-        slope, short, long, length, found = gradient @ direction, 0.0, np.inf, 1.0, None
-        for _ in range(_MOST_TRIALS):  # Towards the weak Wolfe conditions, by bisection.
-            trial = x + length * direction
-            new_value, new_gradient = function(trial)
-            if not new_value < value + 1e-4 * length * slope:
-                long = length
-            else:
-                found, short = (new_value, trial, new_gradient), length
-                if new_gradient @ direction > 0.9 * slope:
-                    break
-            length = 2 * length if long == np.inf else (short + long) / 2
-        if found is None:
+        yield current.value, current.point
+        direction = -_inverse_hessian_times(current.gradient, history)
+        following = _line_search(function, current, direction)
+        if following is None:
             return
-        step, turn = found[1] - x, found[2] - gradient
-        if step @ turn > 0:
-            pairs.append((step, turn))
-        value, x, gradient = found
+        step = following.point - current.point
+        gradient_change = following.gradient - current.gradient
+        if step @ gradient_change > 0:  # Only then does the estimate stay positive definite.
+            history.append((step, gradient_change))
+        current = following
 
 
-def _scaled(gradient: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    if not pairs:
+def _line_search(
+    function: _ValueAndGradient, start: _Iterate, direction: np.ndarray
+) -> _Iterate | None:
+    """A point along the direction that meets the weak Wolfe conditions, by doubling and bisection.
+
+    If the trials are used up, the result is the last point with a sufficient decrease, or None.
+    """
+    slope = start.gradient @ direction
+    too_short = 0.0
+    too_long = np.inf
+    length = 1.0
+    accepted = None
+    for _ in range(_MAX_LINE_SEARCH_TRIALS):
+        point = start.point + length * direction
+        value, gradient = function(point)
+        if value < start.value + _SUFFICIENT_DECREASE * length * slope:
+            accepted = _Iterate(point, value, gradient)
+            if gradient @ direction > _CURVATURE * slope:
+                break
+            too_short = length
+        else:  # An infinite value, or NaN, comes here too.
+            too_long = length
+        length = 2 * length if too_long == np.inf else (too_short + too_long) / 2
+    return accepted
+
+
+def _inverse_hessian_times(gradient: np.ndarray, history: _History) -> np.ndarray:
+    """The gradient times the estimate of the inverse Hessian, by the two-loop recursion.
+
+    Without a history, the gradient is only scaled so that no entry exceeds 1 in size.
+    """
+    if not history:
         return gradient / max(1.0, np.abs(gradient).max())
-    shares = []
-    for step, turn in reversed(pairs):
-        shares.append(step @ gradient / (step @ turn))
-        gradient = gradient - shares[-1] * turn
-    step, turn = pairs[-1]
-    gradient = gradient * (step @ turn / (turn @ turn))
-    for step, turn in pairs:
-        gradient = gradient + step * (shares.pop() - turn @ gradient / (step @ turn))
-    return gradient
+    product = gradient
+    coefficients = []
+    for step, change in reversed(history):
+        coefficients.append(step @ product / (step @ change))
+        product = product - coefficients[-1] * change
+    step, change = history[-1]
+    product = product * (step @ change / (change @ change))
+    for step, change in history:
+        product = product + step * (coefficients.pop() - change @ product / (step @ change))
+    return product

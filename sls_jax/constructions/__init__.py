@@ -1,1 +1,1 @@
-"""Hadamard matrices, orthogonal arrays, block designs and finite fields."""
+"""Combinatorial constructions: Hadamard matrices, orthogonal arrays and block designs."""

@@ -1,4 +1,9 @@
-"""The results of Bose and Mukerjee as functions."""
+"""The results of the paper by Bose and Mukerjee, as functions.
+
+The paper is "Optimal Design Measures under Asymmetric Errors, with Application to Binary Design
+Points". Here are its optimal measures on the binary cube, the thresholds of t up to which they are
+optimal, the block designs that match them on few points, and its tables.
+"""
 
 from ..constructions.block_designs import d1, d2, d3
 from ..constructions.hadamard import hadamard

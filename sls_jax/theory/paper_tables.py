@@ -1,5 +1,4 @@
-"""Tables 1 to 5 as printed by Bose and Mukerjee, "Optimal Design Measures under Asymmetric Errors,
-with Application to Binary Design Points". They are used only to check the computed tables."""
+"""Tables 1 to 5 of the paper, computed afresh and compared with the printed figures."""
 
 import warnings
 from dataclasses import dataclass
@@ -15,6 +14,8 @@ from ..solvers.api import sweep
 from ..solvers.solutions import ConvergenceWarning, Solution
 from ..spaces.orbits import weight_classes
 
+# Tables 1 to 5 as printed by Bose and Mukerjee, "Optimal Design Measures under Asymmetric Errors,
+# with Application to Binary Design Points". They are used only to check the computed tables.
 PRINTED = {
     1: """
         0.5774 0.5858 0.5950 0.6051 0.6162 0.6285 0.6423 0.6580 0.6758 0.6948
@@ -50,13 +51,33 @@ PRINTED = {
     """,
 }
 
-_GRID = np.arange(10) / 10
+# The values of t that the paper tabulates: 0, 0.1, ..., 0.9.
+_T_GRID = np.arange(10) / 10
+_T_COLUMNS = tuple(f"t={t:g}" for t in _T_GRID)
+# pi_j is the mass of each point with j ones. The paper shows it up to j = 6.
 _MASS_COLUMNS = tuple(f"pi_{j}" for j in range(1, 7))
+# The decimals that the paper prints in these columns, and in all others.
 _DECIMALS = {"q": 0, "t": 1, "t2": 3}
+_DEFAULT_DECIMALS = 4
 
 
 @dataclass(frozen=True)
 class PaperTable:
+    """One table of the paper, with computed figures.
+
+    Attributes:
+        number: The number of the table in the paper, from 1 to 5.
+        title: What the table shows.
+        columns: The headings. The column pi_j holds the mass of each point with j ones.
+        rows: The figures, unrounded. A row with q below 6 ends after pi_q.
+        notes: A sentence for each row in which the iteration stopped before it converged.
+
+    Example:
+        >>> table = tables()[1]
+        >>> table.number, table.columns[:4]
+        (2, ('q', 't', 'eff_D', 'pi_1'))
+    """
+
     number: int
     title: str
     columns: tuple[str, ...]
@@ -65,98 +86,141 @@ class PaperTable:
 
     def cells(self) -> list[list[str]]:
         """The rows as text, with as many decimals as the paper has."""
+        decimals = [_DECIMALS.get(heading, _DEFAULT_DECIMALS) for heading in self.columns]
         return [
-            [f"{x:.{_DECIMALS.get(name, 4)}f}" for name, x in zip(self.columns, row, strict=False)]
+            [f"{value:.{digits}f}" for digits, value in zip(decimals, row, strict=False)]
             for row in self.rows
         ]
 
     def mismatches(self) -> list[str]:
-        """Each cell that does not round to the printed figure."""
-        printed = [line.split() for line in PRINTED[self.number].strip().splitlines()]
-        found = []
-        for number, (row, figures) in enumerate(zip_longest(self.rows, printed, fillvalue=()), 1):
-            for name, value, figure in zip_longest(self.columns, row, figures):
-                if not _rounds_to(value, figure):
-                    place = f"Table {self.number}, row {number}, {name}"
-                    found.append(f"{place}: computed {value}, printed {figure}")
-        return found
+        """The cells that do not round to the figure printed in the paper.
+
+        Returns:
+            A line for each such cell, with its position and both figures. A cell that only one of
+            the two tables has counts too. The list is empty if the table agrees with the paper.
+
+        Example:
+            >>> from dataclasses import replace
+            >>> table = tables()[0]
+            >>> replace(table, rows=[[0.5, *table.rows[0][1:]]]).mismatches()
+            ['Table 1, row 1, t=0: computed 0.5, printed 0.5774']
+        """
+        printed_rows = [line.split() for line in PRINTED[self.number].strip().splitlines()]
+        row_pairs = zip_longest(self.rows, printed_rows, fillvalue=())
+        lines = []
+        for row_number, (row, printed_row) in enumerate(row_pairs, 1):
+            for heading, value, printed in zip_longest(self.columns, row, printed_row):
+                if not _rounds_to(value, printed):
+                    cell = f"Table {self.number}, row {row_number}, {heading}"
+                    lines.append(f"{cell}: computed {value}, printed {printed}")
+        return lines
 
 
 def tables() -> list[PaperTable]:
-    """Tables 1 to 5. The masses come from the paper's iteration, start and stopping rule.
+    """Compute Tables 1 to 5 of the paper.
 
-    >>> [table.mismatches() for table in tables()]
-    [[], [], [], [], []]
+    The optimal masses come from the paper's own multiplicative iteration (section 3.2), with its
+    uniform start and its stopping rule, max psi - bound <= 1e-10.
+
+    Returns:
+        The five tables in order, each with `number`, `title`, `columns`, `rows` and `mismatches()`.
+
+    Example:
+        >>> [table.mismatches() for table in tables()]
+        [[], [], [], [], []]
     """
-    by_t = tuple(f"t={t:g}" for t in _GRID)
-    even_d = [found for q in (4, 6, 8, 10) for found in _iterated(q, t1(q), "D")]
-    even_a = [found for q in (4, 6, 8, 10) for found in _iterated(q, t2(q), "A")]
-    odd = [found for q in (3, 5, 7, 9) for found in _iterated(q, t0(q), "D")]
-    blocks = {q: Design(d1(q).T, np.ones(2 * q - 2)) for q in (6, 8, 10)}
-    return [
-        PaperTable(1, "The root xi of Lemma 5", by_t, [np.asarray(xi(_GRID)).tolist()]),
-        PaperTable(
-            2,
-            "D-optimal measures for even q and t > t1",
-            ("q", "t", "eff_D", *_MASS_COLUMNS),
-            [_row(each, _against(p_ev1(each.design.q), each, "D")) for each in even_d],
-            _notes(even_d),
-        ),
-        PaperTable(
-            3,
-            "A-optimal measures for even q and t > t2",
-            ("q", "t", "t2", "eff_A", *_MASS_COLUMNS),
-            [_row(x, t2(x.design.q), _against(p_ev2(x.design.q), x, "A")) for x in even_a],
-            _notes(even_a),
-        ),
-        PaperTable(
-            4,
-            "D- and A-optimal measures for odd q and t > t0",
-            ("q", "t", "eff_D", "eff_A", *_MASS_COLUMNS),
-            [_row(x, *(_against(p_odd(x.design.q), x, name) for name in "DA")) for x in odd],
-            _notes(odd),
-        ),
-        PaperTable(
-            5,
-            "D-efficiency of the BIB design d1 against p_ev1",
-            ("q", *by_t),
-            [
-                [q, *np.ravel(efficiency(design, p_ev1(q), _GRID)).tolist()]
-                for q, design in blocks.items()
-            ],
-        ),
-    ]
+    return [_table_1(), _table_2(), _table_3(), _table_4(), _table_5()]
 
 
-def _iterated(q: int, threshold: float, criterion: str) -> list[Solution]:
-    ts = _GRID[threshold < _GRID]
+def _table_1() -> PaperTable:
+    """The root xi, which gives the A-optimal design for q = 2, at each t."""
+    return PaperTable(1, "The root xi of Lemma 5", _T_COLUMNS, [np.asarray(xi(_T_GRID)).tolist()])
+
+
+def _table_2() -> PaperTable:
+    """The D-optimal measures for even q where p_ev1 is not optimal, and the efficiency of p_ev1."""
+    optima = [optimum for q in (4, 6, 8, 10) for optimum in _optima_beyond(q, t1(q), "D")]
+    rows = []
+    for optimum in optima:
+        d_efficiency = _efficiency_against(p_ev1(optimum.design.q), optimum, "D")
+        rows.append(_row(optimum, [d_efficiency]))
+    columns = ("q", "t", "eff_D", *_MASS_COLUMNS)
+    title = "D-optimal measures for even q and t > t1"
+    return PaperTable(2, title, columns, rows, _convergence_notes(optima))
+
+
+def _table_3() -> PaperTable:
+    """The A-optimal measures for even q where p_ev2 is not optimal, and the efficiency of p_ev2."""
+    optima = [optimum for q in (4, 6, 8, 10) for optimum in _optima_beyond(q, t2(q), "A")]
+    rows = []
+    for optimum in optima:
+        q = optimum.design.q
+        rows.append(_row(optimum, [t2(q), _efficiency_against(p_ev2(q), optimum, "A")]))
+    columns = ("q", "t", "t2", "eff_A", *_MASS_COLUMNS)
+    title = "A-optimal measures for even q and t > t2"
+    return PaperTable(3, title, columns, rows, _convergence_notes(optima))
+
+
+def _table_4() -> PaperTable:
+    """The optimal measures for odd q where p_odd is not optimal, and the efficiencies of p_odd."""
+    # For odd q, the D-optimal measure is A-optimal too.
+    optima = [optimum for q in (3, 5, 7, 9) for optimum in _optima_beyond(q, t0(q), "D")]
+    rows = []
+    for optimum in optima:
+        measure = p_odd(optimum.design.q)
+        efficiencies = [_efficiency_against(measure, optimum, name) for name in ("D", "A")]
+        rows.append(_row(optimum, efficiencies))
+    columns = ("q", "t", "eff_D", "eff_A", *_MASS_COLUMNS)
+    title = "D- and A-optimal measures for odd q and t > t0"
+    return PaperTable(4, title, columns, rows, _convergence_notes(optima))
+
+
+def _table_5() -> PaperTable:
+    """The D-efficiency of the block design d1 relative to p_ev1, at each t."""
+    rows = []
+    for q in (6, 8, 10):
+        block_design = Design(d1(q).T, np.ones(2 * q - 2))
+        efficiencies = efficiency(block_design, p_ev1(q), _T_GRID)
+        rows.append([q, *np.ravel(efficiencies).tolist()])
+    title = "D-efficiency of the BIB design d1 against p_ev1"
+    return PaperTable(5, title, ("q", *_T_COLUMNS), rows)
+
+
+def _optima_beyond(q: int, threshold: float, criterion: str) -> list[Solution]:
+    """The results of the paper's iteration at each tabulated t above the threshold."""
+    ts = _T_GRID[threshold < _T_GRID]
     if not ts.size:
         return []
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # See `_notes`.
+    # The table reports a failure to converge in its notes.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         return sweep(weight_classes(q), ts, criterion, method="multiplicative", delta=1e-10)
 
 
-def _against(measure: Design, optimum: Solution, criterion: str) -> float:
+def _efficiency_against(measure: Design, optimum: Solution, criterion: str) -> float:
     return float(efficiency(measure, optimum.design, optimum.t, criterion))
 
 
-def _row(optimum: Solution, *figures: float) -> list[float]:
+def _row(optimum: Solution, figures: list[float]) -> list[float]:
+    """A row of Tables 2 to 4: q, t, the given figures, and the optimal masses pi_j."""
     masses = optimum.design.class_masses
     assert masses is not None
     return [optimum.design.q, optimum.t, *figures, *masses[: len(_MASS_COLUMNS)].tolist()]
 
 
-def _notes(solutions: list[Solution]) -> tuple[str, ...]:
+def _convergence_notes(optima: list[Solution]) -> tuple[str, ...]:
+    """A sentence for each iteration that stopped before it converged."""
     return tuple(
-        f"q = {each.design.q}, t = {each.t:g} stopped after {each.iterations:,} steps with a gap "
-        f"of {each.gap:.0e}: the iteration crawls at a threshold."
-        for each in solutions
-        if not each.converged
+        f"q = {optimum.design.q}, t = {optimum.t:g} stopped after {optimum.iterations:,} steps "
+        f"with a gap of {optimum.gap:.0e}: the iteration crawls at a threshold."
+        for optimum in optima
+        if not optimum.converged
     )
 
 
-def _rounds_to(value: float | None, figure: str | None) -> bool:
-    if value is None or figure is None:
-        return value is None and figure is None
-    # The allowance is the iteration's own error, for an exact tie such as 0.03125.
-    return abs(value - float(figure)) <= 0.5 * 10 ** -len(figure.partition(".")[2]) + 1e-9
+def _rounds_to(value: float | None, printed: str | None) -> bool:
+    """Whether a computed value rounds to a printed figure. None stands for an empty cell."""
+    if value is None or printed is None:
+        return value is None and printed is None
+    decimals = len(printed.partition(".")[2])
+    # The allowance of 1e-9 is the iteration's own error, for an exact tie such as 0.03125.
+    return abs(value - float(printed)) <= 0.5 * 10**-decimals + 1e-9

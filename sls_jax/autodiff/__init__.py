@@ -1,1 +1,1 @@
-"""phi, psi and H for jit, vmap and grad, and the check of one against the other."""
+"""The functions phi, psi and H for jit, vmap and grad, and the check of psi against autodiff."""

@@ -1,7 +1,13 @@
-"""A header and groups of arrays on disk, with each process writing the masses that it holds.
+"""The file format of a checkpoint: a JSON header and named groups of arrays.
 
-The files are NumPy .npz archives, whose checksums reveal damage. One process writes one file.
-Several also write a part each, into a folder beside it; the file, written last, names the parts.
+The files are NumPy .npz archives, that is, zip files, whose checksums reveal damage. The array NAME
+of the group GROUP is the entry `GROUP/NAME.npy`, and the header is the entry `header.npy`.
+
+A single process writes everything into one main file. With several processes, each writes the
+masses that it holds into a *part*, which is a further archive in the folder `FILE.parts`. Process 0
+writes the main file last, and its header names the parts.
+
+Masses can be huge, so they are written in chunks, and are read only when they are asked for.
 """
 
 import json
@@ -21,108 +27,162 @@ from ..kernels.masses import MASSES_ENTRY_PREFIX, LazyBlock
 from .method import Saved
 
 Header: TypeAlias = dict[str, Any]
-_PIECE = 2**22
-# Zip64 needs so many bytes for the sizes and the place of a large entry.
-_LONGEST_EXTRA = 32
-_PART = re.compile(r"[0-9a-f]{16}-\d+\.npz")
 
-
-def parts_folder(path: Path) -> Path:
-    return path.with_name(f"{path.name}.parts")
+# Masses are written this many at a time, and are verified this many bytes at a time.
+_CHUNK_SIZE = 2**22
+# What Zip64 needs in the "extra" field for the sizes and the offset of a large entry.
+_MAX_EXTRA_FIELD_BYTES = 32
+# A zip entry starts with a local header of this length. That ends with two lengths of 2 bytes each,
+# which are those of the entry's name and of its extra field. These two follow, and then the data.
+_LOCAL_HEADER_BYTES = 30
+# A part is named by a random token and the index of the process that wrote it.
+_PART_NAME = re.compile(r"[0-9a-f]{16}-\d+\.npz")
 
 
 def write(path: Path, header: Header, groups: dict[str, Saved]) -> None:
-    """Every process calls this together. Whenever one is killed, the old or the new is whole."""
-    arrays = {f"{group}/{name}": x for group, saved in groups.items() for name, x in saved.items()}
-    masses = {name: x for name, x in arrays.items() if f"/{MASSES_ENTRY_PREFIX}" in name}
-    folder, parts = parts_folder(path), []
+    """Write a checkpoint in place of the previous one.
+
+    Every process calls this function together. Whenever a process is killed, either the previous
+    checkpoint or this one is whole.
+
+    Args:
+        path: The main file.
+        header: Any data that JSON can hold. The key "parts" is added.
+        groups: The arrays of each group, by name. The masses are those that this process holds.
+    """
+    arrays = {
+        f"{group}/{name}": array for group, saved in groups.items() for name, array in saved.items()
+    }
+    folder = parts_folder(path)
+    parts = []
     if cluster.process_count() > 1:
-        arrays = {name: x for name, x in arrays.items() if name not in masses}
-        own = f"{secrets.token_hex(8)}-{cluster.process_index()}.npz" if masses else ""
-        with cluster.fail_together():
-            if masses:
-                folder.mkdir(exist_ok=True)
-                _write_file(folder / own, masses)
-            parts = [name.decode() for name in cluster.exchange_messages(own.encode()) if name]
+        masses = {name: array for name, array in arrays.items() if _names_masses(name)}
+        arrays = {name: array for name, array in arrays.items() if name not in masses}
+        parts = _write_parts(folder, masses)
     with cluster.fail_together():
         if cluster.process_index() == 0:
-            if missing := [name for name in parts if not (folder / name).exists()]:
+            missing = [name for name in parts if not (folder / name).exists()]
+            if missing:
                 raise ValueError(
                     f"process 0 cannot see {folder / missing[0]}: give every process the same "
                     "checkpoint, on a disk that they share."
                 )
-            text = json.dumps(header | {"parts": parts}).encode()
-            _write_file(path, {"header": np.frombuffer(text, np.uint8)} | arrays)
-            _remove_parts(folder, keep=parts)
+            header_bytes = json.dumps(header | {"parts": parts}).encode()
+            _write_file(path, {"header": np.frombuffer(header_bytes, np.uint8)} | arrays)
+            _remove_stale_parts(folder, keep=parts)
 
 
 def read(path: Path, verify: bool) -> tuple[Header, dict[str, Saved]]:
-    """Masses stay on the disk until they are asked for. The processes share out the verifying."""
+    """Read a checkpoint, with all its parts.
+
+    Args:
+        path: The main file.
+        verify: Whether to test the checksums of the masses too. The processes divide that work.
+
+    Returns:
+        The header, and the arrays of each group. Masses stay on the disk until they are asked for.
+    """
     groups: dict[str, Saved] = defaultdict(dict)
     _read_file(path, groups, verify)
-    header = json.loads(groups.pop("")["header"].tobytes())
+    ungrouped = groups.pop("")
+    header = json.loads(ungrouped["header"].tobytes())
     for name in header.get("parts", ()):
-        if not _PART.fullmatch(name):
+        if not _PART_NAME.fullmatch(name):
             raise ValueError(f"{name} is not the name of a part")
         _read_file(parts_folder(path) / name, groups, verify)
     return header, groups
 
 
+def parts_folder(path: Path) -> Path:
+    """The folder, beside a main file, that holds its parts."""
+    return path.with_name(f"{path.name}.parts")
+
+
+def _names_masses(name: str) -> bool:
+    """Whether a name of the form GROUP/NAME is that of a block of masses."""
+    return f"/{MASSES_ENTRY_PREFIX}" in name
+
+
+def _write_parts(folder: Path, masses: Saved) -> list[str]:
+    """Write the part of this process, if it holds masses, and return the names of all the parts."""
+    local_name = f"{secrets.token_hex(8)}-{cluster.process_index()}.npz" if masses else ""
+    with cluster.fail_together():
+        if masses:
+            folder.mkdir(exist_ok=True)
+            _write_file(folder / local_name, masses)
+        return [name.decode() for name in cluster.exchange_messages(local_name.encode()) if name]
+
+
 def _write_file(path: Path, arrays: Saved) -> None:
+    """Write the arrays as one .npz archive, atomically and without compression."""
     with atomic.atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                if f"/{MASSES_ENTRY_PREFIX}" not in name:
+                if _names_masses(name):
+                    _write_masses(entry, array)
+                else:
                     np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
-                    continue
-                layout = {"descr": array.dtype.str, "fortran_order": False, "shape": (len(array),)}
-                np.lib.format.write_array_header_1_0(entry, layout)
-                for low in range(0, len(array), _PIECE):
-                    entry.write(np.ascontiguousarray(array[low : low + _PIECE]).data)
+
+
+def _write_masses(stream: IO[bytes], masses: np.ndarray) -> None:
+    """Write a block of masses in the .npy format, fetching only one chunk of it at a time."""
+    layout = {"descr": masses.dtype.str, "fortran_order": False, "shape": (len(masses),)}
+    np.lib.format.write_array_header_1_0(stream, layout)
+    for first in range(0, len(masses), _CHUNK_SIZE):
+        stream.write(np.ascontiguousarray(masses[first : first + _CHUNK_SIZE]).data)
+
+
+def _remove_stale_parts(folder: Path, keep: list[str]) -> None:
+    """Delete the parts of earlier checkpoints, and the temporary files of killed writers.
+
+    Other files are not ours, and stay. The folder goes too if that leaves it empty.
+    """
+    with suppress(OSError):
+        for file in folder.iterdir():
+            final_name = re.sub(r"^\.(.*)\.[0-9a-f]{8}\.draft$", r"\1", file.name)
+            if _PART_NAME.fullmatch(final_name) and file.name not in keep:
+                file.unlink()
+        folder.rmdir()
 
 
 def _read_file(path: Path, groups: dict[str, Saved], verify: bool) -> None:
+    """Add the arrays of one archive to `groups`."""
     with zipfile.ZipFile(path) as archive:
         for number, entry in enumerate(archive.infolist()):
-            # A damaged length of either field would hide the entries after it.
-            if entry.comment or len(entry.extra) > _LONGEST_EXTRA:
+            # A damaged length of either field would hide the entries after this one.
+            if entry.comment or len(entry.extra) > _MAX_EXTRA_FIELD_BYTES:
                 raise ValueError(f"{entry.filename} has a damaged entry in the directory")
             group, _, name = entry.filename.removesuffix(".npy").rpartition("/")
+            is_uncompressed = entry.compress_type == zipfile.ZIP_STORED
             with archive.open(entry) as stream:
-                if (
-                    name.startswith(MASSES_ENTRY_PREFIX)
-                    and entry.compress_type == zipfile.ZIP_STORED
-                ):
-                    groups[group][name] = _left_on_disk(path, entry, stream)
-                    turn = (number + sum(path.name.encode())) % cluster.process_count()
-                    while verify and turn == cluster.process_index() and stream.read(_PIECE):
-                        pass  # The checksum is tested at the entry's end.
+                if name.startswith(MASSES_ENTRY_PREFIX) and is_uncompressed:
+                    groups[group][name] = _lazy_masses(path, entry, stream)
+                    if verify and _verifying_process(path, number) == cluster.process_index():
+                        while stream.read(_CHUNK_SIZE):
+                            pass  # zipfile tests the checksum when it reaches the entry's end.
                 else:
                     groups[group][name] = np.lib.format.read_array(stream, allow_pickle=False)
                     if stream.read():
                         raise ValueError(f"{entry.filename} is longer than its array")
 
 
-def _left_on_disk(path: Path, entry: zipfile.ZipInfo, stream: IO[bytes]) -> np.ndarray:
+def _verifying_process(path: Path, entry_number: int) -> int:
+    """The process that verifies an entry. The turns start at a process that depends on the file."""
+    return (entry_number + sum(path.name.encode())) % cluster.process_count()
+
+
+def _lazy_masses(path: Path, entry: zipfile.ZipInfo, stream: IO[bytes]) -> np.ndarray:
+    """The masses of an uncompressed entry, as a block that reads from the disk on demand."""
     np.lib.format.read_magic(stream)
     (size,), _, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind != "f" or stream.tell() + size * dtype.itemsize != entry.file_size:
         raise ValueError(f"{entry.filename} is not a block of masses")
-    # An entry's local header has 30 bytes, and ends with the lengths of the two fields that follow.
-    lengths = np.fromfile(path, "<u2", 2, offset=entry.header_offset + 26).tolist()
-    offset = entry.header_offset + 30 + sum(lengths) + stream.tell()
-    return LazyBlock.block(partial(_fetch, path, offset, dtype), dtype, size)
+    local_header_end = entry.header_offset + _LOCAL_HEADER_BYTES
+    field_lengths = np.fromfile(path, "<u2", 2, offset=local_header_end - 4).tolist()
+    offset = local_header_end + sum(field_lengths) + stream.tell()
+    return LazyBlock.block(partial(_read_masses, path, offset, dtype), dtype, size)
 
 
-def _fetch(path: Path, offset: int, dtype: np.dtype, start: int, count: int) -> np.ndarray:
+def _read_masses(path: Path, offset: int, dtype: np.dtype, start: int, count: int) -> np.ndarray:
+    """Read `count` masses from the index `start` on, of a block that begins at byte `offset`."""
     return np.fromfile(path, dtype, count, offset=offset + start * dtype.itemsize)
-
-
-def _remove_parts(folder: Path, keep: list[str]) -> None:
-    """Those of earlier saves, and the drafts of killed ones. Other files are not ours."""
-    with suppress(OSError):
-        for each in folder.iterdir():
-            name = re.sub(r"^\.(.*)\.[0-9a-f]{8}\.draft$", r"\1", each.name)
-            if _PART.fullmatch(name) and each.name not in keep:
-                each.unlink()
-        folder.rmdir()

@@ -1,4 +1,9 @@
-"""A change of coordinates that makes the units and the offsets of the columns harmless."""
+"""A change of coordinates that makes the units and the offsets of a model's columns harmless.
+
+Columns such as a year and its square are nearly collinear, and float64 would lose most digits of H.
+So solvers work on *rows*: the points after a linear map that makes their columns nearly orthogonal,
+each with a mean square of 1. See "Rounding" in docs/theory.md.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -18,20 +23,41 @@ from ..base.double_double import (
 )
 from ..criteria.basis import Basis
 
+# With more rows than this, their largest entries are bounded without a pass over them.
+_MAX_INSPECTED_ROWS = 2**14
+
 
 class RegionAverage(NamedTuple):
-    """The mean of z z' over the rows z of a region, as root root', and its relative error."""
+    """The mean of z z' over the rows z of a whole design region.
+
+    Attributes:
+        root: A matrix such that root root' is the mean.
+        error: The relative error of the mean.
+    """
 
     root: Float[np.ndarray, "q q"]
     error: float
 
 
 class ConditionedBasis(Basis):
-    """A point x has the row x / scales @ change, and the rows are nearly orthonormal.
+    """Coordinates in which given points are nearly orthonormal: x has the row x / scales @ change.
 
     `change` is exact by definition, however it was found. The product cancels as many digits as
-    the points are ill-conditioned, so it is taken in twofold precision and rounded once. `average`
-    gives the mean over the whole region, if the points are only a sample of it.
+    the points are ill-conditioned, so it is taken in double-double precision and rounded once.
+
+    Args:
+        points: The points, one in each row.
+        names: The names of their columns, if they have any.
+        what: What an error message calls the points.
+        average: Computes the mean over the whole region, if the points are only a sample of it.
+
+    Attributes:
+        scales: A power of two for each column, so that dividing by it rounds nothing.
+        change: The matrix that takes scaled points to rows.
+        all_rows: The rows of the given points, rounded to float64.
+
+    Raises:
+        ValueError: If the points do not span all their dimensions.
     """
 
     def __init__(
@@ -42,63 +68,92 @@ class ConditionedBasis(Basis):
         average: Callable[[], RegionAverage] | None = None,
     ) -> None:
         count, q = points.shape
-        super().__init__(q, names, None)  # A bound method would keep its arrays alive in a cycle.
-        self._points, self._average = points, average
+        # `uniform_sums` is overridden: passing a bound method would keep arrays alive in a cycle.
+        super().__init__(q, names, None)
+        self._points = points
+        self._average = average
         self.scales = power_of_two_above(np.maximum(points.max(0), -points.min(0)))
         scaled = points / self.scales
         triangle = qr_triangle(scaled) / np.sqrt(count)
-        floor = 16 * q * EPSILON * np.linalg.norm(triangle, 2)
-        rank = int(np.linalg.matrix_rank(triangle, tol=floor))
-        if rank < q:
-            cause = _dependence(triangle, floor, checks.checked_column_names(names, q), count, what)
-            raise ValueError(
-                f"the {what} span {rank} of {q} dimensions (they are rank deficient), so no design "
-                f"on them can estimate every parameter: {cause}"
-            )
+        _require_full_rank(triangle, names, count, what)
+
         # With the mean along the first axis, an intercept's small eigenvalue 1 - t stays accurate.
         mean = np.linalg.solve(triangle.T, scaled.mean(0))
-        self.change = np.linalg.solve(triangle, np.linalg.qr(mean[:, None], mode="complete")[0])
-        turn = accurate_matmul(
-            triangle, self.change
-        ).high  # Nearly a rotation, so it is well-conditioned.
-        size = log_product(np.append(np.diag(triangle), self.scales))
-        self.log_determinant = float(size - np.linalg.slogdet(turn)[1])
-        self._inverse = np.linalg.solve(turn, triangle) * self.scales
-        self.all_rows, error = rounded_matmul(scaled, self.change)
-        # The squares in a column add up to about the number of rows, which saves a pass over many.
-        reach = 2 * np.sqrt(count) if count > 2**14 else np.abs(self.all_rows).max(0)
-        self.row_error = 2 * error + EPSILON / 2 * reach
+        mean_to_first_axis = np.linalg.qr(mean[:, None], mode="complete")[0]
+        self.change = np.linalg.solve(triangle, mean_to_first_axis)
+
+        # This product is nearly orthogonal, so the inverse map is well-conditioned through it.
+        rotation = accurate_matmul(triangle, self.change).high
+        log_volume = log_product(np.append(np.diag(triangle), self.scales))
+        self.log_determinant = float(log_volume - np.linalg.slogdet(rotation)[1])
+        self._rows_to_points = np.linalg.solve(rotation, triangle) * self.scales
+
+        self.all_rows, product_error = rounded_matmul(scaled, self.change)
+        if count > _MAX_INSPECTED_ROWS:
+            # The squares in a column add up to about the number of rows.
+            largest_entries = 2 * np.sqrt(count)
+        else:
+            largest_entries = np.abs(self.all_rows).max(0)
+        self.row_error = 2 * product_error + EPSILON / 2 * largest_entries
 
     def rows(self, points: np.ndarray) -> DoubleDouble:
+        """The rows of any points, in double-double precision."""
         return accurate_matmul(points / self.scales, self.change)
 
     def uniform_sums(self) -> DoubleDouble:
+        """The sum of z z' over the given points, where z is a point's row with a 1 appended."""
         return accurate_moment_sums(self._points, np.ones(len(self._points)), self.rows)
 
     @cached_property
     def prediction_targets(self) -> tuple[DoubleDouble, float]:
+        """The I-criterion's K, whose K K' is the region's mean of z z', and its relative error."""
         if self._average is None:
             return super().prediction_targets
         root, error = self._average()
         return DoubleDouble.of(root), error + 4 * self.q * EPSILON
 
     def user_information(self, matrix: Array) -> Array:
-        inverse = self._inverse.astype(matrix.dtype)
-        return matmul(inverse.T, matmul(matrix, inverse))
+        """H for the user's parameters, from H in these coordinates."""
+        rows_to_points = self._rows_to_points.astype(matrix.dtype)
+        return matmul(rows_to_points.T, matmul(matrix, rows_to_points))
 
 
-def _dependence(
-    triangle: np.ndarray, floor: float, names: Sequence[str], count: int, what: str
-) -> str:
-    q = len(names)
+def _require_full_rank(
+    triangle: np.ndarray, names: Sequence[str] | None, count: int, what: str
+) -> None:
+    """Raise a ValueError that names the cause, unless the points span all their dimensions.
+
+    Args:
+        triangle: The R of a QR factorisation of the scaled points.
+        names: The names of their columns, if they have any.
+        count: The number of points.
+        what: What the message calls the points.
+    """
+    q = triangle.shape[1]
+    tolerance = 16 * q * EPSILON * np.linalg.norm(triangle, 2)
+    rank = int(np.linalg.matrix_rank(triangle, tol=tolerance))
+    if rank == q:
+        return
+    names = checks.checked_column_names(names, q)
     if count < q:
-        return f"{q} parameters need at least {q} rows, and there are {count}. Add {what}."
-    column = next(
-        k for k in range(q) if np.linalg.matrix_rank(triangle[:, : k + 1], tol=floor) <= k
+        cause = f"{q} parameters need at least {q} rows, and there are {count}. Add {what}."
+    else:
+        cause = f"{_describe_dependent_column(triangle, tolerance, names)}. Drop it, or add {what}."
+    raise ValueError(
+        f"the {what} span {rank} of {q} dimensions (they are rank deficient), so no design "
+        f"on them can estimate every parameter: {cause}"
     )
-    shares = np.abs(np.linalg.lstsq(triangle[:, :column], triangle[:, column])[0])
-    others = [
-        f'"{names[int(k)]}"' for k in np.flatnonzero(shares > EPSILON**0.5 * shares.max(initial=0))
-    ]
-    cause = f"a combination of {' and '.join(others)}" if others else "all zeros"
-    return f'column "{names[column]}" is {cause}. Drop it, or add {what}.'
+
+
+def _describe_dependent_column(triangle: np.ndarray, tolerance: float, names: Sequence[str]) -> str:
+    """Words that name the first column that depends on those before it, and the ones involved."""
+    column = next(
+        k
+        for k in range(len(names))
+        if np.linalg.matrix_rank(triangle[:, : k + 1], tol=tolerance) <= k
+    )
+    coefficients = np.abs(np.linalg.lstsq(triangle[:, :column], triangle[:, column])[0])
+    involved = np.flatnonzero(coefficients > EPSILON**0.5 * coefficients.max(initial=0))
+    others = [f'"{names[int(k)]}"' for k in involved]
+    dependence = f"a combination of {' and '.join(others)}" if others else "all zeros"
+    return f'column "{names[column]}" is {dependence}'

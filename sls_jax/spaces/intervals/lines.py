@@ -1,8 +1,12 @@
-"""The places on an interval where a model's features lie, as its own arithmetic shows them.
+"""A model's gradients along lines on which one factor varies, and where to sample them first.
 
-A peak, a step, a corner or a pole lies where an argument inside the model is zero, or turns.
+A feature of the model (a peak, a step, a corner or a pole) may be narrower than any grid. But it
+lies where an *inner argument* of the formula, such as x - m in exp(-(x - m)^2 / s^2), is zero or
+has a turning point. Those places are the *landmarks* of the interval. They are found from the
+model's own arithmetic, and the first samples close in on them from both sides.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,136 +18,35 @@ from ...formulas.factors import Factor
 from ...formulas.formula import Formula
 from ..gradients.cancellation import CancellationGuard
 
-_EVEN_SAMPLES = 257
-_MOST_MAIN = 24
-# Distances from a landmark, as shares of the interval: quarters, then down to the end of float64.
-_APPROACH = 0.25 ** np.append(np.arange(4, 32), np.geomspace(32, 480, 14))
-# The most that an inner angle may change between samples, and the most samples, over all lines.
-_LARGEST_TURN, _MOST_SAMPLES = 0.8, 60_000
+# How many samples are spread over an interval before anything is known of the model.
+_INITIAL_SAMPLES = 257
+# The most zeros of inner arguments that count as main landmarks.
+_MAX_MAIN_ZEROS = 24
+# Distances from a landmark, as fractions of the interval. Each is a quarter of the one before, and
+# the last few take longer strides down to the end of the range of float64.
+_APPROACH_DISTANCES = 0.25 ** np.append(np.arange(4, 32), np.geomspace(32, 480, 14))
+# An approach has met its limit once the gradient is this near, relative to each entry's size.
+_LIMIT_TOLERANCE = 1e-6
+# The most that the angle of an inner periodic function may change between samples, in radians.
+_MAX_PHASE_STEP = 0.8
+# The most samples that following those angles may take, counted over all lines.
+_MAX_SAMPLES = 60_000
+# How many evenly spaced trial values narrow the bracket of a landmark in one round.
 _TRIALS = 33
-
-
-class Landmarks(NamedTuple):
-    """Increasing values on an interval.
-
-    Attributes:
-        samples: Values all over it, with every landmark among them.
-        main: Its ends, zero, and a few of the places where an argument changes sign.
-        are_all_found: False if an argument turns too often to be followed.
-    """
-
-    samples: np.ndarray
-    main: np.ndarray
-    are_all_found: bool
-
-
-def landmarks_on(lines: "FactorLines") -> Landmarks:
-    """The zeros and turning points of the model's arguments, among samples of the interval."""
-    low, high = lines.factor.codes
-    # Steps of unequal length keep a periodic model from looking constant.
-    steps = np.arange(_EVEN_SAMPLES)
-    shares = (steps + 0.4 * np.sin(2.4 * steps**2)) / (_EVEN_SAMPLES - 1)
-    even = np.union1d(low + (high - low) * shares[1:-1], [low, high])
-    spread, is_enough = _following_phases(lines, even)
-
-    ends = np.unique([low, high, np.clip(0, low, high)])
-    zeros = _zeros(lines, np.union1d(spread, approach_sequences(lines, ends)))
-    main = np.union1d(ends, zeros[:: -(-len(zeros) // _MOST_MAIN) or 1])
-    samples = np.unique(np.concatenate([spread, ends, zeros, _turns(lines, spread)]))
-    return Landmarks(samples, main, is_enough)
-
-
-def approach_sequences(
-    lines: "FactorLines", landmarks: np.ndarray
-) -> Float[np.ndarray, "landmarks 2 steps"]:
-    """Values that come ever nearer to each landmark, from below and from above."""
-    low, high = lines.factor.codes
-    distances = (high - low) * np.array([-_APPROACH, _APPROACH])
-    return np.asarray(np.clip(landmarks[:, None, None] + distances, low, high))
-
-
-def _following_phases(lines: "FactorLines", values: np.ndarray) -> tuple[np.ndarray, bool]:
-    """These values and more, with several in each period of an inner sine, if there is room."""
-    for _ in range(8):
-        phases = lines.formula.phases(lines.settings(values), lines.theta)
-        with np.errstate(all="ignore"):
-            turns = np.abs(np.diff(phases, axis=0))
-        turns = np.where(np.isfinite(turns), turns, 0).max(axis=(1, 2))
-        counts = np.ceil(turns / _LARGEST_TURN).clip(1)
-        if counts.max() == 1:
-            return values, True
-        if counts.sum() * len(lines.through) > _MOST_SAMPLES:
-            break
-        edges = np.append(0, np.cumsum(counts))
-        values = np.union1d(values, np.interp(np.arange(edges[-1]), edges, values))
-    return values, False
-
-
-def _zeros(lines: "FactorLines", values: np.ndarray) -> np.ndarray:
-    """Where the arguments change sign, each to the last digit."""
-    signs = np.sign(lines.formula.inner_arguments(lines.settings(values), lines.theta))
-    changes = (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])
-    sample, line, argument = _distinct(changes)
-    start = signs[sample, line, argument]
-    low = values[sample]
-    high = np.where(start == 0, low, values[sample + 1])
-    each = np.arange(len(sample))
-    at = _evaluator(lines, line, argument)
-    for _ in range(13 if sample.size else 0):
-        trials = np.linspace(low, high, _TRIALS)
-        first = np.maximum((np.sign(at(trials)) != start).argmax(axis=0), 1)
-        low = trials[first - 1, each]
-        high = trials[first, each]
-    return np.asarray(high)
-
-
-def _turns(lines: "FactorLines", values: np.ndarray) -> np.ndarray:
-    """Where the arguments have a maximum or a minimum, as cos(x) - 1 does at each of its zeros."""
-    arguments = lines.formula.inner_arguments(lines.settings(values), lines.theta)
-    with np.errstate(all="ignore"):
-        steps = np.diff(arguments, axis=0)
-        rises = np.where(np.abs(steps) > 1e-12 * np.abs(arguments[1:]), np.sign(steps), 0)
-    sample, line, argument = _distinct(rises[:-1] * rises[1:] < 0)
-    sign = rises[sample, line, argument]
-    low = values[sample]
-    high = values[sample + 2]
-    each = np.arange(len(sample))
-    at = _evaluator(lines, line, argument)
-    for _ in range(7 if sample.size else 0):
-        trials = np.linspace(low, high, _TRIALS)
-        best = (sign * at(trials)).argmax(axis=0).clip(1, _TRIALS - 2)
-        low = trials[best - 1, each]
-        high = trials[best + 1, each]
-    return np.asarray((low + high) / 2)
-
-
-def _distinct(is_marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sample, a line and the argument of each mark. Most are the same on every line."""
-    sample, argument = np.nonzero(is_marked.any(axis=1))
-    return sample, is_marked[sample, :, argument].argmax(axis=1), argument
-
-
-def _evaluator(
-    lines: "FactorLines", line: np.ndarray, argument: np.ndarray
-) -> Callable[[Float[np.ndarray, "trials n"]], Float[np.ndarray, "trials n"]]:
-    """A function that gives each of these arguments on its own line, at values of its own."""
-    settings = np.tile(lines.through[line], (_TRIALS, 1, 1))
-
-    def at(trials: np.ndarray) -> np.ndarray:
-        settings[..., lines.column] = trials
-        return lines.formula.inner_arguments(settings, lines.theta)[
-            :, np.arange(len(line)), argument
-        ]
-
-    return at
-
-
-# As a share of an entry's size, the distance from a limit at which an approach has arrived.
-_ARRIVED = 1e-6
+# The rounds for a zero, each narrowing 32 times, and for a turning point, each narrowing 16 times.
+_ZERO_ROUNDS = 13
+_TURNING_POINT_ROUNDS = 7
 
 
 class FactorLines(NamedTuple):
-    """Lines on which the factor `column` varies, and the others stay as in a row of `through`."""
+    """Parallel lines through the design region, on which one factor varies and the rest are held.
+
+    Attributes:
+        formula: The model.
+        theta: The guess of its parameters.
+        column: The index of the factor that varies.
+        through: One setting on each line, which gives the values of the other factors.
+    """
 
     formula: Formula
     theta: np.ndarray
@@ -152,16 +55,23 @@ class FactorLines(NamedTuple):
 
     @property
     def factor(self) -> Factor:
+        """The factor that varies along the lines."""
         return self.formula.factors[self.column]
 
     def settings(self, values: np.ndarray) -> Float[np.ndarray, "n lines factors"]:
-        """The setting on each line at each of these values."""
+        """The setting on each line at each of these values of the factor."""
         settings = np.tile(self.through, (len(values), 1, 1))
         settings[..., self.column] = values[:, None]
         return settings
 
     def gradients(self, values: np.ndarray, limits: bool = True) -> Float[np.ndarray, "n lines q"]:
-        """The gradients there. They are not finite where the model has no finite limit."""
+        """The model's gradient in theta on each line, at each of these values of the factor.
+
+        Args:
+            values: Values of the factor.
+            limits: Whether to take the limit where autodiff fails, as at a 0 / 0. A gradient is
+                then finite unless the model has no finite limit there.
+        """
         table = self.settings(values).reshape(-1, self.through.shape[1])
         if limits:
             gradients = gradients_or_nan(self.formula, self.theta, table)
@@ -170,89 +80,247 @@ class FactorLines(NamedTuple):
         return gradients.reshape(len(values), len(self.through), -1)
 
 
+class Landmarks(NamedTuple):
+    """The landmarks of an interval, and samples that include them. Both arrays are increasing.
+
+    Attributes:
+        samples: Values all over the interval, with every landmark among them.
+        main: The interval's ends, zero, and a few places where an inner argument changes sign.
+        are_all_found: False if an inner argument oscillates too often to be followed.
+    """
+
+    samples: np.ndarray
+    main: np.ndarray
+    are_all_found: bool
+
+
 def gradients_or_nan(
     formula: Formula, theta: np.ndarray, table: np.ndarray, among: np.ndarray | None = None
 ) -> Float[np.ndarray, "n q"]:
-    """The gradients at these settings, with finite limits where autodiff alone fails.
+    """The model's gradients at some settings, with finite limits where autodiff alone fails.
 
-    A limit is taken from the side of the settings `among`, or else from inside the region. A row
-    is NaN if the mean or its gradient has no finite limit.
+    Args:
+        formula: The model.
+        theta: The guess of its parameters.
+        table: The settings, one in each row.
+        among: Settings from whose side a limit is taken. By default it is taken from inside the
+            design region.
+
+    Returns:
+        A row for each setting, which is NaN if the mean or its gradient has no finite limit.
     """
     gradients = cancellation_guard_for(formula, theta).gradients(table)
-    gaps = np.flatnonzero(~np.isfinite(gradients).all(axis=1))
-    if not gaps.size:
+    failed = np.flatnonzero(~np.isfinite(gradients).all(axis=1))
+    if not failed.size:
         return gradients
-    from ..gradients.mean_function import DifferentiableMean
+    from ..gradients.mean_function import DifferentiableMean  # It imports JAX.
 
     if among is None:
         among = _even_settings(formula.factors)
     means, limits = DifferentiableMean(formula.mean).evaluate_with_limits(
-        table[gaps], theta, np.arange(len(gaps)), among
+        table[failed], theta, np.arange(len(failed)), among
     )
-    gradients[gaps] = np.where(np.isfinite(means)[:, None], limits, np.nan)
+    gradients[failed] = np.where(np.isfinite(means)[:, None], limits, np.nan)
     return gradients
 
 
+def cancellation_guard_for(formula: Formula, theta: np.ndarray) -> CancellationGuard:
+    """The guard against lost digits in this model at this theta, which is built only once."""
+    return _cached_cancellation_guard(formula, tuple(theta.tolist()))
+
+
 def first_samples(lines: FactorLines) -> Landmarks:
-    """The landmarks of these lines, with samples that close in on each of the main ones.
+    """The landmarks of these lines, with further samples that close in on each main landmark.
 
-    A feature there is then met however narrow it is.
+    A feature at a main landmark is then met however narrow it is.
     """
-    found = landmarks_on(lines)
-    samples = [found.samples]
-    is_regular = np.isfinite(lines.gradients(found.main, limits=False)).all(axis=(1, 2))
-    samples.append(approach_sequences(lines, found.main[is_regular]).ravel())
+    landmarks = _find_landmarks(lines)
+    samples = [landmarks.samples]
+    is_regular = np.isfinite(lines.gradients(landmarks.main, limits=False)).all(axis=(1, 2))
+    samples.append(_approach_sequences(lines, landmarks.main[is_regular]).ravel())
     if not is_regular.all():
-        sizes = np.nan_to_num(np.abs(lines.gradients(found.samples)), posinf=0).max(axis=0)
-        singular = found.main[~is_regular]
-        for limit, sides in zip(
-            lines.gradients(singular), approach_sequences(lines, singular), strict=True
-        ):
-            samples += [_until_arrival(lines, side, limit, sizes) for side in sides]
-    return found._replace(samples=np.unique(np.concatenate(samples)))
+        sizes = np.nan_to_num(np.abs(lines.gradients(landmarks.samples)), posinf=0).max(axis=0)
+        singular = landmarks.main[~is_regular]
+        limits = lines.gradients(singular)
+        for limit, sides in zip(limits, _approach_sequences(lines, singular), strict=True):
+            samples += [_truncate_at_limit(lines, side, limit, sizes) for side in sides]
+    return landmarks._replace(samples=np.unique(np.concatenate(samples)))
 
 
-def _until_arrival(
-    lines: FactorLines, whole: np.ndarray, limit: np.ndarray, sizes: np.ndarray
+def _approach_sequences(
+    lines: FactorLines, landmarks: np.ndarray
+) -> Float[np.ndarray, "landmarks 2 steps"]:
+    """Values that come ever nearer to each landmark, from below and from above."""
+    low, high = lines.factor.codes
+    distances = (high - low) * np.array([-_APPROACH_DISTANCES, _APPROACH_DISTANCES])
+    return np.asarray(np.clip(landmarks[:, None, None] + distances, low, high))
+
+
+def _truncate_at_limit(
+    lines: FactorLines, sequence: np.ndarray, limit: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """An approach to a 0 / 0, cut short where it meets the limit. Its last steps cost the most."""
-    for count in (12, 28, len(whole)):
-        gradients = lines.gradients(whole[:count], limits=False)
+    """An approach to a 0 / 0, cut short where the gradients meet their limit.
+
+    The last steps of an approach cost the most, so two short beginnings of it are tried first.
+
+    Args:
+        lines: The lines on which the gradients are taken.
+        sequence: The whole approach from one side.
+        limit: The limit of the gradient on each line.
+        sizes: The largest size of each entry of the gradient on each line, over the interval.
+    """
+    for count in (12, 28, len(sequence)):
+        gradients = lines.gradients(sequence[:count], limits=False)
         is_finite = np.isfinite(gradients).all(axis=(1, 2))
-        approach = whole[:count][is_finite]
+        approach = sequence[:count][is_finite]
         gradients = gradients[is_finite]
         if not (approach.size and np.isfinite(limit).all()):
             continue
         largest = np.maximum(np.maximum.accumulate(np.abs(gradients)), sizes + 1e-300)
-        misses = (np.abs(gradients - limit) / largest).max(axis=(1, 2))
-        approach = approach[: np.argmax(misses <= max(_ARRIVED, misses.min())) + 1]
-        if misses.min() <= _ARRIVED:
+        errors = (np.abs(gradients - limit) / largest).max(axis=(1, 2))
+        last = np.argmax(errors <= max(_LIMIT_TOLERANCE, errors.min()))
+        approach = approach[: last + 1]
+        if errors.min() <= _LIMIT_TOLERANCE:
             break
     return approach
 
 
-def cancellation_guard_for(formula: Formula, theta: np.ndarray) -> CancellationGuard:
-    """The rounding errors of a model at this theta, which are surveyed only once."""
-    return _cancellation_in(formula, tuple(theta.tolist()))
+def _find_landmarks(lines: FactorLines) -> Landmarks:
+    """The zeros and turning points of the inner arguments, among samples of the interval."""
+    low, high = lines.factor.codes
+    # Steps of unequal length keep a periodic model from looking constant.
+    steps = np.arange(_INITIAL_SAMPLES)
+    fractions = (steps + 0.4 * np.sin(2.4 * steps**2)) / (_INITIAL_SAMPLES - 1)
+    initial = np.union1d(low + (high - low) * fractions[1:-1], [low, high])
+    grid, are_all_found = _sample_every_period(lines, initial)
+
+    ends_and_zero = np.unique([low, high, np.clip(0, low, high)])
+    zeros = _argument_zeros(lines, np.union1d(grid, _approach_sequences(lines, ends_and_zero)))
+    stride = max(1, math.ceil(len(zeros) / _MAX_MAIN_ZEROS))
+    main = np.union1d(ends_and_zero, zeros[::stride])
+    turning_points = _argument_turning_points(lines, grid)
+    samples = np.unique(np.concatenate([grid, ends_and_zero, zeros, turning_points]))
+    return Landmarks(samples, main, are_all_found)
+
+
+def _sample_every_period(lines: FactorLines, values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Add samples until each period of an inner periodic function, such as a sine, has several.
+
+    Returns:
+        The increasing values, and whether that aim was met within the limit on samples.
+    """
+    for _ in range(8):
+        phases = lines.formula.phases(lines.settings(values), lines.theta)
+        with np.errstate(all="ignore"):
+            phase_steps = np.abs(np.diff(phases, axis=0))
+        phase_steps = np.where(np.isfinite(phase_steps), phase_steps, 0).max(axis=(1, 2))
+        piece_counts = np.ceil(phase_steps / _MAX_PHASE_STEP).clip(1)
+        if piece_counts.max() == 1:
+            return values, True
+        if piece_counts.sum() * len(lines.through) > _MAX_SAMPLES:
+            break
+        edges = np.append(0, np.cumsum(piece_counts))
+        values = np.union1d(values, np.interp(np.arange(edges[-1]), edges, values))
+    return values, False
+
+
+def _argument_zeros(lines: FactorLines, values: np.ndarray) -> np.ndarray:
+    """The places between these samples where an inner argument changes sign, to the last digit."""
+    signs = np.sign(lines.formula.inner_arguments(lines.settings(values), lines.theta))
+    changes_sign = (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])
+    sample, line, argument = _distinct_brackets(changes_sign)
+    if not sample.size:
+        return np.empty(0)
+    sign_at_low = signs[sample, line, argument]
+    low = values[sample]
+    high = np.where(sign_at_low == 0, low, values[sample + 1])
+    brackets = np.arange(len(sample))
+    arguments_at = _argument_evaluator(lines, line, argument)
+    for _ in range(_ZERO_ROUNDS):
+        trials = np.linspace(low, high, _TRIALS)
+        has_changed = np.sign(arguments_at(trials)) != sign_at_low
+        first_changed = np.maximum(has_changed.argmax(axis=0), 1)
+        low = trials[first_changed - 1, brackets]
+        high = trials[first_changed, brackets]
+    return np.asarray(high)
+
+
+def _argument_turning_points(lines: FactorLines, values: np.ndarray) -> np.ndarray:
+    """The places between these samples where an inner argument has a maximum or a minimum.
+
+    An argument may touch zero there without changing sign, as cos(x) - 1 does.
+    """
+    arguments = lines.formula.inner_arguments(lines.settings(values), lines.theta)
+    with np.errstate(all="ignore"):
+        steps = np.diff(arguments, axis=0)
+        step_signs = np.where(np.abs(steps) > 1e-12 * np.abs(arguments[1:]), np.sign(steps), 0)
+    sample, line, argument = _distinct_brackets(step_signs[:-1] * step_signs[1:] < 0)
+    if not sample.size:
+        return np.empty(0)
+    sign = step_signs[sample, line, argument]  # 1 before a maximum, and -1 before a minimum.
+    low = values[sample]
+    high = values[sample + 2]
+    brackets = np.arange(len(sample))
+    arguments_at = _argument_evaluator(lines, line, argument)
+    for _ in range(_TURNING_POINT_ROUNDS):
+        trials = np.linspace(low, high, _TRIALS)
+        best = (sign * arguments_at(trials)).argmax(axis=0).clip(1, _TRIALS - 2)
+        low = trials[best - 1, brackets]
+        high = trials[best + 1, brackets]
+    return np.asarray((low + high) / 2)
+
+
+def _distinct_brackets(starts_bracket: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The brackets to search, on one line each, since most landmarks are alike on every line.
+
+    Args:
+        starts_bracket: By sample, line and inner argument, whether a landmark follows the sample.
+
+    Returns:
+        For each bracket, the indices of its first sample, of a line and of its inner argument.
+    """
+    sample, argument = np.nonzero(starts_bracket.any(axis=1))
+    line = starts_bracket[sample, :, argument].argmax(axis=1)
+    return sample, line, argument
+
+
+def _argument_evaluator(
+    lines: FactorLines, line: np.ndarray, argument: np.ndarray
+) -> Callable[[Float[np.ndarray, "trials n"]], Float[np.ndarray, "trials n"]]:
+    """A function of trial values, whose column k gives inner argument[k] on line[k]."""
+    settings = np.tile(lines.through[line], (_TRIALS, 1, 1))
+
+    def arguments_at(trials: np.ndarray) -> np.ndarray:
+        settings[..., lines.column] = trials
+        all_arguments = lines.formula.inner_arguments(settings, lines.theta)
+        return all_arguments[:, np.arange(len(line)), argument]
+
+    return arguments_at
 
 
 @lru_cache(maxsize=128)
-def _cancellation_in(formula: Formula, guess: tuple[float, ...]) -> CancellationGuard:
+def _cached_cancellation_guard(formula: Formula, guess: tuple[float, ...]) -> CancellationGuard:
+    """A guard that has examined typical settings, and settings near the main landmarks."""
     theta = np.array(guess)
     typical = np.random.default_rng(0).permuted(_even_settings(formula.factors), axis=0)
-    suspects = [typical[:0]]
-    for column in formula.curved_interval_columns if formula.can_cancel else ():
-        lines = FactorLines(formula, theta, column, typical[: 3 if len(formula.factors) > 1 else 1])
-        near = approach_sequences(lines, landmarks_on(lines).main)[..., :28:3]
-        suspects += list(lines.settings(near.ravel()))
-    return CancellationGuard(formula, theta, typical, np.vstack(suspects))
+    near_landmarks = [typical[:0]]
+    if formula.can_cancel:
+        line_count = 3 if len(formula.factors) > 1 else 1
+        for column in formula.curved_interval_columns:
+            lines = FactorLines(formula, theta, column, typical[:line_count])
+            # Every third of the steps that shrink to a quarter.
+            values = _approach_sequences(lines, _find_landmarks(lines).main)[..., :28:3]
+            near_landmarks += list(lines.settings(values.ravel()))
+    return CancellationGuard(formula, theta, typical, np.vstack(near_landmarks))
 
 
 def _even_settings(factors: tuple[Factor, ...]) -> Float[np.ndarray, "n factors"]:
-    """A table whose columns hold every level, and an even grid on each interval."""
+    """A table whose columns hold every level of a factor, or an even grid on its interval."""
     count = max(1001, *(len(factor.values) for factor in factors))
-    columns = [
-        np.linspace(x.codes[0], x.codes[1], count) if x.is_interval else np.resize(x.codes, count)
-        for x in factors
-    ]
+    columns = []
+    for factor in factors:
+        if factor.is_interval:
+            columns.append(np.linspace(factor.codes[0], factor.codes[1], count))
+        else:
+            columns.append(np.resize(factor.codes, count))
     return np.column_stack(columns)

@@ -1,13 +1,23 @@
-"""A ceiling on the optimum under A x <= b, from the moments that any allowed design must have.
+"""An upper bound on the optimum over the binary points with A x <= b, by Lagrangian duality.
 
-At an allowed point, x_i (b - a'x), (1 - x_i)(b - a'x) and any square are at least 0. So a quadratic
-psi that adds up with such terms to a constant never exceeds that constant, and the criterion's
-conjugate turns this into a ceiling. Any multipliers give a true one; docs/theory.md has the proof.
+For any positive definite W and any vector c, every design has
+
+    phi(H) <= phi*(W) + the mean of psi(x),    psi(x) = x'Wx - 2 sqrt(t) c'x + c'W^-1 c,
+
+where the conjugate phi*(W) is the maximum of phi(H) - tr W H over all H. At a point x that meets a
+limit a'x <= b, these terms are at least 0:
+
+    x_i (b - a'x),    (1 - x_i)(b - a'x),    any square (r'x + s)^2.
+
+Given c and a nonnegative multiplier for each term, W is chosen so that psi and the terms add up to
+a constant on the cube. psi never exceeds that constant at an allowed point, so phi*(W) plus the
+constant bounds the optimum. Any multipliers that make W positive definite give a true bound, and
+L-BFGS lowers it. docs/theory.md has the proof.
 """
 
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +31,30 @@ from ...criteria.interface import Objective
 from ...criteria.moments import Moments
 from ...kernels.cube.constraints import Constraints
 
-# The descent ends when so many steps gain less than this share of the bound, or after the most.
-_STEPS, _GAIN, _MOST_STEPS = 30, 2e-6, 3000
-_MOST_SQUARES = 4
-# Each costs the ceiling about this share of itself.
-_BARRIERS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4)
+# A descent ends when its last _STALL_STEPS steps gain less than _MIN_GAIN, relative to the bound.
+_STALL_STEPS = 30
+_MIN_GAIN = 2e-6
+# The most steps in one descent.
+_MOST_STEPS = 3000
+# The most squares among the nonnegative terms.
+_MAX_SQUARES = 4
+# The falling weights of the barrier. Each costs the upper bound about this fraction of itself.
+_BARRIER_WEIGHTS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4)
+# A limit counts as broken if the mean of one of its terms is further than this below zero.
+_SLACK_TOLERANCE = 1e-4
 
 
 class Multipliers(NamedTuple):
-    """`included_roots` and `excluded_roots` are the roots of those of x_i (b - a'x) and (1 - x_i)(b - a'x).
+    """The variables of the dual problem, for r limits, q objects and k squares.
 
-    `weighted_centre` is sqrt(t) W times the centre of psi. Each square is (slopes'x + shift)^2.
+    A multiplier is held as its square root, so that it stays nonnegative without a constraint.
+
+    Attributes:
+        included_roots: The root of the multiplier of x_i (b - a'x), for each limit and object.
+        excluded_roots: The same for (1 - x_i)(b - a'x).
+        weighted_centre: The vector c. psi has its centre at sqrt(t) W^-1 c.
+        square_slopes: The vector r of each square (r'x + s)^2.
+        square_shifts: The number s of each square.
     """
 
     included_roots: Float[np.ndarray, "r q"]
@@ -41,8 +64,29 @@ class Multipliers(NamedTuple):
     square_shifts: Float[np.ndarray, "k"]
 
 
+class _DualPsi(NamedTuple):
+    """The quadratic psi that some multipliers determine.
+
+    Attributes:
+        root: The lower triangular Cholesky factor L of W = L L'.
+        whitened_centre: L^-1 c.
+        max_psi: The constant that psi does not exceed at any allowed point.
+    """
+
+    root: Float[np.ndarray, "q q"]
+    whitened_centre: Float[np.ndarray, "q"]
+    max_psi: float
+
+
 class Relaxation(NamedTuple):
-    """Limits that hold in exact arithmetic at every allowed point, and multipliers for them."""
+    """Limits on a cube with multipliers for them, which together bound the optimum at one t.
+
+    Attributes:
+        loads: The matrix A.
+        limits: The vector b. A x <= b holds in exact arithmetic at every allowed point.
+        t: The asymmetry of the errors.
+        multipliers: The variables of the dual problem.
+    """
 
     loads: Float[np.ndarray, "r q"]
     limits: Float[np.ndarray, "r"]
@@ -50,166 +94,253 @@ class Relaxation(NamedTuple):
     multipliers: Multipliers
 
     def upper_bound(self, objective: Objective) -> float:
-        """Rounding included. It holds for every larger t too, since H falls as t rises."""
-        (inside, outside, _, slopes, shifts), loads = self.multipliers, np.abs(self.loads)
-        root, centre, peak = self._psi()
-        # Every term that was rounded, at its largest over the cube.
-        sizes = (np.abs(root).sum(0) ** 2).sum() + 2 * np.abs(root).sum(0) @ np.abs(centre)
-        sizes += (inside**2 + 2 * outside**2).sum(1) @ (loads.sum(1) + np.abs(self.limits))
-        sizes += ((np.abs(slopes).sum(1) + np.abs(shifts)) ** 2).sum() + centre @ centre
-        conjugate = objective.criterion.conjugate(objective, root)[0]
-        if (
-            earlier := objective.prior_moments
-        ) is not None:  # Their points may lie outside the cube.
-            sizes *= 1 + float(np.abs(earlier.moments.sums()).max())
-        peak = self._with_earlier(objective, root, centre, peak)
-        rounding = 4 * (sum(loads.shape) + 8) * EPSILON * (sizes + abs(conjugate))
-        return float(conjugate + peak + rounding + 2 * objective.rounding_error * abs(conjugate))
+        """A value that no design exceeds, with an allowance for rounding included.
+
+        It holds for every larger t too, since H falls as t rises.
+        """
+        psi = self._psi()
+        term_sizes = self._size_of_rounded_terms(psi)
+        conjugate, _ = objective.criterion.conjugate(objective, psi.root)
+        prior = objective.prior_moments
+        if prior is not None:  # The points of prior runs may lie outside the cube.
+            term_sizes *= 1 + float(np.abs(prior.moments.sums()).max())
+        max_mean_psi = self._max_mean_psi(objective, psi)
+        rounding_error = 4 * (sum(self.loads.shape) + 8) * EPSILON * (term_sizes + abs(conjugate))
+        objective_error = 2 * objective.rounding_error * abs(conjugate)
+        return float(conjugate + max_mean_psi + rounding_error + objective_error)
 
     def at_larger_t(self, t: float) -> "Relaxation":
-        """The same W for a larger t."""
-        pull = self.multipliers.weighted_centre * (np.sqrt(self.t / t) if t else 1)
-        return self._replace(t=t, multipliers=self.multipliers._replace(weighted_centre=pull))
+        """The relaxation for a larger t that has the same sqrt(t) c, and so the same W."""
+        ratio = np.sqrt(self.t / t) if t else 1
+        centre = self.multipliers.weighted_centre * ratio
+        return self._replace(t=t, multipliers=self.multipliers._replace(weighted_centre=centre))
 
     def bound_and_gradient(
         self, objective: Objective, barrier: float = 0.0
     ) -> tuple[float, Multipliers, Float[np.ndarray, "q q"]]:
-        """The ceiling less barrier * log det W, its gradient, and the G that it has in mind."""
-        inside, outside, _, slopes, shifts = self.multipliers
-        root, centre, peak = self._psi()
-        peak = self._with_earlier(objective, root, centre, peak)
-        conjugate, matrix = objective.criterion.conjugate(objective, root)
+        """The function that a descent minimises, with its gradient.
+
+        Args:
+            objective: The criterion, in the coordinates of the cube.
+            barrier: The weight of -log det W, which keeps W away from singular matrices.
+
+        Returns:
+            The upper bound, without the allowance for rounding and less barrier * log det W; its
+            gradient in the multipliers; and the matrix G, the mean of x x' over the new runs, that
+            the multipliers imply. No design need have that G.
+
+        Raises:
+            LinAlgError: If W is not positive definite.
+        """
+        included, excluded, _, slopes, shifts = self.multipliers
+        psi = self._psi()
+        root = psi.root
+        max_mean_psi = self._max_mean_psi(objective, psi)
+        conjugate, information = objective.criterion.conjugate(objective, root)
         if barrier:
             conjugate -= 2 * barrier * np.log(np.diag(root)).sum()
-            matrix = matrix + barrier * cho_solve((root, True), np.eye(len(root)))
-        centre = solve_triangular(root, centre, trans="T", lower=True, check_finite=False)
-        second = matrix + np.outer(centre, centre)
-        made, share = np.zeros((len(root) + 1,) * 2), 1.0
-        if (earlier := objective.prior_moments) is not None:
-            made, share = (
-                float(earlier.share) * earlier.moments.sums(),
-                float(objective.new_run_fraction),
-            )
-        second = (second - made[:-1, :-1]) / share
-        mean, (within, without) = np.diag(second), slacks(second, self.loads, self.limits)
-        gradient = Multipliers(
-            2 * share * inside * within,
-            2 * share * outside * without,
-            2 * (centre - np.sqrt(self.t) * (share * mean + made[-1, :-1])),
-            2 * share * (slopes @ second + np.outer(shifts, mean)),
-            2 * share * (slopes @ mean + shifts),
+            information = information + barrier * cho_solve((root, True), np.eye(len(root)))
+        # W^-1 c stands for sqrt(t) g, and G = H + t g g'.
+        scaled_mean = solve_triangular(
+            root, psi.whitened_centre, trans="T", lower=True, check_finite=False
         )
-        return conjugate + peak, gradient, second
+        second_moments = information + np.outer(scaled_mean, scaled_mean)
 
-    def _with_earlier(
-        self, objective: Objective, root: np.ndarray, centre: np.ndarray, peak: float
-    ) -> float:
-        """The most that the mean of psi can be over all the runs."""
-        if (earlier := objective.prior_moments) is None:
-            return peak
-        mean, covariance = earlier.moments
-        along = mean @ root
-        made = ((covariance @ root) * root).sum() + along @ (along - 2 * self.t**0.5 * centre)
-        return float(peak + earlier.share * (made + centre @ centre - peak))
+        # Only the new runs must meet the limits, so the part of the prior runs is taken out.
+        prior = objective.prior_moments
+        if prior is None:
+            prior_sums = np.zeros((len(root) + 1, len(root) + 1))
+            new_fraction = 1.0
+        else:
+            prior_sums = float(prior.share) * prior.moments.sums()
+            new_fraction = float(objective.new_run_fraction)
+        second_moments = (second_moments - prior_sums[:-1, :-1]) / new_fraction
+        mean = np.diag(second_moments)  # On the cube x_i^2 = x_i.
+        mean_of_all_runs = new_fraction * mean + prior_sums[-1, :-1]
+        included_slacks, excluded_slacks = _mean_slacks(second_moments, self.loads, self.limits)
+        gradient = Multipliers(
+            included_roots=2 * new_fraction * included * included_slacks,
+            excluded_roots=2 * new_fraction * excluded * excluded_slacks,
+            weighted_centre=2 * (scaled_mean - np.sqrt(self.t) * mean_of_all_runs),
+            square_slopes=2 * new_fraction * (slopes @ second_moments + np.outer(shifts, mean)),
+            square_shifts=2 * new_fraction * (slopes @ mean + shifts),
+        )
+        return conjugate + max_mean_psi, gradient, second_moments
 
-    def _psi(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The root of W, psi's centre under that root, and the constant that psi stays below."""
-        (inside, outside, pull, slopes, shifts), loads = self.multipliers, self.loads
-        mixed, plain = inside**2 - outside**2, (outside**2).sum(1)
-        half = mixed.T @ loads / 2
-        matrix = half + half.T - slopes.T @ slopes
+    def _psi(self) -> _DualPsi:
+        """The psi whose W cancels all that depends on x in the nonnegative terms."""
+        included, excluded, centre, slopes, shifts = self.multipliers
+        # The terms of one limit add up to (per_object'x + per_limit)(b - a'x).
+        per_object = included**2 - excluded**2
+        per_limit = (excluded**2).sum(1)
+        cross_terms = per_object.T @ self.loads / 2
+        matrix = cross_terms + cross_terms.T - slopes.T @ slopes
         # On the cube x_i^2 = x_i, so the linear terms join the diagonal.
-        linear = self.limits @ mixed - plain @ loads + 2 * shifts @ slopes
-        np.einsum("ii->i", matrix)[:] += 2 * np.sqrt(self.t) * pull - linear
+        linear = self.limits @ per_object - per_limit @ self.loads + 2 * shifts @ slopes
+        diagonal = np.einsum("ii->i", matrix)  # A view, through which the matrix changes.
+        diagonal += 2 * np.sqrt(self.t) * centre - linear
         root = np.linalg.cholesky(matrix)
-        centre = solve_triangular(root, pull, lower=True, check_finite=False)
-        return root, centre, centre @ centre + self.limits @ plain + shifts @ shifts
+        whitened_centre = solve_triangular(root, centre, lower=True, check_finite=False)
+        max_psi = whitened_centre @ whitened_centre + self.limits @ per_limit + shifts @ shifts
+        return _DualPsi(root, whitened_centre, max_psi)
 
+    def _max_mean_psi(self, objective: Objective, psi: _DualPsi) -> float:
+        """The most that the mean of psi can be over all the runs, prior runs included."""
+        root, centre, max_psi = psi
+        prior = objective.prior_moments
+        if prior is None:
+            return max_psi
+        mean, covariance = prior.moments
+        whitened_mean = mean @ root
+        prior_mean_psi = (
+            ((covariance @ root) * root).sum()
+            + whitened_mean @ (whitened_mean - 2 * self.t**0.5 * centre)
+            + centre @ centre
+        )
+        return float(max_psi + prior.share * (prior_mean_psi - max_psi))
 
-def slacks(
-    second: np.ndarray, loads: np.ndarray, limits: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The means of x_i (b - a'x) and (1 - x_i)(b - a'x) under a design with this G."""
-    mean = np.diag(second)
-    within = np.outer(limits, mean) - loads @ second
-    return within, (limits - loads @ mean)[:, None] - within
+    def _size_of_rounded_terms(self, psi: _DualPsi) -> float:
+        """The sum of all the terms that were rounded in `_psi`, each at its largest on the cube."""
+        included, excluded, _, slopes, shifts = self.multipliers
+        root, centre, _ = psi
+        root_sizes = np.abs(root).sum(0)
+        slack_sizes = np.abs(self.loads).sum(1) + np.abs(self.limits)
+        total = (root_sizes**2).sum() + 2 * root_sizes @ np.abs(centre)
+        total += (included**2 + 2 * excluded**2).sum(1) @ slack_sizes
+        total += ((np.abs(slopes).sum(1) + np.abs(shifts)) ** 2).sum() + centre @ centre
+        return total
 
 
 def improving_relaxations(
     constraints: Constraints, objective: Objective, t: float
 ) -> Iterator[Relaxation]:
-    """Ever better ones. A limit on the number of objects joins them if they come to break it."""
-    given, implied = (
-        _scaled(*constraints.binding_rows()),
-        _scaled(*constraints.implied_count_limits()),
-    )
-    for found in _path(_first(*given, objective, t), objective):
-        yield found
-    broken = np.minimum(*slacks(found.bound_and_gradient(objective)[2], *implied)).min(1) < -1e-4
-    if broken.any():
-        loads, limits = (
-            np.concatenate([x, y[broken]]) for x, y in zip(given, implied, strict=True)
-        )
-        second = _path(_first(loads, limits, objective, t), objective)
-        yield min(found, deque(second, 1)[0], key=lambda x: x.upper_bound(objective))
+    """Yield ever better relaxations. Each gives a true bound, so the caller may stop at any one.
+
+    The constraints imply a largest and a smallest number of objects in a point. If the last
+    relaxation breaks one of these two limits, the descent is repeated with that limit added, and
+    the better of the two results comes last.
+    """
+    loads, limits = _scale_limits(*constraints.binding_rows())
+    count_loads, count_limits = _scale_limits(*constraints.implied_count_limits())
+    for relaxation in _barrier_path(_first_relaxation(loads, limits, objective, t), objective):
+        yield relaxation
+
+    _, _, second_moments = relaxation.bound_and_gradient(objective)
+    included_slacks, excluded_slacks = _mean_slacks(second_moments, count_loads, count_limits)
+    is_broken = np.minimum(included_slacks, excluded_slacks).min(1) < -_SLACK_TOLERANCE
+    if is_broken.any():
+        loads = np.concatenate([loads, count_loads[is_broken]])
+        limits = np.concatenate([limits, count_limits[is_broken]])
+        path = _barrier_path(_first_relaxation(loads, limits, objective, t), objective)
+        with_counts = deque(path, maxlen=1)[0]  # The end of the path.
+        yield min(relaxation, with_counts, key=lambda candidate: candidate.upper_bound(objective))
 
 
-def _scaled(loads: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By powers of two, which round nothing, so that multipliers are about 1."""
+def _mean_slacks(
+    second_moments: np.ndarray, loads: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means of x_i (b - a'x) and of (1 - x_i)(b - a'x), if the mean of x x' is as given."""
+    mean = np.diag(second_moments)
+    included = np.outer(limits, mean) - loads @ second_moments
+    excluded = (limits - loads @ mean)[:, None] - included
+    return included, excluded
+
+
+def _scale_limits(loads: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A and b with each row divided by a power of two, so that the multipliers are about 1.
+
+    A power of two rounds nothing.
+    """
     scales = power_of_two_above(np.maximum(np.abs(limits), np.abs(loads).max(1)))
     return loads / scales[:, None], limits / scales
 
 
-def _unit(objective: Objective, q: int) -> float:
-    """The size of phi's gradient, against that of the D-criterion."""
+def _gradient_scale(objective: Objective, q: int) -> float:
+    """The size of phi's gradient at H = I / 4, relative to that of the D-criterion."""
     return float(objective.evaluate(Moments(np.zeros(q), np.eye(q) / 4), 0.0).bound / q)
 
 
-def _first(loads: np.ndarray, limits: np.ndarray, objective: Objective, t: float) -> Relaxation:
-    """A square that serves the whole cube, shifted so that W is well inside its domain."""
-    (count, q), size = loads.shape, np.sqrt(_unit(objective, loads.shape[1]))
-    slopes = np.random.default_rng(0).normal(size=(min(count + 1, _MOST_SQUARES), q)) / 10
+def _first_relaxation(
+    loads: np.ndarray, limits: np.ndarray, objective: Objective, t: float
+) -> Relaxation:
+    """The start of a descent, at which W is safely positive definite.
+
+    The first square is one that serves the whole cube, shifted so that it adds enough to the
+    diagonal of W. The other squares are small and random.
+    """
+    limit_count, q = loads.shape
+    size = np.sqrt(_gradient_scale(objective, q))
+    square_count = min(limit_count + 1, _MAX_SQUARES)
+    slopes = np.random.default_rng(0).normal(size=(square_count, q)) / 10
     slopes[0] = 2
-    shifts = np.zeros(len(slopes))
+    shifts = np.zeros(square_count)
     shifts[0] = -2 * q
-    roots = np.full((count, q), size * np.sqrt(1 / (1 + q * np.abs(loads).sum(0).max(initial=0))))
-    first = Multipliers(roots, roots, np.zeros(q), size * slopes / q**0.5, size * shifts / q**0.5)
-    return Relaxation(loads, limits, t, first)
+    largest_load = np.abs(loads).sum(0).max(initial=0)
+    roots = np.full((limit_count, q), size * np.sqrt(1 / (1 + q * largest_load)))
+    multipliers = Multipliers(
+        included_roots=roots,
+        excluded_roots=roots,
+        weighted_centre=np.zeros(q),
+        square_slopes=size * slopes / q**0.5,
+        square_shifts=size * shifts / q**0.5,
+    )
+    return Relaxation(loads, limits, t, multipliers)
 
 
-def _path(found: Relaxation, objective: Objective) -> Iterator[Relaxation]:
-    """If the best H is singular, so is the best W, and a barrier must lead the way there."""
-    q = found.loads.shape[1]
-    unit = _unit(objective, q)
-    for share in _BARRIERS if objective.rank_deficient else (0.0,):
-        for found in _descent(found, objective, unit, share):  # noqa: B020
-            yield found
-        unit = -found.upper_bound(objective) / q if found.upper_bound(objective) < 0 else unit / 4
+def _barrier_path(start: Relaxation, objective: Objective) -> Iterator[Relaxation]:
+    """Yield the steps of one descent, or of several under a falling barrier.
+
+    If the best H is singular, so is the best W, and a barrier must lead the way there.
+    """
+    q = start.loads.shape[1]
+    scale = _gradient_scale(objective, q)
+    barrier_weights = _BARRIER_WEIGHTS if objective.rank_deficient else (0.0,)
+    for barrier_weight in barrier_weights:
+        for relaxation in _descend(start, objective, scale, barrier_weight):
+            yield relaxation
+        start = relaxation
+        upper_bound = relaxation.upper_bound(objective)
+        scale = -upper_bound / q if upper_bound < 0 else scale / 4
 
 
-def _descent(
-    start: Relaxation, objective: Objective, unit: float, share: float
+def _descend(
+    start: Relaxation, objective: Objective, scale: float, barrier_weight: float
 ) -> Iterator[Relaxation]:
-    q, shapes = start.loads.shape[1], [part.shape for part in start.multipliers]
-    sizes = [part.size for part in start.multipliers]
-    # In these units, the ceiling bends about equally along every multiplier.
-    root = np.sqrt(unit)
-    scales = np.repeat([root, root, unit, root / q**0.5, root], sizes)
+    """Yield the iterates of L-BFGS on the multipliers, from the start until they stop gaining.
 
-    def unpacked(x: np.ndarray) -> Relaxation:
-        parts = np.split(x * scales, np.cumsum(sizes)[:-1])
+    Args:
+        start: The first iterate.
+        objective: The criterion, in the coordinates of the cube.
+        scale: The size of phi's gradient, relative to that of the D-criterion.
+        barrier_weight: The weight of -log det W, in units of `scale`.
+    """
+    q = start.loads.shape[1]
+    shapes = [part.shape for part in start.multipliers]
+    sizes = [part.size for part in start.multipliers]
+    # In these units, the upper bound has about the same curvature along every multiplier.
+    root_scale = np.sqrt(scale)
+    units = np.repeat([root_scale, root_scale, scale, root_scale / q**0.5, root_scale], sizes)
+
+    def relaxation_at(vector: np.ndarray) -> Relaxation:
+        parts = np.split(vector * units, np.cumsum(sizes)[:-1])
         return start._replace(multipliers=Multipliers._make(map(np.reshape, parts, shapes)))
 
-    def function(x: np.ndarray) -> tuple[float, np.ndarray]:
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            value, gradient, _ = unpacked(x).bound_and_gradient(objective, share * unit)
-            return value / unit, np.concatenate(gradient, axis=None) * scales / unit
-        return np.inf, x
+    def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            with np.errstate(all="ignore"):
+                relaxation = relaxation_at(vector)
+                value, gradient, _ = relaxation.bound_and_gradient(
+                    objective, barrier_weight * scale
+                )
+                return value / scale, np.concatenate(gradient, axis=None) * units / scale
+        except np.linalg.LinAlgError:  # W is not positive definite, so there is no bound.
+            return np.inf, vector
 
-    values: deque[float] = deque(maxlen=_STEPS)
-    steps = lbfgs_iterates(function, np.concatenate(start.multipliers, axis=None) / scales)
-    for _, (value, x) in zip(range(_MOST_STEPS), steps, strict=False):
-        yield unpacked(x)
-        values.append(value)
-        if len(values) == _STEPS and values[0] - value < max(_GAIN, share / 100) * q:
+    min_gain = max(_MIN_GAIN, barrier_weight / 100) * q
+    recent_values: deque[float] = deque(maxlen=_STALL_STEPS)
+    iterates = lbfgs_iterates(loss, np.concatenate(start.multipliers, axis=None) / units)
+    for value, vector in islice(iterates, _MOST_STEPS):
+        yield relaxation_at(vector)
+        recent_values.append(value)
+        if len(recent_values) == _STALL_STEPS and recent_values[0] - value < min_gain:
             return

@@ -1,15 +1,25 @@
-"""Steps p <- p exp(Q), where the quadratic Q is psi / bound - 1 times a stride, plus momentum.
+"""An accelerated multiplicative update, which chooses its step length and adds momentum.
 
-The slope of phi along a step is the mean of a quadratic, so the sums give it at no cost, before the
-step and after. A step that lowers phi is undone in place. docs/theory.md explains the three phases.
-A quadratic is a symmetric matrix here, that acts on z = (x, 1).
+A step is p <- p exp(Q), where the quadratic Q is a *stride* times psi / bound - 1, plus a velocity.
+A quadratic is held here as a symmetric matrix that acts on z = (x, 1), so its mean under a design
+is the sum of its entrywise product with the design's sums. The slope of phi along a step is such a
+mean, so the sums give it at no cost, both before the step and after.
+
+Every step is a trial: if it lowers phi, the next pass undoes it in place. A task has three phases.
+
+1. Plain: the paper's step p <- p (1 + Q), damped if it overshoots.
+2. Secant: the stride moves to where the slope would vanish, until a step has to be undone.
+3. Momentum: Nesterov's method, restarted whenever the slope after a step is negative.
+
+See "Longer steps" in docs/theory.md. The traced operations and their order are tuned for XLA.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from ...base.algebra import Array, Scalar, outer
@@ -18,111 +28,172 @@ from ...criteria.moments import Moments
 from ...kernels.updates import ExponentialUpdate
 from .iteration import LoopConstants, LoopState, Step, excess_of_witness, wants_step
 
-_PLAIN, _SECANT, _MOMENTUM = 0, 1, 2
-# Tuned on bench/accelerated.py: the most that a secant changes the stride, how fast the stride
-# creeps up under momentum, and how fast momentum grows along a valley that does not bend.
-_SECANT_REACH, _CREEP, _BOOST = 4.0, 1.05, 1.25
-_LARGEST_EXPONENT = 1e6
+# The phases of a task, as checkpoints hold them.
+_PLAIN = 0
+_SECANT = 1
+_MOMENTUM = 2
+
+# The next three were tuned on bench/accelerated.py.
+# The largest factor by which a secant changes the stride.
+_MAX_SECANT_RATIO = 4.0
+# The factor by which the stride may grow in one step of the momentum phase.
+_STRIDE_GROWTH = 1.05
+# The factor by which the velocity grows in one step along a straight valley.
+_VELOCITY_BOOST = 1.25
+# A velocity with an entry this large is boosted no further.
+_MAX_BOOSTED_VELOCITY = 1e6
 
 
 @dataclass(frozen=True)
 class AcceleratedUpdate:
-    """`is_saved_as_class_totals` if the masses are symmetric, so that long steps must not magnify their rounding."""
+    """The update rule with an adaptive stride and momentum.
+
+    The keys of its memory are entries of checkpoints. Each is "last_" and one of these names:
+
+        start      The sums of the starting design.
+        sums       The sums before the last trial step, for a total mass of 1.
+        value      phi there.
+        slope      The quadratic psi / bound - 1 there, which is the gradient of phi / bound.
+        exponent   The quadratic Q of the trial step.
+        velocity   The part of Q that comes from momentum.
+        stride     The multiple of `slope` in Q.
+        move       The change in the sums over the accepted step before the trial.
+        age        The number of steps since the momentum was restarted.
+        phase      _PLAIN, _SECANT or _MOMENTUM.
+        is_trial   Whether the last pass was a trial step. If not, it undid one, or there was none.
+
+    Attributes:
+        is_even: Whether the masses are symmetric in the objects. The sums are then symmetrised, so
+            that long steps do not magnify their rounding errors.
+    """
 
     is_even: bool
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
-        matrices = dict.fromkeys(("sums", "slope", "exponent", "velocity", "move"), 0 * sums)
-        numbers = {"value": -np.inf, "stride": 1.0, "age": 0.0, "phase": _PLAIN, "is_trial": False}
+        """The memory before the first step, given the sums of the starting design."""
+        zeros = 0 * sums
         return {
-            f"last_{name}": first for name, first in (matrices | numbers | {"start": sums}).items()
+            "last_sums": zeros,
+            "last_slope": zeros,
+            "last_exponent": zeros,
+            "last_velocity": zeros,
+            "last_move": zeros,
+            "last_value": -np.inf,
+            "last_stride": 1.0,
+            "last_age": 0.0,
+            "last_phase": _PLAIN,
+            "last_is_trial": False,
+            "last_start": sums,
         }
 
-    def propose(self, setting: LoopConstants, state: LoopState) -> Step:
-        last = {name.removeprefix("last_"): each for name, each in state.memory.items()}
-        total = state.sums[-1, -1]
-        sums = (_evened(state.sums) if self.is_even else state.sums) / total
-        reading = setting.objective.evaluate(Moments.from_sums(sums), state.t)
-        slope = _relative_excess(reading)
-        # What rounding in the sums may do to the relative value, and so to a slope along a step.
-        noise = 4 * setting.noise * jnp.abs(slope).max()
-        slack = 4 * (noise * reading.bound + setting.noise * jnp.abs(reading.value))
-        rose = (reading.value >= last["value"] - slack) & ~reading.singular
-        # A long step can raise phi and still starve the light points that keep H regular.
-        wildness = (slope * last["start"]).sum()
-        is_plain = last["phase"] == _PLAIN
-        is_tame = is_plain | (wildness <= jnp.maximum(1, (last["slope"] * last["start"]).sum()))
-        undo = last["is_trial"] & ~(rose & is_tame)
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step:
+        """The next step of one task: a further trial, or the undoing of the last one."""
+        last = {key.removeprefix("last_"): entry for key, entry in state.memory.items()}
+        total_mass = state.sums[-1, -1]
+        sums = _symmetrise(state.sums) if self.is_even else state.sums
+        sums = sums / total_mass
+        evaluation = constants.objective.evaluate(Moments.from_sums(sums), state.t)
+        slope = _relative_excess(evaluation)
 
-        excess = excess_of_witness(state, reading) / reading.bound
-        ahead = _next_trial(setting, last, sums, slope, noise, excess) | {"value": reading.value}
-        back = last | {
+        # What rounding in the sums may do to phi / bound, and so to a slope along a step.
+        noise = 4 * constants.noise * jnp.abs(slope).max()
+        value_noise = 4 * (noise * evaluation.bound + constants.noise * jnp.abs(evaluation.value))
+        has_risen = (evaluation.value >= last["value"] - value_noise) & ~evaluation.singular
+        # A long step can raise phi and still starve the light points that keep H regular. As a
+        # safeguard, it may not lift the starting design's mean of psi above twice the bound, nor
+        # any higher if it was above that already.
+        start_excess = (slope * last["start"]).sum()
+        was_plain = last["phase"] == _PLAIN
+        max_start_excess = jnp.maximum(1, (last["slope"] * last["start"]).sum())
+        is_safe = was_plain | (start_excess <= max_start_excess)
+        undo = last["is_trial"] & ~(has_risen & is_safe)
+
+        witness_excess = excess_of_witness(state, evaluation) / evaluation.bound
+        if_accepted = _memory_for_trial(constants, last, sums, slope, noise, witness_excess)
+        if_accepted["value"] = evaluation.value
+        if_undone = last | {
             "velocity": 0 * slope,
-            "stride": last["stride"] / jnp.where(last["phase"] == _SECANT, _SECANT_REACH, 2),
+            "stride": last["stride"] / jnp.where(last["phase"] == _SECANT, _MAX_SECANT_RATIO, 2),
             "age": 0.0,
-            "phase": jnp.where(is_plain, _PLAIN, _MOMENTUM),
+            "phase": jnp.where(was_plain, _PLAIN, _MOMENTUM),
             "is_trial": False,
         }
-        memory = {
-            name: jnp.where(undo, back[name], ahead[name]).astype(x.dtype)
-            for name, x in last.items()
+        memory: dict[str, Array] = {
+            name: jnp.where(undo, if_undone[name], if_accepted[name]).astype(entry.dtype)
+            for name, entry in last.items()
         }
-        moving = undo | wants_step(setting, state, reading)
-        power = jnp.where(memory["phase"] == _PLAIN, jnp.where(undo, -1, 1), 0)
-        exponent = jnp.where(moving, jnp.where(undo & ~is_plain, -1.0, 1.0) * memory["exponent"], 0)
-        factor = ExponentialUpdate(exponent, jnp.where(moving & ~undo, 1 / total, 1), power)
-        return Step(factor, moving, {f"last_{name}": each for name, each in memory.items()})
+
+        moving = undo | wants_step(constants, state, evaluation)
+        # A plain step is undone by the power -1 of 1 + Q, and any other by the exponent -Q.
+        is_plain = memory["phase"] == _PLAIN
+        plain_power = jnp.where(undo, -1, 1)
+        power = jnp.where(is_plain, plain_power, 0)
+        sign = jnp.where(undo & ~was_plain, -1.0, 1.0)
+        exponent = jnp.where(moving, sign * memory["exponent"], 0)
+        scale = jnp.where(moving & ~undo, 1 / total_mass, 1)
+        next_memory = {f"last_{name}": entry for name, entry in memory.items()}
+        return Step(ExponentialUpdate(exponent, scale, power), moving, next_memory)
 
 
-def _next_trial(
-    setting: LoopConstants,
+class _LastStep(NamedTuple):
+    """What the sums show of phi / bound along the last trial step.
+
+    Attributes:
+        move: The change in the sums.
+        slope_before: The slope along the move at its start.
+        curvature: The slope at its start less the slope at its end.
+        alignment: The same fall in slope, along the move before. It is negative if the two moves
+            go in opposite directions.
+        is_clear: Whether there was a trial, and its slope stands above the rounding error.
+    """
+
+    move: Float[Array, "q+1 q+1"]
+    slope_before: Float[Array, ""]
+    curvature: Float[Array, ""]
+    alignment: Float[Array, ""]
+    is_clear: Bool[Array, ""]
+
+
+def _memory_for_trial(
+    constants: LoopConstants,
     last: dict[str, Array],
     sums: Array,
     slope: Array,
     noise: Array,
-    excess: Array,
+    witness_excess: Array,
 ) -> dict[str, Scalar]:
-    """The memory for the next step, if the last one stands. `excess` is that of the witness."""
-    judged, phase, stride = last["is_trial"], last["phase"], last["stride"]
-    move, turn = sums - last["sums"], last["slope"] - slope
-    before, bend, swing = (
-        (last["slope"] * move).sum(),
-        (turn * move).sum(),
-        (turn * last["move"]).sum(),
-    )
-    is_clear = judged & (before > noise)
-    secant = jnp.where(
-        is_clear,
-        jnp.clip(before / jnp.maximum(bend, noise**2), 1 / _SECANT_REACH, _SECANT_REACH),
-        1,
-    )
+    """The memory of the next trial step, but for its value, if the last step is accepted.
 
-    # The paper's own step serves for as long as it is about the best, or psi is far from flat.
-    stays_plain = (secant < 1.5) | (excess > 1)
-    phase = jnp.where((phase == _PLAIN) & ~stays_plain, _SECANT, phase)
-    damped = jnp.minimum(
-        stride, jnp.where(secant < 0.75, 1 / (1 + setting.objective.criterion.degree), 1)
-    )
+    Args:
+        constants: What all the tasks have in common.
+        last: The memory of the last step, without the prefix of its keys.
+        sums: The present sums, for a total mass of 1.
+        slope: The present psi / bound - 1.
+        noise: The rounding error of a slope along a step.
+        witness_excess: The value of psi / bound - 1 at the witness.
+    """
+    step = _measure_last_step(last, sums, slope, noise)
+    phase, stride = _next_phase_and_stride(constants, last, step, noise, witness_excess)
 
-    # A swing that grows says that the stride is too long, even where rounding hides the slopes.
-    has_room = is_clear & ((last["exponent"] * move).sum() > 2 * stride * bend)
-    creep = jnp.where(judged & (swing < 0) & (bend > -swing), 0.5, jnp.where(has_room, _CREEP, 1))
-    stride = jnp.where(phase == _PLAIN, damped, stride * jnp.where(phase == _SECANT, secant, creep))
-    coasts = judged & (phase == _MOMENTUM) & (before - bend >= -noise)
-    age, velocity = jnp.where(coasts, last["age"] + 1, 0), jnp.where(coasts, last["velocity"], 0)
+    # Momentum is restarted unless phi was still rising at the end of the step.
+    in_momentum = last["is_trial"] & (phase == _MOMENTUM)
+    keeps_momentum = in_momentum & (step.slope_before - step.curvature >= -noise)
+    age = jnp.where(keeps_momentum, last["age"] + 1, 0)
+    velocity = jnp.where(keeps_momentum, last["velocity"], 0)
+    is_straight = step.is_clear & (step.curvature < step.slope_before / 8) & (step.alignment > 0)
     # Sums that stand still while the gap does not close are waiting for a mass to come back.
-    is_straight = (is_clear & (bend < before / 8) & (swing > 0)) | (
-        jnp.abs(move).max() < 16 * setting.noise
-    )
-    is_straight &= jnp.abs(last["velocity"]).max() < _LARGEST_EXPONENT
-    velocity = age / (age + 3) * jnp.where(is_straight, _BOOST, 1) * (velocity + stride * slope)
+    stands_still = jnp.abs(step.move).max() < 16 * constants.noise
+    boosts = is_straight | stands_still
+    boosts &= jnp.abs(last["velocity"]).max() < _MAX_BOOSTED_VELOCITY
+    momentum = age / (age + 3) * jnp.where(boosts, _VELOCITY_BOOST, 1)
+    velocity = momentum * (velocity + stride * slope)
     return {
         "start": last["start"],
         "sums": sums,
         "slope": slope,
         "exponent": stride * slope + velocity,
         "velocity": velocity,
-        "move": jnp.where(judged, move, last["move"]),
+        "move": jnp.where(last["is_trial"], step.move, last["move"]),
         "stride": stride,
         "age": age,
         "phase": phase,
@@ -130,20 +201,71 @@ def _next_trial(
     }
 
 
-def _relative_excess(reading: Evaluation) -> Float[Array, "q+1 q+1"]:
-    """psi / bound - 1."""
-    matrix, centre, offset = reading.psi
-    pull = jnp.pad(-(matrix * centre[None]).sum(1), (0, 1))
-    corner = offset + (matrix * outer(centre, centre)).sum() - reading.bound
-    last = np.eye(len(pull))[-1]
-    edges = outer(pull, last) + outer(last, pull) + corner * outer(last, last)
-    return (jnp.pad(matrix, (0, 1)) + edges) / reading.bound
+def _measure_last_step(
+    last: dict[str, Array], sums: Array, slope: Array, noise: Array
+) -> _LastStep:
+    """Compare the present sums and slope with those in the memory."""
+    move = sums - last["sums"]
+    fall_in_slope = last["slope"] - slope
+    slope_before = (last["slope"] * move).sum()
+    curvature = (fall_in_slope * move).sum()
+    alignment = (fall_in_slope * last["move"]).sum()
+    is_clear = last["is_trial"] & (slope_before > noise)
+    return _LastStep(move, slope_before, curvature, alignment, is_clear)
 
 
-def _evened(sums: Array) -> Array:
+def _next_phase_and_stride(
+    constants: LoopConstants,
+    last: dict[str, Array],
+    step: _LastStep,
+    noise: Array,
+    witness_excess: Array,
+) -> tuple[Array, Array]:
+    """The phase and the stride of the next trial. Each phase has its own rule for the stride."""
+    stride = last["stride"]
+    # The multiple of the last step at which its slope would vanish.
+    secant_ratio = step.slope_before / jnp.maximum(step.curvature, noise**2)
+    secant_ratio = jnp.clip(secant_ratio, 1 / _MAX_SECANT_RATIO, _MAX_SECANT_RATIO)
+    secant_ratio = jnp.where(step.is_clear, secant_ratio, 1)
+
+    # The paper's step serves for as long as it is about the best, or psi is far from flat.
+    stays_plain = (secant_ratio < 1.5) | (witness_excess > 1)
+    phase = jnp.where((last["phase"] == _PLAIN) & ~stays_plain, _SECANT, last["phase"])
+    damped_stride = 1 / (1 + constants.objective.criterion.degree)
+    plain_stride = jnp.minimum(stride, jnp.where(secant_ratio < 0.75, damped_stride, 1))
+
+    can_grow = step.is_clear & ((last["exponent"] * step.move).sum() > 2 * stride * step.curvature)
+    # An oscillation that widens shows too long a stride, even where rounding hides the slopes.
+    oscillates = last["is_trial"] & (step.alignment < 0) & (step.curvature > -step.alignment)
+    growth = jnp.where(can_grow, _STRIDE_GROWTH, 1)
+    momentum_ratio = jnp.where(oscillates, 0.5, growth)
+
+    is_plain = phase == _PLAIN
+    ratio = jnp.where(phase == _SECANT, secant_ratio, momentum_ratio)
+    return phase, jnp.where(is_plain, plain_stride, stride * ratio)
+
+
+def _relative_excess(evaluation: Evaluation) -> Float[Array, "q+1 q+1"]:
+    """The quadratic psi / bound - 1, as a symmetric matrix that acts on z = (x, 1)."""
+    matrix, centre, offset = evaluation.psi
+    linear = jnp.pad(-(matrix * centre[None]).sum(1), (0, 1))
+    constant = offset + (matrix * outer(centre, centre)).sum() - evaluation.bound
+    last_axis = np.eye(len(linear))[-1]
+    border = (
+        outer(linear, last_axis) + outer(last_axis, linear) + constant * outer(last_axis, last_axis)
+    )
+    return (jnp.pad(matrix, (0, 1)) + border) / evaluation.bound
+
+
+def _symmetrise(sums: Array) -> Array:
+    """The sums of a design on the binary cube, averaged over all permutations of the objects.
+
+    Since x_i^2 = x_i, the diagonal and the border both hold the sums for single objects. The other
+    entries hold the sums for pairs, and the corner holds the total mass.
+    """
     q = len(sums) - 1
     is_single = np.pad(np.eye(q, dtype=bool), (0, 1), constant_values=True)
-    is_mean = np.pad(np.ones((1, q), bool), ((q, 0), (0, 1)))
-    single = jnp.where(is_mean, sums, 0).sum() / q
+    is_last_row = np.pad(np.ones((1, q), bool), ((q, 0), (0, 1)))
+    single = jnp.where(is_last_row, sums, 0).sum() / q
     pair = jnp.where(is_single, 0, sums).sum() / max(q * (q - 1), 1)
     return jnp.where(is_single, single, pair).at[-1, -1].set(sums[-1, -1])

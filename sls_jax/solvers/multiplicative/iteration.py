@@ -1,4 +1,13 @@
-"""The loop that repeats a step for a batch of runs, whatever the rule of the step."""
+"""The compiled loop of the multiplicative algorithm, for a batch of tasks and any update rule.
+
+A *task* is the work on one t. In each step an `UpdateRule` reads the task's *sums*, the sum of
+p z z' over the masses p with z = (x, 1), and proposes a factor for the masses. One pass over the
+points then applies that factor and adds up the next sums.
+
+A scan for the largest psi costs a third of a step, so the loop checks only the *witness*, the worst
+point of the last scan. While psi there fails the tolerance, so does the design. Once it passes, the
+task pauses, and the driver scans the whole space.
+"""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -19,10 +28,19 @@ _Result = TypeVar("_Result")
 
 
 class LoopState(NamedTuple):
-    """The state of one run, apart from its masses. `memory` is the rule's own.
+    """The state of one task, apart from its masses.
 
-    A scan for the largest psi costs a third of a step, so the loop looks only at the `witness`,
-    the worst point of the last scan. While that point fails the tolerance, so does the design.
+    The names of the fields, and the keys of `memory`, are entries of checkpoints.
+
+    Attributes:
+        t: The asymmetry of the errors.
+        sums: The sum of p z z' over the points. Its last entry is the total mass.
+        iterations: The number of steps taken.
+        scanned_at: The witness can pause the task only after more steps than this, which is
+            usually their number at the last scan.
+        until: The number of steps at which the task pauses, whatever the witness shows.
+        witness: The worst point of the last scan, as a row in working coordinates.
+        memory: What the update rule carries from one step to the next.
     """
 
     t: Float[Array, ""]
@@ -35,7 +53,13 @@ class LoopState(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What the masses are multiplied by, which is 1 for a run that is not moving."""
+    """The step that an update rule proposes for one task.
+
+    Attributes:
+        factor: What the masses are multiplied by. It is 1 for a task that is not moving.
+        moving: Whether the task takes the step, and does not pause.
+        memory: The rule's memory once the step is taken.
+    """
 
     factor: MassUpdate
     moving: Bool[Array, ""]
@@ -43,7 +67,13 @@ class Step(NamedTuple):
 
 
 class LoopConstants(NamedTuple):
-    """What all the runs share. `noise` is the rounding of one mass."""
+    """What is the same for all tasks and all steps.
+
+    Attributes:
+        objective: The criterion, in working coordinates.
+        tolerance: The gap at which a design counts as optimal.
+        noise: The relative rounding error of one mass.
+    """
 
     objective: Objective
     tolerance: Tolerance
@@ -51,39 +81,30 @@ class LoopConstants(NamedTuple):
 
 
 class UpdateRule(Hashable, Protocol):
-    """How to choose a step. A rule is compiled in, so equal rules must compare equal."""
+    """A way to choose each step. A rule is compiled in, so equal rules must compare equal."""
 
-    def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]: ...
+    def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
+        """The rule's memory before the first step, given the sums of the starting design."""
 
-    def propose(self, setting: LoopConstants, state: LoopState) -> Step: ...
-
-
-def excess_of_witness(state: LoopState, reading: Evaluation) -> Float[Array, ""]:
-    """As a sum over the matrix, which a GPU takes in one launch with the others of that shape."""
-    matrix, centre, offset = reading.psi
-    shifted = state.witness - centre
-    return (matrix * outer(shifted, shifted)).sum() + offset - reading.bound
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step:
+        """The next step of one task. JAX traces this."""
 
 
-def wants_step(setting: LoopConstants, state: LoopState, reading: Evaluation) -> Bool[Array, ""]:
-    """Whether the run goes on, or pauses for the driver."""
-    excess = excess_of_witness(state, reading)
-    failing = (excess > setting.tolerance.limit(reading.bound)) & ~reading.singular
-    return (state.iterations < state.until) & (failing | (state.iterations <= state.scanned_at))
+class _Carry(NamedTuple):
+    """What the loop carries from one step to the next, for all the tasks of a batch.
 
+    Attributes:
+        continues: Whether the loop takes the proposed step. If so, `states` already have the
+            memory that goes with `factor`.
+        step_count: The number of steps in this call, including the proposed step if it is taken.
+        masses: The masses before the proposed step.
+        states: The states of the tasks.
+        factor: The factors of the proposed step.
+        moving: Which tasks take part in it.
+    """
 
-def record_step(
-    state: LoopState, moving: Array, memory: dict[str, Array], sums: Array
-) -> LoopState:
-    moved = state._replace(sums=sums, iterations=state.iterations + 1, memory=memory)
-    return _updated(state, moving, moved)
-
-
-class _Turn(NamedTuple):
-    """If the loop is `going`, the states already have the memory that goes with the factor."""
-
-    going: Bool[Array, ""]
-    number: Int[Array, ""]
+    continues: Bool[Array, ""]
+    step_count: Int[Array, ""]
     masses: Array
     states: LoopState
     factor: MassUpdate
@@ -93,43 +114,93 @@ class _Turn(NamedTuple):
 def iterate(
     rescale: Callable[[Array, MassUpdate], tuple[Array, Array]],
     rule: UpdateRule,
-    setting: LoopConstants,
+    constants: LoopConstants,
     masses: Array,
     states: LoopState,
     steps: Array,
 ) -> tuple[Array, LoopState, Array]:
-    """Up to `steps` steps of a batch, ending early once a quarter of its runs have paused."""
-    single = len(masses) == 1
+    """Take steps for a batch of tasks, ending early once a quarter of the moving ones have paused.
 
-    def each(function: Callable[..., _Result]) -> Callable[..., _Result]:
-        # vmap would turn the slab loop's slices into gathers, so a single run goes without it.
-        return function if single else jax.vmap(function)
+    Args:
+        rescale: Applies a factor to one task's masses, and returns the masses and their sums.
+        rule: Chooses each step.
+        constants: What all the tasks have in common.
+        masses: The masses, with a leading axis for the tasks.
+        states: The states, with the same leading axis.
+        steps: The most steps to take.
+
+    Returns:
+        The masses and the states after those steps, and which tasks are still moving.
+    """
+    is_single = len(masses) == 1
+
+    def batched(function: Callable[..., _Result]) -> Callable[..., _Result]:
+        # vmap would turn the slab loop's slices into gathers, so a single task goes without it.
+        return function if is_single else jax.vmap(function)
 
     # Jitted, so that it is traced once for its two uses.
-    propose = jax.jit(each(partial(rule.propose, setting)))
+    propose = jax.jit(batched(partial(rule.propose, constants)))
 
-    def turn(count: Array, masses: Array, states: LoopState, step: Step) -> _Turn:
-        going = (count < steps) & (4 * step.moving.sum() > 3 * enrolled)
-        states = each(_updated)(states, step.moving & going, states._replace(memory=step.memory))
-        return _Turn(
-            going, count + going.astype(count.dtype), masses, states, step.factor, step.moving
-        )
+    if is_single:
+        masses, states = jax.tree.map(lambda leaf: leaf[0], (masses, states))
+    first_step = propose(states)
+    moving_at_start = first_step.moving.sum()
 
-    def advance(last: _Turn) -> _Turn:
-        masses, sums = each(rescale)(last.masses, last.factor)
-        states = each(record_step)(last.states, last.moving, last.states.memory, sums)
-        return turn(last.number, masses, states, propose(states))
+    def prepare(step_count: Array, masses: Array, states: LoopState, step: Step) -> _Carry:
+        """Decide whether a proposed step is taken, and if so store the memory that goes with it."""
+        continues = (step_count < steps) & (4 * step.moving.sum() > 3 * moving_at_start)
+        with_memory = states._replace(memory=step.memory)
+        states = batched(_update_where)(states, step.moving & continues, with_memory)
+        step_count = step_count + continues.astype(step_count.dtype)
+        return _Carry(continues, step_count, masses, states, step.factor, step.moving)
 
-    if single:
-        masses, states = jax.tree.map(lambda x: x[0], (masses, states))
-    first = propose(states)
-    enrolled = first.moving.sum()
-    end = jax.lax.while_loop(
-        lambda last: last.going, advance, turn(0 * steps, masses, states, first)
-    )
-    result = end.masses, end.states, end.moving
-    return jax.tree.map(lambda x: x[None], result) if single else result
+    def advance(carry: _Carry) -> _Carry:
+        """Take the prepared step, and prepare the next."""
+        masses, sums = batched(rescale)(carry.masses, carry.factor)
+        states = batched(record_step)(carry.states, carry.moving, carry.states.memory, sums)
+        return prepare(carry.step_count, masses, states, propose(states))
+
+    start = prepare(0 * steps, masses, states, first_step)
+    end = jax.lax.while_loop(lambda carry: carry.continues, advance, start)
+    result = (end.masses, end.states, end.moving)
+    if is_single:
+        return jax.tree.map(lambda leaf: leaf[None], result)
+    return result
 
 
-def _updated(state: LoopState, condition: Array, new: LoopState) -> LoopState:
-    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), new, state)
+def record_step(
+    state: LoopState, moving: Array, memory: dict[str, Array], sums: Array
+) -> LoopState:
+    """The state after a step that left this memory and these sums, if the task was moving."""
+    moved = state._replace(sums=sums, iterations=state.iterations + 1, memory=memory)
+    return _update_where(state, moving, moved)
+
+
+def wants_step(
+    constants: LoopConstants, state: LoopState, evaluation: Evaluation
+) -> Bool[Array, ""]:
+    """Whether a task takes another step. If not, it pauses for the driver."""
+    excess = excess_of_witness(state, evaluation)
+    witness_fails = (excess > constants.tolerance.limit(evaluation.bound)) & ~evaluation.singular
+    has_steps_left = state.iterations < state.until
+    return has_steps_left & (witness_fails | (state.iterations <= state.scanned_at))
+
+
+def excess_of_witness(state: LoopState, evaluation: Evaluation) -> Float[Array, ""]:
+    """The amount by which psi at the witness exceeds the bound.
+
+    It is written as a sum over the matrix, which a GPU takes in one launch with the other sums of
+    that shape.
+    """
+    matrix, centre, offset = evaluation.psi
+    shifted = state.witness - centre
+    return (matrix * outer(shifted, shifted)).sum() + offset - evaluation.bound
+
+
+def _update_where(state: LoopState, condition: Array, updated: LoopState) -> LoopState:
+    """`updated` if the condition holds, and otherwise `state`. Unchanged fields cost nothing."""
+
+    def select(after: Array, before: Array) -> Array:
+        return after if after is before else jnp.where(condition, after, before)
+
+    return jax.tree.map(select, updated, state)

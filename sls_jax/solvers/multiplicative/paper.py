@@ -1,4 +1,13 @@
-"""The step of the paper's section 3.2: p <- p psi / bound."""
+"""The multiplicative update of section 3.2 of Bose and Mukerjee: p <- p psi / bound.
+
+For a criterion other than D, that update may lower phi or go round in a cycle. If it does, every
+later step is damped to
+
+    p <- p (1 - stride + stride psi / bound),    stride = 1 / (1 + the criterion's degree).
+
+For a variance the stride is 1/2, which averages p with its update. Near the optimum that acts as
+the exponent 1/2 does, and the factor stays a quadratic. The update for D is never damped.
+"""
 
 from dataclasses import dataclass
 
@@ -10,15 +19,24 @@ from ...criteria.moments import Moments, Quadratic
 from ...kernels.updates import ProportionalUpdate
 from .iteration import LoopConstants, LoopState, Step, wants_step
 
-# Two steps that end this near their start, against the length of one step, are a cycle.
-_CYCLE = 0.05
+# Two steps that end this near their start, relative to the length of one step, are a cycle.
+_CYCLE_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
 class PaperUpdate:
-    """An update that falls or cycles is damped from then on. That of D never does."""
+    """The paper's update rule, damped from the first time that it lowers phi or cycles.
+
+    The keys of its memory are entries of checkpoints:
+
+        earlier_sums    The sums one step ago.
+        earliest_sums   The sums two steps ago.
+        earlier_value   phi one step ago.
+        stride          The fraction of the paper's step that is taken.
+    """
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
+        """The memory before the first step, given the sums of the starting design."""
         return {
             "earlier_sums": 0 * sums,
             "earliest_sums": 0 * sums,
@@ -26,27 +44,33 @@ class PaperUpdate:
             "stride": 1.0,
         }
 
-    def propose(self, setting: LoopConstants, state: LoopState) -> Step:
-        sums, memory, total = state.sums, state.memory, state.sums[-1, -1]
-        reading = setting.objective.evaluate(Moments.from_sums(sums / total), state.t)
-        (value, psi, bound, *_), moving = reading, wants_step(setting, state, reading)
-        one_step, two_steps = (
-            jnp.abs(sums - memory[x]).max() for x in ("earlier_sums", "earliest_sums")
-        )
-        cycles = (two_steps < _CYCLE * one_step) & (one_step > 64 * setting.noise)
-        falls = value < memory["earlier_value"] - jnp.sqrt(setting.noise) * bound
-        stride = jnp.where(
-            cycles | falls, 1 / (1 + setting.objective.criterion.degree), memory["stride"]
-        )
-        # Half a stride averages p with its update. That acts as the exponent 1/2 does near the
-        # optimum, and the factor stays a quadratic.
-        scale = stride / (bound * total)
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step:
+        """The next step of one task, which also brings its total mass back to 1."""
+        sums = state.sums
+        memory = state.memory
+        total_mass = sums[-1, -1]
+        evaluation = constants.objective.evaluate(Moments.from_sums(sums / total_mass), state.t)
+        psi = evaluation.psi
+        bound = evaluation.bound
+        moving = wants_step(constants, state, evaluation)
+
+        one_step = jnp.abs(sums - memory["earlier_sums"]).max()
+        two_steps = jnp.abs(sums - memory["earliest_sums"]).max()
+        cycles = (two_steps < _CYCLE_TOLERANCE * one_step) & (one_step > 64 * constants.noise)
+        falls = evaluation.value < memory["earlier_value"] - jnp.sqrt(constants.noise) * bound
+        damped_stride = 1 / (1 + constants.objective.criterion.degree)
+        stride = jnp.where(cycles | falls, damped_stride, memory["stride"])
+
+        scale = stride / (bound * total_mass)
         factor = Quadratic(
             jnp.where(moving, scale * psi.matrix, 0),
             psi.centre,
-            jnp.where(moving, scale * psi.offset + (1 - stride) / total, 1),
+            jnp.where(moving, scale * psi.offset + (1 - stride) / total_mass, 1),
         )
-        earlier = {"earlier_sums": sums, "earliest_sums": memory["earlier_sums"]}
-        return Step(
-            ProportionalUpdate(factor), moving, earlier | {"earlier_value": value, "stride": stride}
-        )
+        next_memory = {
+            "earlier_sums": sums,
+            "earliest_sums": memory["earlier_sums"],
+            "earlier_value": evaluation.value,
+            "stride": stride,
+        }
+        return Step(ProportionalUpdate(factor), moving, next_memory)

@@ -8,12 +8,12 @@ above phi + max psi - bound. A certifier finds that maximum, or bounds the optim
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.algebra import EPSILON
-from ..criteria.moments import Moments, Quadratic
+from ..criteria.moments import Moments
 from ..designs.design import Design
 from ..kernels.interface import Scan, ScanProgress
 
@@ -117,26 +117,3 @@ def t_too_close_to_one_error(t: float) -> ValueError:
         f"t = {t!r} is too close to 1 for this space: H is singular to the precision of the "
         "arithmetic. Use a smaller t, such as 0.999999."
     )
-
-
-# TEMPORARY
-class UnlistedDesign(Protocol):
-    """A design on a product of factors that is too large to list."""
-
-    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Settings drawn from it, one in each row."""
-
-
-class FactorialBound(NamedTuple):
-    """A design with its value, its psi and its bound. No run has psi above `peak`."""
-
-    value: float
-    bound: float
-    max_psi: float
-    design: UnlistedDesign
-    psi: Quadratic
-
-    @property
-    def upper_bound(self) -> float:
-        """No design has a higher value, by Lemma 4."""
-        return self.value + self.max_psi - self.bound

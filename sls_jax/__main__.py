@@ -1,3 +1,5 @@
+"""`python -m sls_jax` is the command `sls-jax`."""
+
 from .cli.main import main
 
 main()

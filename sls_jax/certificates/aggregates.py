@@ -41,7 +41,7 @@ def weighted_sum(
 
 
 class PriorMean:
-    """The aggregate of a Bayesian design. It is the weighted sum itself, with the prior's weights."""
+    """The aggregate of a Bayesian design. It is the weighted sum itself, with the prior."""
 
     def weights(self, scenario_weights: np.ndarray) -> np.ndarray:
         """The prior."""

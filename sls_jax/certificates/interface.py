@@ -77,7 +77,7 @@ class Certifier(ABC):
     def estimate(
         self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
     ) -> list[OptimalityGap]:
-        """The gaps of a batch in plain float64, to steer by, each with up to `count` worst points."""
+        """The gaps of a batch in plain float64, to steer by, with up to `count` worst points."""
 
     @abstractmethod
     def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:

@@ -194,7 +194,7 @@ class ScenarioCertifier(Certifier):
         return optimality.with_upper_bound(self.aggregate.upper_bound(of_weighted_sum, weights))
 
     def _maximum(self, quadratics: UpperQuadratics, report: ScanProgress) -> tuple[float, Scan]:
-        """An upper bound on the weighted sum of these quadratics over the exact rows, and a scan."""
+        """An upper bound on the weighted sum of the quadratics over the exact rows, and a scan."""
         models = self.models
         weights = self.compound.weights.reshape(len(models), -1)
         by_model = quadratics.weighted_sum(weights, self._longest_row())

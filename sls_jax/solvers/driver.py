@@ -155,10 +155,11 @@ class Driver(Generic[StateT]):
         for index, design, count, optimality in zip(indices, designs, steps, gaps, strict=True):
             if self._working.tolerance.is_met_by(optimality):
                 self._record(index, design, optimality, "converged", count)
-        waiting_before = len(self._waiting)
-        self._waiting = deque(index for index in self._waiting if index not in self._finished)
+        ahead = [self._waiting.popleft() for _ in range(min(len(stretch), len(self._waiting)))]
+        unfinished = [index for index in ahead if index not in self._finished]
+        self._waiting.extendleft(reversed(unfinished))
         self._report()
-        return len(self._waiting) < waiting_before
+        return len(unfinished) < len(ahead)
 
     def _next_untried_stretch(self) -> list[int]:
         """The stretch of the grid that holds the next task, or nothing if it has been tried.

@@ -76,11 +76,12 @@ def route(problem: Problem, options: Options, design: Design | None = None) -> R
         options: What the user asked of the solver.
         design: A design that the certifier of a robust problem must also be able to certify.
     """
+    deadline = time.monotonic() + (options.time_limit or np.inf)
     problem = replace(problem, spaces=tuple(space.listed_space for space in problem.spaces))
     if problem.aggregate is None:
-        return _plain_route(problem, options)
+        return _plain_route(problem, options, deadline)
     with one_blas_thread():
-        return _robust_route(problem, problem.aggregate.goal, options, design)
+        return _robust_route(problem, problem.aggregate.goal, options, deadline, design)
 
 
 class CertificateRoute(NamedTuple):
@@ -146,7 +147,7 @@ def can_solve_together(problem: Problem) -> bool:
     return is_small(problem.space.store, problem.objective_on(problem.space))
 
 
-def _plain_route(problem: Problem, options: Options) -> Route:
+def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
     """The route of a problem in which each t gets a design of its own."""
     space = problem.space
     is_unrestricted = options.method == "auto" and options.start is None
@@ -161,7 +162,7 @@ def _plain_route(problem: Problem, options: Options) -> Route:
     _require_feasible(orbits or space, method, options)
 
     working_space = orbits or search_space_of(space)
-    working = _working_problem(problem, options, method, working_space, space, problem.ts)
+    working = _working_problem(problem, options, method, working_space, space, problem.ts, deadline)
     working = replace(working, is_symmetric=is_symmetric)
     _require_nonsingular_user_start(working)
     if method.uses_relaxation:
@@ -217,7 +218,9 @@ def _shortcut(working: WorkingProblem) -> Shortcut | None:
     return partial(follow_path, working) if is_small(working.store, working.objective) else None
 
 
-def _robust_route(problem: Problem, goal: str, options: Options, design: Design | None) -> Route:
+def _robust_route(
+    problem: Problem, goal: str, options: Options, deadline: float, design: Design | None
+) -> Route:
     """The route of a problem in which one design serves all the scenarios."""
     may_use_orbits = (
         options.start is None and options.shard != "cube" and options.method != "search"
@@ -236,9 +239,8 @@ def _robust_route(problem: Problem, goal: str, options: Options, design: Design 
         space = search_space_of(*models)
     _require_space_for_options(space, options)
     _require_feasible(space, method, options)
-    working = _working_problem(
-        problem, options, method, space, space, problem.ts.max(keepdims=True)
-    )
+    largest_t = problem.ts.max(keepdims=True)
+    working = _working_problem(problem, options, method, space, space, largest_t, deadline)
 
     reference = None
     if goal == "maximin" or method.uses_relaxation:
@@ -349,6 +351,7 @@ def _working_problem(
     space: Space,
     result_space: Space,
     ts: np.ndarray,
+    deadline: float,
 ) -> WorkingProblem:
     """The working problem on this space, with the defaults of the options filled in."""
     noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
@@ -367,7 +370,7 @@ def _working_problem(
         noise=noise,
         start=start,
         is_symmetric=False,
-        deadline=time.monotonic() + (options.time_limit or np.inf),
+        deadline=deadline,
     )
 
 

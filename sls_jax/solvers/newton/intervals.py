@@ -176,7 +176,7 @@ class IntervalRefiner(Refiner):
         return self.inner.local_model(state, support)
 
     def _is_nonsingular(self, ids: np.ndarray) -> bool:
-        """Whether a design on these points can be nonsingular. Prior runs are taken to make it so."""
+        """Whether H can be nonsingular on these points. Prior runs are taken to make it so."""
         return self.inner.working.problem.prior_runs is not None or self.inner.spans(ids)
 
     def _proposal(self, state: NewtonState, support: Support) -> Proposal:

@@ -42,7 +42,7 @@ class EnteringPointSearch:
         return ids, repeats / repeats.sum()
 
     def peaks(self, psi: Quadratic, known: np.ndarray, count: int, seed: int) -> Scan:
-        """Up to `count` new points with a large psi, from climbs that mostly start at known ones."""
+        """Up to `count` new points with a large psi, mostly from climbs that start at old ones."""
         from ..search.exchange import BLOCK
 
         cube = self._cube

@@ -115,7 +115,7 @@ class _SaddlePoint(NamedTuple):
 
     @property
     def gains(self) -> Float[np.ndarray, "n+k"]:
-        """How more of each mass would raise the weighted level, and more of each weight lower it."""
+        """How much each mass raises the weighted level, and each scenario weight lowers it."""
         return np.append(*self._gains_by_simplex())
 
     @property

@@ -47,7 +47,7 @@ class SearchState(State):
 
 
 class SearchSolver(Solver[SearchState]):
-    """Solves one t at a time, each from the points of the one before. A step is a round of moves."""
+    """Solves one t at a time, each from the points of the one before. A step is one round."""
 
     state_type = SearchState
     traits = SolverTraits(patience=10**9)  # It tells for itself when it is stuck.

@@ -1,4 +1,10 @@
-"""The settings of a product of factors. An interval is listed as an even grid."""
+"""Grids of settings that combine all values of the factors, and a model's expansion on them.
+
+An *axis* is the list of the codes that one factor takes in a grid: its levels, or points of its
+interval. The grid is the Cartesian product of the axes. `cartesian_product` lists that grid.
+`product_expansion_of` describes a linear model's gradients on it one axis at a time, which serves
+also when the grid is too large to list.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,62 +18,67 @@ from ..base.algebra import EPSILON
 from .factors import Factor
 from .formula import Formula
 
+# The size of the largest grid that is listed.
 MAX_GRID_POINTS = 2_000_000
-# The most points on an interval, and the number in all that their grids aim at.
-_FINEST, _AIM = 1001, 8000
+# The size that a grid with intervals aims at, and the most evenly spaced points on one interval.
+_TARGET_GRID_POINTS = 8000
+_MAX_INTERVAL_POINTS = 1001
 
 
 def grid_axes(factors: Sequence[Factor], least: int = 0) -> list[np.ndarray]:
-    """Where there is room, an interval has further points ever nearer to its ends."""
-    count = max(least, _points_on_each(factors, _FINEST))
-    shares = np.linspace(0, 1, count)
+    """The axes of the default grid, with at least `least` evenly spaced points on each interval.
+
+    Where there is room, an interval also has points that come geometrically nearer to its ends.
+    """
+    count = max(least, _points_per_interval(factors))
+    fractions = np.linspace(0, 1, count)
     if count > 15:
-        near = np.geomspace(1e-8 if count > 200 else 1e-4, 1 / count, count // 6, endpoint=False)
-        shares = np.concatenate([[0], near, shares[1:-1], 1 - near[::-4], [1]])
-    return _axes(factors, shares)
+        nearest = 1e-8 if count > 200 else 1e-4
+        near_low = np.geomspace(nearest, 1 / count, count // 6, endpoint=False)
+        near_high = 1 - near_low[::-4]
+        fractions = np.concatenate([[0], near_low, fractions[1:-1], near_high, [1]])
+    return [_axis(factor, fractions) for factor in factors]
 
 
 def even_axes(factors: Sequence[Factor], count: int) -> list[np.ndarray]:
-    return _axes(factors, np.linspace(0, 1, count))
+    """The axes of a grid with `count` evenly spaced points on each interval."""
+    fractions = np.linspace(0, 1, count)
+    return [_axis(factor, fractions) for factor in factors]
 
 
 def grid_size(factors: Sequence[Factor]) -> int:
+    """The number of settings in the default grid."""
     return math.prod(map(len, grid_axes(factors)))
 
 
-def _axes(factors: Sequence[Factor], shares: np.ndarray) -> list[np.ndarray]:
-    return [
-        np.unique(np.clip((1 - shares) * x.codes[0] + shares * x.codes[1], *x.codes))
-        if x.is_interval
-        else x.codes
-        for x in factors
-    ]
-
-
 def cartesian_product(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "n factors"]:
-    """The last factor changes fastest."""
-    if (size := math.prod(map(len, axes))) > MAX_GRID_POINTS:
+    """All settings of the grid with these axes. The last factor changes fastest."""
+    size = math.prod(map(len, axes))
+    if size > MAX_GRID_POINTS:
         raise ValueError(
-            f"these factors make {size:,} runs, "
-            f"and up to {MAX_GRID_POINTS:,} can be listed: use fewer "
-            "levels, or give a table of the allowed runs. A plan needs no such list."
+            f"these factors make {size:,} runs, and up to {MAX_GRID_POINTS:,} can be listed: "
+            "use fewer levels, or give a table of the allowed runs. A plan needs no such list."
         )
-    places = np.arange(size)
-    strides = [math.prod(map(len, axes[k + 1 :])) for k in range(len(axes))]
-    return np.column_stack([x[places // k % len(x)] for x, k in zip(axes, strides, strict=True)])
-
-
-def _points_on_each(factors: Sequence[Factor], most: int) -> int:
-    """An odd number, so that the middle is one of them."""
-    count = sum(x.is_interval for x in factors)
-    room = _AIM / min(_AIM, math.prod(len(x.values) for x in factors if not x.is_interval))
-    return min(most, max(5 if count < 7 else 3, int(room ** (1 / max(count, 1))) | 1))
+    rows = np.arange(size)
+    columns = []
+    for k, axis in enumerate(axes):
+        stride = math.prod(map(len, axes[k + 1 :]))
+        columns.append(axis[rows // stride % len(axis)])
+    return np.column_stack(columns)
 
 
 class ProductExpansion(NamedTuple):
-    """The run at the levels l has the gradient prod over k of tables[k][l[k]], @ coefficients.
+    """A linear model's gradients on a grid, as combinations of p orthonormal terms.
 
-    The p products are orthonormal, and the first is 1. `term_factors` are the factors of each.
+    Each term is a product of one function of each factor, and the first term is the constant 1. At
+    the setting in which factor k has the level l[k], the gradient is
+
+        (tables[0][l[0]] * tables[1][l[1]] * ...) @ coefficients.
+
+    Attributes:
+        tables: For each factor, the value at each level of its function in each term.
+        coefficients: The coefficient of each term in each column of the model.
+        term_factors: For each term, the indices of the factors on which it depends.
     """
 
     tables: list[Float[np.ndarray, "levels p"]]
@@ -78,29 +89,74 @@ class ProductExpansion(NamedTuple):
 def product_expansion_of(
     formula: Formula, axes: Sequence[np.ndarray], weights: Sequence[np.ndarray]
 ) -> ProductExpansion | None:
-    """Under these weights of the levels. None if some column is no such product."""
-    if (parts := formula.factor_functions(axes)) is None:
+    """Expand a model's columns in orthonormal products of functions of one factor.
+
+    Args:
+        formula: The model.
+        axes: The levels of each factor.
+        weights: The weight of each of those levels. The terms are orthonormal under the product
+            of these weights, after each factor's are scaled to sum to 1.
+
+    Returns:
+        The expansion, or None unless every column is a finite product of functions of one factor.
+    """
+    functions = formula.factor_functions(axes)
+    if functions is None:
         return None
-    bases, amounts = zip(*map(_orthonormal, parts, weights), strict=True)
-    picks = {(0,) * len(axes): None}
+    bases, coordinates = zip(*map(_orthonormal_basis, functions, weights), strict=True)
+
+    # A term picks one basis function of each factor. The dictionary serves as an ordered set.
+    constant_term = (0,) * len(axes)
+    terms = {constant_term: None}
     for column in range(len(formula.names)):
-        picks |= dict.fromkeys(product(*(np.flatnonzero(x[:, column]).tolist() for x in amounts)))
-    by_factor = np.array(list(picks)).T
-    return ProductExpansion(
-        [basis[:, own] for basis, own in zip(bases, by_factor, strict=True)],
-        np.asarray(math.prod(x[own] for x, own in zip(amounts, by_factor, strict=True))),
-        [tuple(np.flatnonzero(pick).tolist()) for pick in picks],
+        in_use = [np.flatnonzero(matrix[:, column]).tolist() for matrix in coordinates]
+        terms |= dict.fromkeys(product(*in_use))
+    picks_by_factor = np.array(list(terms)).T
+
+    tables = [basis[:, picks] for basis, picks in zip(bases, picks_by_factor, strict=True)]
+    coefficients = math.prod(
+        matrix[picks] for matrix, picks in zip(coordinates, picks_by_factor, strict=True)
     )
+    term_factors = [tuple(np.flatnonzero(term).tolist()) for term in terms]
+    return ProductExpansion(tables, np.asarray(coefficients), term_factors)
 
 
-def _orthonormal(
-    part: Float[np.ndarray, "levels q"], weights: Float[np.ndarray, "levels"]
+def _axis(factor: Factor, fractions: np.ndarray) -> np.ndarray:
+    """The codes of a factor's levels, or the points at these fractions of its interval."""
+    if not factor.is_interval:
+        return factor.codes
+    low, high = factor.codes
+    return np.unique(np.clip((1 - fractions) * low + fractions * high, low, high))
+
+
+def _points_per_interval(factors: Sequence[Factor]) -> int:
+    """The number of points on each interval that brings the grid near its target size.
+
+    The number is odd, so that the middle of an interval is one of the points.
+    """
+    interval_count = sum(factor.is_interval for factor in factors)
+    combinations = math.prod(len(factor.values) for factor in factors if not factor.is_interval)
+    points_per_combination = _TARGET_GRID_POINTS / min(_TARGET_GRID_POINTS, combinations)
+    odd_count = int(points_per_combination ** (1 / max(interval_count, 1))) | 1
+    min_count = 5 if interval_count < 7 else 3
+    return min(_MAX_INTERVAL_POINTS, max(min_count, odd_count))
+
+
+def _orthonormal_basis(
+    functions: Float[np.ndarray, "levels q"], weights: Float[np.ndarray, "levels"]
 ) -> tuple[Float[np.ndarray, "levels r"], Float[np.ndarray, "r q"]]:
-    """Functions of one factor, of which the first is 1, and how much of each a column holds."""
-    roots, with_ones = np.sqrt(weights / weights.sum())[:, None], np.insert(part, 0, 1, axis=1)
-    firsts = np.sort(np.unique(with_ones, axis=1, return_index=True)[1])
-    basis = np.linalg.qr(roots * with_ones[:, firsts])[0]
-    basis *= np.sign(basis[0, 0])
-    amounts = basis.T @ (roots * part)
-    is_rounding = np.abs(amounts) < 2 * len(part) * EPSILON * np.linalg.norm(amounts, axis=0)
-    return basis / roots, np.where(is_rounding, 0, amounts)
+    """A basis for q functions of one factor, orthonormal under the weights of its levels.
+
+    Returns:
+        The basis, whose first function is 1, and the coordinates in it, so that
+        functions = basis @ coordinates. A coordinate that is mere rounding error is set to 0.
+    """
+    root_weights = np.sqrt(weights / weights.sum())[:, None]
+    with_constant = np.insert(functions, 0, 1, axis=1)
+    distinct_columns = np.sort(np.unique(with_constant, axis=1, return_index=True)[1])
+    weighted_basis = np.linalg.qr(root_weights * with_constant[:, distinct_columns])[0]
+    weighted_basis *= np.sign(weighted_basis[0, 0])
+    coordinates = weighted_basis.T @ (root_weights * functions)
+    rounding_error = 2 * len(functions) * EPSILON * np.linalg.norm(coordinates, axis=0)
+    is_negligible = np.abs(coordinates) < rounding_error
+    return weighted_basis / root_weights, np.where(is_negligible, 0, coordinates)

@@ -1,4 +1,14 @@
-"""A model's mean and gradient at single settings, worked out with hundreds of digits."""
+"""Detection and repair of gradients that lose their digits to cancellation in float64.
+
+Near a 0 / 0, as in (1 - exp(-k x)) / (k x) at small x, autodiff gives a gradient that is finite but
+wrong. `CancellationGuard` estimates that error at each setting: it evaluates the model again with a
+known relative error in every operation, and scales the effect down to the rounding of float64.
+Where the estimate is too large, the gradient is computed again by difference quotients with
+hundreds of bits. `precise_limits` finds the limit at the 0 / 0 itself in the same arithmetic.
+
+All this needs a model that is written as text, since its expressions can be evaluated in any
+arithmetic. A *row* holds the mean at one setting and then its gradient in theta.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -11,220 +21,305 @@ from jaxtyping import Float
 from ...base.algebra import EPSILON, Array
 from ...formulas.arithmetic import MultiplePrecision, PerturbedArithmetic
 from ...formulas.formula import Formula
-from .limits import approach_directions_in_theta
+from .limits import MeanAndGradientRows, approach_directions_in_theta
 
-# A setting takes a millisecond or so, and no more are done in one call.
-MAX_PRECISE_SETTINGS = 2000
-# The bits of a difference quotient's step, and of the two distances from which a limit is taken.
-_STEP_BITS = 80
-_LIMIT_BITS = (64, 128)
-# A term may vanish with up to this power of a small number, and still keep its digits.
-_HIGHEST_ORDER = 6
-
-
-def precise_mean_and_gradient(
-    formula: Formula, theta: np.ndarray, setting: np.ndarray
-) -> Float[np.ndarray, "1+q"]:
-    """The mean and its gradient, rounded to float64 at the end. NaN where they are not defined."""
-    return _row(formula, theta, setting, 0 * setting, 0)
-
-
-def precise_limits(
-    formula: Formula, theta: np.ndarray, settings: np.ndarray, ways: np.ndarray
-) -> Float[np.ndarray, "n 1+q"]:
-    """Means and gradients, with the limit at a division by zero if two approaches agree on it.
-
-    `ways` has two steps for each setting. A step moves the factors, and then any parameters.
-    """
-    rows = np.full((len(settings), 1 + len(formula.names)), np.nan)
-    # The codes of levels must stay as they are.
-    ways = ways.copy()
-    ways[..., np.flatnonzero([x.name in formula.reference_levels for x in formula.factors])] = 0
-    for place, setting in enumerate(settings[:MAX_PRECISE_SETTINGS]):
-        rows[place] = precise_mean_and_gradient(formula, theta, setting)
-        if np.isnan(rows[place]).any():
-            rows[place] = _limit(formula, theta, setting, ways[:, place])
-    return rows
-
-
-@np.errstate(all="ignore")
-def _limit(
-    formula: Formula, theta: np.ndarray, setting: np.ndarray, ways: np.ndarray
-) -> np.ndarray:
-    far = _row(formula, theta, setting, ways[0], _LIMIT_BITS[0])
-    if not np.isfinite(far).all():
-        return far
-    near, other = (_row(formula, theta, setting, way, _LIMIT_BITS[1]) for way in ways)
-    vanishes = np.maximum(np.abs(near), np.abs(other)) <= 1e-9 * np.abs(far)
-    settles = np.maximum(np.abs(far - near), np.abs(other - near)) <= 1e-12 * np.abs(near)
-    # An entry that does not depend on the way in may still change in the working precision.
-    vanishes |= np.abs([far, near, other]).max(axis=0) <= 1e-30 * np.abs(near).max()
-    return np.where(settles, near, np.where(vanishes, 0.0, np.nan))
-
-
-@np.errstate(all="ignore")
-def _row(
-    formula: Formula, theta: np.ndarray, setting: np.ndarray, way: np.ndarray, bits: int
-) -> np.ndarray:
-    """The mean and the gradient after a step of way / 2^bits."""
-    arithmetic = _arithmetic()
-    context = arithmetic.context
-    sizes = np.abs(np.concatenate([setting, way, theta]))
-    smallness = max(53, bits - int(np.log2(sizes[sizes > 0].min(initial=1))))
-    context.prec = 128 + _STEP_BITS + bits + _HIGHEST_ORDER * smallness
-    values = {
-        name: context.mpf(float(x)) for name, x in formula.values_by_name(setting, theta).items()
-    }
-    names = [*(factor.name for factor in formula.factors), *formula.text.parameters]
-    for name, step in zip(names, way.tolist(), strict=False):
-        values[name] += context.ldexp(step, -bits)
-
-    def evaluated(changes: dict[str, Array]) -> list[Array]:
-        xp = cast(ModuleType, arithmetic)
-        return [each(values | changes, xp) for each in formula.expressions]
-
-    try:
-        parts = evaluated({})
-        if formula.is_linear:
-            columns = formula.columns_from(np.array([list(map(float, parts))]))[0]
-            return np.append(columns @ theta, columns)
-        for name in formula.names:
-            step = context.ldexp(abs(values[name]) or 1, -_STEP_BITS - bits)
-            parts.append((evaluated({name: values[name] + step})[0] - parts[0]) / step)
-        return np.array(list(map(float, parts)))
-    # A complex number, as from a negative root, is a TypeError, and a tower of powers overflows.
-    except (ZeroDivisionError, TypeError, ValueError, OverflowError):
-        return np.full(1 + len(formula.names), np.nan)
-
-
-@cache
-def _arithmetic() -> MultiplePrecision:
-    return MultiplePrecision()
-
-
-# The relative error from which a gradient is worked out again.
-_MOST_ERROR = 1e-10
-# The relative change in theta that shows how an error of the mean carries over to its gradient.
-_STEP = 1e-6
-# The relative error that every operation is given, to see what it does.
+# The relative error above which a gradient is computed again, unless most settings exceed it.
+_MIN_ERROR_THRESHOLD = 1e-10
+# The relative error that every operation is given, in order to measure its effect.
 _PERTURBATION = 2.0**-30
-_MEASURED = 8
+# The relative change in theta that shows how an error of the mean carries over to its gradient.
+_THETA_STEP = 1e-6
+# The number of settings at which `remaining_errors` measures the true error.
+_MEASURED_SETTINGS = 8
+
+# The most settings that one call does in multiple precision. Each takes a millisecond or so.
+_MAX_PRECISE_SETTINGS = 2000
+# A difference quotient has a relative step of 2^-_STEP_BITS, or less on the way to a limit.
+_STEP_BITS = 80
+# A limit is taken from the distances 2^-_FAR_BITS and 2^-_NEAR_BITS.
+_FAR_BITS = 64
+_NEAR_BITS = 128
+# A term may vanish with up to this power of a small number, and still keep its digits.
+_MAX_VANISHING_ORDER = 6
 
 
 class CancellationGuard:
-    """The rounding errors of one model at one theta.
-
-    `typical` settings are spread over its region, and `suspects` lie near its landmarks.
+    """The gradients of one model at one theta, with their rounding errors estimated and repaired.
 
     Attributes:
-        most_error: The largest relative error that is left in a gradient. A search cannot afford
-            more digits everywhere, so it is higher if most settings on an interval are affected.
+        error_threshold: The largest estimated relative error that is left in a gradient. A search
+            cannot afford more digits everywhere, so the threshold is higher if most settings on an
+            interval are affected.
         is_defined: False if theta makes a 0 / 0 at every setting, as p = 0 does in (x^p - 1) / p.
     """
 
     def __init__(
         self, formula: Formula, theta: np.ndarray, typical: np.ndarray, suspects: np.ndarray
     ) -> None:
+        """Survey the rounding errors of a model.
+
+        Args:
+            formula: The model.
+            theta: Its parameters.
+            typical: Settings that are spread over the model's region.
+            suspects: Settings near the model's peaks, steps, corners and poles, where cancellation
+                is most likely. If a model with intervals has small errors there and at the typical
+                settings, no later setting is checked.
+        """
         self._formula = formula
         self._theta = theta
-        self._typical = typical
-        self._known: dict[bytes, np.ndarray] = {}
-        self.error_threshold = _MOST_ERROR
+        self._typical_settings = typical
+        self._precise_gradients: dict[bytes, np.ndarray] = {}
+        self.error_threshold = _MIN_ERROR_THRESHOLD
         self.is_defined = True
-        self._is_watched = formula.can_cancel
+        self._needs_checks = formula.can_cancel
         if not formula.can_cancel:
             return
-        sizes = np.abs(self._values(typical, theta, PerturbedArithmetic(0)))
+        sizes = np.abs(self._expression_values(typical, theta, PerturbedArithmetic(0)))
         self.is_defined = bool(np.isfinite(sizes).all(axis=1).any())
-        # Not the largest, which may itself be nonsense.
-        self._sizes = np.quantile(np.where(np.isfinite(sizes), sizes, 0), 0.98, axis=0) + 1e-300
+        # A high quantile is used, since the largest value may itself be nonsense.
+        finite_sizes = np.where(np.isfinite(sizes), sizes, 0)
+        self._typical_sizes = np.quantile(finite_sizes, 0.98, axis=0) + 1e-300
         if formula.interval_columns:
-            self._typical_errors = self._estimates(typical)
-            self.error_threshold = max(_MOST_ERROR, 10 * np.quantile(self._typical_errors, 0.8))
-            worst = self._estimates(suspects).max(initial=self._typical_errors.max())
-            self._is_watched = worst > self.error_threshold
+            self._typical_errors = self._estimate_errors(typical)
+            common_error = np.quantile(self._typical_errors, 0.8)
+            self.error_threshold = max(_MIN_ERROR_THRESHOLD, 10 * common_error)
+            largest_error = self._estimate_errors(suspects).max(initial=self._typical_errors.max())
+            self._needs_checks = largest_error > self.error_threshold
 
     def gradients(self, table: Float[np.ndarray, "n factors"]) -> Float[np.ndarray, "n q"]:
-        """Those of autodiff, but for the settings where it has lost too many digits."""
+        """The gradients at a table of settings, in multiple precision where autodiff is too poor.
+
+        If too many settings need that, those with the largest errors get it.
+        """
         gradients = np.asarray(self._formula.gradients(table, self._theta))
         errors = self.errors(table)
-        places = np.flatnonzero(errors > self.error_threshold)
-        for place in places[np.argsort(-errors[places])[:MAX_PRECISE_SETTINGS]].tolist():
-            gradients[place] = self._precise(table[place])
+        inaccurate = np.flatnonzero(errors > self.error_threshold)
+        worst_first = inaccurate[np.argsort(-errors[inaccurate])]
+        for index in worst_first[:_MAX_PRECISE_SETTINGS].tolist():
+            gradients[index] = self._precise_gradient(table[index])
         return gradients
 
     def errors(self, table: Float[np.ndarray, "n factors"]) -> Float[np.ndarray, "n"]:
-        """Estimates of the relative errors of autodiff, or zeros if none can matter."""
-        return self._estimates(table) if self._is_watched else np.zeros(len(table))
+        """The estimated relative error of autodiff at each setting, or zeros if none can matter."""
+        return self._estimate_errors(table) if self._needs_checks else np.zeros(len(table))
 
     def remaining_errors(
         self, gradients_at: Callable[[np.ndarray], np.ndarray]
     ) -> Float[np.ndarray, "n q"]:
-        """The true errors of these gradients, at a few settings that may have the largest."""
-        none = np.zeros((0, len(self._theta)))
+        """Measure the true errors that are left in the gradients after the repair.
+
+        Args:
+            gradients_at: The function from settings to the gradients that are to be checked.
+
+        Returns:
+            The differences from the precise gradients, at the few typical settings with the largest
+            estimated errors below the threshold. There are no rows if no error can matter.
+        """
+        no_errors = np.zeros((0, len(self._theta)))
         if not (self._formula.can_cancel and self._formula.interval_columns):
-            return none
+            return no_errors
         errors = np.where(self._typical_errors > self.error_threshold, 0, self._typical_errors)
         # If theta itself makes a 0 / 0, every gradient is a limit, which has an error too.
         if errors.max() < 100 * EPSILON and self.is_defined:
-            return none
-        table = self._typical[np.argsort(-errors, kind="stable")[:_MEASURED]]
-        ways = [np.append(0 * table[0], way) for way in approach_directions_in_theta(self._theta)]
-        exact = precise_limits(self._formula, self._theta, table, np.stack([ways] * _MEASURED, 1))
-        misses = gradients_at(table) - exact[:, 1:]
-        return np.asarray(misses[np.isfinite(misses).all(axis=1)])
+            return no_errors
+        settings = self._typical_settings[np.argsort(-errors, kind="stable")[:_MEASURED_SETTINGS]]
+        # A limit is approached in theta alone, from the same two directions at every setting.
+        directions = [
+            np.append(0 * settings[0], direction)
+            for direction in approach_directions_in_theta(self._theta)
+        ]
+        directions_by_setting = np.stack([directions] * _MEASURED_SETTINGS, axis=1)
+        precise = precise_limits(self._formula, self._theta, settings, directions_by_setting)
+        differences = gradients_at(settings) - precise[:, 1:]
+        return np.asarray(differences[np.isfinite(differences).all(axis=1)])
 
-    def _precise(self, setting: np.ndarray) -> np.ndarray:
+    def _precise_gradient(self, setting: np.ndarray) -> np.ndarray:
+        """The gradient at one setting in multiple precision, which is computed only once."""
         key = setting.tobytes()
-        if key not in self._known:
-            self._known[key] = precise_mean_and_gradient(self._formula, self._theta, setting)[1:]
-        return self._known[key]
+        if key not in self._precise_gradients:
+            self._precise_gradients[key] = _precise_row(self._formula, self._theta, setting)[1:]
+        return self._precise_gradients[key]
 
     @np.errstate(all="ignore")
-    def _estimates(self, table: np.ndarray) -> Float[np.ndarray, "n"]:
-        """The effect of coarser rounding on the model, scaled down to that of float64."""
+    def _estimate_errors(self, settings: np.ndarray) -> Float[np.ndarray, "n"]:
+        """Estimate the relative rounding error of the gradient at each setting.
+
+        The estimate is EPSILON times the *amplification*, which is the relative change of a result
+        for each unit of relative error in the operations. For a linear model, the results are its
+        variables. For a nonlinear model, the amplification is the largest of three: that of the
+        mean, that of its change over a small step in theta, and that of the quotient rule.
+        """
+
+        def perturbed_values(theta: np.ndarray) -> np.ndarray:
+            return self._expression_values(settings, theta, PerturbedArithmetic(_PERTURBATION))
+
         theta = self._theta
-        here = PerturbedArithmetic(0)
-        plain = self._values(table, theta, here)
-        effects = self._values(table, theta, PerturbedArithmetic(_PERTURBATION)) - plain
-        sizes = np.maximum(self._sizes, np.abs(plain))
-        shares = np.abs(effects) / sizes / _PERTURBATION
+        at_theta = PerturbedArithmetic(0)
+        values = self._expression_values(settings, theta, at_theta)
+        value_errors = perturbed_values(theta) - values
+        sizes = np.maximum(self._typical_sizes, np.abs(values))
+        amplification = np.abs(value_errors) / sizes / _PERTURBATION
         if not self._formula.is_linear:
-            moved = theta + _STEP * np.sin(1 + np.arange(len(theta))) * np.where(theta, theta, 1)
-            there = PerturbedArithmetic(0)
-            ahead = self._values(table, moved, there)
-            change = (
-                self._values(table, moved, PerturbedArithmetic(_PERTURBATION)) - ahead - effects
-            )
-            scale = _STEP * sizes + np.abs(ahead - plain)
-            shares = np.fmax(shares, np.abs(change) / scale / _PERTURBATION)
+            step = _THETA_STEP * np.sin(1 + np.arange(len(theta))) * np.where(theta, theta, 1)
+            theta_ahead = theta + step
+            ahead = PerturbedArithmetic(0)
+            values_ahead = self._expression_values(settings, theta_ahead, ahead)
+            change_errors = perturbed_values(theta_ahead) - values_ahead - value_errors
+            change_sizes = _THETA_STEP * sizes + np.abs(values_ahead - values)
+            in_change = np.abs(change_errors) / change_sizes / _PERTURBATION
+
             behind = PerturbedArithmetic(0)
-            self._values(table, 2 * theta - moved, behind)
-            shares = np.fmax(shares, _growth(here, there, behind) * sizes / scale)
-        # What is not finite is a matter for a limit.
-        return np.asarray(EPSILON * np.where(np.isfinite(shares), shares, 0).max(axis=1))
+            # This evaluation serves only to record the denominators.
+            self._expression_values(settings, 2 * theta - theta_ahead, behind)
+            in_quotient_rule = _denominator_change(at_theta, ahead, behind) * sizes / change_sizes
+            amplification = np.fmax(np.fmax(amplification, in_change), in_quotient_rule)
+        # What is not finite is left to a limit.
+        amplification = np.where(np.isfinite(amplification), amplification, 0)
+        return np.asarray(EPSILON * amplification.max(axis=1))
 
-    def _values(
-        self, table: np.ndarray, theta: np.ndarray, arithmetic: PerturbedArithmetic
+    def _expression_values(
+        self, settings: np.ndarray, theta: np.ndarray, arithmetic: PerturbedArithmetic
     ) -> Float[np.ndarray, "n k"]:
-        values = self._formula.values_by_name(table, theta)
+        """The values in this arithmetic of the model's k expressions that can cancel."""
+        values = self._formula.values_by_name(settings, theta)
         xp = cast(ModuleType, arithmetic)
-        parts = [each(values, xp) for each in self._formula.expressions if each.can_cancel]
-        return np.column_stack([np.broadcast_to(part, len(table)) for part in parts])
+        columns = [
+            np.broadcast_to(expression(values, xp), len(settings))
+            for expression in self._formula.expressions
+            if expression.can_cancel
+        ]
+        return np.column_stack(columns)
 
 
-def _growth(
-    here: PerturbedArithmetic, ahead: PerturbedArithmetic, behind: PerturbedArithmetic
+def precise_limits(
+    formula: Formula, theta: np.ndarray, settings: np.ndarray, directions: np.ndarray
+) -> MeanAndGradientRows:
+    """The rows at these settings in multiple precision, with the limit at a division by zero.
+
+    Args:
+        formula: The model.
+        theta: Its parameters.
+        settings: One setting in each row.
+        directions: Two directions of approach for each setting, of shape (2, n, length). A
+            direction has an entry for each factor, and may go on with one for each parameter.
+
+    Returns:
+        The means and gradients. An entry is NaN if the two approaches do not agree on a limit, and
+        so is every row beyond the first `_MAX_PRECISE_SETTINGS`.
+    """
+    rows = np.full((len(settings), 1 + len(formula.names)), np.nan)
+    # The codes of levels must stay as they are.
+    is_categorical = [factor.name in formula.reference_levels for factor in formula.factors]
+    directions = directions.copy()
+    directions[..., np.flatnonzero(is_categorical)] = 0
+    for index, setting in enumerate(settings[:_MAX_PRECISE_SETTINGS]):
+        rows[index] = _precise_row(formula, theta, setting)
+        if np.isnan(rows[index]).any():
+            rows[index] = _precise_limit(formula, theta, setting, directions[:, index])
+    return rows
+
+
+def _denominator_change(
+    at_theta: PerturbedArithmetic, ahead: PerturbedArithmetic, behind: PerturbedArithmetic
 ) -> Float[np.ndarray, "n 1"]:
-    """The largest relative change of a denominator, between these evaluations.
+    """The largest relative change of any denominator, over a step in theta to either side.
 
     The two terms of the quotient rule are that large, and may cancel although the quotient itself
-    is exact, as for sin(u) / u. A steep exponential grows on one side only, and does no such harm.
+    is exact, as for sin(u) / u. A steep exponential grows on one side only, and does no such harm,
+    so the smaller of the two sides counts.
     """
-    growth = np.zeros((1, 1))
-    for own, *others in zip(
-        here.denominators, ahead.denominators, behind.denominators, strict=True
+    largest = np.zeros((1, 1))
+    for denominator, denominator_ahead, denominator_behind in zip(
+        at_theta.denominators, ahead.denominators, behind.denominators, strict=True
     ):
-        changes = np.minimum(*(np.abs((other - own) / own) for other in others))
-        growth = np.maximum(growth, np.where(changes < np.inf, changes, 0).reshape(-1, 1))
-    return growth
+        change_ahead = np.abs((denominator_ahead - denominator) / denominator)
+        change_behind = np.abs((denominator_behind - denominator) / denominator)
+        change = np.minimum(change_ahead, change_behind)
+        largest = np.maximum(largest, np.where(change < np.inf, change, 0).reshape(-1, 1))
+    return largest
+
+
+@np.errstate(all="ignore")
+def _precise_limit(
+    formula: Formula, theta: np.ndarray, setting: np.ndarray, directions: np.ndarray
+) -> Float[np.ndarray, "1+q"]:
+    """The limit of the row at one setting from two directions, with NaN for an entry without one.
+
+    The row is computed at two distances in one direction, and at the nearer one in the other.
+    An entry has a limit if the three values agree, or if they shrink towards 0.
+    """
+    far = _displaced_row(formula, theta, setting, directions[0], _FAR_BITS)
+    if not np.isfinite(far).all():
+        return far
+    near = _displaced_row(formula, theta, setting, directions[0], _NEAR_BITS)
+    opposite = _displaced_row(formula, theta, setting, directions[1], _NEAR_BITS)
+    converges = np.maximum(np.abs(far - near), np.abs(opposite - near)) <= 1e-12 * np.abs(near)
+    vanishes = np.maximum(np.abs(near), np.abs(opposite)) <= 1e-9 * np.abs(far)
+    # An entry that does not depend on the approach may still change in the working precision.
+    vanishes |= np.abs([far, near, opposite]).max(axis=0) <= 1e-30 * np.abs(near).max()
+    return np.where(converges, near, np.where(vanishes, 0.0, np.nan))
+
+
+def _precise_row(
+    formula: Formula, theta: np.ndarray, setting: np.ndarray
+) -> Float[np.ndarray, "1+q"]:
+    """The row at exactly this setting in multiple precision, or NaN where it is not defined."""
+    return _displaced_row(formula, theta, setting, direction=0 * setting, distance_bits=0)
+
+
+@np.errstate(all="ignore")
+def _displaced_row(
+    formula: Formula,
+    theta: np.ndarray,
+    setting: np.ndarray,
+    direction: np.ndarray,
+    distance_bits: int,
+) -> Float[np.ndarray, "1+q"]:
+    """The row after a step of direction / 2^distance_bits from the setting, or NaN if undefined.
+
+    The expressions are evaluated in multiple precision, and rounded to float64 at the end. The
+    gradient of a nonlinear model is made of forward difference quotients.
+    """
+    arithmetic = _multiple_precision()
+    context = arithmetic.context
+    # The precision must cover the cancellation in a power of the smallest number that occurs.
+    sizes = np.abs(np.concatenate([setting, direction, theta]))
+    smallest_exponent = int(np.log2(sizes[sizes > 0].min(initial=1)))
+    bits_per_order = max(53, distance_bits - smallest_exponent)
+    context.prec = 128 + _STEP_BITS + distance_bits + _MAX_VANISHING_ORDER * bits_per_order
+
+    values = {
+        name: context.mpf(float(value))
+        for name, value in formula.values_by_name(setting, theta).items()
+    }
+    factor_names = [factor.name for factor in formula.factors]
+    names = [*factor_names, *formula.text.parameters]
+    for name, component in zip(names, direction.tolist(), strict=False):
+        values[name] += context.ldexp(component, -distance_bits)
+
+    def evaluate(point: dict[str, Array]) -> list[Array]:
+        xp = cast(ModuleType, arithmetic)
+        return [expression(point, xp) for expression in formula.expressions]
+
+    try:
+        if formula.is_linear:
+            variable_values = list(map(float, evaluate(values)))
+            columns = formula.columns_from(np.array([variable_values]))[0]
+            return np.append(columns @ theta, columns)
+        mean = evaluate(values)[0]
+        row = [mean]
+        for name in formula.names:
+            step = context.ldexp(abs(values[name]) or 1, -_STEP_BITS - distance_bits)
+            mean_ahead = evaluate(values | {name: values[name] + step})[0]
+            row.append((mean_ahead - mean) / step)
+        return np.array(list(map(float, row)))
+    # A complex number, as from a negative root, is a TypeError, and a tower of powers overflows.
+    except (ZeroDivisionError, TypeError, ValueError, OverflowError):
+        return np.full(1 + len(formula.names), np.nan)
+
+
+@cache
+def _multiple_precision() -> MultiplePrecision:
+    """The one instance of the arithmetic. It is made on first use, since it imports mpmath."""
+    return MultiplePrecision()

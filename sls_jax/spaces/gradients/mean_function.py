@@ -1,4 +1,15 @@
-"""A mean function that the user writes, evaluated and differentiated at many settings."""
+"""The values and gradients of a user's mean function at many settings, with limits where needed.
+
+A *row* holds the mean at one setting and then its gradient in theta. A row that is not finite is
+tried again by each of these methods in turn:
+
+1. Autodiff that is safe from 0 * inf and from overflow (`indeterminate_forms`).
+2. For a model that is written as text, a limit in multiple precision (`cancellation`).
+3. A numerical limit as x tends to the setting (`limits`).
+4. A numerical limit as the parameters tend to theta (`limits`).
+
+This module imports JAX, so others import it only inside the functions that need it.
+"""
 
 import re
 from collections.abc import Callable
@@ -11,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
-from ...formulas.formula import Formula
+from ...formulas.formula import LARGE_BLOCK_SIZE, SMALL_BLOCK_SIZE, Formula, call_in_blocks
 from ..regression import MeanFunction
 from .cancellation import precise_limits
 from .indeterminate_forms import has_extreme_denominator, safe_value_and_gradient
@@ -23,31 +34,30 @@ from .limits import (
     oblique_direction,
 )
 
-# Settings go to JAX in blocks of these sizes, so that few programs are compiled.
-_SMALL_BLOCK = 256
-_LARGE_BLOCK = 16384
 # The relative change in theta that shows whether a part of the mean is constant.
-_NUDGE = 1e-9
+_CONSTANCY_STEP = 1e-9
 # The relative change in a first guess that takes it off a cusp.
-_SIDESTEP = 1e-3
+_CUSP_STEP = 1e-3
 
 
 class DifferentiableMean:
-    """A function mean(x, theta) and its gradient in theta, in float64."""
+    """A function mean(x, theta) and its gradient in theta, in float64.
+
+    The function takes one setting x, and is either a user's or the method `mean` of a `Formula`.
+    """
 
     def __init__(self, function: MeanFunction) -> None:
         if not callable(function):
             raise ValueError(f"mean must be a function mean(x, theta), not {function!r}.")
         self._function = function
-        # A formula never changes, but a user's function may read variables that do.
         owner = getattr(function, "__self__", None)
         self._formula = owner if isinstance(owner, Formula) else None
-        self._programs = _shared_programs(function) if self._formula else _Programs(function)
+        # A formula never changes, but a user's function may read variables that do.
+        self._programs = _cached_programs(function) if self._formula else _RowPrograms(function)
 
     def evaluate(self, settings: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and the gradients as autodiff gives them, with NaN where it fails."""
-        rows = self._plain_rows(settings, theta)
-        return rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+        return _values_and_gradients(self._plain_rows(settings, theta))
 
     def evaluate_with_limits(
         self,
@@ -61,81 +71,95 @@ class DifferentiableMean:
         Args:
             settings: One setting in each row.
             theta: The parameters.
-            places: The rows at which limits may be taken. By default, all.
+            places: The indices of the settings at which limits may be taken. By default, all.
             among: The settings from whose side limits are taken. By default, `settings`.
+
+        Returns:
+            The n values, and the gradients in an array of shape (n, q).
         """
-        rows = self._exact_rows(settings, theta)
-        gaps = _incomplete(rows)
+        rows = self._safe_rows(settings, theta)
+        pending = _nonfinite_indices(rows)
         if places is not None:
-            gaps = np.intersect1d(gaps, places)
-        among = settings if among is None else among
-        undefined = gaps[~np.isfinite(rows[gaps, 0])]
+            pending = np.intersect1d(pending, places)
+        allowed_settings = settings if among is None else among
+
+        undefined = pending[~np.isfinite(rows[pending, 0])]
         if self._formula and undefined.size:
-            ways = approach_directions(settings[undefined], among)
-            limits = precise_limits(self._formula, theta, settings[undefined], ways)
-            is_found = np.isfinite(limits).all(axis=1)
-            rows[undefined[is_found]] = limits[is_found]
-            gaps = np.setdiff1d(gaps, undefined[is_found])
-        if gaps.size:
-            sizes = np.where(np.isfinite(rows), np.abs(rows), 0).max(axis=0)
-            rows[gaps] = limits_in_settings(
-                lambda x: self._exact_rows(x, theta),
-                settings[gaps],
-                rows[gaps],
-                among,
-                sizes,
+            directions = approach_directions(settings[undefined], allowed_settings)
+            limits = precise_limits(self._formula, theta, settings[undefined], directions)
+            has_limit = np.isfinite(limits).all(axis=1)
+            rows[undefined[has_limit]] = limits[has_limit]
+            pending = np.setdiff1d(pending, undefined[has_limit])
+        if pending.size:
+            column_sizes = np.where(np.isfinite(rows), np.abs(rows), 0).max(axis=0)
+            rows[pending] = limits_in_settings(
+                lambda nearby_settings: self._safe_rows(nearby_settings, theta),
+                settings[pending],
+                rows[pending],
+                allowed_settings,
+                column_sizes,
             )
-            gaps = gaps[np.isnan(rows[gaps, 0])]
-        if gaps.size:
-            rows[gaps] = limits_in_theta(
-                lambda near: self._exact_rows(settings[gaps], near), theta, rows[gaps], sizes
+            pending = pending[np.isnan(rows[pending, 0])]
+        if pending.size:
+            rows[pending] = limits_in_theta(
+                lambda nearby_theta: self._safe_rows(settings[pending], nearby_theta),
+                theta,
+                rows[pending],
+                column_sizes,
             )
-        return rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+        return _values_and_gradients(rows)
 
     def finite_gradients(
         self, settings: np.ndarray, theta: np.ndarray, among: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients, all finite, and the places where autodiff alone did not give them."""
-        self._check_indices(settings, theta)
-        places = _incomplete(self._plain_rows(settings, theta))
-        values, gradients = self.evaluate_with_limits(settings, theta, places, among)
-        failures = _incomplete(np.column_stack([values, gradients]))
+        """The gradients at settings where the mean and its gradient must have finite limits.
+
+        Args:
+            settings: One setting in each row.
+            theta: The parameters.
+            among: The settings from whose side limits are taken.
+
+        Returns:
+            The gradients, and the indices of the settings where plain autodiff did not give them.
+
+        Raises:
+            ValueError: If a setting has no finite limit, or if the function reads past the end of
+                x or theta.
+        """
+        self._require_indices_in_range(settings, theta)
+        repaired = _nonfinite_indices(self._plain_rows(settings, theta))
+        values, gradients = self.evaluate_with_limits(settings, theta, repaired, among)
+        failures = _nonfinite_indices(np.column_stack([values, gradients]))
         if failures.size:
-            place = failures[0]
-            what = "gradient of the mean" if np.isfinite(values[place]) else "mean"
+            index = failures[0]
+            quantity = "gradient of the mean" if np.isfinite(values[index]) else "mean"
             raise ValueError(
-                f"the {what} is not finite at x = {settings[place].tolist()} (index {place}), "
+                f"the {quantity} is not finite at x = {settings[index].tolist()} (index {index}), "
                 "and has no finite limit there: leave that point out, or change theta."
             )
-        return gradients, places
+        return gradients, repaired
 
     def usable_start(self, settings: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """A theta from which a search can start: the guess, or else a point just beside it.
 
         A round guess often puts a threshold exactly on a setting, where the slope is infinite.
         """
-        self._check_indices(settings, guess)
-        step = _SIDESTEP * oblique_direction(guess)
+        self._require_indices_in_range(settings, guess)
+        step = _CUSP_STEP * oblique_direction(guess)
         for start in (guess, guess + step, guess - step):
             if np.isfinite(np.column_stack(self.evaluate_with_limits(settings, start))).all():
                 return start
-            if not np.isfinite(self.evaluate(settings, guess)[0]).all():
+            values_at_guess, _ = self.evaluate(settings, guess)
+            if not np.isfinite(values_at_guess).all():
                 break
-        self.finite_gradients(
-            settings, guess, settings
-        )  # This raises the error that names the setting.
+        # This raises the error that names the setting.
+        self.finite_gradients(settings, guess, settings)
         return guess
 
-    def _check_indices(self, settings: np.ndarray, theta: np.ndarray) -> None:
-        """Refuse a function that reads past the end of x or theta, which JAX lets pass."""
-        if self._formula:
-            return
-        self._refuse_overreach(settings[0], theta)
-        self._refuse_clamping(settings, theta)
-
     def _plain_rows(self, settings: np.ndarray, theta: np.ndarray) -> MeanAndGradientRows:
+        """The rows by ordinary autodiff. A function that JAX cannot trace is refused."""
         try:
-            return _in_blocks(self._programs.plain, settings, theta)
+            return _rows_in_blocks(self._programs.plain_rows, settings, theta)
         except (TypeError, IndexError, KeyError, AttributeError, ValueError) as error:
             raise ValueError(
                 "mean(x, theta) must return one number for one setting x, take x and theta by "
@@ -143,106 +167,156 @@ class DifferentiableMean:
                 + str(error).splitlines()[0]
             ) from error
 
-    def _exact_rows(self, settings: np.ndarray, theta: np.ndarray) -> MeanAndGradientRows:
-        """The rows by autodiff, done again with more care where they are not finite."""
+    def _safe_rows(self, settings: np.ndarray, theta: np.ndarray) -> MeanAndGradientRows:
+        """The rows by ordinary autodiff, or by `safe_value_and_gradient` where that fails."""
         rows = self._plain_rows(settings, theta)
-        gaps = _incomplete(rows)
-        if gaps.size:
-            nudge = _NUDGE * oblique_direction(theta)
+        failed = _nonfinite_indices(rows)
+        if failed.size:
+            step = _CONSTANCY_STEP * oblique_direction(theta)
             with suppress(TypeError):  # A function with a custom_vjp has no forward mode.
-                careful = _in_blocks(self._programs.careful, settings[gaps], theta, nudge)
-                is_mended = np.isfinite(careful).all(axis=1)
-                rows[gaps[is_mended]] = careful[is_mended]
+                safe_rows = _rows_in_blocks(self._programs.safe_rows, settings[failed], theta, step)
+                is_repaired = np.isfinite(safe_rows).all(axis=1)
+                rows[failed[is_repaired]] = safe_rows[is_repaired]
         return rows
 
-    def _refuse_overreach(self, x: np.ndarray, theta: np.ndarray) -> None:
-        """JAX clamps an index past the end and cuts a slice short, so a NumPy probe looks first."""
-        probes = _Probe.of(theta), _Probe.of(x)
+    def _require_indices_in_range(self, settings: np.ndarray, theta: np.ndarray) -> None:
+        """Refuse a function that reads past the end of x or theta.
+
+        JAX lets that pass: it clamps an index past the end, and cuts a slice short.
+        """
+        if self._formula:
+            return
+        self._check_direct_indexing(settings[0], theta)
+        self._check_traced_indexing(settings, theta)
+
+    def _check_direct_indexing(self, x: np.ndarray, theta: np.ndarray) -> None:
+        """Call the function on NumPy arrays that record their indexing, and refuse any excess."""
+        theta_recorder = _IndexRecorder.of(theta)
+        x_recorder = _IndexRecorder.of(x)
+        # Every other fault shows when JAX traces the function.
         with jax.enable_x64(True), np.errstate(all="ignore"), suppress(Exception):
-            self._function(probes[1], probes[0])  # Every other fault shows when JAX traces it.
-        for probe, what, name in zip(
-            probes, ("parameters", "factors"), ("theta", "x"), strict=True
+            self._function(x_recorder, theta_recorder)
+        theta_recorder.require_long_enough("theta", "parameters")
+        x_recorder.require_long_enough("x", "factors")
+
+    def _check_traced_indexing(self, settings: np.ndarray, theta: np.ndarray) -> None:
+        """Refuse an index past the end of any array, by JAX's checkify.
+
+        This covers the arrays that are computed from theta or x, which `_IndexRecorder` cannot see.
+        """
+        checked_mean = checkify.checkify(self._programs.scalar_mean, checkify.index_checks)
+
+        def index_errors(settings: jax.Array, theta: jax.Array) -> checkify.Error:
+            errors, _ = jax.vmap(checked_mean, in_axes=(0, None))(settings, theta)
+            return errors
+
+        message = None
+        # checkify does not cover every operation, nor every choice of JAX's promotion rules.
+        with (
+            jax.enable_x64(True),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            suppress(Exception),
         ):
-            if probe.reach > probe.size or (probe.reach and not probe.ndim):
-                held = f"has {probe.size}" if probe.ndim else "is one number, to be used as it is"
-                raise ValueError(
-                    f"the mean reads {probe.reach} {what}, and {name} {held}. Indices start at 0."
-                )
-
-    def _refuse_clamping(self, settings: np.ndarray, theta: np.ndarray) -> None:
-        """The probe cannot see into an array that is computed from theta or x."""
-        checked = checkify.checkify(self._programs.scalar, checkify.index_checks)
-        watched = jax.vmap(checked, (0, None))
-        fault = None
-        # checkify does not cover every operation, nor every setting of JAX's promotion rules.
-        lenient = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
-        with jax.enable_x64(True), lenient[0], lenient[1], suppress(Exception):
-            fault = jax.jit(lambda *both: watched(*both)[0])(settings, theta).get()
-        if fault:
-            found = re.search(r"index (-?\d+) is out of bounds for axis \d+ with size (\d+)", fault)
-            detail = "entry {} of an array of {}".format(*found.groups()) if found else "an array"
-            raise ValueError(
-                f"the mean reads past the end: it takes {detail}, and theta has {len(theta)} "
-                "parameters. Indices start at 0."
-            )
+            message = jax.jit(index_errors)(settings, theta).get()
+        if not message:
+            return
+        match = re.search(r"index (-?\d+) is out of bounds for axis \d+ with size (\d+)", message)
+        detail = f"entry {match[1]} of an array of {match[2]}" if match else "an array"
+        raise ValueError(
+            f"the mean reads past the end: it takes {detail}, and theta has {len(theta)} "
+            "parameters. Indices start at 0."
+        )
 
 
-class _Programs:
-    """The compiled forms of one mean. Each gives a row, of value and gradient, for a setting."""
+class _RowPrograms:
+    """The compiled functions that give the rows of one mean at many settings.
+
+    Attributes:
+        plain_rows: Takes the settings and theta, and uses ordinary autodiff. A gradient that would
+            be finite but wrong, because of a huge denominator, is NaN.
+        safe_rows: Takes a step in theta as well, and uses `safe_value_and_gradient`.
+    """
 
     def __init__(self, function: MeanFunction) -> None:
         self._function = function
-        self.plain = jax.jit(jax.vmap(self._plain_row, (0, None)))
-        self.careful = jax.jit(jax.vmap(self._careful_row, (0, None, None)))
+        self.plain_rows = jax.jit(jax.vmap(self._plain_row, in_axes=(0, None)))
+        self.safe_rows = jax.jit(jax.vmap(self._safe_row, in_axes=(0, None, None)))
 
-    def scalar(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+    def scalar_mean(self, x: jax.Array, theta: jax.Array) -> jax.Array:
+        """The mean at one setting, with the shape () even if the function returns a 1-vector."""
         return jnp.reshape(self._function(x, theta), ())
 
     def _plain_row(self, x: jax.Array, theta: jax.Array) -> jax.Array:
-        value, gradient = jax.value_and_grad(self.scalar, 1)(x, theta)
-        gradient = jnp.where(has_extreme_denominator(self.scalar, x, theta), jnp.nan, gradient)
+        value, gradient = jax.value_and_grad(self.scalar_mean, argnums=1)(x, theta)
+        gradient = jnp.where(has_extreme_denominator(self.scalar_mean, x, theta), jnp.nan, gradient)
         return jnp.append(value.astype(gradient.dtype), gradient)
 
-    def _careful_row(self, x: jax.Array, theta: jax.Array, nudge: jax.Array) -> jax.Array:
-        value, gradient = safe_value_and_gradient(self.scalar, x, theta, nudge)
+    def _safe_row(self, x: jax.Array, theta: jax.Array, theta_step: jax.Array) -> jax.Array:
+        value, gradient = safe_value_and_gradient(self.scalar_mean, x, theta, theta_step)
         return jnp.append(value, gradient)
 
 
-_shared_programs = lru_cache(maxsize=32)(_Programs)
+# The programs of a formula's mean, which are compiled once for all its uses.
+_cached_programs = lru_cache(maxsize=32)(_RowPrograms)
 
 
-def _in_blocks(
-    program: Callable[..., jax.Array], settings: np.ndarray, *rest: np.ndarray
-) -> MeanAndGradientRows:
-    size = _SMALL_BLOCK if len(settings) <= _LARGE_BLOCK else _LARGE_BLOCK
-    padding = np.repeat(settings[-1:], -len(settings) % size, axis=0)
-    blocks = np.concatenate([settings, padding]).reshape(-1, size, *settings.shape[1:])
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        return np.concatenate([program(block, *rest) for block in blocks])[: len(settings)]
+class _IndexRecorder(np.ndarray):
+    """An array that records how many entries it is asked for, and makes up those that it lacks.
 
+    Attributes:
+        needed_size: The size that the integer indices and the slices so far would need.
+    """
 
-def _incomplete(rows: MeanAndGradientRows) -> np.ndarray:
-    """The places of the rows that are not finite throughout."""
-    return np.flatnonzero(~np.isfinite(rows).all(axis=1))
-
-
-class _Probe(np.ndarray):
-    """An array that notes how many entries it is asked for, and makes up those that it lacks."""
-
-    reach = 0
+    needed_size = 0
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "_Probe":
+    def of(cls, values: np.ndarray) -> "_IndexRecorder":
+        """A recorder that holds a copy of the values."""
         return np.array(values).view(cls)
 
+    def require_long_enough(self, name: str, entries: str) -> None:
+        """Refuse the mean if it asked for too much. The message calls the array `name`.
+
+        `entries` is the message's word for what the array holds.
+        """
+        is_indexed_scalar = self.needed_size and not self.ndim
+        if self.needed_size > self.size or is_indexed_scalar:
+            contents = f"has {self.size}" if self.ndim else "is one number, to be used as it is"
+            raise ValueError(
+                f"the mean reads {self.needed_size} {entries}, and {name} {contents}. "
+                "Indices start at 0."
+            )
+
     def __iter__(self) -> Any:
+        """Iterate over the real entries, since `__getitem__` would never signal their end."""
         return iter(np.asarray(self))
 
     def __getitem__(self, index: Any) -> Any:
+        """Record the index, and wrap an integer that lies past the end."""
         if isinstance(index, slice):
-            ends = [end for end in (index.start, index.stop) if isinstance(end, int)]
-            self.reach = max([self.reach, *map(abs, ends)])
+            ends = [abs(end) for end in (index.start, index.stop) if isinstance(end, int)]
+            self.needed_size = max([self.needed_size, *ends])
         elif isinstance(index, int | np.integer):
-            self.reach = max(self.reach, int(index + 1 if index >= 0 else -index))
+            self.needed_size = max(self.needed_size, int(index + 1 if index >= 0 else -index))
             index = index % self.size
-        return np.asarray(self).reshape(-1)[index] if self.reach else np.asarray(self)[index]
+        values = np.asarray(self)
+        return values.reshape(-1)[index] if self.needed_size else values[index]
+
+
+def _rows_in_blocks(
+    program: Callable[..., jax.Array], settings: np.ndarray, *arguments: np.ndarray
+) -> MeanAndGradientRows:
+    """Call one of the `_RowPrograms` on blocks of a fixed size, so that it is seldom compiled."""
+    block_size = SMALL_BLOCK_SIZE if len(settings) <= LARGE_BLOCK_SIZE else LARGE_BLOCK_SIZE
+    (rows,) = call_in_blocks(lambda *inputs: [program(*inputs)], block_size, settings, *arguments)
+    return rows
+
+
+def _values_and_gradients(rows: MeanAndGradientRows) -> tuple[np.ndarray, np.ndarray]:
+    return rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+
+
+def _nonfinite_indices(rows: MeanAndGradientRows) -> np.ndarray:
+    """The indices of the rows that are not finite throughout."""
+    return np.flatnonzero(~np.isfinite(rows).all(axis=1))

@@ -1,4 +1,7 @@
-"""The entry point: it lists the commands, and turns every failure into a message and a status."""
+"""The entry point of sls-jax: it lists the commands, prepares the process and runs one of them.
+
+Every failure becomes a message and an exit status.
+"""
 
 import _thread
 import gc
@@ -21,10 +24,15 @@ from .commands.fit import fit
 from .commands.plan import plan
 from .commands.solve import solve
 from .commands.theory import gradcheck, tables
-from .exit_status import INTERRUPTED, CommandExit
+from .exit_status import INTERRUPTED, SUCCESS, CommandExit
 from .multiprocess import ProcessGroup
 
-_terminated = threading.Event()
+# The size to which the cache of compiled code is cut as a command starts.
+CACHE_BYTES = 128 * 2**20
+# The names that JAX gives to the files of that cache.
+_CACHE_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+
+_received_sigterm = threading.Event()
 
 app = typer.Typer(
     add_completion=False,
@@ -36,14 +44,70 @@ for command in (solve, plan, fit, certify, gradcheck, tables):
     app.command()(command)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def main() -> None:
+    """Prepare this process, run the command of the command line, and exit with its status."""
+    gc.set_threshold(200_000)  # Collecting while JAX is imported costs a fifth of that time.
+    signal.signal(signal.SIGTERM, _interrupt_on_sigterm)
+    sys.unraisablehook = _repeat_lost_interrupt
+    for stream in (sys.stdout, sys.stderr):
+        # A pipe on Windows has a narrow code page. Names outside it must not stop a command, and
+        # two levels must not both become "?".
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    if {"-h", "--help", "--version"}.isdisjoint(sys.argv):
+        use_compilation_cache()
+    status = run_command()
+    if status in (INTERRUPTED, SIGTERM_EXIT_CODE):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)  # A normal exit would wait for a compilation in another thread.
+    gc.freeze()  # This spares the exit a collection over all that was imported.
+    sys.exit(status)
+
+
+def run_command(arguments: list[str] | None = None) -> int:
+    """Run one command, by default that of the command line, and return its exit status."""
+    if arguments is None:
+        # Left to find them on Windows, typer would expand the ~, * and % of a model's text.
+        arguments = sys.argv[1:]
+    process_group = ProcessGroup()
+    outcome = CommandExit(SUCCESS)
+    try:
+        app(arguments, prog_name="sls-jax", obj=process_group)
+    except SystemExit as system_exit:
+        outcome = CommandExit(int(system_exit.code or SUCCESS), _usage_error(system_exit))
+    except KeyboardInterrupt:
+        outcome = CommandExit(INTERRUPTED)
+    except Exception as error:
+        outcome = CommandExit.of_error(error)
+        # If another process may be the cause, the monitor prints the error that came first.
+        if not (process_group.exit_monitor and outcome.may_be_secondary):
+            outcome.print_message()
+    if outcome.status == INTERRUPTED:
+        if _received_sigterm.is_set():
+            outcome = CommandExit(SIGTERM_EXIT_CODE)
+        else:
+            outcome = CommandExit(INTERRUPTED, may_be_secondary=True)
+    process_group.leave(outcome, arguments)
+    return outcome.status
+
+
+def _usage_error(system_exit: SystemExit) -> str:
+    """The error of usage that made typer exit, or "" if there was none. Typer has shown it."""
+    format_message = getattr(system_exit.__context__, "format_message", None)
+    return "" if format_message is None else format_message()
+
+
+def _show_version(is_asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
+    if is_asked:
         from importlib.metadata import version
 
         print(f"sls-jax {version('sls-jax')}")
         raise typer.Exit
 
 
+# Typer makes the text of `sls-jax --help` from this function's parameter and docstring.
 @app.callback()
 def _overview(
     version: Annotated[
@@ -59,87 +123,36 @@ def _overview(
     """
 
 
-def run_command(arguments: list[str] | None = None) -> int:
-    """Run one command, by default that of the command line, and return its exit status."""
-    if arguments is None:
-        # Left to find them on Windows, typer would expand the ~, * and % of a model's text.
-        arguments = sys.argv[1:]
-    company = ProcessGroup()
-    ending = CommandExit(0)
-    try:
-        app(arguments, prog_name="sls-jax", obj=company)
-    except SystemExit as end:  # typer has shown any error of usage, which is this exit's context.
-        usage = getattr(end.__context__, "format_message", str)()
-        ending = CommandExit(int(end.code or 0), usage)
-    except KeyboardInterrupt:
-        ending = CommandExit(INTERRUPTED)
-    except Exception as error:
-        ending = CommandExit.of_error(error)
-        if not (company.exit_monitor and ending.may_be_secondary):
-            ending.print_message()
-    if ending.status == INTERRUPTED:
-        ending = (
-            CommandExit(SIGTERM_EXIT_CODE)
-            if _terminated.is_set()
-            else CommandExit(INTERRUPTED, "", True)
-        )
-    company.leave(ending, arguments)
-    return ending.status
-
-
-def main() -> None:
-    gc.set_threshold(200_000)  # Collecting while JAX is imported costs a fifth of that time.
-    signal.signal(signal.SIGTERM, _terminate)
-    sys.unraisablehook = _repeat_lost_interrupt
-    for stream in (sys.stdout, sys.stderr):
-        # A pipe on Windows has a narrow code page. Names outside it must not stop a run, and two
-        # levels must not both become "?".
-        with suppress(AttributeError):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    if {"-h", "--help", "--version"}.isdisjoint(sys.argv):
-        use_compilation_cache()
-    status = run_command()
-    if status in (INTERRUPTED, SIGTERM_EXIT_CODE):
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status)  # A normal exit would wait for a compilation in another thread.
-    gc.freeze()  # Nor need the exit look through all that was imported.
-    sys.exit(status)
-
-
-def _terminate(*_: object) -> None:
-    """SIGTERM ends a command as Ctrl-C does, but for the status."""
-    _terminated.set()
+def _interrupt_on_sigterm(*_: object) -> None:
+    """End the command as Ctrl-C does, but remember that the status must be that of SIGTERM."""
+    _received_sigterm.set()
     raise KeyboardInterrupt
 
 
 def _repeat_lost_interrupt(event: "sys.UnraisableHookArgs") -> None:
-    """Python drops a Ctrl-C that lands inside JAX's garbage-collection hook."""
+    """Repeat a Ctrl-C that Python dropped because it landed in JAX's garbage-collection hook."""
     if issubclass(event.exc_type, KeyboardInterrupt):
         threading.Timer(0.01, _thread.interrupt_main).start()
     else:
         sys.__unraisablehook__(event)
 
 
-CACHE_BYTES = 128 * 2**20
-_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
-
-
 def use_compilation_cache() -> None:
-    """Keep compiled code between runs. It is code that will run, so only its owner may write it."""
+    """Have JAX keep its compiled code on disk, for later commands to use.
+
+    SLS_JAX_CACHE names the folder, and an empty value turns the cache off. The folder holds code
+    that will be executed, so it is used only if it is this user's and nobody else may write to it.
+    """
     with suppress(OSError, RuntimeError):
-        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        chosen = os.environ.get("SLS_JAX_CACHE", str(base / "sls-jax"))
-        if not chosen:
+        user_caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        location = os.environ.get("SLS_JAX_CACHE", str(user_caches / "sls-jax"))
+        if not location:
             return
-        folder = Path(chosen)
+        folder = Path(location)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if hasattr(os, "getuid") and (
-            status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-        ):
+        if not _is_private(folder):
             return
-        _prune(folder)
+        _prune_cache(folder)
         # JAX reads these when it is imported, which a small problem never asks for.
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
@@ -147,11 +160,26 @@ def use_compilation_cache() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def _prune(folder: Path) -> None:
-    """Drop the oldest entries, and any that a kill left empty. Other files are not ours."""
-    entries = [(path.stat(), path) for path in folder.iterdir() if _ENTRY.fullmatch(path.name)]
-    total = 0
-    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        total += status.st_size
-        if total > CACHE_BYTES or not status.st_size:
+def _is_private(folder: Path) -> bool:
+    """Whether this user owns a folder and alone may write to it. On Windows this is assumed."""
+    metadata = folder.stat()
+    if not hasattr(os, "getuid"):
+        return True
+    others_may_write = metadata.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return metadata.st_uid == os.getuid() and not others_may_write
+
+
+def _prune_cache(folder: Path) -> None:
+    """Delete the oldest entries beyond `CACHE_BYTES`, and any that a killed process left empty.
+
+    Files with other names are not ours, and stay.
+    """
+    entries = [
+        (path.stat(), path) for path in folder.iterdir() if _CACHE_ENTRY_NAME.fullmatch(path.name)
+    ]
+    newest_first = sorted(entries, key=lambda entry: -entry[0].st_mtime)
+    total_bytes = 0
+    for metadata, path in newest_first:
+        total_bytes += metadata.st_size
+        if total_bytes > CACHE_BYTES or metadata.st_size == 0:
             path.unlink(missing_ok=True)

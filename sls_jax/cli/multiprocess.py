@@ -1,6 +1,18 @@
-"""The processes of a run meet at the coordinator's address, and open a line each to process 0.
+"""Start and end together the several processes of one `sls-jax solve`.
 
-They do so before JAX takes the address over, since JAX aborts where these functions explain.
+Process 0 is the coordinator. Each of the others opens a channel to it, at the coordinator's
+address. They do so before JAX takes that address over, since JAX aborts on a mistake that this
+module can explain. The channels then stay open, so that a failure in one process ends them all
+with the same status, and none is left waiting.
+
+The handshake on a channel has three messages:
+
+1. Process 0 sends `_GREETING`.
+2. The other process sends [process count, its process id, its error or ""].
+3. Process 0 sends the first error that it knows of, or "" once all have joined.
+
+At the end, each process sends its `CommandExit` to process 0, which answers with the one that all
+are to take.
 """
 
 import argparse
@@ -16,16 +28,43 @@ from queue import SimpleQueue
 from typing import NamedTuple, NoReturn
 
 from ..base import checks
-from .exit_status import BAD_INPUT, INTERNAL_ERROR, CommandExit
+from .exit_status import BAD_INPUT, INTERNAL_ERROR, SUCCESS, CommandExit
 from .printing import print_notes
 
-# Seconds to wait: for the others; for them to hear of a fault; for an answer from process 0.
-JOIN_TIMEOUT, JOIN_TIMEOUT_AFTER_ERROR, REPLY_TIMEOUT = 300.0, 10.0, 5.0
+# Times to wait, in seconds.
+JOIN_TIMEOUT = 300.0  # For the other processes to join.
+JOIN_TIMEOUT_AFTER_ERROR = 10.0  # For them to join only to hear of an error.
+REPLY_TIMEOUT = 5.0  # For an answer on a channel.
+PRINTING_GRACE_PERIOD = 2.0  # For a process to print what it has.
+SECONDARY_ERROR_DELAY = 1.0  # For the cause of an error to arrive before its consequences.
+
+# The first message of process 0, which tells it from another program on the same port.
 _GREETING = "sls-jax"
+_MAX_MESSAGE_BYTES = 2**20
+
+# The environment variables that srun sets and --slurm needs.
+_SLURM_VARIABLES = (
+    "SLURM_JOB_ID",
+    "SLURM_STEP_NODELIST",
+    "SLURM_NTASKS",
+    "SLURM_PROCID",
+    "SLURM_LOCALID",
+)
+# Under Slurm, the job's number picks one of this many ports, the highest that there are.
+_SLURM_PORT_COUNT = 2**12
+_PORT_COUNT = 2**16
 
 
 class ProcessInfo(NamedTuple):
-    """One process of `process_count`. Process 0 is reached at `address`, and listens at `bind_address`."""
+    """The place of this process among the processes of a command.
+
+    Attributes:
+        coordinator_address: The HOST:PORT at which the others reach process 0.
+        bind_address: The HOST:PORT at which process 0 listens.
+        process_count: The number of processes.
+        process_id: The number of this process, from 0.
+        gpus: The GPUs that this process is to use. None stands for all that it can see.
+    """
 
     coordinator_address: str
     bind_address: str
@@ -35,288 +74,389 @@ class ProcessInfo(NamedTuple):
 
 
 class MessageChannel:
-    """Messages in JSON. A line that has closed, or that says something else, gives None."""
+    """A connection between two processes that carries messages in JSON, one to a line."""
 
     def __init__(self, connection: socket.socket) -> None:
-        self.connection, self._reader = connection, connection.makefile("rb")
+        self.connection = connection
+        self._reader = connection.makefile("rb")
 
     def send(self, message: object) -> None:
+        """Send a message. If the other process has gone, nothing happens."""
         with suppress(OSError):
             self.connection.sendall(json.dumps(message).encode() + b"\n")
 
-    def receive(self, seconds: float | None = None) -> object:
-        self.connection.settimeout(seconds)
+    def receive(self, timeout: float | None = None) -> object:
+        """The next message, or None if the channel closes, times out or does not carry JSON."""
+        self.connection.settimeout(timeout)
         with suppress(OSError, ValueError):
-            return json.loads(self._reader.readline(2**20))
+            return json.loads(self._reader.readline(_MAX_MESSAGE_BYTES))
         return None
 
     def close(self) -> None:
+        """Close the connection."""
         self._reader.close()
         self.connection.close()
 
 
-def connect_processes(member: ProcessInfo, fault: str = "") -> dict[int, MessageChannel]:
-    """The lines to the others, by their numbers. If any brings a fault, all raise it."""
-    fault = fault and f"process {member.process_id}: {fault}"
-    deadline = time.monotonic() + (JOIN_TIMEOUT_AFTER_ERROR if fault else JOIN_TIMEOUT)
-    return (
-        _gather(member, fault, deadline)
-        if member.process_id == 0
-        else _call(member, fault, deadline)
+class ProcessGroup:
+    """The processes that run one command together. Usually this process is the only one.
+
+    Attributes:
+        exit_monitor: What ends the processes together, once several have joined.
+    """
+
+    def __init__(self) -> None:
+        self.exit_monitor: ExitMonitor | None = None
+        self._has_tried_to_join = False
+
+    def join(
+        self,
+        slurm: bool,
+        coordinator: str | None,
+        process_count: int | None,
+        process_id: int | None,
+    ) -> bool:
+        """Connect to the other processes, if the options name any, and start JAX across them.
+
+        Args:
+            slurm: Whether --slurm was given.
+            coordinator: The value of --coordinator.
+            process_count: The value of --processes.
+            process_id: The value of --process-id.
+
+        Returns:
+            Whether this is the lead process, which alone prints and writes.
+        """
+        self._has_tried_to_join = True
+        process = _process_info_from_options(slurm, coordinator, process_count, process_id)
+        if process is None:
+            return True
+        self.exit_monitor = ExitMonitor(process.process_id, connect_processes(process))
+        import jax
+
+        jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
+        # Left alone, JAX would listen on every interface and look for a cluster to join.
+        jax.distributed.initialize(
+            process.coordinator_address,
+            process.process_count,
+            process.process_id,
+            process.gpus,
+            coordinator_bind_address=process.bind_address,
+            cluster_detection_method="deactivate",
+        )
+        # JAX's collective operations print to standard output, which must hold nothing but the
+        # results. So Python keeps a copy of it, and descriptor 1 goes to standard error.
+        sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
+        os.dup2(2, 1)
+        return jax.process_index() == 0
+
+    def leave(self, outcome: CommandExit, arguments: list[str]) -> None:
+        """Tell the other processes how this one ended. If several have joined, this never returns.
+
+        Args:
+            outcome: How the command ended in this process.
+            arguments: The command line, which says where the others are if it was refused before
+                this process could join them.
+        """
+        if self.exit_monitor:
+            self.exit_monitor.finish(outcome)
+        if outcome.status == BAD_INPUT and not self._has_tried_to_join:
+            _report_refused_command(arguments, outcome.message)
+
+
+def _report_refused_command(arguments: list[str], message: str) -> None:
+    """Tell any processes that are waiting for this one that its command line was refused."""
+    # Typer may not have got as far as these options, so they are parsed again, by themselves.
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--slurm", action="store_true")
+    parser.add_argument("--coordinator", type=str)
+    parser.add_argument("--processes", type=int)
+    parser.add_argument("--process-id", type=int)
+    with suppress(argparse.ArgumentError, ValueError, KeyboardInterrupt):
+        options, _ = parser.parse_known_args(arguments)
+        process = _process_info_from_options(
+            options.slurm, options.coordinator, options.processes, options.process_id
+        )
+        if process is not None:
+            connect_processes(process, message or "its command was refused.")
+
+
+def _process_info_from_options(
+    slurm: bool, coordinator: str | None, process_count: int | None, process_id: int | None
+) -> ProcessInfo | None:
+    """The place that the options give this process, or None if it works alone."""
+    if coordinator is None and process_count is None and process_id is None:
+        return process_info_from_slurm() if slurm else None
+    if coordinator is None or process_count is None or process_id is None:
+        raise ValueError("--coordinator, --processes and --process-id go together: give all.")
+    port_match = re.fullmatch(r".+:(\d{1,5})", coordinator)
+    if not port_match or not 0 < int(port_match[1]) < _PORT_COUNT:
+        raise ValueError(f'--coordinator must be HOST:PORT, not "{coordinator}".')
+    last_id = checks.whole_number(process_count, "--processes") - 1
+    checks.whole_number(process_id, "--process-id", 0, last_id)
+    return ProcessInfo(coordinator, coordinator, process_count, process_id)
+
+
+def process_info_from_slurm() -> ProcessInfo:
+    """The place of this process among the tasks of an srun, read from the environment.
+
+    The port, and the variables that override it, are those that JAX would use.
+    """
+    environment = os.environ
+    missing = [name for name in _SLURM_VARIABLES if name not in environment]
+    if missing:
+        raise ValueError(
+            f"--slurm works under srun, which sets {missing[0]}. Elsewhere, give --coordinator."
+        )
+    nodes = environment["SLURM_STEP_NODELIST"]  # Such as "gpu[07-08],big1".
+    first_node = re.sub(r"\[(\d+)[^]]*\]", r"\1", nodes).split(",")[0]
+    port = environment.get("JAX_COORDINATOR_PORT") or _default_port(environment["SLURM_JOB_ID"])
+    address = environment.get("JAX_COORDINATOR_ADDRESS") or f"{first_node}:{port}"
+    # A node may know its own name as loopback, which would shut the other nodes out.
+    is_only_node = first_node == re.sub(r"[][]", "", nodes)
+    default_bind_address = address if is_only_node else f"[::]:{address.rpartition(':')[2]}"
+    return ProcessInfo(
+        coordinator_address=address,
+        bind_address=environment.get("JAX_COORDINATOR_BIND_ADDRESS", default_bind_address),
+        process_count=int(environment["SLURM_NTASKS"]),
+        process_id=int(environment["SLURM_PROCID"]),
+        gpus=_gpus_of_slurm_task(),
     )
 
 
-def _gather(member: ProcessInfo, fault: str, deadline: float) -> dict[int, MessageChannel]:
-    lines: dict[int, MessageChannel] = {}
-    callers = 0
-    with _listen(member) as listener:
-        while callers < member.process_count - 1 and time.monotonic() < deadline:
+def _default_port(slurm_job_id: str) -> int:
+    """The coordinator's port for a Slurm job."""
+    return _PORT_COUNT - _SLURM_PORT_COUNT + int(slurm_job_id) % _SLURM_PORT_COUNT
+
+
+def _gpus_of_slurm_task() -> tuple[int, ...] | None:
+    """This task's part of the GPUs of its node. None stands for all that the task can see.
+
+    JAX would take the one GPU numbered SLURM_LOCALID. That leaves the others idle if a node has
+    fewer tasks than GPUs, and does not exist if Slurm shows each task only its own.
+    """
+    environment = os.environ
+    local_id = int(environment["SLURM_LOCALID"])
+    if {"JAX_LOCAL_DEVICE_IDS", "SLURM_GPUS_PER_TASK"} & environment.keys():
+        return None
+    # "4(x2),1" means four tasks on each of two nodes, and one on a third.
+    layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks_by_node = [int(tasks) for tasks, repeats in layout for _ in range(int(repeats or 1))]
+    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
+    gpu_count = len(visible.split(",")) if visible else None
+    if not tasks_by_node:
+        return (local_id,) if gpu_count is None else (local_id % gpu_count,)
+    task_count = tasks_by_node[int(environment.get("SLURM_NODEID", 0))]
+    if gpu_count is None:
+        return None if task_count == 1 else (local_id,)
+    start = gpu_count * local_id // task_count
+    stop = gpu_count * (local_id + 1) // task_count
+    return tuple(range(start, max(stop, start + 1)))
+
+
+def connect_processes(process: ProcessInfo, error: str = "") -> dict[int, MessageChannel]:
+    """Make the handshake with the other processes.
+
+    Args:
+        process: The place of this process.
+        error: Why this process cannot go on, if it joins only to say so.
+
+    Returns:
+        The channels, by the id of the process at the other end. Process 0 has one to each of the
+        others, and they have one to process 0.
+
+    Raises:
+        ValueError: In every process, if any of them brings an error or does not join.
+    """
+    timeout = JOIN_TIMEOUT
+    if error:
+        error = f"process {process.process_id}: {error}"
+        timeout = JOIN_TIMEOUT_AFTER_ERROR
+    deadline = time.monotonic() + timeout
+    if process.process_id == 0:
+        return _accept_other_processes(process, error, deadline)
+    return {0: _join_coordinator(process, error, deadline)}
+
+
+def _accept_other_processes(
+    process: ProcessInfo, error: str, deadline: float
+) -> dict[int, MessageChannel]:
+    """Make the handshake as process 0, and return a channel to each of the others."""
+    channels: dict[int, MessageChannel] = {}
+    joined_count = 0
+    with _open_listener(process.bind_address) as listener:
+        while joined_count < process.process_count - 1 and time.monotonic() < deadline:
             try:
-                line = MessageChannel(listener.accept()[0])
+                channel = MessageChannel(listener.accept()[0])
             except TimeoutError:
                 continue
-            line.send(_GREETING)
-            match line.receive(REPLY_TIMEOUT):
-                case [int(total), int(number), str(theirs)]:
-                    callers += 1
-                case _:
-                    line.close()
+            channel.send(_GREETING)
+            match channel.receive(REPLY_TIMEOUT):
+                case [int(their_count), int(their_id), str(their_error)]:
+                    joined_count += 1
+                case _:  # The caller is another program.
+                    channel.close()
                     continue
-            if total != member.process_count:
-                theirs = (
-                    f"--processes is {member.process_count} in process 0, and {total} in another."
+            if their_count != process.process_count:
+                their_error = (
+                    f"--processes is {process.process_count} in process 0, "
+                    f"and {their_count} in another."
                 )
-            elif number in lines:
-                theirs = f"two processes have --process-id {number}: give each its own."
-            if fault := fault or theirs:
+            elif their_id in channels:
+                their_error = f"two processes have --process-id {their_id}: give each its own."
+            error = error or their_error
+            if error:
                 deadline = min(deadline, time.monotonic() + JOIN_TIMEOUT_AFTER_ERROR)
-                for each in (*lines.values(), line):
-                    each.send(fault)
-            lines[number] = line
-    if absent := sorted(set(range(1, member.process_count)) - lines.keys()):
-        fault = fault or f"process {absent[0]} did not join within {JOIN_TIMEOUT:.0f} s."
-    for line in lines.values():
-        line.send(fault)
-    if fault:
-        raise ValueError(fault)
-    return lines
+                for waiting in (*channels.values(), channel):
+                    waiting.send(error)
+            channels[their_id] = channel
+    absent = sorted(set(range(1, process.process_count)) - channels.keys())
+    if absent and not error:
+        error = f"process {absent[0]} did not join within {JOIN_TIMEOUT:.0f} s."
+    for channel in channels.values():
+        channel.send(error)
+    if error:
+        raise ValueError(error)
+    return channels
 
 
-def _listen(member: ProcessInfo) -> socket.socket:
-    host, port = _parts(member.bind_address)
+def _open_listener(bind_address: str) -> socket.socket:
+    """The socket on which process 0 listens. The host "::" stands for every interface."""
+    host, port = _host_and_port(bind_address)
     try:
         if host == "::":
-            both = socket.has_dualstack_ipv6()
-            family = socket.AF_INET6 if both else socket.AF_INET
-            listener = socket.create_server(("", port), family=family, dualstack_ipv6=both)
+            is_dual_stack = socket.has_dualstack_ipv6()
+            family = socket.AF_INET6 if is_dual_stack else socket.AF_INET
+            listener = socket.create_server(("", port), family=family, dualstack_ipv6=is_dual_stack)
         else:
+            # The least family is IPv4, if the host has such an address.
             family, *_, address = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
             listener = socket.create_server(address, family=family)
     except OSError as error:
+        cause = str(error.strerror).split(" (")[0]
         raise ValueError(
-            f"process 0 cannot listen at {member.bind_address}: "
-            f"{str(error.strerror).split(' (')[0]}. "
+            f"process 0 cannot listen at {bind_address}: {cause}. "
             "Choose a free port, on the host of process 0."
         ) from None
     listener.settimeout(0.5)
     return listener
 
 
-def _call(member: ProcessInfo, fault: str, deadline: float) -> dict[int, MessageChannel]:
-    address, mention_at = member.coordinator_address, time.monotonic() + REPLY_TIMEOUT
+def _join_coordinator(process: ProcessInfo, error: str, deadline: float) -> MessageChannel:
+    """Make the handshake as a process other than 0, and return the channel to process 0."""
+    address = process.coordinator_address
+    channel = _connect_when_listening(address, deadline, has_error=bool(error))
+    if channel.receive(REPLY_TIMEOUT) != _GREETING:
+        raise ValueError(f"another program is using {address}. Choose a free port.")
+    channel.send([process.process_count, process.process_id, error])
+    answer = channel.receive(JOIN_TIMEOUT + REPLY_TIMEOUT)
+    if answer != "":
+        raise ValueError(answer or "process 0 left before all had joined.")
+    return channel
+
+
+def _connect_when_listening(address: str, deadline: float, has_error: bool) -> MessageChannel:
+    """Try the coordinator's address until it answers, with one note if that takes long."""
+    note_time = time.monotonic() + REPLY_TIMEOUT
     while True:
         try:
-            line = MessageChannel(socket.create_connection(_parts(address), REPLY_TIMEOUT))
-            break
+            return MessageChannel(socket.create_connection(_host_and_port(address), REPLY_TIMEOUT))
         except socket.gaierror as error:
             if error.errno != socket.EAI_AGAIN or time.monotonic() > deadline:
                 raise ValueError(f"cannot find the host of {address}: {error.strerror}.") from None
         except OSError as error:
             if time.monotonic() > deadline:
                 raise ValueError(f"process 0 does not answer at {address}: {error}.") from None
-        if time.monotonic() > mention_at:
-            print_notes(f"Waiting {'to tell' if fault else 'for'} process 0 at {address}.")
-            mention_at = deadline
+        if time.monotonic() > note_time:
+            print_notes(f"Waiting {'to tell' if has_error else 'for'} process 0 at {address}.")
+            note_time = deadline
         time.sleep(0.1)
-    if line.receive(REPLY_TIMEOUT) != _GREETING:
-        raise ValueError(f"another program is using {address}. Choose a free port.")
-    line.send([member.process_count, member.process_id, fault])
-    if (answer := line.receive(JOIN_TIMEOUT + REPLY_TIMEOUT)) != "":
-        raise ValueError(answer or "process 0 left before all had joined.")
-    return {0: line}
 
 
-def _parts(address: str) -> tuple[str, int]:
+def _host_and_port(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     return host.strip("[]"), int(port)
 
 
-_NEEDED = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
-
-
-def process_info_from_slurm() -> ProcessInfo:
-    """The port and the variables that override it are those that JAX would use."""
-    if missing := [name for name in _NEEDED if name not in os.environ]:
-        raise ValueError(
-            f"--slurm works under srun, which sets {missing[0]}. Elsewhere, give --coordinator."
-        )
-    job, nodes, count, number, _ = (os.environ[name] for name in _NEEDED)
-    first = re.sub(r"\[(\d+)[^]]*\]", r"\1", nodes).split(",")[0]
-    port = os.environ.get("JAX_COORDINATOR_PORT") or 2**16 - 2**12 + int(job) % 2**12
-    address = os.environ.get("JAX_COORDINATOR_ADDRESS") or f"{first}:{port}"
-    # A node may know its own name as loopback, which would shut the other nodes out.
-    is_alone = first == re.sub(r"[][]", "", nodes)
-    listening = address if is_alone else f"[::]:{address.rpartition(':')[2]}"
-    listening = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", listening)
-    return ProcessInfo(address, listening, int(count), int(number), _own_gpus())
-
-
-def _own_gpus() -> tuple[int, ...] | None:
-    """None stands for all that the task can see.
-
-    JAX would take the one GPU numbered SLURM_LOCALID. That leaves the others idle if a node has
-    fewer tasks than GPUs, and does not exist if Slurm shows each task only its own.
-    """
-    environment, place = os.environ, int(os.environ["SLURM_LOCALID"])
-    if {"JAX_LOCAL_DEVICE_IDS", "SLURM_GPUS_PER_TASK"} & environment.keys():
-        return None
-    layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    by_node = [int(tasks) for tasks, times in layout for _ in range(int(times or 1))]
-    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
-    if not by_node:
-        return (place % len(visible.split(",")) if visible else place,)
-    tasks = by_node[int(environment.get("SLURM_NODEID", 0))]
-    if not visible:
-        return None if tasks == 1 else (place,)
-    gpus = len(visible.split(","))
-    low, high = gpus * place // tasks, gpus * (place + 1) // tasks
-    return tuple(range(low, max(high, low + 1)))
-
-
-# Seconds for a process to print what it has, and for a cause to arrive before its consequences.
-PRINTING_GRACE_PERIOD, SECONDARY_ERROR_DELAY = 2.0, 1.0
-
-
 class ExitMonitor:
-    """Process 0 hears how each one ends, and tells all the first failure, or else the worst."""
+    """Background threads that end all the processes with the same status.
 
-    def __init__(self, number: int, lines: dict[int, MessageChannel]) -> None:
-        self._number, self._lines = number, lines
-        self._endings: SimpleQueue[CommandExit] = SimpleQueue()
-        self._own, self._has_ended = CommandExit(0), threading.Event()
+    Process 0 hears how each process ends. It chooses the first outcome whose status is `BAD_INPUT`
+    or higher, or else the worst of all, and sends that to the others. Each then exits, even if its
+    main thread is still waiting for a process that has gone.
+
+    Args:
+        process_id: The number of this process.
+        channels: The result of `connect_processes`.
+    """
+
+    def __init__(self, process_id: int, channels: dict[int, MessageChannel]) -> None:
+        self._process_id = process_id
+        self._channels = channels
+        self._reported_outcomes: SimpleQueue[CommandExit] = SimpleQueue()
+        self._local_outcome = CommandExit(SUCCESS)
+        self._has_finished = threading.Event()
         self._listeners = [
-            threading.Thread(target=self._listen, args=each, daemon=True) for each in lines.items()
+            threading.Thread(target=self._listen, args=(other_id, channel), daemon=True)
+            for other_id, channel in channels.items()
         ]
-        for thread in (*self._listeners, threading.Thread(target=self._decide, daemon=True)):
-            thread.start()
+        for listener in self._listeners:
+            listener.start()
+        threading.Thread(target=self._agree_and_exit, daemon=True).start()
 
-    def finish(self, ending: CommandExit) -> NoReturn:
-        self._own = ending
-        self._has_ended.set()
+    def finish(self, outcome: CommandExit) -> NoReturn:
+        """Report how the command ended here, and wait for another thread to end the process."""
+        self._local_outcome = outcome
+        self._has_finished.set()
         while True:
             with suppress(KeyboardInterrupt):
-                time.sleep(SECONDARY_ERROR_DELAY if ending.may_be_secondary else 0)
-                if ending.message and not ending.message.startswith("process "):
-                    ending = ending._replace(message=f"process {self._number}: {ending.message}")
-                self._lines[0].send(ending) if self._number else self._endings.put(ending)
+                time.sleep(SECONDARY_ERROR_DELAY if outcome.may_be_secondary else 0)
+                if outcome.message and not outcome.message.startswith("process "):
+                    message = f"process {self._process_id}: {outcome.message}"
+                    outcome = outcome._replace(message=message)
+                if self._process_id == 0:
+                    self._reported_outcomes.put(outcome)
+                else:
+                    self._channels[0].send(outcome)
                 threading.Event().wait()
 
-    def _listen(self, number: int, line: MessageChannel) -> None:
-        heard = line.receive()
-        lost = CommandExit(
-            INTERNAL_ERROR, f"process {number} has died. Run the same command again."
+    def _listen(self, other_id: int, channel: MessageChannel) -> None:
+        """Queue the outcome that another process sends, or its death if it sends none."""
+        message = channel.receive()
+        death = CommandExit(
+            INTERNAL_ERROR, f"process {other_id} has died. Run the same command again."
         )
-        if heard is None and number == 0:
-            self._exit(lost)  # At once: JAX aborts as soon as it misses its coordinator.
-        self._endings.put(CommandExit(*heard) if isinstance(heard, list) else lost)
-        while self._number == 0 and line.receive() is not None:
-            pass  # The line closes when that process has gone.
+        if message is None and other_id == 0:
+            self._exit(death)  # At once: JAX aborts as soon as it misses its coordinator.
+        self._reported_outcomes.put(CommandExit(*message) if isinstance(message, list) else death)
+        if self._process_id == 0:
+            while channel.receive() is not None:
+                pass  # The channel closes when that process has gone.
 
-    def _decide(self) -> None:
-        verdict = self._endings.get()
-        if self._number == 0:
-            for _ in self._lines:
-                if verdict.status < BAD_INPUT:
-                    verdict = max(verdict, self._endings.get())
-            for line in self._lines.values():
-                line.send(verdict)
-        self._has_ended.wait(PRINTING_GRACE_PERIOD)
-        deadline = time.monotonic() + REPLY_TIMEOUT
-        for listener in self._listeners if self._number == 0 else ():
-            listener.join(max(0, deadline - time.monotonic()))  # The coordinator leaves last.
-        self._exit(verdict)
+    def _agree_and_exit(self) -> None:
+        """Wait for the outcome that all the processes take, and exit with it."""
+        outcome = self._reported_outcomes.get()
+        if self._process_id == 0:
+            for _ in self._channels:
+                if outcome.status < BAD_INPUT:
+                    outcome = max(outcome, self._reported_outcomes.get())
+            for channel in self._channels.values():
+                channel.send(outcome)
+        self._has_finished.wait(PRINTING_GRACE_PERIOD)
+        if self._process_id == 0:  # The coordinator leaves last.
+            deadline = time.monotonic() + REPLY_TIMEOUT
+            for listener in self._listeners:
+                listener.join(max(0, deadline - time.monotonic()))
+        self._exit(outcome)
 
-    def _exit(self, verdict: CommandExit) -> NoReturn:
-        own = self._own
-        is_shown = (
-            own.message and not own.may_be_secondary and verdict.message.endswith(own.message)
+    def _exit(self, outcome: CommandExit) -> NoReturn:
+        """Print the outcome's message, unless this process has done so, and end the process."""
+        local = self._local_outcome
+        is_already_printed = (
+            local.message and not local.may_be_secondary and outcome.message.endswith(local.message)
         )
         with suppress(OSError, ValueError):
-            if not is_shown:
-                verdict.print_message()
+            if not is_already_printed:
+                outcome.print_message()
             sys.stdout.flush()
-        os._exit(verdict.status)  # JAX's own exit would wait for processes that are gone.
-
-
-class ProcessGroup:
-    """The other processes, if there are any."""
-
-    def __init__(self) -> None:
-        self.exit_monitor: ExitMonitor | None = None
-        self._has_tried = False
-
-    def join(
-        self, slurm: bool, coordinator: str | None, count: int | None, number: int | None
-    ) -> bool:
-        """Say whether this process is the one that prints and writes."""
-        self._has_tried = True
-        if (member := _process_info_from_options(slurm, coordinator, count, number)) is None:
-            return True
-        self.exit_monitor = ExitMonitor(member.process_id, connect_processes(member))
-        import jax
-
-        jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
-        # Left alone, JAX would listen on every interface and look for a cluster to join.
-        jax.distributed.initialize(
-            member.coordinator_address,
-            member.process_count,
-            member.process_id,
-            member.gpus,
-            coordinator_bind_address=member.bind_address,
-            cluster_detection_method="deactivate",
-        )
-        # The collectives print to standard output, which must hold nothing but the results.
-        sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
-        os.dup2(2, 1)
-        return jax.process_index() == 0
-
-    def leave(self, ending: CommandExit, arguments: list[str]) -> None:
-        """In company, this does not return."""
-        if self.exit_monitor:
-            self.exit_monitor.finish(ending)
-        if ending.status != BAD_INPUT or self._has_tried:
-            return
-        # The command was refused before it could join, and the others are waiting for it.
-        parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-        parser.add_argument("--slurm", action="store_true")
-        for name, kind in (("--coordinator", str), ("--processes", int), ("--process-id", int)):
-            parser.add_argument(name, type=kind)
-        with suppress(argparse.ArgumentError, ValueError, KeyboardInterrupt):
-            if member := _process_info_from_options(
-                *vars(parser.parse_known_args(arguments)[0]).values()
-            ):
-                connect_processes(member, ending.message or "its command was refused.")
-
-
-def _process_info_from_options(
-    slurm: bool, coordinator: str | None, count: int | None, number: int | None
-) -> ProcessInfo | None:
-    if (coordinator, count, number) == (None, None, None):
-        return process_info_from_slurm() if slurm else None
-    if coordinator is None or count is None or number is None:
-        raise ValueError("--coordinator, --processes and --process-id go together: give all.")
-    found = re.fullmatch(r".+:(\d{1,5})", coordinator)
-    if not found or not 0 < int(found[1]) < 2**16:
-        raise ValueError(f'--coordinator must be HOST:PORT, not "{coordinator}".')
-    checks.whole_number(number, "--process-id", 0, checks.whole_number(count, "--processes") - 1)
-    return ProcessInfo(coordinator, coordinator, count, number)
+        os._exit(outcome.status)  # JAX's own exit would wait for processes that are gone.

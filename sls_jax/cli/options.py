@@ -1,23 +1,36 @@
-"""Options that several commands share, so that each has one name and one meaning."""
+"""The options that several commands have in common, so that each has one name and one meaning.
+
+Each is an annotated type, from which typer makes the option and its help.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+# The headings under which --help groups the options.
+SPACE_PANEL = "The design space"
+FILES_PANEL = "Files"
+LARGE_PROBLEMS_PANEL = "Large runs"
+MODEL_PANEL = "A model"
+PRIOR_RUNS_PANEL = "A second stage"
+SCENARIOS_PANEL = "An unknown t or theta"
 
-def option(name: str, text: str, metavar: str = "", panel: str | None = None) -> Any:
-    """A flag has an empty metavar, or typer would show it as if it took a value."""
-    return typer.Option(name, help=text, metavar=metavar, rich_help_panel=panel)
+
+def option(name: str, help_text: str, metavar: str = "", panel: str | None = None) -> Any:
+    """Declare an option to typer.
+
+    Args:
+        name: The option as it is typed, such as "--seed".
+        help_text: What --help says of it.
+        metavar: What stands for its value in --help. That of a flag is empty, or typer would show
+            the flag as if it took a value.
+        panel: The heading under which --help lists it. By default, that of the general options.
+    """
+    return typer.Option(name, help=help_text, metavar=metavar, rich_help_panel=panel)
 
 
-SPACE_PANEL, FILES_PANEL, LARGE_PROBLEMS_PANEL = "The design space", "Files", "Large runs"
-MODEL_PANEL, PRIOR_RUNS_PANEL, SCENARIOS_PANEL = (
-    "A model",
-    "A second stage",
-    "An unknown t or theta",
-)
-
+# The design space, and a model.
 Sizes = Annotated[
     list[str] | None,
     option("--q", "The number of objects: 8, or 4,6,8, or 4:10.", "Q", SPACE_PANEL),
@@ -72,6 +85,7 @@ Names = Annotated[
     str | None, option("--names", "Names of the objects: a,b,c.", "LIST", SPACE_PANEL)
 ]
 
+# The rest of the problem, and how it is solved.
 AsymmetryGrid = Annotated[
     list[str], option("--t", "The asymmetry: 0.5, or 0,0.5, or 0:0.9:0.1.", "T")
 ]
@@ -124,6 +138,7 @@ Device = Annotated[
     str | None, option("--device", "cpu, gpu, or one such as gpu:1.", "NAME", LARGE_PROBLEMS_PANEL)
 ]
 
+# Output, and how input files are read.
 JsonFlag = Annotated[bool, option("--json", "Print JSON in place of a table.")]
 OutputFile = Annotated[
     Path | None,

@@ -1,1 +1,5 @@
-"""The subcommands, with their options and help."""
+"""The subcommands of sls-jax, one function for each.
+
+Typer makes a command's name, options and help from its function's name, parameters and docstring.
+So those are text that users see, and the module's docstring explains the code.
+"""

@@ -1,18 +1,30 @@
-"""sls-jax plan"""
+"""The command `sls-jax plan`, which makes a run sheet: an exact design of whole runs.
+
+With --done, the new runs augment those of a file. That file then supplies whichever of the space,
+the criterion and t the options leave out.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from .. import options as shared
+from ..number_lists import parse_numbers
 from ..options import option
 from ..printing import format_cell, print_json, print_notes, print_table, warnings_as_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ...files.loading import SavedDesign
     from ...plans.result import Plan
 
-_OTHER_T = (0.0, 0.3, 0.6, 0.9)
+# The values of t at which a plan's efficiency is also reported, in case the user's t is wrong.
+_COMPARISON_TS = (0.0, 0.3, 0.6, 0.9)
+# The plot of the efficiency has this many values of t, evenly spaced in [0, 1).
+_PLOTTED_T_COUNT = 20
+# To estimate t and standard errors, a fit needs this many more runs than parameters.
+_MIN_EXTRA_RUNS = 3
 
 
 def plan(
@@ -49,93 +61,119 @@ def plan(
     worksheet: shared.WorksheetName = None,
 ) -> None:
     """Make a run sheet of N runs in random order, with an empty response column."""
-    import numpy as np
-
-    from ... import plots
     from ...files import saving
-    from ...files.records import results
-    from ...files.records.results import plan_problem_record, plan_record
     from ...files.sheets import writing
     from ...plans import api as plans
-    from ...plots.designs import draw_efficiency
-    from ...plots.drawing import new_figure
-    from ...solvers.dense import ALWAYS_LISTED
     from ..inputs.criteria import CriterionOptions, criterion_from_options
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
-    from ..number_lists import parse_numbers
     from ..outputs import OutputFiles
 
     inputs = InputReader(encoding, decimal, worksheet)
-    given = SpaceOptions(
-        q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta)
-    )
+    model_options = ModelOptions(model, factor, theta)
+    space_options = SpaceOptions(q, space, candidates, loads, limit, names, model_options)
     with warnings_as_notes():
-        models, earlier = inputs.read_spaces_and_prior_runs(given, done)
-    saved = earlier.origin.criterion if earlier else None
-    chosen = criterion_from_options(
-        CriterionOptions(criterion, linear, subset, custom), inputs, models[0], saved
-    )
-    if not (ts := parse_numbers(t, "--t") if t else earlier.ts if earlier else []):
-        raise ValueError("give the asymmetry to plan for with --t, such as --t 0.5.")
+        spaces, prior_runs = inputs.read_spaces_and_prior_runs(space_options, done)
+    criterion_options = CriterionOptions(criterion, linear, subset, custom)
+    saved_criterion = None if prior_runs is None else prior_runs.origin.criterion
+    chosen_criterion = criterion_from_options(criterion_options, inputs, spaces[0], saved_criterion)
+    ts = _ts_to_plan_for(t, prior_runs)
     outputs = OutputFiles(out, plot, *inputs.paths, is_table=True)
-    writing.require_unreserved_names(models[0])
+    writing.require_unreserved_names(spaces[0])
+
     with warnings_as_notes():
-        found = plans.plan(
-            models,
+        new_plan = plans.plan(
+            spaces,
             runs,
             ts,
-            chosen,
+            chosen_criterion,
             replicates=replicates,
             seed=seed,
-            done=earlier and earlier.design,
+            done=None if prior_runs is None else prior_runs.design,
             time_limit=time_limit,
         )
-        across = {}
-        if found.efficiency is not None and time_limit is None:
-            across = dict(zip(_OTHER_T, found.efficiency_at(_OTHER_T).tolist(), strict=True))
+        efficiency_by_t = {}
+        if new_plan.efficiency is not None and time_limit is None:
+            efficiencies = new_plan.efficiency_at(_COMPARISON_TS).tolist()
+            efficiency_by_t = dict(zip(_COMPARISON_TS, efficiencies, strict=True))
 
-    def figure() -> "Figure":
-        if found.efficiency is None:
-            return plots.run_sheet(found)
-        both = new_figure(columns=2)
-        plots.run_sheet(found, ax=both.axes[0])
-        grid = np.arange(20) / 20
-        draw_efficiency(both.axes[1], grid, found.efficiency_at(grid), found.criterion)
-        return both
+    def content(suffix: str) -> bytes:
+        """The run sheet, in the format of this suffix."""
+        return saving.result_bytes(new_plan, suffix, inputs.candidate_labels)
 
-    with outputs.write_before_printing(
-        lambda ending: saving.result_bytes(found, ending, inputs.candidate_labels), figure
-    ):
+    with outputs.write_before_printing(content, partial(_draw_plan, new_plan)):
         if as_json:
-            elsewhere = [{"t": other, "efficiency": share} for other, share in across.items()]
-            record = plan_record(found) | {"across_t": elsewhere}
-            problems = [plan_problem_record(found, ALWAYS_LISTED)]
-            print_json(results.versioned_document(plan=record, problems=problems))
+            _print_plan_as_json(new_plan, efficiency_by_t)
         else:
-            _print_plan(found, writing.sheet_columns(found, inputs.candidate_labels), across)
-    if found.every_run.length < (least := models[0].q + 3):
-        print_notes(f"To estimate t and standard errors too, fit needs at least {least} runs.")
+            columns = writing.sheet_columns(new_plan, inputs.candidate_labels)
+            _print_plan(new_plan, columns, efficiency_by_t)
+    min_runs = spaces[0].q + _MIN_EXTRA_RUNS
+    if new_plan.every_run.length < min_runs:
+        print_notes(f"To estimate t and standard errors too, fit needs at least {min_runs} runs.")
+
+
+def _ts_to_plan_for(t_texts: list[str] | None, prior_runs: "SavedDesign | None") -> list[float]:
+    """The values of --t, or else those that the prior runs were planned for."""
+    if t_texts:
+        return parse_numbers(t_texts, "--t")
+    if prior_runs is not None and prior_runs.ts:
+        return prior_runs.ts
+    raise ValueError("give the asymmetry to plan for with --t, such as --t 0.5.")
+
+
+def _draw_plan(new_plan: "Plan") -> "Figure":
+    """Draw the run sheet, and beside it the plan's efficiency against t if it has one."""
+    import numpy as np
+
+    from ... import plots
+    from ...plots.designs import draw_efficiency
+    from ...plots.drawing import new_figure
+
+    if new_plan.efficiency is None:
+        return plots.run_sheet(new_plan)
+    figure = new_figure(columns=2)
+    plots.run_sheet(new_plan, ax=figure.axes[0])
+    ts = np.arange(_PLOTTED_T_COUNT) / _PLOTTED_T_COUNT
+    draw_efficiency(figure.axes[1], ts, new_plan.efficiency_at(ts), new_plan.criterion)
+    return figure
+
+
+def _print_plan_as_json(new_plan: "Plan", efficiency_by_t: dict[float, float]) -> None:
+    """Print the plan, its efficiency at other values of t, and its problem."""
+    from ...files.records import results
+    from ...solvers.dense import ALWAYS_LISTED
+
+    across_t = [{"t": t, "efficiency": efficiency} for t, efficiency in efficiency_by_t.items()]
+    record = results.plan_record(new_plan) | {"across_t": across_t}
+    problems = [results.plan_problem_record(new_plan, ALWAYS_LISTED)]
+    print_json(results.versioned_document(plan=record, problems=problems))
 
 
 def _print_plan(
-    found: "Plan", columns: dict[str, Sequence[object]], across: dict[float, float]
+    new_plan: "Plan", columns: dict[str, Sequence[object]], efficiency_by_t: dict[float, float]
 ) -> None:
-    """Print the model as it was read, the new runs, and their efficiency at other values of t."""
+    """Print the model as it was read, the new runs, and their efficiency at other values of t.
+
+    `columns` are those of the run sheet, in which any prior runs come first. The columns after
+    the response are not printed.
+    """
     from ...base.labels import format_percent
     from ...formulas.formula import describe_model
     from ...solvers.solutions import remarks_on
 
-    headings = list(columns)[: list(columns).index("response") + 1]
-    rows = zip(*(columns[name][-len(found.points) :] for name in headings), strict=True)
-    description = [] if found.space.formula is None else describe_model(found.space.formula)
-    print_table(
-        "\n".join([repr(found), *description]),
-        headings,
-        (list(map(format_cell, row)) for row in rows),
-    )
-    if across:
-        shares = (f"{k:g}: {format_percent(x, 1, found.is_lower_bound)}" for k, x in across.items())
-        lead = "Efficiency is at least," if found.is_lower_bound else "Efficiency"
-        print(f"{lead} if t is {', '.join(shares)}")
-    for remark in remarks_on(found.origin, only_models=True):
+    all_headings = list(columns)
+    headings = all_headings[: all_headings.index("response") + 1]
+    new_run_count = len(new_plan.points)
+    runs = zip(*(columns[heading][-new_run_count:] for heading in headings), strict=True)
+    formula = new_plan.space.formula
+    model_lines = [] if formula is None else describe_model(formula)
+    title = "\n".join([repr(new_plan), *model_lines])
+    print_table(title, headings, ([format_cell(value) for value in run] for run in runs))
+    if efficiency_by_t:
+        percentages = ", ".join(
+            f"{t:g}: {format_percent(efficiency, 1, new_plan.is_lower_bound)}"
+            for t, efficiency in efficiency_by_t.items()
+        )
+        opening = "Efficiency is at least," if new_plan.is_lower_bound else "Efficiency"
+        print(f"{opening} if t is {percentages}")
+    for remark in remarks_on(new_plan.origin, only_models=True):
         print(remark)

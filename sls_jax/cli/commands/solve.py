@@ -1,8 +1,13 @@
-"""sls-jax solve"""
+"""The command `sls-jax solve`, which finds optimal designs.
+
+It turns its options into a job for each space, or into one job for a robust design. Making a job
+checks it, so all bad input is refused before the work starts. `cli.solving` then runs the jobs and
+reports their results.
+"""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,7 +15,14 @@ from .. import options as shared
 from ..number_lists import parse_numbers
 from ..options import FILES_PANEL, LARGE_PROBLEMS_PANEL, option
 
-_METHOD = "The method"
+if TYPE_CHECKING:
+    from ...problems.problem import Aggregate, Problem
+    from ...solvers.job import Job
+    from ...solvers.options import Options
+    from ..outputs import OutputFiles
+
+# The heading under which --help groups the solver's options.
+_METHOD_PANEL = "The method"
 
 
 def solve(
@@ -40,28 +52,34 @@ def solve(
             "--method",
             "auto, closed-form, newton, multiplicative, optax or search.",
             "NAME",
-            _METHOD,
+            _METHOD_PANEL,
         ),
     ] = "auto",
     accelerate: Annotated[
-        bool, option("--accelerate", "The multiplicative method in far fewer steps.", panel=_METHOD)
+        bool,
+        option(
+            "--accelerate", "The multiplicative method in far fewer steps.", panel=_METHOD_PANEL
+        ),
     ] = False,
     time_limit: Annotated[
         float | None,
-        option("--time-limit", "Stop after this long, with the best so far.", "SECONDS", _METHOD),
+        option(
+            "--time-limit", "Stop after this long, with the best so far.", "SECONDS", _METHOD_PANEL
+        ),
     ] = None,
     tol: shared.GapTolerance = None,
     delta: Annotated[
         float | None, option("--delta", "Stop at this absolute gap, as the paper does.", "X")
     ] = None,
     max_iter: Annotated[
-        int | None, option("--max-iter", "The most steps for each t.", "N", _METHOD)
+        int | None, option("--max-iter", "The most steps for each t.", "N", _METHOD_PANEL)
     ] = None,
     start: Annotated[
-        Path | None, option("--start", "Masses to start from, one for each point.", "FILE", _METHOD)
+        Path | None,
+        option("--start", "Masses to start from, one for each point.", "FILE", _METHOD_PANEL),
     ] = None,
     optimizer: Annotated[
-        str | None, option("--optimizer", "For optax: lbfgs, adam or sgd.", "NAME", _METHOD)
+        str | None, option("--optimizer", "For optax: lbfgs, adam or sgd.", "NAME", _METHOD_PANEL)
     ] = None,
     reduce: Annotated[bool, option("--reduce", "Print each design on few points.")] = False,
     as_json: shared.JsonFlag = False,
@@ -97,46 +115,40 @@ def solve(
     ] = None,
 ) -> None:
     """Find the optimal design for each t, with its certificate."""
-    ts = parse_numbers(t, "--t")
+    ts = parse_numbers(t, "--t")  # A mistake here is refused before the slow imports.
     from ...base.cluster import require_same_problem
     from ...problems.problem import checked_problem
-    from ...solvers.job import Job
     from ...solvers.options import Options
-    from ...solvers.route import route
     from ..inputs.criteria import CriterionOptions, aggregate_from_options, criterion_from_options
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
     from ..outputs import OutputFiles
-    from ..solving import robust, sweeps
+    from ..solving import ReportOptions, solve_and_report_robust, solve_and_report_sweeps
 
-    leads = context.obj.join(slurm, coordinator, processes, process_id)
+    process_group = context.obj
+    is_lead_process = process_group.join(slurm, coordinator, processes, process_id)
+
     inputs = InputReader(encoding, decimal, worksheet)
-    spaces = inputs.read_spaces(
-        SpaceOptions(q, space, candidates, loads, limit, names, ModelOptions(model, factor, theta))
-    )
-    chosen = criterion_from_options(
-        CriterionOptions(criterion, linear, subset, custom), inputs, spaces[0]
-    )
-    aim, masses, made = (
-        aggregate_from_options(maximin, bayesian, prior),
-        inputs.read_masses(start),
-        inputs.read_design(done, spaces[0]),
-    )
+    model_options = ModelOptions(model, factor, theta)
+    space_options = SpaceOptions(q, space, candidates, loads, limit, names, model_options)
+    spaces = inputs.read_spaces(space_options)
+    criterion_options = CriterionOptions(criterion, linear, subset, custom)
+    chosen_criterion = criterion_from_options(criterion_options, inputs, spaces[0])
+    aggregate = aggregate_from_options(maximin, bayesian, prior)
+    start_masses = inputs.read_masses(start)
+    prior_runs = inputs.read_design(done, spaces[0])
+
     outputs = OutputFiles(out, plot, *inputs.paths)
-    if checkpoint is not None and checkpoint.resolve() in [x.resolve() for x in (out, plot) if x]:
-        raise ValueError(f"{checkpoint} cannot be both the checkpoint and an output.")
-    if model and len(spaces) > 1 and aim is None:
-        raise ValueError("several --theta need --maximin or --bayesian, for one design for all.")
-    if plot is not None and len(spaces) > 1 and not model:
-        raise ValueError("--plot draws one space: give one value of --q.")
-    if aim is not None and len(spaces) > 1 and not model:
-        raise ValueError(f"--{aim.goal} finds one design: give one value of --q.")
-    several = checkpoint is not None and len(spaces) > 1
+    _require_separate_checkpoint(checkpoint, outputs)
+    if len(spaces) > 1:
+        _require_several_spaces_allowed(bool(model), aggregate, outputs)
+    require_same_problem({"q": str([one_space.q for one_space in spaces]), "--reduce": str(reduce)})
+
     options = Options(
         method=method,
         tol=tol,
         delta=delta,
         max_iter=max_iter,
-        start=masses,
+        start=start_masses,
         optimizer=optimizer,
         dtype=dtype,
         device=device,
@@ -144,15 +156,48 @@ def solve(
         accelerate=accelerate,
         time_limit=time_limit,
     )
-    paths = [f"{checkpoint}.q{each.q}" if several else checkpoint for each in spaces]
-    require_same_problem({"q": str([each.q for each in spaces]), "--reduce": str(reduce)})
-    wishes = sweeps.ReportOptions(leads, reduce, as_json)
-    if aim is not None:
-        problem = checked_problem(spaces, ts, chosen, aim, made, share)
-        job = Job(route(problem, replace(options, checkpoint=checkpoint)), compare_processes=True)
-        raise typer.Exit(robust.solve_and_report_robust(job, wishes, outputs))
+    report = ReportOptions(is_lead_process, reduce, as_json)
+    if aggregate is not None:
+        problem = checked_problem(spaces, ts, chosen_criterion, aggregate, prior_runs, share)
+        job = _new_job(problem, options, checkpoint)
+        raise typer.Exit(solve_and_report_robust(job, report, outputs))
     jobs = []
-    for one_space, path in zip(spaces, paths, strict=True):
-        problem = checked_problem(one_space, ts, chosen, None, made, share)
-        jobs.append(Job(route(problem, replace(options, checkpoint=path)), compare_processes=True))
-    raise typer.Exit(sweeps.solve_and_report_sweeps(jobs, wishes, outputs))
+    for one_space in spaces:
+        problem = checked_problem(one_space, ts, chosen_criterion, None, prior_runs, share)
+        if checkpoint is not None and len(spaces) > 1:
+            jobs.append(_new_job(problem, options, f"{checkpoint}.q{one_space.q}"))
+        else:
+            jobs.append(_new_job(problem, options, checkpoint))
+    raise typer.Exit(solve_and_report_sweeps(jobs, report, outputs))
+
+
+def _require_separate_checkpoint(checkpoint: Path | None, outputs: "OutputFiles") -> None:
+    """Refuse a checkpoint that is also the file of --out or --plot."""
+    if checkpoint is None:
+        return
+    output_paths = [path for path in (outputs.out, outputs.plot) if path is not None]
+    if checkpoint.resolve() in [path.resolve() for path in output_paths]:
+        raise ValueError(f"{checkpoint} cannot be both the checkpoint and an output.")
+
+
+def _require_several_spaces_allowed(
+    are_models: bool, aggregate: "Aggregate | None", outputs: "OutputFiles"
+) -> None:
+    """Refuse several guesses without an aggregate, and several q with one or with --plot."""
+    if are_models:
+        if aggregate is None:
+            raise ValueError(
+                "several --theta need --maximin or --bayesian, for one design for all."
+            )
+    elif outputs.plot is not None:
+        raise ValueError("--plot draws one space: give one value of --q.")
+    elif aggregate is not None:
+        raise ValueError(f"--{aggregate.goal} finds one design: give one value of --q.")
+
+
+def _new_job(problem: "Problem", options: "Options", checkpoint: Path | str | None) -> "Job":
+    """The job that solves a problem, which must be the same in every process."""
+    from ...solvers.job import Job
+    from ...solvers.route import route
+
+    return Job(route(problem, replace(options, checkpoint=checkpoint)), compare_processes=True)

@@ -1,14 +1,24 @@
-"""sls-jax gradcheck and sls-jax tables"""
+"""The commands `sls-jax gradcheck` and `sls-jax tables`, which check the paper's results.
+
+The paper is that of Bose and Mukerjee. Its Lemma 1 says that the criterion phi is concave in the
+masses, and its Lemma 2 gives the directional derivative of phi. `gradcheck` tests both
+numerically, and `tables` computes the paper's tables afresh.
+"""
 
 import math
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from .. import options as shared
+from ..exit_status import FAILURE, SUCCESS
 from ..number_lists import parse_numbers
 from ..options import option
 from ..printing import print_json, print_table
+
+if TYPE_CHECKING:
+    from ...autodiff.gradient_check import GradientReport
+    from ...spaces.interface import Space
 
 
 def gradcheck(
@@ -34,41 +44,26 @@ def gradcheck(
     worksheet: shared.WorksheetName = None,
 ) -> None:
     """Check Lemma 2 against autodiff and finite differences, and the concavity of Lemma 1."""
-    ts = parse_numbers(t, "--t")
+    ts = parse_numbers(t, "--t")  # A mistake here is refused before the slow imports.
     from ...autodiff.gradient_check import check_gradients
-    from ...files.records.results import versioned_report as versioned
     from ..inputs.criteria import CriterionOptions, criterion_from_options
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
 
     inputs = InputReader(encoding, decimal, worksheet)
-    where = inputs.read_one_space(
-        SpaceOptions(q, space, candidates, loads, limit, None, ModelOptions(model, factor, theta))
-    )
-    options = CriterionOptions(criterion, linear, subset, custom)
-    chosen = criterion_from_options(options, inputs, where) if any(options) else ("D", "A")
-    report = check_gradients(where, ts, chosen, seed)
-    if as_json:
-        routes = {
-            name: found._asdict() | {"error": _finite(found.error), "passed": found.passed}
-            for name, found in report.routes.items()
-        }
-        print_json(
-            versioned(passed=report.passed, max_error=_finite(report.max_error), routes=routes)
-        )
+    model_options = ModelOptions(model, factor, theta)
+    space_options = SpaceOptions(q, space, candidates, loads, limit, model=model_options)
+    design_space = inputs.read_one_space(space_options)
+    criterion_options = CriterionOptions(criterion, linear, subset, custom)
+    if any(criterion_options):
+        chosen_criterion = criterion_from_options(criterion_options, inputs, design_space)
+        report = check_gradients(design_space, ts, chosen_criterion, seed)
     else:
-        rows = (
-            [
-                name,
-                f"{x.error:.1e}",
-                f"{x.tolerance:.0e}",
-                "passed" if x.passed else "FAILED",
-                x.where,
-            ]
-            for name, x in report.routes.items()
-        )
-        title = f"Worst relative errors against the formula of Lemma 2, on {where}"
-        print_table(title, ("route", "error", "allowed", "result", "where"), rows)
-    raise typer.Exit(int(not report.passed))
+        report = check_gradients(design_space, ts, ("D", "A"), seed)
+    if as_json:
+        _print_gradient_report_as_json(report)
+    else:
+        _print_gradient_report(report, design_space)
+    raise typer.Exit(SUCCESS if report.passed else FAILURE)
 
 
 def tables(
@@ -78,23 +73,55 @@ def tables(
     as_json: shared.JsonFlag = False,
 ) -> None:
     """Compute Tables 1 to 5 of Bose and Mukerjee."""
-    from ...files.records.results import versioned_report as versioned
+    from ...files.records.results import versioned_report
     from ...theory import paper_tables
 
     computed = paper_tables.tables()
-    mismatches = [line for table in computed for line in table.mismatches()] if check else []
+    mismatches = []
+    if check:
+        mismatches = [line for table in computed for line in table.mismatches()]
     if as_json:
-        verdict = {"mismatches": mismatches} if check else {}
-        print_json(versioned(tables=[vars(table) for table in computed], **verdict))
+        comparison = {"mismatches": mismatches} if check else {}
+        print_json(versioned_report(tables=[vars(table) for table in computed], **comparison))
     else:
         for table in computed:
             print_table(f"Table {table.number}. {table.title}", table.columns, table.cells())
             print(*table.notes, "", sep="\n")
-        if check:
-            cells = sum(len(row) for table in computed for row in table.rows)
-            print("\n".join(mismatches) or f"All {cells} cells match the printed figures.")
-    raise typer.Exit(int(bool(mismatches)))
+        if mismatches:
+            print("\n".join(mismatches))
+        elif check:
+            cell_count = sum(len(row) for table in computed for row in table.rows)
+            print(f"All {cell_count} cells match the printed figures.")
+    raise typer.Exit(FAILURE if mismatches else SUCCESS)
 
 
-def _finite(value: float) -> float | None:
+def _print_gradient_report(report: "GradientReport", space: "Space") -> None:
+    """Print a table with the worst error of each check, and where it occurred."""
+    rows = (
+        [
+            name,
+            f"{check.error:.1e}",
+            f"{check.tolerance:.0e}",
+            "passed" if check.passed else "FAILED",
+            check.where,
+        ]
+        for name, check in report.routes.items()
+    )
+    title = f"Worst relative errors against the formula of Lemma 2, on {space}"
+    print_table(title, ("route", "error", "allowed", "result", "where"), rows)
+
+
+def _print_gradient_report_as_json(report: "GradientReport") -> None:
+    from ...files.records.results import versioned_report
+
+    routes = {
+        name: check._asdict() | {"error": _finite_or_none(check.error), "passed": check.passed}
+        for name, check in report.routes.items()
+    }
+    max_error = _finite_or_none(report.max_error)
+    print_json(versioned_report(passed=report.passed, max_error=max_error, routes=routes))
+
+
+def _finite_or_none(value: float) -> float | None:
+    """The value as JSON can hold it: None stands for infinity and NaN."""
     return value if math.isfinite(value) else None

@@ -1,4 +1,4 @@
-"""From options and files to a criterion, and to a goal across the values of t."""
+"""Turn options and files into a criterion, and into an aggregate over the scenarios."""
 
 import re
 import runpy
@@ -15,11 +15,20 @@ from ...spaces.interface import Space
 from ..number_lists import parse_numbers
 from .spaces import InputReader
 
-# The criteria that need more than a name, and the option that gives it.
-_OWN_OPTIONS = {"linear": "--linear", "Ds": "--subset", "custom": "--custom"}
+# The criteria that need more than a name, each with the option that defines it.
+_DEFINING_OPTIONS = {"linear": "--linear", "Ds": "--subset", "custom": "--custom"}
 
 
 class CriterionOptions(NamedTuple):
+    """The options that choose a criterion, as typed. One that was not given is None.
+
+    Attributes:
+        name: --criterion, such as "D".
+        linear: --linear: a vector, or a file that holds the matrix K.
+        subset: --subset: the parameters of a Ds-criterion, by name or by index.
+        custom: --custom: a Python file and a function in it, as FILE.py:NAME.
+    """
+
     name: str | None
     linear: str | None
     subset: str | None
@@ -29,58 +38,99 @@ class CriterionOptions(NamedTuple):
 def criterion_from_options(
     options: CriterionOptions, inputs: InputReader, space: Space, saved: Criterion | None = None
 ) -> Criterion:
-    """The one that the options name, or else a saved one, or else D."""
-    name = options.name
-    given = [kind for kind, text in zip(_OWN_OPTIONS, options[1:], strict=True) if text is not None]
-    if given and (given[1:] or name not in (None, *given)):
-        other = _OWN_OPTIONS[given[1]] if given[1:] else "--criterion"
-        raise ValueError(f"{_OWN_OPTIONS[given[0]]} is a criterion of its own: leave out {other}.")
+    """The criterion that the options name, or else the saved one, or else D.
+
+    Args:
+        options: The options, as typed.
+        inputs: The reader of any file that they name.
+        space: The design space, whose parameters --subset may name.
+        saved: The criterion that an input file holds, if any.
+    """
+    _require_one_criterion(options)
     if options.linear is not None:
-        return _linear(options.linear, inputs)
+        return _linear_criterion(options.linear, inputs)
     if options.subset is not None:
-        parts = [part.strip() for part in options.subset.split(",") if part.strip()]
-        names = space.basis.names or ()
-        return subset([int(x) if x.isdecimal() and x not in names else x for x in parts])
+        return _subset_criterion(options.subset, space)
     if options.custom is not None:
-        return _custom(options.custom, inputs)
+        return _custom_criterion(options.custom, inputs)
+    name = options.name
     if saved is not None and name in (None, saved.name):
         return saved
-    if name in _OWN_OPTIONS:
+    if name in _DEFINING_OPTIONS:
         raise ValueError(
-            f"the {name} criterion needs more than its name: give {_OWN_OPTIONS[name]}."
+            f"the {name} criterion needs more than its name: give {_DEFINING_OPTIONS[name]}."
         )
     return checked_criterion("D" if name is None else name)
 
 
 def aggregate_from_options(maximin: bool, bayesian: bool, prior: str | None) -> Aggregate | None:
+    """The aggregate that --maximin, or --bayesian and --prior, ask for. None if neither does."""
     if maximin and bayesian:
         raise ValueError("--maximin and --bayesian are different goals: give one.")
     if prior is not None and not bayesian:
         raise ValueError("--prior goes with --bayesian: the least efficiency takes no weights.")
-    weights = None if prior is None else parse_numbers([prior], "--prior")
-    return Aggregate("maximin") if maximin else Aggregate("bayesian", weights) if bayesian else None
+    if maximin:
+        return Aggregate("maximin")
+    if bayesian:
+        weights = None if prior is None else parse_numbers([prior], "--prior")
+        return Aggregate("bayesian", weights)
+    return None
 
 
-def _linear(text: str, inputs: InputReader) -> Criterion:
-    if text != "-" and re.fullmatch(r"[-+\d.,:eE ]*", text) and not Path(text).is_file():
+def _require_one_criterion(options: CriterionOptions) -> None:
+    """Refuse options that name two different criteria."""
+    definitions = {"linear": options.linear, "Ds": options.subset, "custom": options.custom}
+    defined = [name for name, text in definitions.items() if text is not None]
+    if len(defined) > 1:
+        surplus = _DEFINING_OPTIONS[defined[1]]
+    elif defined and options.name not in (None, defined[0]):
+        surplus = "--criterion"
+    else:
+        return
+    raise ValueError(
+        f"{_DEFINING_OPTIONS[defined[0]]} is a criterion of its own: leave out {surplus}."
+    )
+
+
+def _linear_criterion(text: str, inputs: InputReader) -> Criterion:
+    """The criterion of --linear, whose text is a list of numbers or else the name of a file.
+
+    The file has a row of K for each parameter, or a vector in one row. Its labels name the
+    parameters, unless they only number them.
+    """
+    looks_like_numbers = text != "-" and re.fullmatch(r"[-+\d.,:eE ]*", text)
+    if looks_like_numbers and not Path(text).is_file():
         return linear(parse_numbers([text], "--linear"))
     table = inputs.read_table(Path(text))
-    matrix, across = table.numbers(), len(table.numbers()) == 1
-    names = table.names if across else table.row_names
-    named = names is not None and not all(map(str.isdigit, names))
-    return LinearCriterion(linear(matrix[0] if across else matrix).K, names if named else None)
+    numbers = table.numbers()
+    is_one_row = len(numbers) == 1
+    combinations = numbers[0] if is_one_row else numbers
+    names = table.names if is_one_row else table.row_names
+    if names is not None and all(name.isdigit() for name in names):
+        names = None
+    return LinearCriterion(linear(combinations).K, names)
 
 
-def _custom(text: str, inputs: InputReader) -> Criterion:
-    """This runs the file, which only the person at the command line can ask for."""
+def _subset_criterion(text: str, space: Space) -> Criterion:
+    """The Ds-criterion of --subset. A number is an index, unless a parameter has that name."""
+    items = [item.strip() for item in text.split(",") if item.strip()]
+    names = space.basis.names or ()
+    return subset([int(item) if item.isdecimal() and item not in names else item for item in items])
+
+
+def _custom_criterion(text: str, inputs: InputReader) -> Criterion:
+    """The criterion of --custom FILE.py:NAME.
+
+    This executes the file, which only the person at the command line can ask for.
+    """
     path, _, name = text.rpartition(":")
     if not (path.endswith(".py") and name.isidentifier()):
         raise ValueError('--custom needs a file and a function in it, as in "mine.py:phi".')
     try:
-        found = runpy.run_path(path)
+        namespace = runpy.run_path(path)
     except (Exception, SystemExit) as error:  # The user's code may raise anything.
         raise ValueError(f"cannot run {path}: {type(error).__name__}: {error}") from error
-    if name not in found:
+    if name not in namespace:
         raise ValueError(f'{path} has no function "{name}".')
     inputs.paths.append(Path(path))
-    return custom(found[name])
+    return custom(namespace[name])

@@ -1,4 +1,8 @@
-"""What `sls-jax certify` is to judge: each design of a file, in its own problem or in another."""
+"""Pair each design of a file with the problem for which `sls-jax certify` is to certify it.
+
+A saved result or a run sheet knows its problem: its space, its values of t, its criterion, and any
+aggregate and prior runs. An option that the user gives overrides that part of the problem.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -28,8 +32,19 @@ if TYPE_CHECKING:
 
 
 class ProblemOverrides(NamedTuple):
+    """What the options say of the problem. Where they say nothing, the file decides.
+
+    Attributes:
+        space: The options that describe a space.
+        models: The models of --model, one for each guess of theta. Without --model, none.
+        criterion: The options that choose a criterion.
+        ts: The values of --t.
+        aggregate: That of --maximin or --bayesian.
+        prior_runs: The design of --done.
+        share: The prior runs' share of all the runs, from --share.
+    """
+
     space: SpaceOptions
-    # Those of --model, one for each guess.
     models: list[Space]
     criterion: CriterionOptions
     ts: list[float] | None
@@ -39,7 +54,13 @@ class ProblemOverrides(NamedTuple):
 
 
 class DesignToCertify(NamedTuple):
-    """A design with the problem to certify it for, which has an aggregate or else one scenario."""
+    """A design with the problem to certify it for.
+
+    Attributes:
+        problem: The problem, which has an aggregate or else one scenario.
+        design: The design.
+        is_plan: Whether the design is a plan of whole runs.
+    """
 
     problem: Problem
     design: Design
@@ -62,9 +83,9 @@ class DesignToCertify(NamedTuple):
         return certify_for_problem(self.problem, self.design, device, progress)
 
     def plan_efficiency(self) -> Record:
-        """The efficiency that `plan` gives these runs, or nothing if it gives none.
+        """The efficiency that `plan` gives these runs, as a record that is empty if it gives none.
 
-        A certificate only bounds it, and that bound is weak for a few whole runs.
+        A certificate only bounds the efficiency, and that bound is weak for a few whole runs.
         """
         problem = self.problem
         is_bayesian = problem.aggregate is not None and problem.aggregate.goal == "bayesian"
@@ -79,66 +100,96 @@ class DesignToCertify(NamedTuple):
         return {"efficiency": float(efficiency), "is_lower_bound": reference.is_lower_bound}
 
     def figure(self) -> "Figure":
-        """The plot of the design's psi."""
+        """The plot of the design's sensitivity function psi."""
         space = self.problem.space.listed_space
         problem = replace(self.problem, spaces=(space,))
         return draw_sensitivity(problem, space.validate_design(self.design), None)
 
 
 def designs_to_certify(
-    saved: list[SavedDesign], overrides: ProblemOverrides, inputs: InputReader, path: Path
+    saved_designs: list[SavedDesign], overrides: ProblemOverrides, inputs: InputReader, path: Path
 ) -> list[DesignToCertify]:
-    cases, problems = [], {}
-    for entry in saved:
-        key, own, aim = (
-            (entry.origin, entry.design.q, entry.criterion),
-            entry.robust_solution,
-            overrides.aggregate,
-        )
-        if key not in problems:
-            problems[key] = _problem(entry, overrides, inputs)
-        where, criterion, prior_runs = problems[key]
-        ts = overrides.ts or entry.ts
+    """Each design of a file, paired with each problem that it is to be certified for.
+
+    With an aggregate, a design has one problem. Without, it has one for each model at each t.
+
+    Args:
+        saved_designs: The designs of the file.
+        overrides: What the options say of the problem.
+        inputs: The reader of any files that the options name.
+        path: The file, for messages.
+    """
+    cases = []
+    # The designs of a sweep have these parts in common, so each is built or read only once.
+    known_parts = {}
+    for saved in saved_designs:
+        key = (saved.origin, saved.design.q, saved.criterion)
+        if key not in known_parts:
+            known_parts[key] = _space_criterion_and_prior_runs(saved, overrides, inputs)
+        space, criterion, prior_runs = known_parts[key]
+        ts = overrides.ts or saved.ts
         if not ts:
             raise ValueError(f"{path} does not say which t it is for: give --t.")
-        if own and not (aim or overrides.ts):
-            aim = aggregate_of(own)
-        elif entry.scenarios[0] and not (aim or overrides.ts):
-            aim = Aggregate("maximin")
-        models = [x.space for x in own.origins if x.space] if own and own.origins[1:] else []
-        models = models or list(entry.scenarios[1])
-        models = overrides.models or (models if models and models[0] is where else [where])
-        # Of the designs that a file holds without a result, only a plan knows its t.
-        is_plan = bool(entry.ts) and entry.solution is None and own is None
-        if aim is None:
-            cases += [
-                DesignToCertify(
-                    Problem((x,), checked_t_grid([t]), criterion, None, prior_runs),
-                    entry.design,
-                    is_plan,
-                )
-                for x in models
+        aggregate = _aggregate_for(saved, overrides)
+        models = overrides.models or _saved_models(saved, space)
+        if aggregate is None:
+            problems = [
+                Problem((model,), checked_t_grid([t]), criterion, None, prior_runs)
+                for model in models
                 for t in ts
             ]
         else:
-            problem = Problem(tuple(models), checked_t_grid(ts), criterion, aim, prior_runs)
-            cases.append(DesignToCertify(problem, entry.design, is_plan))
+            problems = [
+                Problem(tuple(models), checked_t_grid(ts), criterion, aggregate, prior_runs)
+            ]
+        # Of the designs that a file holds without a result, only a plan knows its t.
+        is_plan = bool(saved.ts) and saved.solution is None and saved.robust_solution is None
+        cases += [DesignToCertify(problem, saved.design, is_plan) for problem in problems]
     return cases
 
 
-def _problem(
-    entry: SavedDesign, overrides: ProblemOverrides, inputs: InputReader
+def _space_criterion_and_prior_runs(
+    saved: SavedDesign, overrides: ProblemOverrides, inputs: InputReader
 ) -> tuple[Space, Criterion, PriorRuns | None]:
-    where = (
-        overrides.models[0]
-        if overrides.models
-        else inputs.space_for_saved_design(entry, overrides.space)
-    )
-    options = overrides.criterion
-    if all(option is None for option in options):
-        options = options._replace(name=entry.criterion)
-    criterion = criterion_from_options(options, inputs, where, entry.origin.criterion)
-    done, share = overrides.prior_runs, overrides.share
-    if stage := entry.origin.prior_runs:
-        done, share = done or stage.design, stage.share if share is None else share
-    return where, criterion, checked_done_and_share(where, done, share)
+    """Three parts of a design's problem, each from the options or else from the file."""
+    if overrides.models:
+        space = overrides.models[0]
+    else:
+        space = inputs.space_for_saved_design(saved, overrides.space)
+
+    criterion_options = overrides.criterion
+    if all(option is None for option in criterion_options):
+        criterion_options = criterion_options._replace(name=saved.criterion)
+    criterion = criterion_from_options(criterion_options, inputs, space, saved.origin.criterion)
+
+    done = overrides.prior_runs
+    share = overrides.share
+    saved_prior_runs = saved.origin.prior_runs
+    if saved_prior_runs is not None:
+        if done is None:
+            done = saved_prior_runs.design
+        if share is None:
+            share = saved_prior_runs.share
+    return space, criterion, checked_done_and_share(space, done, share)
+
+
+def _aggregate_for(saved: SavedDesign, overrides: ProblemOverrides) -> Aggregate | None:
+    """The aggregate of the options, or else that of the file, unless --t replaces its scenarios."""
+    if overrides.aggregate is not None or overrides.ts:
+        return overrides.aggregate
+    if saved.robust_solution is not None:
+        return aggregate_of(saved.robust_solution)
+    plan_ts, _ = saved.scenarios
+    return Aggregate("maximin") if plan_ts else None
+
+
+def _saved_models(saved: SavedDesign, space: Space) -> list[Space]:
+    """The file's models, one for each guess, if `space` is the first; or else `space` alone."""
+    models: list[Space] = []
+    robust = saved.robust_solution
+    if robust is not None and len(robust.origins) > 1:
+        models = [origin.space for origin in robust.origins if origin.space is not None]
+    if not models:
+        _, plan_models = saved.scenarios
+        models = list(plan_models)
+    return models if models and models[0] is space else [space]

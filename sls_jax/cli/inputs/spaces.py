@@ -1,4 +1,13 @@
-"""From --model, --factor and --theta to models."""
+"""Turn options, and the files that they name, into design spaces and designs.
+
+The options describe a space in one of three ways:
+
+- a model: --model with its --factor options, or with --candidates for the allowed runs;
+- a table of candidate points: --candidates;
+- a cube of q objects: --q and --space, with any constraints from --loads and --limit.
+
+Where they describe none, a saved design may know its space.
+"""
 
 import csv
 import re
@@ -27,254 +36,391 @@ from ...spaces.orbits import weight_classes
 from ..number_lists import parse_numbers, parse_sizes
 from ..printing import print_notes, warnings_as_notes
 
+# The values of --space.
+_SPACE_NAMES = ("binary", "ternary", "weight-classes")
+# What marks a --loads as a file: a slash, a letter other than the e of 1e3, or "-" by itself.
+_FILE_NAME_MARK = re.compile(r"[a-df-zA-DF-Z/\\]|^-$")
+
 
 class ModelOptions(NamedTuple):
+    """The options that describe a model, as typed. One that was not given is None.
+
+    Attributes:
+        text: --model: a formula, or the expression of a nonlinear mean.
+        factors: Each --factor, such as "dose=0:150".
+        guesses: Each --theta, such as "top=1,half=25".
+    """
+
     text: str | None = None
     factors: list[str] | None = None
     guesses: list[str] | None = None
 
     @property
     def thetas(self) -> list[dict[str, float] | None]:
-        """Each has its parameters in the order of the first."""
-        found = [_guess(each) for each in self.guesses or ()]
-        if any(each.keys() != found[0].keys() for each in found):
+        """The guesses, each with its parameters in the order of the first. With none, [None]."""
+        guesses = [_parse_guess(text) for text in self.guesses or ()]
+        if not guesses:
+            return [None]
+        first = guesses[0]
+        if any(guess.keys() != first.keys() for guess in guesses):
             raise ValueError("every --theta is a whole guess, and must name the same parameters.")
-        return [{name: each[name] for name in found[0]} for each in found] or [None]
+        return [{name: guess[name] for name in first} for guess in guesses]
+
+    @property
+    def has_only_guesses(self) -> bool:
+        """Whether --theta came without --model and --factor, and so is meant for a saved model."""
+        return bool(self.guesses) and not (self.text or self.factors)
 
     def parse_text(self) -> ParsedModel:
+        """Parse --model, taking the names in --theta for its parameters."""
         if self.text is None:
             raise ValueError("--factor and --theta describe a model: give --model too.")
         return ParsedModel(self.text, list(self.thetas[0] or ()))
 
-    def build_models(self, runs: Table | None) -> list[Model]:
-        """One for each guess, on the factors or else on a table of the allowed runs."""
-        text = self.parse_text()
-        if (runs is None) == (not self.factors):
+    def build_models(self, allowed_runs: Table | None) -> list[Model]:
+        """A model for each guess, on the factors of --factor or on a table of the allowed runs."""
+        parsed = self.parse_text()
+        has_table = allowed_runs is not None
+        if has_table == bool(self.factors):
             raise ValueError(
                 "--model needs a --factor for each of its factors, or else --candidates with a "
                 "table of the allowed runs, and not both."
             )
-        if runs is None:
-            columns = dict(map(_factor, self.factors or ()))
-            if len(columns) < len(self.factors or ()):
-                raise ValueError("each factor takes one --factor, and one has two.")
+        if allowed_runs is None:
+            columns = _parse_factors(self.factors or [])
         else:
-            columns = {name: _column(runs, name, text) for name in runs.names or () if name}
-            columns = {name: values for name, values in columns.items() if values is not None}
+            columns = _read_factor_columns(allowed_runs, parsed)
         with warnings_as_notes():
             return [
-                model_from_columns(text.source, columns, x, runs is not None) for x in self.thetas
+                model_from_columns(parsed.source, columns, theta, has_table)
+                for theta in self.thetas
             ]
 
 
-def _column(runs: Table, name: str, text: ParsedModel) -> Sequence[object] | None:
-    """A column that the model does not use goes on the sheet too, unless it has gaps."""
-    try:
-        is_idle = name not in text.names and is_reserved_heading(name)
-        return (
-            None
-            if is_idle
-            else read_numbers_or_levels(runs, runs.column_of(name), name in text.categorical_names)
-        )
-    except ValueError:
-        if name in text.names:
-            raise
-        return None
-
-
-def _factor(text: str) -> tuple[str, object]:
-    name, sign, rest = (part.strip() for part in text.partition("="))
-    if not (name and sign and rest):
-        raise ValueError(
-            f'--factor "{text}" must look like dose=0:150, dose=0:150:5 or resin=epoxy,acrylic.'
-        )
-    items = [item.strip() for item in next(csv.reader([rest], skipinitialspace=True))]
-    parts, option = [part.strip() for item in items for part in item.split(":")], f"--factor {name}"
-    if "" in items:
-        raise ValueError(f"{option} has an empty level.")
-    is_text = '"' in rest or any(has_leading_zero(x) or not looks_numeric(x) for x in parts)
-    if is_text and (len(items) > 1 or ":" not in rest):
-        return name, items
-    if len(items) == 1 and len(parts) == 2:
-        return name, interval(*parse_numbers(parts, option))
-    return name, parse_numbers(items, option)
-
-
-def _guess(text: str) -> dict[str, float]:
-    pairs = [item.partition("=") for item in text.split(",")]
-    guess = {name.strip(): value for name, sign, value in pairs if sign and ":" not in value}
-    if len(guess) < len(pairs):
-        raise ValueError(f'--theta "{text}" must name each parameter once, as in top=1,half=25.')
-    return {name: parse_numbers([value], f"--theta {name}")[0] for name, value in guess.items()}
-
-
 class SpaceOptions(NamedTuple):
+    """The options that describe a design space, as typed. One that was not given is None.
+
+    Attributes:
+        q: Each --q: a number of objects, or a list or range of them.
+        space_name: --space: "binary", "ternary" or "weight-classes".
+        candidates: --candidates: a table of points, or of a model's allowed runs.
+        loads: Each --loads: the load of every object, as a list or a file.
+        limits: Each --limit: the most that a run may load.
+        names: --names: the names of the objects, with commas between them.
+        model: The options that describe a model.
+    """
+
     q: list[str] | None
-    kind: str | None
+    space_name: str | None
     candidates: Path | None
     loads: list[str] | None
     limits: list[float] | None
     names: str | None = None
     model: ModelOptions = ModelOptions()
 
+    @property
+    def describes_points(self) -> bool:
+        """Whether the options say what the points are, by a cube or by a table."""
+        return bool(self.q or self.space_name or self.candidates or self.loads)
+
+    @property
+    def name_list(self) -> list[str] | None:
+        """The names of --names, one by one."""
+        return None if self.names is None else self.names.split(",")
+
+
+class _LoadRow(NamedTuple):
+    """The loads of one constraint, with the names of their objects if a file gave any."""
+
+    values: np.ndarray
+    names: Sequence[str] | None
+
 
 @dataclass
 class InputReader:
+    """The reader of a command's input files. It prints their notes, and remembers what it read.
+
+    Attributes:
+        encoding: --encoding: the code page of a text file.
+        decimal: --decimal: the decimal mark.
+        worksheet: --worksheet: the worksheet to read in a workbook.
+        candidate_labels: The row names of the candidates, once they have been read.
+        paths: The files read so far, which no output may overwrite.
+    """
+
     encoding: str | None = None
     decimal: str | None = None
     worksheet: str | None = None
-    # The row names of the candidates, once they have been read.
     candidate_labels: tuple[str, ...] | None = None
     paths: list[Path] = field(default_factory=list)
 
-    def read_table(self, path: Path, wanted: Sequence[str] | None = None) -> Table:
-        table = read_table(path, self.encoding, self.decimal, wanted, self.worksheet)
+    def read_spaces(self, options: SpaceOptions, default_q: int | None = None) -> list[Space]:
+        """The spaces that the options describe: one for each q, or for each guess of a model.
+
+        `default_q` is the number of objects of a cube for which the options imply none.
+        """
+        if any(option is not None for option in options.model):
+            return self._read_models(options)
+        space_name = "binary" if options.space_name is None else options.space_name
+        space_name = checks.one_of(space_name, "--space", _SPACE_NAMES)
+        if options.candidates is None:
+            return self._read_cubes(options, space_name, default_q)
+        if options.q or options.loads or options.limits or space_name != "binary":
+            raise ValueError("--candidates is the whole space: leave out --q, --space and --loads.")
+        return [self._read_candidates(options.candidates, options.name_list)]
+
+    def read_one_space(self, options: SpaceOptions, default_q: int | None = None) -> Space:
+        """The space that the options describe, for a command that takes only one."""
+        space, *others = self.read_spaces(options, default_q)
+        if others:
+            raise ValueError("this command takes one value of --q, and one --theta.")
+        return space
+
+    def read_spaces_and_prior_runs(
+        self, options: SpaceOptions, done: Path | None
+    ) -> tuple[list[Space], SavedDesign | None]:
+        """The spaces of a plan, and its prior runs.
+
+        Args:
+            options: The options. If they describe no space, the file of the prior runs must.
+            done: The file of --done, if there is one.
+
+        Returns:
+            One space, or a model for each guess; and what the file holds, or None.
+        """
+        model = options.model
+        if done is None or options.describes_points or options.names or model.text or model.factors:
+            spaces = self.read_spaces(options)
+            if len(spaces) > 1 and spaces[0].formula is None:
+                raise ValueError("this command takes one value of --q.")
+            if done is None:
+                return spaces, None
+            return spaces, self.read_saved_design(done, spaces[0])
+        saved = self.read_saved_design(done, None)
+        saved_space = saved.origin.space
+        if saved_space is not None and saved_space.formula is not None and model.has_only_guesses:
+            return [saved_space.with_theta(theta or {}) for theta in model.thetas], saved
+        if saved_space is None and not saved.origin.is_space_missing:
+            raise ValueError(f"{done} does not know its space: give --q, --candidates or --model.")
+        _, plan_models = saved.scenarios
+        return list(plan_models) or [self.space_for_saved_design(saved, options)], saved
+
+    def space_for_saved_design(self, saved: SavedDesign, options: SpaceOptions) -> Space:
+        """The space that the options describe, or else the one that a saved design knows.
+
+        --theta by itself changes the guess of the saved model, and --limit the saved limits.
+        """
+        model = options.model
+        saved_space = saved.origin.space
+        if saved_space is not None and saved_space.formula is not None and model.has_only_guesses:
+            return saved_space.with_theta(model.thetas[0] or {})
+        if not (options.describes_points or any(model)):
+            if saved.origin.is_space_missing:
+                raise ValueError(
+                    "the file does not hold its whole space, which was too large to store or has "
+                    "lost rows: give --candidates, or the other options that made the space."
+                )
+            if saved_space is not None and options.limits:
+                saved_space = saved_space.with_limits(options.limits)
+            if saved_space is not None:
+                return saved_space
+        return self.read_one_space(options, saved.design.q)
+
+    def read_table(self, path: Path, wanted_columns: Sequence[str] | None = None) -> Table:
+        """The table in a file. `wanted_columns` are the headings that the caller will look for."""
+        table = read_table(path, self.encoding, self.decimal, wanted_columns, self.worksheet)
         self.paths.append(path)
         print_notes(*table.notes)
         table.notes.clear()
         return table
 
-    def read_spaces(self, options: SpaceOptions, usual_q: int | None = None) -> list[Space]:
-        """One for each q, or for each guess of a model."""
-        q, kind, candidates, loads, limits, names, model = options
-        if any(each is not None for each in model):
-            if q or kind or loads or limits or names:
-                raise ValueError("--model is the whole space: leave out --q, --names and --loads.")
-            runs = (
-                None
-                if candidates is None
-                else self.read_table(candidates, model.parse_text().names)
-            )
-            return [*model.build_models(runs)]
-        kind = checks.one_of(
-            "binary" if kind is None else kind, "--space", ("binary", "ternary", "weight-classes")
-        )
-        given: Sequence[str] | None = None if names is None else names.split(",")
-        if candidates is not None:
-            if q or loads or limits or kind != "binary":
-                raise ValueError(
-                    "--candidates is the whole space: leave out --q, --space and --loads."
-                )
-            table = self.read_table(candidates)
-            self.candidate_labels = table.row_names
-            kept = columns_without_remarks(table)
-            print_notes(*table.notes)
-            own = table.names and [table.names[k] for k in kept]
-            return [Candidates(table.numbers(kept), given or own or None)]
-        count = parse_sizes(q, "--q")[0] if q and loads else 1
-        checks.whole_number(count, "with --loads, q", most=MAX_CONSTRAINED_Q)
-        constraints, given = self._constraints(loads or [], limits or [], given, count)
-        implied = len(constraints[0][0]) if constraints else len(given) if given else usual_q
-        if not q and implied is None:
-            raise ValueError("give the number of objects with --q, or a file with --candidates.")
-        sizes = parse_sizes(q, "--q") if q else [implied or 0]
-        if constraints and (kind != "binary" or sizes != [implied]):
-            raise ValueError(
-                f"--loads has {implied} values: it needs --q {implied} on the binary cube."
-            )
-        if kind == "weight-classes":
-            if given:
-                raise ValueError("--names needs objects to name: leave out --space weight-classes.")
-            return [weight_classes(size) for size in sizes]
-        if kind == "ternary":
-            return [ternary(size, names=given) for size in sizes]
-        return [binary(size, constraints, names=given) for size in sizes]
-
-    def read_one_space(self, options: SpaceOptions, usual_q: int | None = None) -> Space:
-        first, *more = self.read_spaces(options, usual_q)
-        if more:
-            raise ValueError("this command takes one value of --q, and one --theta.")
-        return first
-
-    def read_spaces_and_prior_runs(
-        self, options: SpaceOptions, done: Path | None
-    ) -> tuple[list[Space], SavedDesign | None]:
-        """The models of a plan and its earlier runs. Their file may know the space."""
-        q, kind, candidates, loads, _, names, model = options
-        if done is None or q or kind or candidates or loads or names or model.text or model.factors:
-            models = self.read_spaces(options)
-            if models[1:] and models[0].formula is None:
-                raise ValueError("this command takes one value of --q.")
-            return models, None if done is None else self.read_saved_design(done, models[0])
-        entry = self.read_saved_design(done, None)
-        saved = entry.origin.space
-        if saved is not None and saved.formula is not None and model.guesses:
-            return [saved.with_theta(theta or {}) for theta in model.thetas], entry
-        if saved is None and not entry.origin.is_space_missing:
-            raise ValueError(f"{done} does not know its space: give --q, --candidates or --model.")
-        return list(entry.scenarios[1]) or [self.space_for_saved_design(entry, options)], entry
-
-    def space_for_saved_design(self, entry: SavedDesign, options: SpaceOptions) -> Space:
-        """The space that the options name, or else the one that a saved design knows."""
-        q, kind, candidates, loads, limits, _, model = options
-        saved = entry.origin.space
-        is_new_guess = model.guesses and not (model.text or model.factors)
-        if saved is not None and saved.formula is not None and is_new_guess:
-            return saved.with_theta(model.thetas[0] or {})
-        if not (q or kind or candidates or loads or any(model)):
-            if entry.origin.is_space_missing:
-                raise ValueError(
-                    "the file does not hold its whole space, which was too large to store or has "
-                    "lost rows: give --candidates, or the other options that made the space."
-                )
-            if saved is not None and limits:
-                saved = saved.with_limits(limits)
-            if saved is not None:
-                return saved
-        return self.read_one_space(options, entry.design.q)
-
-    def read_design(self, path: Path | None, space: Space | None) -> Design | None:
-        return None if path is None else self.read_saved_design(path, space).design
-
     def read_saved_design(self, path: Path, space: Space | None) -> SavedDesign:
+        """The only design in a file, with what the file knows of its problem.
+
+        If `space` is a model, it turns a table of its factors' settings into points.
+        """
         notes: list[str] = []
-        entries = load_saved_designs(
+        saved_designs = load_saved_designs(
             path, self.encoding, self.decimal, notes, space, self.worksheet
         )
         print_notes(*notes)
         self.paths.append(path)
-        if len(entries) != 1:
-            raise ValueError(f"{path} holds {len(entries)} designs: give a file with one.")
-        return entries[0]
+        if len(saved_designs) != 1:
+            raise ValueError(f"{path} holds {len(saved_designs)} designs: give a file with one.")
+        return saved_designs[0]
+
+    def read_design(self, path: Path | None, space: Space | None) -> Design | None:
+        """The only design in a file, or None if no file is given."""
+        return None if path is None else self.read_saved_design(path, space).design
 
     def read_masses(self, path: Path | None) -> np.ndarray | None:
+        """The numbers in a file, or None if no file is given. One row or column gives a vector."""
         if path is None:
             return None
-        values = self.read_table(path).numbers()
-        return values.ravel() if 1 in values.shape else values
+        masses = self.read_table(path).numbers()
+        return masses.ravel() if 1 in masses.shape else masses
 
-    def _constraints(
-        self, loads: list[str], limits: list[float], names: Sequence[str] | None, q: int
-    ) -> tuple[tuple[list[np.ndarray], list[float]] | None, Sequence[str] | None]:
-        """A and b, and the objects' names. Named loads are matched to the first names given.
+    def _read_models(self, options: SpaceOptions) -> list[Space]:
+        """The model of --model, once for each guess."""
+        if options.q or options.space_name or options.loads or options.limits or options.names:
+            raise ValueError("--model is the whole space: leave out --q, --names and --loads.")
+        allowed_runs = None
+        if options.candidates is not None:
+            allowed_runs = self.read_table(options.candidates, options.model.parse_text().names)
+        return list(options.model.build_models(allowed_runs))
 
-        A single number is the load of every object.
-        """
-        named = [row for text in loads for row in self._loads(text)]
-        if len(named) != len(limits):
+    def _read_candidates(self, path: Path, names: Sequence[str] | None) -> Candidates:
+        """The candidate points in a file, under these names or else under the file's headings."""
+        table = self.read_table(path)
+        self.candidate_labels = table.row_names
+        columns = columns_without_remarks(table)
+        print_notes(*table.notes)
+        headings = [table.names[column] for column in columns] if table.names else None
+        return Candidates(table.numbers(columns), names or headings or None)
+
+    def _read_cubes(
+        self, options: SpaceOptions, space_name: str, default_q: int | None
+    ) -> list[Space]:
+        """A cube, or its weight classes, for each q. Loads or names imply q if --q is absent."""
+        min_q = parse_sizes(options.q, "--q")[0] if options.q and options.loads else 1
+        checks.whole_number(min_q, "with --loads, q", most=MAX_CONSTRAINED_Q)
+        limits = options.limits or []
+        loads, names = self._read_load_matrix(options.loads or [], limits, options.name_list, min_q)
+
+        implied_q = default_q
+        if loads:
+            implied_q = len(loads[0])
+        elif names:
+            implied_q = len(names)
+        if options.q:
+            sizes = parse_sizes(options.q, "--q")
+        elif implied_q is not None:
+            sizes = [implied_q]
+        else:
+            raise ValueError("give the number of objects with --q, or a file with --candidates.")
+        if loads and (space_name != "binary" or sizes != [implied_q]):
             raise ValueError(
-                "each --loads needs one --limit, and each --limit one --loads."
-                if len(named) == len(loads)
-                else f"--loads gives {len(named)} columns of loads, and each needs one --limit: "
+                f"--loads has {implied_q} values: it needs --q {implied_q} on the binary cube."
+            )
+
+        if space_name == "weight-classes":
+            if names:
+                raise ValueError("--names needs objects to name: leave out --space weight-classes.")
+            return [weight_classes(q) for q in sizes]
+        if space_name == "ternary":
+            return [ternary(q, names=names) for q in sizes]
+        constraints = (loads, limits) if loads else None
+        return [binary(q, constraints, names=names) for q in sizes]
+
+    def _read_load_matrix(
+        self, texts: list[str], limits: list[float], names: Sequence[str] | None, min_q: int
+    ) -> tuple[list[np.ndarray], Sequence[str] | None]:
+        """The matrix A of the constraints A x <= b on a run x, and the names of the objects.
+
+        Args:
+            texts: Each --loads. A single number is the load of every object.
+            limits: The vector b, which must have an entry for each row of A.
+            names: The names of --names, if it was given.
+            min_q: The number of objects, unless the names or the loads show that there are more.
+
+        Returns:
+            The rows of A, and `names` or else the first names that a file gives. Loads with names
+            are put in the order of those names.
+        """
+        rows = [row for text in texts for row in self._read_load_rows(text)]
+        if len(rows) != len(limits):
+            if len(rows) == len(texts):
+                raise ValueError("each --loads needs one --limit, and each --limit one --loads.")
+            raise ValueError(
+                f"--loads gives {len(rows)} columns of loads, and each needs one --limit: "
                 f"there are {len(limits)}. Remove any column that is not a load."
             )
-        q = max([q, len(names or ()), *(len(x) for x, _ in named)])
-        named = [(x if own or len(x) > 1 else np.repeat(x, q), own) for x, own in named]
-        if len({len(row) for row, _ in named}) > 1:
+        q = max(min_q, len(names or ()), *(len(row.values) for row in rows))
+        for index, row in enumerate(rows):
+            if not row.names and len(row.values) <= 1:
+                rows[index] = row._replace(values=np.repeat(row.values, q))
+        if len({len(row.values) for row in rows}) > 1:
             raise ValueError(
                 "every --loads must have the same number of values, one for each object."
             )
-        names = names or next((own for _, own in named if own), None)
-        rows = [
-            row[labels.match_names(own, names, len(row), "--loads", "the objects")]
-            for row, own in named
-        ]
-        return (rows, limits) if rows else None, names
+        names = names or next((row.names for row in rows if row.names), None)
+        matrix = []
+        for row in rows:
+            order = labels.match_names(row.names, names, len(row.values), "--loads", "the objects")
+            matrix.append(row.values[order])
+        return matrix, names
 
-    def _loads(self, text: str) -> list[tuple[np.ndarray, Sequence[str] | None]]:
-        if not re.search(r"[a-df-zA-DF-Z/\\]|^-$", text) and not Path(text).is_file():
-            return [(np.array(parse_numbers([text], "--loads", default_step=1)), None)]
+    def _read_load_rows(self, text: str) -> list[_LoadRow]:
+        """The loads of one --loads: one row from a list of numbers, or any number from a file."""
+        if not _FILE_NAME_MARK.search(text) and not Path(text).is_file():
+            return [_LoadRow(np.array(parse_numbers([text], "--loads", default_step=1)), None)]
         notes: list[str] = []
         rows, names = read_loads(self.read_table(Path(text)), notes)
         print_notes(*notes)
-        return [(row, names) for row in rows]
+        return [_LoadRow(row, names) for row in rows]
+
+
+def _read_factor_columns(allowed_runs: Table, model: ParsedModel) -> dict[str, object]:
+    """The columns of a table of allowed runs, by name.
+
+    A column that the model does not use is kept for the run sheet, unless it has gaps or a
+    heading that is reserved.
+    """
+    columns: dict[str, object] = {}
+    for name in allowed_runs.names or ():
+        is_in_model = name in model.names
+        if not name or (not is_in_model and is_reserved_heading(name)):
+            continue
+        try:
+            columns[name] = read_numbers_or_levels(
+                allowed_runs, allowed_runs.column_of(name), name in model.categorical_names
+            )
+        except ValueError:
+            if is_in_model:
+                raise
+    return columns
+
+
+def _parse_factors(texts: list[str]) -> dict[str, object]:
+    """The interval or the levels of each --factor, by name."""
+    factors = dict(_parse_factor(text) for text in texts)
+    if len(factors) < len(texts):
+        raise ValueError("each factor takes one --factor, and one has two.")
+    return factors
+
+
+def _parse_factor(text: str) -> tuple[str, object]:
+    """The name of one --factor, and its interval, its numeric levels or its levels of text."""
+    name, equals_sign, values = (part.strip() for part in text.partition("="))
+    if not (name and equals_sign and values):
+        raise ValueError(
+            f'--factor "{text}" must look like dose=0:150, dose=0:150:5 or resin=epoxy,acrylic.'
+        )
+    option = f"--factor {name}"
+    # The values are read as a line of CSV, so that a level in quotes may hold a comma.
+    items = [item.strip() for item in next(csv.reader([values], skipinitialspace=True))]
+    if "" in items:
+        raise ValueError(f"{option} has an empty level.")
+    parts = [part.strip() for item in items for part in item.split(":")]
+    has_text = '"' in values or any(
+        has_leading_zero(part) or not looks_numeric(part) for part in parts
+    )
+    is_one_range = len(items) == 1 and ":" in values
+    if has_text and not is_one_range:
+        return name, items
+    if is_one_range and len(parts) == 2:
+        return name, interval(*parse_numbers(parts, option))
+    return name, parse_numbers(items, option)
+
+
+def _parse_guess(text: str) -> dict[str, float]:
+    """The value of each parameter in one --theta, by name."""
+    items = text.split(",")
+    values = {}
+    for item in items:
+        name, equals_sign, value = item.partition("=")
+        if equals_sign and ":" not in value:
+            values[name.strip()] = value
+    if len(values) < len(items):
+        raise ValueError(f'--theta "{text}" must name each parameter once, as in top=1,half=25.')
+    return {name: parse_numbers([value], f"--theta {name}")[0] for name, value in values.items()}

@@ -1,4 +1,15 @@
-"""The measured runs of a filled-in sheet or of any table, as a matrix or as a model's factors."""
+"""Read the measured runs of a filled-in run sheet, or of any table, for a fit.
+
+There are three ways to tell the predictors, each with its own entry point:
+
+- `read_runs_of_planned_model`: the sheet holds the model that it was planned for.
+- `read_runs_of_stated_model`: the user gives the text of a model, which names its factors.
+- `read_regression_data`: there is no model, and each column of numbers is a parameter.
+
+The response is the column that the user names, or else the likeliest one. If several columns are
+named, they are *replicates* of one response, and are stacked: a row of the table then stands for
+as many runs as it has responses.
+"""
 
 import re
 from collections.abc import Sequence
@@ -27,11 +38,35 @@ from ..tables.row_checks import has_run_numbers, note_repeated_block
 from ..tables.table import Table
 from .runs import read_factor_settings, read_numbers_or_levels
 
+# Headings such as "rep 2", "OD_b" and "y3 (mg)": a stem, a counter, and perhaps a unit.
+_NUMBERED_HEADING = re.compile(r"(?P<stem>.*?)(?:[ _.#-]*\d+|[ _.#-]+[a-z])( ?[(\[].*[)\]])?")
+# The stems with which people head the replicates of a response.
+_REPLICATE_STEM = re.compile(
+    r"y|(.*[ _.-])?(rep|repl|replicate|repeat|trial|response|reading|measurement|result|obs)"
+)
+# A column agrees with the response if they differ on average by less than this many standard
+# deviations of the response. It takes enough rows to tell, and mostly distinct values.
+_MAX_REPLICATE_DIFFERENCE = 0.4
+_MIN_COMPARED_ROWS = 4
+_MIN_DISTINCT_FRACTION = 0.75
+# The proportions of a mixture sum to 1 but for their rounding, which may spread the sums this much.
+_MAX_MIXTURE_SPREAD = 0.021
+# A note spells out a formula of at most this many terms.
+_MAX_SUGGESTED_TERMS = 6
+
 
 class TableResponses(NamedTuple):
-    """The responses one by one. `table` has the rows that hold any, and `row_indices` indexes those.
+    """The responses of a table one by one, with replicates stacked and missing ones left out.
 
-    `row_labels` names each response's row in the file, with its column if there are replicates.
+    Attributes:
+        table: The table, with only the rows that hold a response.
+        row_indices: For each response, the index of its row in `table`.
+        values: The responses.
+        name: What the response is called. The names of replicates are joined by commas.
+        row_labels: For each response, the number of its row in the file, with its column if there
+            are replicates.
+        predictors: The numbers in some other columns of `table`, which were read together with the
+            responses so that they have the same decimal mark.
     """
 
     table: Table
@@ -39,12 +74,11 @@ class TableResponses(NamedTuple):
     values: np.ndarray
     name: str
     row_labels: list[int] | list[str]
-    # The numbers in some other columns of `table`, which were read with the same decimal mark.
     predictors: np.ndarray
 
 
 class RegressionData(NamedTuple):
-    """A model matrix with a row for each response, and the names of its columns."""
+    """A model matrix with a row for each response, the names of its columns, and the responses."""
 
     points: np.ndarray
     names: tuple[str, ...] | None
@@ -52,20 +86,30 @@ class RegressionData(NamedTuple):
 
 
 class FactorData(NamedTuple):
-    """The factors of a model by name, each with an entry for every response."""
+    """The factors of a model by name, each with a setting for every response, and the responses."""
 
     factors: dict[str, Sequence[object]]
     responses: TableResponses
 
 
+# Tables with a model.
+
+
 def planned_model(table: Table) -> Model | None:
-    """The model that a run sheet was planned for, if it holds one. Joined sheets must agree."""
+    """The model that a run sheet was planned for, or None if the table holds no one model.
+
+    Sheets that were joined must all hold their models, and these must have the same text.
+
+    Raises:
+        ValueError: If the record of the model is damaged.
+    """
     tags = table.tags()
     if not (tags and tags.metadata and tags.metadata[0].get("is_model")):
         return None
     try:
         texts = {problem["space"]["text"] for problem in tags.problems.values()}
-        if len(texts) != 1 or any(x.get("check") not in tags.problems for x in tags.metadata):
+        is_complete = all(metadata.get("check") in tags.problems for metadata in tags.metadata)
+        if len(texts) != 1 or not is_complete:
             return None
         return read_model_of_problem(next(iter(tags.problems.values())))
     except (KeyError, TypeError, IndexError, AttributeError):
@@ -75,10 +119,13 @@ def planned_model(table: Table) -> Model | None:
 
 
 def checked_planned_model(table: Table) -> Model | None:
-    """The model that a run sheet was planned for, or None if it was planned for no model."""
-    tags = table.tags()
+    """The model that a run sheet was planned for, or None if it was planned for no model.
+
+    Raises:
+        ValueError: If the sheet was planned for a model, and does not hold it any more.
+    """
     model = planned_model(table)
-    if model is None and tags and tags.metadata and tags.metadata[0].get("is_model"):
+    if model is None and table.metadata().get("is_model"):
         raise ValueError(
             f"{table.source} has lost the rows that held its model, or joins sheets of different "
             "plans: give --model, and --theta if it is nonlinear."
@@ -87,168 +134,162 @@ def checked_planned_model(table: Table) -> Model | None:
 
 
 def read_runs_of_planned_model(table: Table, responses: Sequence[str], model: Model) -> FactorData:
-    """The measured runs of a sheet, read by the factors and the levels of its own model."""
-    stated = model.formula.text.response
-    columns, measured = _responses_beside(table, responses, stated, model.factor_names or ())
-    settings = read_factor_settings(measured.table, model.formula.factors, columns)
+    """The measured runs of a sheet, read by the factors and the levels of its own model.
+
+    `responses` are the names that the user gave with --response, if any.
+    """
+    response_columns, measured = _read_model_responses(
+        table, responses, model.formula.text.response, model.factor_names or ()
+    )
+    settings = read_factor_settings(measured.table, model.formula.factors, response_columns)
     return FactorData(labels_of(model, settings[measured.row_indices]).columns(), measured)
 
 
 def read_runs_of_stated_model(
     table: Table, responses: Sequence[str], text: ParsedModel
 ) -> FactorData:
-    """The measured runs of any table, whose factors are the columns that a model's text names."""
-    columns, measured = _responses_beside(table, responses, text.response, text.names)
-    return FactorData(_stated_factors(measured, text, columns), measured)
+    """The measured runs of any table, whose factors are the columns that a model's text names.
+
+    `responses` are the names that the user gave with --response, if any.
+    """
+    response_columns, measured = _read_model_responses(table, responses, text.response, text.names)
+    return FactorData(_read_stated_factors(measured, text, response_columns), measured)
 
 
-def _responses_beside(
-    table: Table, responses: Sequence[str], stated: str | None, factors: Sequence[str]
+def _read_model_responses(
+    table: Table, responses: Sequence[str], stated_response: str | None, factors: Sequence[str]
 ) -> tuple[list[int], TableResponses]:
     """The columns of responses in a table with these factors, and what those columns hold."""
-    columns = _study_responses(table, responses, stated, factors)
+    columns = _model_response_columns(table, responses, stated_response, factors)
     if not (responses or table.tags()):
-        unused = [k for k, name in enumerate(table.names or ()) if name not in factors]
-        note_replicates_left_out(table, columns[0], unused)
+        unused = [column for column, name in enumerate(table.names or ()) if name not in factors]
+        _note_replicates_left_out(table, columns[0], unused)
     return columns, _read_responses_noting_repeats(table, columns)
 
 
+def _read_stated_factors(
+    measured: TableResponses, text: ParsedModel, response_columns: list[int]
+) -> dict[str, Sequence[object]]:
+    """The columns that a model's text names. A sheet's factors may go by their planned names."""
+    table = measured.table
+    headings = [
+        heading
+        for column, heading in enumerate(table.names or ())
+        if heading
+        and column not in response_columns
+        and (heading in text.names or not is_reserved_heading(heading))
+    ]
+    # Where the text uses the planned name of a renamed column, that name replaces the heading.
+    renamed = {
+        name: column
+        for name, column in table.planned_columns.items()
+        if name in text.names and name not in headings
+    }
+    headings = [
+        heading
+        for heading in headings
+        if heading in text.names or table.find_column(heading) not in renamed.values()
+    ]
+    model = planned_model(table)
+    planned_factors = model.formula.factors if model else ()
+    factor_in_column = {
+        table.planned_columns.get(factor.name): factor for factor in planned_factors
+    }
+    is_linear = not text.parameters
+    settings = {}
+    for name in text.factors_among(list(dict.fromkeys([*headings, *renamed]))):
+        column = renamed[name] if name in renamed else table.column_of(name)
+        factor = factor_in_column.get(column)
+        as_levels = name in text.categorical_names
+        if factor and is_linear and not factor.is_interval and (factor.is_text or as_levels):
+            settings[name] = _read_categorical(table, column, factor, measured.row_indices)
+        else:
+            values = read_numbers_or_levels(table, column, as_levels)
+            settings[name] = [values[row] for row in measured.row_indices.tolist()]
+    return settings
+
+
+def _read_categorical(
+    table: Table, column: int, factor: Factor, row_indices: np.ndarray
+) -> Sequence[object]:
+    """Some rows of a planned factor's column, as a categorical series.
+
+    The planned levels come first among its categories, so that the reference level stays the same.
+    """
+    texts = read_numbers_or_levels(table, column, as_levels=True)
+    cells = table.text(column)
+    text_factor = Factor(factor.name, tuple(factor.labels))
+    level_of_cell: dict[str, object] = {}
+    for cell, text in dict(zip(cells, texts, strict=True)).items():
+        try:
+            level_of_cell[cell] = text_factor.values[level_index_of(cell, text_factor)]
+        except ValueError:  # A level that was added after the plan.
+            level_of_cell[cell] = text
+    categories = list(dict.fromkeys([*text_factor.values, *level_of_cell.values()]))
+    levels = [level_of_cell[cells[row]] for row in row_indices.tolist()]
+    pandas = import_optional("pandas", "a linear formula")
+    return pandas.Series(pandas.Categorical(levels, categories))  # type: ignore[no-any-return]
+
+
+# Tables without a model.
+
+
 def read_regression_data(table: Table, responses: Sequence[str]) -> RegressionData:
-    """A table without a model, in which each column of numbers is a parameter."""
-    planned = table.find_column("response")
-    columns = named_response_columns(table, responses or ([] if planned is None else ["response"]))
-    roles = column_roles_of(table, *columns, planned if table.tags() else None)
+    """The measured runs of a table without a model, in which each column of numbers is a parameter.
+
+    `responses` are the names that the user gave with --response, if any. No intercept is added,
+    unless the table has nothing but the response.
+    """
+    headed_response = table.find_column("response")
+    if not responses and headed_response is not None:
+        responses = ["response"]
+    response_columns = _named_response_columns(table, responses)
+    # A sheet's own column "response" is no predictor, even if another column is fitted.
+    roles = column_roles_of(table, *response_columns, headed_response if table.tags() else None)
     if roles.settings:
         raise ValueError(
             f"{table.source} is for a nonlinear model that it does not hold: use fit(mean=...) in "
             "Python, or give --model and --theta with its columns of settings as the factors."
         )
-    if columns:
-        note_replicates_among_predictors(table, columns, roles.points)
+    if response_columns:
+        _note_replicates_among_predictors(table, response_columns[0], roles.points)
+    elif roles.metadata:
+        response_columns = [_guess_response_column(table, roles.added, has_known_predictors=True)]
     else:
-        is_sheet = bool(roles.metadata)
-        columns = [
-            guess_response_column(table, roles.added if is_sheet else roles.points, is_sheet)
-        ]
-    headings = [name.casefold() for name in table.names or ()]
-    for column in columns:
-        if headings and headings.count(headings[column]) > 1:
-            raise ValueError(
-                f"{table.source} has two columns named {table.column_label(column)}: rename one."
-            )
-    points = [k for k in roles.points if k not in columns]
-    note_added_columns(table, [k for k in roles.added if k not in columns])
-    measured = _read_responses_noting_repeats(table, columns, points)
-    if not points:
+        response_columns = [_guess_response_column(table, roles.points, has_known_predictors=False)]
+    _require_unique_headings(table, response_columns)
+    predictor_columns = [column for column in roles.points if column not in response_columns]
+    note_added_columns(table, [column for column in roles.added if column not in response_columns])
+    measured = _read_responses_noting_repeats(table, response_columns, predictor_columns)
+    if not predictor_columns:
         table.notes.append(f"{table.source} has the response alone, so its mean is fitted.")
         return RegressionData(np.ones((len(measured.values), 1)), ("mean",), measured)
-    names = table.names and tuple(table.names[k] for k in points)
+    names = table.names and tuple(table.names[column] for column in predictor_columns)
     if not table.tags():
         _note_no_intercept(table, measured.predictors, names)
     return RegressionData(measured.predictors[measured.row_indices], names, measured)
 
 
-def _read_responses_noting_repeats(
-    table: Table, columns: list[int], points: Sequence[int] = ()
-) -> TableResponses:
-    measured = read_responses(table, columns, points)
-    if not (has_run_numbers(table) or table.tags()):
-        note_repeated_block(measured.table)
-    return measured
-
-
-def _study_responses(
-    table: Table, responses: Sequence[str], stated: str | None, factors: Sequence[str]
-) -> list[int]:
-    """The columns of --response, or of the formula's left side, or else the likely one."""
-    if responses:
-        return named_response_columns(table, responses)
-    for name in (stated, "response"):
-        if name and table.find_column(name) is not None:
-            _note_other_response(table, table.column_of(name))
-            return [table.column_of(name)]
-    taken = set(map(fold_name, factors))
-    spare = [
-        k
-        for k, name in enumerate(table.names or ())
-        if name and fold_name(name) not in taken and not is_reserved_heading(name)
-    ]
-    spare = [k for k in spare if k not in table.planned_columns.values()]
-    if table.find_column("y") in spare:
-        return [table.column_of("y")]
-    return [guess_response_column(table, spare, must_be_alone=True)]
-
-
-def _note_other_response(table: Table, chosen: int) -> None:
-    other = table.find_column("response")
-    if other is not None and other != chosen and any(table.text(other)):
-        table.notes.append(
-            f"{table.source}: the model names {table.column_label(chosen)}, "
-            'so the column "response" is '
-            "left out. To fit that one, give --response response."
-        )
-
-
-def _stated_factors(
-    measured: TableResponses, text: ParsedModel, responses: list[int]
-) -> dict[str, Sequence[object]]:
-    """The columns that a model's text names. A sheet's factors may go by their planned names."""
-    table = measured.table
-    known = [
-        name
-        for k, name in enumerate(table.names or ())
-        if name and k not in responses and (name in text.names or not is_reserved_heading(name))
-    ]
-    renamed = {x: k for x, k in table.planned_columns.items() if x in text.names and x not in known}
-    known = [x for x in known if x in text.names or table.find_column(x) not in renamed.values()]
-    model = planned_model(table)
-    planned = {table.planned_columns.get(x.name): x for x in model.formula.factors} if model else {}
-    factors = {}
-    for name in text.factors_among(list(dict.fromkeys([*known, *renamed]))):
-        column = renamed[name] if name in renamed else table.column_of(name)
-        factor = planned.get(column)
-        as_levels = name in text.categorical_names
-        if factor and not (factor.is_interval or text.parameters) and (factor.is_text or as_levels):
-            factors[name] = _in_planned_order(table, column, factor, measured.row_indices)
-        else:
-            values = read_numbers_or_levels(table, column, as_levels)
-            factors[name] = [values[k] for k in measured.row_indices.tolist()]
-    return factors
-
-
-def _in_planned_order(
-    table: Table, column: int, factor: Factor, places: np.ndarray
-) -> Sequence[object]:
-    """A categorical column with the planned levels first, so that the reference stays the same."""
-    texts = read_numbers_or_levels(table, column, as_levels=True)
-    cells = table.text(column)
-    levels = Factor(factor.name, tuple(factor.labels))
-    spellings: dict[str, object] = {}
-    for cell, text in dict(zip(cells, texts, strict=True)).items():
-        try:
-            spellings[cell] = levels.values[level_index_of(cell, levels)]
-        except ValueError:  # A level that was added after the plan.
-            spellings[cell] = text
-    order = list(dict.fromkeys([*levels.values, *spellings.values()]))
-    pandas = import_optional("pandas", "a linear formula")
-    categories = pandas.Categorical([spellings[cells[k]] for k in places.tolist()], order)
-    return pandas.Series(categories)  # type: ignore[no-any-return]
+def _require_unique_headings(table: Table, columns: Sequence[int]) -> None:
+    """Refuse a table in which another column has the heading of one of these, in any case."""
+    headings = [heading.casefold() for heading in table.names or ()]
+    for column in columns:
+        if headings and headings.count(headings[column]) > 1:
+            raise ValueError(
+                f"{table.source} has two columns named {table.column_label(column)}: rename one."
+            )
 
 
 def _note_no_intercept(table: Table, matrix: np.ndarray, names: Sequence[str] | None) -> None:
     """Note a fit through the origin, unless the table is of weighings or implies a constant."""
-    if np.isin(matrix, (0, 1)).all() and matrix.any(1).all():  # An empty pan calls for a tare.
+    # Weighings need no intercept, unless one is of the empty pan, which calls for a tare.
+    if np.isin(matrix, (0, 1)).all() and matrix.any(1).all():
         return
-    scaled = matrix / np.maximum(np.abs(matrix).max(0), np.finfo(float).tiny)
-    ones = np.ones(len(matrix))
-    # The slack is for the proportions of a mixture, which sum to 1 but for their rounding.
-    misfit = np.abs(scaled @ np.linalg.lstsq(scaled, ones)[0] - ones).max()
-    sums = matrix.sum(1)
-    if misfit < 1e-9 or (matrix.shape[1] > 1 and np.ptp(sums) <= 0.021 * np.abs(sums).min()):
+    if _implies_a_constant(matrix):
         return
-    if names:
+    if names and len(names) <= _MAX_SUGGESTED_TERMS:
         terms = " + ".join(name if name.isidentifier() else f"`{name}`" for name in names)
-        cure = f'give --model "~ {terms}"' if len(names) <= 6 else "add a column of ones"
+        cure = f'give --model "~ {terms}"'
     else:
         cure = "add a column of ones"
     table.notes.append(
@@ -257,141 +298,292 @@ def _note_no_intercept(table: Table, matrix: np.ndarray, names: Sequence[str] | 
     )
 
 
-# Headings such as "rep 2", "OD_b" and "y3 (mg)": a stem, a counter, and perhaps a unit.
-_COUNTED = re.compile(r"(.*?)(?:[ _.#-]*\d+|[ _.#-]+[a-z])( ?[(\[].*[)\]])?")
-_REPLICATE = re.compile(
-    r"y|(.*[ _.-])?(rep|repl|replicate|repeat|trial|response|reading|measurement|result|obs)"
-)
+def _implies_a_constant(matrix: np.ndarray) -> bool:
+    """Whether a combination of the columns is constant, or their sum nearly is, as in a mixture."""
+    scaled = matrix / np.maximum(np.abs(matrix).max(0), np.finfo(float).tiny)
+    ones = np.ones(len(matrix))
+    coefficients = np.linalg.lstsq(scaled, ones)[0]
+    largest_residual = np.abs(scaled @ coefficients - ones).max()
+    sums = matrix.sum(1)
+    if largest_residual < 1e-9:
+        return True
+    return bool(matrix.shape[1] > 1 and np.ptp(sums) <= _MAX_MIXTURE_SPREAD * np.abs(sums).min())
 
 
-def named_response_columns(table: Table, names: Sequence[str]) -> list[int]:
+# Choosing the columns of responses.
+
+
+def _model_response_columns(
+    table: Table, responses: Sequence[str], stated_response: str | None, factors: Sequence[str]
+) -> list[int]:
+    """The columns of --response, or that of the formula's left side, or else the likely one."""
+    if responses:
+        return _named_response_columns(table, responses)
+    for name in (stated_response, "response"):
+        if name and table.find_column(name) is not None:
+            column = table.column_of(name)
+            _note_other_response(table, column)
+            return [column]
+    folded_factors = set(map(fold_name, factors))
+    unused = [
+        column
+        for column, heading in enumerate(table.names or ())
+        if heading
+        and fold_name(heading) not in folded_factors
+        and not is_reserved_heading(heading)
+        and column not in table.planned_columns.values()
+    ]
+    if table.find_column("y") in unused:
+        return [table.column_of("y")]
+    return [_guess_response_column(table, unused, has_known_predictors=True)]
+
+
+def _note_other_response(table: Table, chosen: int) -> None:
+    """Note a filled-in column "response" that is left out, since the model names another."""
+    other = table.find_column("response")
+    if other is not None and other != chosen and any(table.text(other)):
+        table.notes.append(
+            f"{table.source}: the model names {table.column_label(chosen)}, so the column "
+            '"response" is left out. To fit that one, give --response response.'
+        )
+
+
+def _named_response_columns(table: Table, responses: Sequence[str]) -> list[int]:
     """The columns that --response names. One name may list several, with commas."""
     columns = []
-    for name in names:
-        parts = [part.strip() for part in name.split(",")]
-        is_list = table.find_column(name) is None and all(
-            table.find_column(x) is not None for x in parts
+    for response in responses:
+        parts = [part.strip() for part in response.split(",")]
+        is_list = table.find_column(response) is None and all(
+            table.find_column(part) is not None for part in parts
         )
-        columns += [_response_column(table, part) for part in (parts if is_list else [name])]
+        names = parts if is_list else [response]
+        columns += [_response_column(table, name) for name in names]
     for column in columns:
         if columns.count(column) > 1:
             raise ValueError(f"--response names the column {table.column_label(column)} twice.")
     return columns
 
 
-def guess_response_column(table: Table, columns: list[int], must_be_alone: bool) -> int:
-    """A guess among these columns: "y", or the last, or the only one with numbers if it must be."""
-    if must_be_alone:
-        columns = [k for k in columns if any(map(looks_numeric, table.text(k)))]
-    named = table.find_column("y")
-    if columns and named not in columns:
-        _refuse_replicates(table, columns, must_be_alone)
-    if not columns or (must_be_alone and len(columns) > 1):
-        options = f": {', '.join(map(table.column_label, columns))}" if columns else ""
-        raise ValueError(
-            f'{table.source} has no column "response". Name one with --response{options}.'
-        )
-    column = named if named is not None and named in columns else columns[-1]
-    if alike := _alike_columns(table, columns, column):
-        listed = checks.format_list("column", list(map(table.column_label, alike)))
-        table.notes.append(
-            f"Column {table.column_label(column)} is taken as the response, "
-            f"with {listed} among its "
-            "predictors. If those are replicates of it, give a --response for each."
-        )
-    elif must_be_alone or (len(columns) > 1 and (column, column) != (named, columns[-1])):
-        table.notes.append(
-            f"Column {table.column_label(column)} is taken as the response; see --response."
-        )
-    return column
-
-
-def note_replicates_among_predictors(
-    table: Table, responses: Sequence[int], others: Sequence[int]
-) -> None:
-    """Note the predictors that are headed like replicates of the response."""
-    stem = _stem(table, responses[0])
-    if stem is None or not _REPLICATE.fullmatch(stem):
-        return
-    if family := [table.column_label(k) for k in others if _stem(table, k) == stem]:
-        table.notes.append(
-            f"{table.source}: the predictors include {checks.format_list('column', family)}. "
-            "If they "
-            "are replicates of the response, give a --response for each."
-        )
-
-
-def note_replicates_left_out(table: Table, response: int, others: Sequence[int]) -> None:
-    """Note the columns outside the model that are headed like the response, and agree with it."""
-    stem = _stem(table, response) or fold_name((table.names or ())[response])
-    family = [k for k in others if k != response and _stem(table, k) == stem]
-    if alike := _alike_columns(table, [response, *family], response):
-        listed = checks.format_list("column", list(map(table.column_label, alike)))
-        table.notes.append(
-            f"{table.source}: the fit leaves out {listed}. To stack replicates of "
-            f"{table.column_label(response)}, give a --response for each."
-        )
-
-
-def read_responses(
-    table: Table, columns: Sequence[int], predictors: Sequence[int] = ()
-) -> TableResponses:
-    """The responses in these columns, row by row. Those that are missing are left out."""
-    if table.array is not None:  # It holds numbers alone.
-        is_filled = np.ones((len(table.array), len(columns)), bool)
-    else:
-        is_filled = ~np.array([list(map(looks_missing, table.text(k))) for k in columns]).T
-    if not is_filled.any():
-        raise ValueError(
-            f"{table.source}, row {table.rows[0].number}, column {table.offset + columns[0] + 1} "
-            f"({table.column_label(columns[0])}) is empty, "
-            "and so is the rest of that column: fill in the "
-            "measurements, or name their column with --response."
-        )
-    if not is_filled.all():
-        listed = checks.format_list("row", _row_names(table, columns, ~is_filled))
-        table.notes.append(f"{table.source}: runs with no response are left out: {listed}.")
-    rows = _row_names(table, columns, is_filled)
-    if table.array is None:
-        is_used = is_filled.any(1)
-        table = replace(table, rows=[table.rows[k] for k in np.flatnonzero(is_used).tolist()])
-        is_filled = is_filled[is_used]
-    numbers = _with_gaps_filled(table, columns).numbers([*predictors, *columns])
-    values = numbers[:, len(predictors) :][is_filled]
-    name = ", ".join(_response_name(table, column) for column in columns)
-    places = np.nonzero(is_filled)[0]
-    return TableResponses(table, places, values, name, rows, numbers[:, : len(predictors)])
-
-
 def _response_column(table: Table, name: str) -> int:
-    """A second stage heads the responses "response", and remembers their own heading."""
-    own = table.find_column("response")
-    if own is not None and fold_name(name) == fold_name(_response_name(table, own)):
+    """The column of this name, which is "response" if `_response_name` calls that column so."""
+    column = table.find_column("response")
+    if column is not None and fold_name(name) == fold_name(_response_name(table, column)):
         name = "response"
     return table.column_of(name)
 
 
 def _response_name(table: Table, column: int) -> str:
+    """What to call the response in a column.
+
+    The sheet of a second stage heads the responses "response", and remembers the heading that they
+    had before. That is their name, unless another column has it now.
+    """
     if not (table.names and table.names[column]):
         return f"column {table.column_label(column)}"
-    tags = table.tags() if column == table.find_column("response") else None
-    remembered = tags.metadata[0].get("response") if tags and tags.metadata else None
-    return (
-        remembered if remembered and table.find_column(remembered) is None else table.names[column]
+    if column == table.find_column("response"):
+        remembered: str | None = table.metadata().get("response")
+        if remembered and table.find_column(remembered) is None:
+            return remembered
+    return table.names[column]
+
+
+def _guess_response_column(table: Table, columns: list[int], has_known_predictors: bool) -> int:
+    """Guess which of some columns is the response, with a note unless that is plain.
+
+    Args:
+        table: The table.
+        columns: The columns to choose from.
+        has_known_predictors: Whether the predictors are known to be other columns. The response
+            must then be the only one of these with numbers. Otherwise it is "y", or else the last.
+
+    Raises:
+        ValueError: If no column can be chosen, or the columns look like replicates.
+    """
+    if has_known_predictors:
+        columns = [column for column in columns if any(map(looks_numeric, table.text(column)))]
+    y_column = table.find_column("y")
+    if columns and y_column not in columns:
+        _refuse_replicates(table, columns, has_known_predictors)
+    if not columns or (has_known_predictors and len(columns) > 1):
+        options = f": {', '.join(map(table.column_label, columns))}" if columns else ""
+        raise ValueError(
+            f'{table.source} has no column "response". Name one with --response{options}.'
+        )
+    response = y_column if y_column is not None and y_column in columns else columns[-1]
+    label = table.column_label(response)
+    is_plain = len(columns) == 1 or y_column == columns[-1]
+    agreeing = _columns_agreeing_with(table, columns, response)
+    if agreeing:
+        table.notes.append(
+            f"Column {label} is taken as the response, with {_list_columns(table, agreeing)} among "
+            "its predictors. If those are replicates of it, give a --response for each."
+        )
+    elif has_known_predictors or not is_plain:
+        table.notes.append(f"Column {label} is taken as the response; see --response.")
+    return response
+
+
+# Columns that look like replicates of the response.
+
+
+def _refuse_replicates(table: Table, columns: list[int], has_known_predictors: bool) -> None:
+    """Refuse to guess the response among columns that look like replicates of one another.
+
+    Numbered columns with one stem look so if that is a usual stem for replicates. They also do if
+    they agree, include the last column, and leave some predictors, here or elsewhere in the table.
+    """
+    stems = [_heading_stem(table, column) for column in columns]
+    for stem in dict.fromkeys(stem for stem in stems if stem is not None):
+        family = [column for column, other in zip(columns, stems, strict=True) if other == stem]
+        if len(family) < 2:
+            continue
+        leaves_predictors = has_known_predictors or len(family) < len(columns)
+        could_be_response = family[-1] == columns[-1] and leaves_predictors
+        if _REPLICATE_STEM.fullmatch(stem) or (
+            could_be_response and _columns_agreeing_with(table, family, family[-1]) == family[:-1]
+        ):
+            options = " ".join(f"--response {table.column_label(column)}" for column in family)
+            raise ValueError(
+                f"{table.source} seems to have replicates side by side. To stack them, give "
+                f"{options}. If only one column is the response, name that one."
+            )
+
+
+def _note_replicates_among_predictors(
+    table: Table, response: int, predictors: Sequence[int]
+) -> None:
+    """Note the predictors that are headed like replicates of the response."""
+    stem = _heading_stem(table, response)
+    if stem is None or not _REPLICATE_STEM.fullmatch(stem):
+        return
+    family = [column for column in predictors if _heading_stem(table, column) == stem]
+    if family:
+        table.notes.append(
+            f"{table.source}: the predictors include {_list_columns(table, family)}. If they are "
+            "replicates of the response, give a --response for each."
+        )
+
+
+def _note_replicates_left_out(table: Table, response: int, unused: Sequence[int]) -> None:
+    """Note the columns outside the model that are headed like the response, and agree with it."""
+    stem = _heading_stem(table, response) or fold_name((table.names or ())[response])
+    family = [
+        column for column in unused if column != response and _heading_stem(table, column) == stem
+    ]
+    agreeing = _columns_agreeing_with(table, [response, *family], response)
+    if agreeing:
+        table.notes.append(
+            f"{table.source}: the fit leaves out {_list_columns(table, agreeing)}. To stack "
+            f"replicates of {table.column_label(response)}, give a --response for each."
+        )
+
+
+def _heading_stem(table: Table, column: int) -> str | None:
+    """A numbered heading without its counter and unit, as "rep" for "Rep 2", or else None."""
+    match = _NUMBERED_HEADING.fullmatch(fold_name(table.names[column])) if table.names else None
+    return match["stem"] if match else None
+
+
+def _columns_agreeing_with(table: Table, columns: list[int], response: int) -> list[int]:
+    """Those of the columns that differ from the response by little, beside its own spread."""
+    if len(columns) < 2 or not table.names or len(table.rows) < _MIN_COMPARED_ROWS:
+        return []
+    responses = table.numbers_or_nan(response)
+    agreeing = []
+    for column in columns:
+        if column == response:
+            continue
+        values = table.numbers_or_nan(column)
+        has_both = np.isfinite(responses) & np.isfinite(values)
+        row_count = has_both.sum()
+        distinct_count = len(set(values[has_both]))
+        if row_count < _MIN_COMPARED_ROWS or distinct_count < _MIN_DISTINCT_FRACTION * row_count:
+            continue
+        with np.errstate(all="ignore"):
+            mean_difference = np.abs(responses - values)[has_both].mean()
+            if mean_difference < _MAX_REPLICATE_DIFFERENCE * responses[has_both].std():
+                agreeing.append(column)
+    # One such column alone is what a calibration against a reference looks like.
+    if len(agreeing) > 1 or len(columns) > 2 or _heading_stem(table, response):
+        return agreeing
+    return []
+
+
+def _list_columns(table: Table, columns: Sequence[int]) -> str:
+    """The words with which a note names these columns."""
+    return checks.format_list("column", list(map(table.column_label, columns)))
+
+
+# Reading the responses.
+
+
+def _read_responses_noting_repeats(
+    table: Table, columns: Sequence[int], predictors: Sequence[int] = ()
+) -> TableResponses:
+    """Read the responses, and note rows pasted twice in a table that does not number its runs."""
+    measured = _read_responses(table, columns, predictors)
+    if not (has_run_numbers(table) or table.tags()):
+        note_repeated_block(measured.table)
+    return measured
+
+
+def _read_responses(
+    table: Table, columns: Sequence[int], predictors: Sequence[int]
+) -> TableResponses:
+    """The responses in these columns, row by row, with the numbers in the columns `predictors`.
+
+    Missing responses are left out, with a note.
+    """
+    if table.array is not None:  # It holds numbers alone.
+        is_filled = np.ones((len(table.array), len(columns)), bool)
+    else:
+        is_missing = [list(map(looks_missing, table.text(column))) for column in columns]
+        is_filled = ~np.array(is_missing).T
+    if not is_filled.any():
+        raise ValueError(
+            f"{table.source}, row {table.rows[0].number}, column {table.offset + columns[0] + 1} "
+            f"({table.column_label(columns[0])}) is empty, and so is the rest of that column: fill "
+            "in the measurements, or name their column with --response."
+        )
+    if not is_filled.all():
+        listed = checks.format_list("row", _row_labels(table, columns, ~is_filled))
+        table.notes.append(f"{table.source}: runs with no response are left out: {listed}.")
+    row_labels = _row_labels(table, columns, is_filled)
+    if table.array is None:
+        has_response = is_filled.any(1)
+        rows = [table.rows[row] for row in np.flatnonzero(has_response).tolist()]
+        table = replace(table, rows=rows)
+        is_filled = is_filled[has_response]
+    numbers = _with_gaps_filled(table, columns).numbers([*predictors, *columns])
+    return TableResponses(
+        table=table,
+        row_indices=np.nonzero(is_filled)[0],
+        values=numbers[:, len(predictors) :][is_filled],
+        name=", ".join(_response_name(table, column) for column in columns),
+        row_labels=row_labels,
+        predictors=numbers[:, : len(predictors)],
     )
 
 
-def _row_names(table: Table, columns: Sequence[int], chosen: np.ndarray) -> list[int] | list[str]:
-    numbers = table.row_numbers
-    places, replicates = np.nonzero(chosen)
+def _row_labels(
+    table: Table, columns: Sequence[int], is_chosen: np.ndarray
+) -> list[int] | list[str]:
+    """The row number of each chosen cell of these columns, with its column if there are several."""
+    row_numbers = table.row_numbers
+    rows, replicates = np.nonzero(is_chosen)
     if len(columns) == 1:
-        return [numbers[k] for k in places.tolist()]
-    pairs = zip(places.tolist(), replicates.tolist(), strict=True)
-    return [f"{numbers[k]} ({table.column_label(columns[j])})" for k, j in pairs]
+        return [row_numbers[row] for row in rows.tolist()]
+    return [
+        f"{row_numbers[row]} ({table.column_label(columns[replicate])})"
+        for row, replicate in zip(rows.tolist(), replicates.tolist(), strict=True)
+    ]
 
 
 def _with_gaps_filled(table: Table, columns: Sequence[int]) -> Table:
-    """With 0 for each missing replicate, so that the columns settle on one decimal mark."""
+    """The table with 0 for each missing replicate, so that the columns can be read together.
+
+    They then settle on one decimal mark.
+    """
     if len(columns) == 1 or table.array is not None:
         return table
     rows = [row._replace(cells=list(row.cells)) for row in table.rows]
@@ -400,49 +592,3 @@ def _with_gaps_filled(table: Table, columns: Sequence[int]) -> Table:
             if looks_missing(row.cells[table.offset + column]):
                 row.cells[table.offset + column] = "0"
     return replace(table, rows=rows)
-
-
-def _stem(table: Table, column: int) -> str | None:
-    match = _COUNTED.fullmatch(fold_name(table.names[column])) if table.names else None
-    return match[1] if match else None
-
-
-def _refuse_replicates(table: Table, columns: list[int], has_factors: bool) -> None:
-    """Refuse to guess if the columns are headed as replicates are, or are numbered and agree.
-
-    `has_factors` if the table's predictors are known, and are not among these columns.
-    """
-    stems = [_stem(table, k) for k in columns]
-    for stem in dict.fromkeys(stem for stem in stems if stem is not None):
-        family = [k for k, own in zip(columns, stems, strict=True) if own == stem]
-        if len(family) < 2:
-            continue
-        is_last = family[-1] == columns[-1]
-        if _REPLICATE.fullmatch(stem) or (
-            is_last
-            and (has_factors or len(family) < len(columns))
-            and _alike_columns(table, family, family[-1]) == family[:-1]
-        ):
-            options = " ".join(f"--response {table.column_label(k)}" for k in family)
-            raise ValueError(
-                f"{table.source} seems to have replicates side by side. To stack them, give "
-                f"{options}. If only one column is the response, name that one."
-            )
-
-
-def _alike_columns(table: Table, columns: list[int], response: int) -> list[int]:
-    """The columns that differ from the response by little, beside the spread of its values."""
-    if len(columns) < 2 or not table.names or len(table.rows) < 4:
-        return []
-    measured = table.numbers_or_nan(response)
-    alike = []
-    for column in columns:
-        other = table.numbers_or_nan(column)
-        both = np.isfinite(measured) & np.isfinite(other)
-        if column == response or both.sum() < 4 or len(set(other[both])) < 0.75 * both.sum():
-            continue
-        with np.errstate(all="ignore"):
-            if np.abs(measured - other)[both].mean() < 0.4 * measured[both].std():
-                alike.append(column)
-    # One such column alone is what a calibration against a reference looks like.
-    return alike if len(alike) > 1 or len(columns) > 2 or _stem(table, response) else []

@@ -1,10 +1,16 @@
-"""What the column `format` of a run sheet says was planned: factors, ranges and settings."""
+"""Find the planned factors among the columns of a run sheet that may have been edited.
+
+The column "format" of a sheet records what was planned: the factors, the *domain* of each (its
+range or its levels), and the settings of the first rows. A `PlanMatcher` compares the sheet's cells
+with that plan. `find_factor_columns` uses it to recognise a factor whose column was renamed, and
+`validation` to find values that are out of place.
+"""
 
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,19 +22,29 @@ from ..tables.format_column import TAG_PATTERN, FormatTags, metadata_in_cell
 from ..tables.numbers import number_or_nan
 from ..tables.table import Table
 
-# A column holds a factor if this share of its rows fit the factor.
+# A column holds a factor if this fraction of its cells match the factor.
 MIN_MATCH_FRACTION = 0.9
-# People record the setting that they reached, so a number fits within this share of the range.
-_NEAR = 0.1
+# People record the setting that they reached, so a number matches within this fraction of a range.
+_MATCH_TOLERANCE = 0.1
+
+
+# What was planned.
 
 
 class FactorRange(NamedTuple):
+    """The lowest and the highest setting of a numeric factor."""
+
     low: float
     high: float
 
 
 class FactorDomain(NamedTuple):
-    """What a plan allowed a factor: a range of `numbers`, or text `levels`, or anything."""
+    """The settings that a plan allowed a factor. If both fields are None, any setting is allowed.
+
+    Attributes:
+        numbers: The range of a numeric factor.
+        levels: The levels of a factor with text levels, each spelt as by `_level_key`.
+    """
 
     numbers: FactorRange | None = None
     levels: frozenset[str] | None = None
@@ -49,235 +65,311 @@ class FactorDomain(NamedTuple):
         return self
 
 
-def planned_rows(table: Table) -> list[Record]:
-    """What the plan says of each row: its `run`, its `settings`, and any `stage`.
+def factor_domains_of(space: Record, names: Sequence[str]) -> dict[str, FactorDomain]:
+    """The domain of each factor, from the record of a space whose columns have these names.
 
-    It is empty where the sheet does not say, and where the other columns were sorted without the
-    column `format`, which shows as a run number that belongs to another row.
+    A damaged record gives fewer domains, or none. It is refused later, if the space is used.
     """
-    rows = [heading.get("row", {}) for heading in metadata_by_row(table)]
-    if (column := table.find_column("run")) is None:
-        return rows
-    planned = {row["run"] for row in rows if row}
-    pairs = zip(rows, table.text(column), strict=True)
-    return [{} if run in planned and run != row.get("run") else row for row, run in pairs]
+    domains: dict[str, FactorDomain] = {}
+    with suppress(KeyError, TypeError, ValueError, IndexError, OverflowError):
+        if space["kind"] == "model":
+            for factor in space["factors"]:
+                domains[factor["name"]] = _domain_of(factor.get("interval") or factor["levels"])
+        elif space["kind"] == "binary":
+            domains = dict.fromkeys(names, FactorDomain.between(0.0, 1.0))
+        elif space["kind"] == "ternary":
+            domains = dict.fromkeys(names, FactorDomain.between(-1.0, 1.0))
+        else:
+            columns = np.array(space["points"], float).T
+            domains = {
+                name: FactorDomain.between(column.min(), column.max())
+                for name, column in zip(names, columns, strict=True)
+            }
+    return domains
+
+
+def _domain_of(values: Sequence[Any]) -> FactorDomain:
+    """The domain of a factor with these levels, or with these two ends."""
+    if isinstance(values[0], str):
+        return FactorDomain(levels=frozenset(map(_level_key, values)))
+    return FactorDomain.between(float(min(values)), float(max(values)))
+
+
+def _level_key(text: str) -> str:
+    """One text for all the spellings that a spreadsheet may give a level, such as 01 and 1."""
+    level = unescape_cell(text)
+    number = number_or_nan(level)
+    return repr(number) if np.isfinite(number) else fold_name(level)
+
+
+def metadata_by_row(table: Table) -> list[Record]:
+    """The metadata in the tag of each row, which are an empty record if the row has none.
+
+    They are taken from the column "format", or else from the first column that has any.
+    """
+    columns = list(range(table.width))
+    format_column = table.find_column("format")
+    if format_column is not None:
+        columns.insert(0, format_column)
+    for column in columns:
+        row_metadata = [metadata_in_cell(cell) or {} for cell in table.text(column)]
+        if any(row_metadata):
+            break
+    return row_metadata
+
+
+def planned_rows(table: Table) -> list[Record]:
+    """For each row, the record of what was planned: its "run", its "settings", and any "stage".
+
+    A record is empty where the sheet does not say, and where the other columns were sorted without
+    the column "format", which shows as a run number that belongs to another row.
+    """
+    row_plans = [metadata.get("row", {}) for metadata in metadata_by_row(table)]
+    run_column = table.find_column("run")
+    if run_column is None:
+        return row_plans
+    planned_numbers = {row_plan["run"] for row_plan in row_plans if row_plan}
+    return [
+        {} if run_number in planned_numbers and run_number != row_plan.get("run") else row_plan
+        for row_plan, run_number in zip(row_plans, table.text(run_column), strict=True)
+    ]
+
+
+# Comparing the cells with the plan.
 
 
 class PlanMatcher:
-    """A sheet's cells beside its plan, which tell whether a column fits a factor.
+    """A comparison of a sheet's cells with its plan, which tells whether a column holds a factor.
 
-    A cell is judged by the setting planned for its row, or else by the factor's domain.
+    A cell *matches* a factor if it is near the setting that was planned for its row or, where that
+    is unknown, near the factor's domain. Only the *sample* is compared: the rows whose tags
+    have metadata. In a long sheet those are the first rows, and they are enough.
+
+    Attributes:
+        row_metadata: The metadata of each row of the table, from `metadata_by_row`.
+        row_plans: What was planned for each row of the table, from `planned_rows`.
+        sample_rows: The indices of the rows of the sample.
+        has_planned_settings: For each row of the sample, whether its planned settings are known.
+        rows_with_settings: The indices, in the table, of the rows whose planned settings are known.
+        planned_settings: For each factor, its planned setting in each of the `rows_with_settings`.
+        domains: For each factor whose domain is known, what all the sheet's plans allowed it.
     """
 
     def __init__(self, table: Table, tags: FormatTags) -> None:
         self._table = table
         self.row_metadata = metadata_by_row(table)
         self.row_plans = planned_rows(table)
-        # Only the first rows of a long sheet have a heading, and they are enough to judge by.
-        self.rows_with_metadata = np.flatnonzero([bool(heading) for heading in self.row_metadata])
+        self.sample_rows = np.flatnonzero([bool(metadata) for metadata in self.row_metadata])
         self.has_planned_settings = np.array(
-            ["settings" in self.row_plans[k] for k in self.rows_with_metadata], bool
+            ["settings" in self.row_plans[row] for row in self.sample_rows], bool
         )
+        self.rows_with_settings = self.sample_rows[self.has_planned_settings]
         self.planned_settings: dict[str, list[object]] = defaultdict(list)
-        for k in self.rows_with_metadata[self.has_planned_settings]:
-            for name, value in zip(
-                self.row_metadata[k]["names"], self.row_plans[k]["settings"], strict=True
-            ):
-                self.planned_settings[name].append(value)
+        for row in self.rows_with_settings:
+            names = self.row_metadata[row]["names"]
+            for name, setting in zip(names, self.row_plans[row]["settings"], strict=True):
+                self.planned_settings[name].append(setting)
         self.domains: dict[str, FactorDomain] = {}
-        for heading in tags.metadata:
-            space = tags.problems.get(heading.get("check"), {}).get("space", {})
-            for name, domain in factor_domains_of(space, heading["names"]).items():
+        for metadata in tags.metadata:
+            space = tags.problems.get(metadata.get("check"), {}).get("space", {})
+            for name, domain in factor_domains_of(space, metadata["names"]).items():
                 self.domains[name] = self.domains.get(name, domain).joined(domain)
-        self._columns: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._cell_cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def matching_rows(self, name: str, column: int) -> np.ndarray:
-        """For each row of the sample, whether its cell could be a setting of this factor."""
-        numbers, texts = self._cells(column)
-        span, levels = self.domains.get(name, FactorDomain())
-        if span is not None:
-            slack = _NEAR * (span.high - span.low)
-            fits = (numbers >= span.low - slack) & (numbers <= span.high + slack)
+        """For each row of the sample, whether its cell in this column matches the named factor."""
+        numbers, level_keys = self._sample_cells(column)
+        factor_range, levels = self.domains.get(name, FactorDomain())
+        if factor_range is not None:
+            slack = _MATCH_TOLERANCE * (factor_range.high - factor_range.low)
+            matches = (numbers >= factor_range.low - slack) & (numbers <= factor_range.high + slack)
         elif levels is not None:
-            fits = np.isin(texts, list(levels))
+            matches = np.isin(level_keys, list(levels))
         else:
-            fits = texts != ""
+            matches = level_keys != ""
         planned = self.planned_settings[name]
-        if any(isinstance(value, str) for value in planned):
-            fits[self.has_planned_settings] = texts[self.has_planned_settings] == [
-                _level_key(str(x)) for x in planned
-            ]
+        is_known = self.has_planned_settings
+        if self.has_planned_text(name):
+            planned_keys = [_level_key(str(setting)) for setting in planned]
+            matches[is_known] = level_keys[is_known] == planned_keys
         elif planned:
-            wanted = np.array(planned, float)
-            slack = _NEAR * (np.ptp(wanted) or np.abs(wanted).max())
-            fits[self.has_planned_settings] = (
-                np.abs(numbers[self.has_planned_settings] - wanted) <= slack
-            )
-        return fits
+            planned_numbers = np.array(planned, float)
+            slack = _MATCH_TOLERANCE * (np.ptp(planned_numbers) or np.abs(planned_numbers).max())
+            matches[is_known] = np.abs(numbers[is_known] - planned_numbers) <= slack
+        return matches
 
-    def match_fraction(self, name: str, column: int) -> float:
-        return float(self.matching_rows(name, column).mean())
+    def holds_factor(self, name: str, column: int) -> bool:
+        """Whether nearly all the sample's cells in this column match the named factor."""
+        return float(self.matching_rows(name, column).mean()) >= MIN_MATCH_FRACTION
+
+    def has_planned_text(self, name: str) -> bool:
+        """Whether any planned setting of the named factor is a text."""
+        return any(isinstance(setting, str) for setting in self.planned_settings[name])
 
     def clear_cache(self) -> None:
-        self._columns.clear()
+        """Forget the cells that have been read, as is needed after a change to the table's rows."""
+        self._cell_cache.clear()
 
-    def _cells(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        if column not in self._columns:
-            cells = [self._table.rows[k].cells[column] for k in self.rows_with_metadata.tolist()]
-            numbers = self._table.numbers_or_nan(column)[self.rows_with_metadata]
-            self._columns[column] = numbers, np.array(list(map(_level_key, cells)), object)
-        return self._columns[column]
-
-
-def metadata_by_row(table: Table) -> list[Record]:
-    column = table.find_column("format")
-    for k in range(table.width) if column is None else [column, *range(table.width)]:
-        headings = [metadata_in_cell(cell) or {} for cell in table.text(k)]
-        if any(headings):
-            break
-    return headings
+    def _sample_cells(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The sample's cells in a column, as numbers (or NaN) and as keys of levels."""
+        if column not in self._cell_cache:
+            cells = [self._table.rows[row].cells[column] for row in self.sample_rows.tolist()]
+            numbers = self._table.numbers_or_nan(column)[self.sample_rows]
+            level_keys = np.array(list(map(_level_key, cells)), object)
+            self._cell_cache[column] = (numbers, level_keys)
+        return self._cell_cache[column]
 
 
-def factor_domains_of(space: Record, names: Sequence[str]) -> dict[str, FactorDomain]:
-    """What the record of a space allows each column. A damaged one is refused when it is used."""
-    domains: dict[str, FactorDomain] = {}
-    with suppress(KeyError, TypeError, ValueError, IndexError, OverflowError):
-        if space["kind"] == "model":
-            for factor in space["factors"]:
-                values = factor.get("interval") or factor["levels"]
-                if isinstance(values[0], str):
-                    domain = FactorDomain(levels=frozenset(map(_level_key, values)))
-                else:
-                    domain = FactorDomain.between(float(min(values)), float(max(values)))
-                domains[factor["name"]] = domain
-        elif space["kind"] in ("binary", "ternary"):
-            domains = dict.fromkeys(
-                names, FactorDomain.between(0.0 if space["kind"] == "binary" else -1.0, 1.0)
-            )
-        else:
-            columns = np.array(space["points"], float).T
-            domains = {
-                x: FactorDomain.between(c.min(), c.max())
-                for x, c in zip(names, columns, strict=True)
-            }
-    return domains
+# Finding the column of each factor.
 
 
-def _level_key(text: str) -> str:
-    """Alike for the spellings that a spreadsheet may give one level, such as 01 and 1."""
-    number = number_or_nan(unescape_cell(text))
-    return repr(number) if np.isfinite(number) else fold_name(unescape_cell(text))
+def find_factor_columns(table: Table, names: Sequence[str], matcher: PlanMatcher) -> dict[str, int]:
+    """The column of each planned factor that can be found, with a note on any that was renamed.
 
+    A factor is looked for by its name, then by a heading that contains its name, then by its
+    planned values, and last by its position.
 
-def find_factor_columns(
-    table: Table, names: Sequence[str], evidence: PlanMatcher
-) -> dict[str, int]:
-    """The column of each planned factor that can be found: by its name, its values or its place."""
-    headings = table.names or ()
-    response = table.find_column("response")
-    free = [
-        k
-        for k, heading in enumerate(headings)
-        if k != response
-        and not is_reserved_heading(heading)
-        and not any(map(TAG_PATTERN.match, table.text(k)))
-    ]
-    free = [k for k in free if headings[k] or any(table.text(k))]
-    columns = {}
-    for name in names:
-        found = [k for k in free if headings[k] == name] or [
-            k
-            for k in free
-            if fold_name(headings[k]) == fold_name(name) and headings[k] not in names
-        ]
-        if len(found) > 1:
-            raise ValueError(f'{table.source} has two columns named "{name}": rename one.')
-        if found:
-            columns[name] = found[0]
+    Raises:
+        ValueError: If two columns have the name of a factor.
+    """
+    eligible = _eligible_columns(table)
+    columns = _find_by_name(table, names, eligible)
     renamed = [name for name in names if name not in columns]
-    for search in (_by_part_of_name, _by_values):
-        spare = [k for k in free if k not in columns.values()]
-        columns |= search(table, [name for name in names if name not in columns], spare, evidence)
+    for search in (_find_by_part_of_heading, _find_by_values):
+        missing = [name for name in names if name not in columns]
+        unassigned = [column for column in eligible if column not in columns.values()]
+        columns |= search(table, missing, unassigned, matcher)
     if len(columns) < len(names):
-        columns = _by_place(table, names, columns, free, evidence) or columns
-    if pairs := [f'{table.column_label(columns[x])} for "{x}"' for x in renamed if x in columns]:
+        columns = _find_by_position(table, names, columns, eligible, matcher) or columns
+    renamings = [
+        f'{table.column_label(columns[name])} for "{name}"' for name in renamed if name in columns
+    ]
+    if renamings:
         table.notes.append(
-            WarningNote(f"{table.source}: renamed factors are read as {', '.join(pairs)}.")
+            WarningNote(f"{table.source}: renamed factors are read as {', '.join(renamings)}.")
         )
     return {name: columns[name] for name in names if name in columns}
 
 
-def _by_part_of_name(
-    table: Table, names: list[str], spare: list[int], evidence: PlanMatcher
+def _eligible_columns(table: Table) -> list[int]:
+    """The columns that could hold a factor: all but the blank ones and those of the sheet's own."""
+    response = table.find_column("response")
+    return [
+        column
+        for column, heading in enumerate(table.names or ())
+        if column != response
+        and not is_reserved_heading(heading)
+        and not any(map(TAG_PATTERN.match, table.text(column)))
+        and (heading or any(table.text(column)))
+    ]
+
+
+def _find_by_name(table: Table, names: Sequence[str], eligible: list[int]) -> dict[str, int]:
+    """The columns that are headed by a factor's name, or else by that name in another case."""
+    headings = table.names or ()
+    columns = {}
+    for name in names:
+        matches = [column for column in eligible if headings[column] == name]
+        if not matches:
+            matches = [
+                column
+                for column in eligible
+                if fold_name(headings[column]) == fold_name(name) and headings[column] not in names
+            ]
+        if len(matches) > 1:
+            raise ValueError(f'{table.source} has two columns named "{name}": rename one.')
+        if matches:
+            columns[name] = matches[0]
+    return columns
+
+
+def _find_by_part_of_heading(
+    table: Table, names: list[str], unassigned: list[int], matcher: PlanMatcher
 ) -> dict[str, int]:
-    """As "pH (meter)" holds "pH". A column such as "room temp" must not pass for "temp"."""
+    """The columns whose headings have a factor's name as a word, as "pH (meter)" has "pH".
+
+    The values of such a column need not match, since its unit may have changed. But "room temp"
+    must not pass for "temp". So a column that does not match is passed over if another one does,
+    or if it lies to the right of the response.
+    """
+    headings = table.names or ()
     options = {}
     for name in names:
         word = re.compile(rf"(?<![^\W_]){re.escape(fold_name(name))}(?![^\W_])")
-        options[name] = [k for k in spare if word.search(fold_name((table.names or ())[k]))]
-    named = _unique(options)
+        options[name] = [
+            column for column in unassigned if word.search(fold_name(headings[column]))
+        ]
+    named = _unambiguous_choices(options)
+    others = [column for column in unassigned if column not in named.values()]
     response = table.find_column("response")
     columns = {}
     for name, column in named.items():
-        if evidence.match_fraction(name, column) < MIN_MATCH_FRACTION:  # Its unit may have changed.
-            others = [k for k in spare if k not in named.values()]
-            has_rival = any(evidence.match_fraction(name, k) >= MIN_MATCH_FRACTION for k in others)
+        if not matcher.holds_factor(name, column):
+            has_rival = any(matcher.holds_factor(name, other) for other in others)
             if has_rival or (response is not None and column > response):
                 continue
         columns[name] = column
     return columns
 
 
-def _by_values(
-    table: Table, names: list[str], spare: list[int], evidence: PlanMatcher
+def _find_by_values(
+    table: Table, names: list[str], unassigned: list[int], matcher: PlanMatcher
 ) -> dict[str, int]:
-    if (
-        not evidence.has_planned_settings.any()
-        and (response := table.find_column("response")) is not None
-    ):
-        # An added column may lie within a factor's range by chance.
-        spare = [k for k in spare if k < response]
-    known = [name for name in names if evidence.planned_settings[name] or name in evidence.domains]
-    return _unique(
-        {
-            x: [k for k in spare if evidence.match_fraction(x, k) >= MIN_MATCH_FRACTION]
-            for x in known
-        }
-    )
+    """The columns whose cells match a factor's planned settings, or else its domain."""
+    response = table.find_column("response")
+    if response is not None and not matcher.has_planned_settings.any():
+        # A column that was added after the response may lie within a factor's range by chance.
+        unassigned = [column for column in unassigned if column < response]
+    options = {
+        name: [column for column in unassigned if matcher.holds_factor(name, column)]
+        for name in names
+        if matcher.planned_settings[name] or name in matcher.domains
+    }
+    return _unambiguous_choices(options)
 
 
-def _unique(options: dict[str, list[int]]) -> dict[str, int]:
-    """The names that are left with one column, which no other name is left with."""
-    settled: dict[str, int] = {}
+def _unambiguous_choices(options: dict[str, list[int]]) -> dict[str, int]:
+    """Choose columns for names by elimination, from the possible columns of each name.
+
+    A name gets a column if that is the only one left to it, and is not also the only one left to
+    another name. Each choice leaves the others fewer options, so this is repeated.
+    """
+    chosen: dict[str, int] = {}
     while True:
-        taken = set(settled.values())
-        left = {x: [k for k in own if k not in taken] for x, own in options.items()}
-        single = {x: own[0] for x, own in left.items() if len(own) == 1 and x not in settled}
-        claims = list(single.values())
-        single = {name: column for name, column in single.items() if claims.count(column) == 1}
-        if not single:
-            return settled
-        settled |= single
+        taken = set(chosen.values())
+        only_options = {}
+        for name, columns in options.items():
+            remaining = [column for column in columns if column not in taken]
+            if len(remaining) == 1 and name not in chosen:
+                only_options[name] = remaining[0]
+        claims = list(only_options.values())
+        uncontested = {
+            name: column for name, column in only_options.items() if claims.count(column) == 1
+        }
+        if not uncontested:
+            return chosen
+        chosen |= uncontested
 
 
-def _by_place(
+def _find_by_position(
     table: Table,
     names: Sequence[str],
-    found: dict[str, int],
-    free: list[int],
-    evidence: PlanMatcher,
+    known_columns: dict[str, int],
+    eligible: list[int],
+    matcher: PlanMatcher,
 ) -> dict[str, int] | None:
-    """The columns in their planned order, if nothing shows that any was moved."""
+    """The columns of all the factors in their planned order, or None if any seems to have moved."""
     response = table.find_column("response")
-    ahead = free[: len(names)] if response is None else [k for k in free if k < response]
-    if len(ahead) != len(names):
+    if response is None:
+        leading = eligible[: len(names)]
+    else:
+        leading = [column for column in eligible if column < response]
+    if len(leading) != len(names):
         return None
-    columns = dict(zip(names, ahead, strict=True))
-    if any(columns[name] != column for name, column in found.items()):
+    columns = dict(zip(names, leading, strict=True))
+    if any(columns[name] != column for name, column in known_columns.items()):
         return None
-    guessed = [name for name in names if name not in found]
-    if len(guessed) > 1 and any(
-        evidence.match_fraction(x, columns[x]) < MIN_MATCH_FRACTION for x in guessed
-    ):
+    guessed = [name for name in names if name not in known_columns]
+    if len(guessed) > 1 and not all(matcher.holds_factor(name, columns[name]) for name in guessed):
         return None
     return columns

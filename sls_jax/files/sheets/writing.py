@@ -1,4 +1,10 @@
-"""The run sheet of a plan: its runs with an empty response column, after any runs made before."""
+"""Lay out the run sheet of a plan: a row for each run, with an empty column for the response.
+
+The columns are "run", any "label", the settings and the points, "response", the other columns of
+the prior runs' log, and "format". Prior runs come first, with their cells as the user typed them.
+The column "format" records the plan (see `tables.format_column`), so that the sheet can be checked
+when it comes back.
+"""
 
 from collections.abc import Sequence
 from itertools import count
@@ -6,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from ...designs.design import Design
-from ...designs.run_log import Cell, Measurement, find_heading, restore_skipped_runs
+from ...designs.run_log import Measurement, as_cell, find_heading, restore_skipped_runs
 from ...plans.result import Plan
 from ...spaces.interface import Record, Space
 from ..records.results import plan_problem_record, single_t
@@ -21,115 +27,149 @@ from ..tables.format_column import (
 from ..tables.numbers import number_or_nan
 
 # With more factors than this, a row's planned settings might not fit in its cell.
-_MOST_RECORDED_FACTORS = 300
+_MAX_RECORDED_FACTORS = 300
 
+# The cells of each column, under its heading.
 SheetColumns = dict[str, Sequence[object]]
 
 
-def require_unreserved_names(space: Space) -> None:
-    for name in (space.basis.names if space.formula is None else space.factor_names) or ():
-        if is_reserved_heading(name) or name.casefold() == "response":
-            raise ValueError(f'a run sheet keeps the column name "{name}" for itself: rename it.')
+def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[object]]:
+    """The rows of the whole sheet, header first. `labels` are the candidates' row names, if any."""
+    metadata: Record = {"names": plan.names, "t": single_t(plan), "criterion": plan.criterion}
+    if plan.space.formula is not None:
+        metadata |= {"names": plan.space.factor_names, "is_model": True}
+    if plan.done is not None and plan.done.labels.response_name:
+        metadata["response"] = plan.done.labels.response_name
+    columns, stages = _columns_and_stages(plan, labels)
+    row_records = {
+        row: _row_record(columns, metadata["names"], row, stage)
+        for row, stage in enumerate(stages)
+        if row < MAX_ROWS_WITH_METADATA or stage == STAGE_NOT_MADE
+    }
+    problem = plan_problem_record(plan)
+    columns |= tag_columns(SHEET_FORMAT, len(stages), metadata, problem, row_records)
+    return [list(columns), *zip(*columns.values(), strict=True)]
 
 
 def sheet_columns(plan: Plan, labels: Sequence[str] | None = None) -> SheetColumns:
-    """The columns of the sheet, but `format`. `labels` are the candidates' row names, if any."""
-    return _columns_and_stages(plan, labels)[0]
+    """Every column of the sheet but "format". `labels` are the candidates' row names, if any."""
+    columns, _ = _columns_and_stages(plan, labels)
+    return columns
 
 
-def sheet_rows(plan: Plan, labels: Sequence[str] | None = None) -> list[Sequence[object]]:
-    """The whole sheet, with its header first."""
-    heading: Record = {"names": plan.names, "t": single_t(plan), "criterion": plan.criterion}
-    if plan.space.formula is not None:
-        heading |= {"names": plan.space.factor_names, "is_model": True}
-    if plan.done is not None and plan.done.labels.response_name:
-        heading["response"] = plan.done.labels.response_name
-    columns, stages = _columns_and_stages(plan, labels)
-    about_rows = {
-        place: _about_row(columns, heading["names"], place, stage)
-        for place, stage in enumerate(stages)
-        if place < MAX_ROWS_WITH_METADATA or stage == STAGE_NOT_MADE
-    }
-    columns |= tag_columns(
-        SHEET_FORMAT, len(stages), heading, plan_problem_record(plan), about_rows
-    )
-    return [list(columns), *zip(*columns.values(), strict=True)]
+def require_unreserved_names(space: Space) -> None:
+    """Refuse a space whose objects or factors have a name that a run sheet needs for itself."""
+    names = space.basis.names if space.formula is None else space.factor_names
+    for name in names or ():
+        if is_reserved_heading(name) or name.casefold() == "response":
+            raise ValueError(f'a run sheet keeps the column name "{name}" for itself: rename it.')
 
 
 def _columns_and_stages(
     plan: Plan, labels: Sequence[str] | None
 ) -> tuple[SheetColumns, list[str | None]]:
-    """The columns, and for each row EARLIER, NOT_MADE, or None if it is a new run."""
+    """Lay out the runs of a plan.
+
+    Returns:
+        Every column but "format", and the stage of each row: `STAGE_PRIOR`, `STAGE_NOT_MADE`, or
+        None for a new run.
+    """
     require_unreserved_names(plan.space)
     runs, is_not_made = restore_skipped_runs(plan.every_run)
-    earlier = runs.length - len(plan.points)
-    log = {name: list(map(_as_written, own)) for name, own in (runs.labels.log or {}).items()}
-    numbers = log.pop("run", [""] * earlier)[:earlier]
-    columns: SheetColumns = {"run": _run_numbers(numbers, runs.length)}
+    prior_count = runs.length - len(plan.points)
+    log = {
+        heading: list(map(_cell_content, column))
+        for heading, column in (runs.labels.log or {}).items()
+    }
+    prior_numbers = log.pop("run", [""] * prior_count)[:prior_count]
+    columns: SheetColumns = {"run": _run_numbers(prior_numbers, runs.length)}
     if labels is not None and plan.ids is not None:
-        old_labels = log.pop("label", [""] * earlier)[:earlier]
-        columns["label"] = [*old_labels, *(labels[k] for k in plan.ids)]
-    columns |= _settings(plan, runs)
-    typed = [own for name, own in log.items() if name != "label"]
+        prior_labels = log.pop("label", [""] * prior_count)[:prior_count]
+        columns["label"] = [*prior_labels, *(labels[point_id] for point_id in plan.ids)]
+    columns |= _setting_and_point_columns(plan, runs)
+    user_columns = [column for heading, column in log.items() if heading != "label"]
     columns["response"] = log.pop("response", [""] * runs.length)
-    for name, own in log.items():
-        heading = name
-        while find_heading(columns, heading) or is_generated_heading(heading):
-            heading = heading.replace(":", " ") + "'"
-        columns[heading] = own
-    # The new runs take the place of those that were not made, unless someone wrote about them.
-    kept = [k for k in range(runs.length) if not is_not_made[k] or any(x[k] != "" for x in typed)]
-    stages = [
-        STAGE_NOT_MADE if is_not_made[k] else STAGE_PRIOR if k < earlier else None for k in kept
-    ]
-    return {name: [own[k] for k in kept] for name, own in columns.items()}, stages
+    for heading, column in log.items():
+        columns[_free_heading(heading, columns)] = column
+
+    stage_of_row: dict[int, str | None] = {}
+    for row in range(runs.length):
+        if not is_not_made[row]:
+            stage_of_row[row] = STAGE_PRIOR if row < prior_count else None
+        # The new runs take the place of those that were not made, unless someone wrote about them.
+        elif any(column[row] != "" for column in user_columns):
+            stage_of_row[row] = STAGE_NOT_MADE
+    kept: SheetColumns = {
+        heading: [column[row] for row in stage_of_row] for heading, column in columns.items()
+    }
+    return kept, list(stage_of_row.values())
 
 
-def _settings(plan: Plan, runs: Design) -> SheetColumns:
+def _setting_and_point_columns(plan: Plan, runs: Design) -> SheetColumns:
+    """The columns that define the runs: a model's factors, or else any settings and the points."""
     if plan.space.formula is not None:
         return runs.columns()
     columns: SheetColumns = {}
     if runs.settings is not None:
-        names = setting_headings(runs.settings, plan.space.factor_names)
-        columns |= zip(names, runs.settings.reshape(runs.length, -1).T.tolist(), strict=True)
+        headings = setting_headings(runs.settings, plan.space.factor_names)
+        columns |= zip(headings, runs.settings.reshape(runs.length, -1).T.tolist(), strict=True)
     return columns | dict(zip(plan.names, runs.points.T.tolist(), strict=True))
 
 
-def _as_written(entry: object) -> object:
+def _free_heading(heading: str, columns: SheetColumns) -> str:
+    """The heading, primed until it is neither among the columns nor one that our files generate."""
+    while find_heading(columns, heading) or is_generated_heading(heading):
+        heading = heading.replace(":", " ") + "'"
+    return heading
+
+
+def _cell_content(entry: object) -> object:
     """An entry of the log as the content of a cell."""
     if isinstance(entry, Measurement):
         return entry.cell
     return "" if entry is None else entry
 
 
-def _run_numbers(earlier: Sequence[object], total: int) -> list[object]:
-    """Earlier runs keep their numbers, and the new ones count on from the highest."""
-    taken = {int(x) for x in map(number_or_nan, map(str, earlier)) if 0 <= x < 1e15}
-    further = count(1 + max([len(earlier), *taken]))
+def _run_numbers(prior_numbers: Sequence[object], run_count: int) -> list[object]:
+    """The column "run": prior runs keep their numbers, and new ones count on from the highest.
+
+    A prior run without a number gets its position on the sheet, unless another run has that number.
+    """
+    prior_values = (number_or_nan(str(number)) for number in prior_numbers)
+    taken = {int(value) for value in prior_values if 0 <= value < 1e15}
+    free_numbers = count(1 + max([len(prior_numbers), *taken]))
     numbers: list[object] = []
-    for place, number in enumerate(earlier, 1):
-        if number == "":
-            numbers.append(next(further) if place in taken else place)
-        elif isinstance(number, Cell) and number.number_format is None and number.isdecimal():
-            numbers.append(int(number) if str(int(number)) == number else number)
+    for position, number in enumerate(prior_numbers, 1):
+        if number != "":
+            numbers.append(_as_integer_if_plain(number))
+        elif position in taken:
+            numbers.append(next(free_numbers))
         else:
-            numbers.append(number)
-    return [*numbers, *(next(further) for _ in range(total - len(earlier)))]
+            numbers.append(position)
+    new_count = run_count - len(prior_numbers)
+    return numbers + [next(free_numbers) for _ in range(new_count)]
 
 
-def _about_row(
-    columns: SheetColumns, names: Sequence[str], place: int, stage: str | None
-) -> Record:
-    """What the column `format` records of one row, so that a muddled sheet can be recognised."""
-    about: Record = {"run": str(columns["run"][place]).removesuffix(".0")}
-    if len(names) <= _MOST_RECORDED_FACTORS:
-        about["settings"] = [_briefly(columns[name][place]) for name in names]
+def _as_integer_if_plain(entry: object) -> object:
+    """The integer in a cell that has neither a format nor a leading zero, or else the entry."""
+    cell = as_cell(entry)
+    if cell is None or cell.number_format is not None or not cell.isdecimal():
+        return entry
+    return int(cell) if str(int(cell)) == cell else entry
+
+
+def _row_record(columns: SheetColumns, names: Sequence[str], row: int, stage: str | None) -> Record:
+    """What the column "format" records of one row, so that a muddled sheet can be recognised."""
+    record: Record = {"run": str(columns["run"][row]).removesuffix(".0")}
+    if len(names) <= _MAX_RECORDED_FACTORS:
+        record["settings"] = [_rounded_setting(columns[name][row]) for name in names]
     if stage is not None:
-        about["stage"] = stage
-    return about
+        record["stage"] = stage
+    return record
 
 
-def _briefly(setting: object) -> object:
+def _rounded_setting(setting: object) -> object:
+    """A number rounded to seven digits, so that it is short in JSON. A level stays as it is."""
     if not isinstance(setting, float | np.floating):
         return setting
     rounded = float(f"{setting:.7g}")

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base import checks
 from ...designs.design import default_factor_names
-from ...designs.run_log import NON_RESPONSE_HEADINGS, REMARK_HEADINGS, Cell
+from ...designs.run_log import NON_RESPONSE_HEADINGS, REMARK_HEADINGS, as_cell
 from ...formulas.factors import Factor
 from ...spaces.interface import Record
 from .delimited import WarningNote, unescape_cell
@@ -51,12 +51,13 @@ class ColumnRoles(NamedTuple):
     metadata: Record
 
 
-def column_roles_of(table: Table, *others: int | None) -> ColumnRoles:
+def column_roles_of(table: Table, *assigned_columns: int | None) -> ColumnRoles:
     """Find the role of each column of a run sheet, or of any table of points.
 
     Args:
         table: The table.
-        *others: The columns that have a role already, such as the response. None is ignored.
+        *assigned_columns: The columns that have a role already, such as the response. None is
+            ignored.
 
     Raises:
         ValueError: If the table is a file of ours but no run sheet, or does not match its plan.
@@ -68,7 +69,7 @@ def column_roles_of(table: Table, *others: int | None) -> ColumnRoles:
         )
     headings = table.names or ()
     settings = [column for column, name in enumerate(headings) if _SETTING_HEADING.fullmatch(name)]
-    unassigned = [column for column in range(table.width) if column not in others]
+    unassigned = [column for column in range(table.width) if column not in assigned_columns]
     if headings:
         unassigned = [column for column in unassigned if not is_reserved_heading(headings[column])]
     if tags:
@@ -76,7 +77,7 @@ def column_roles_of(table: Table, *others: int | None) -> ColumnRoles:
 
     if tags and tags.metadata:
         first, *later = tags.metadata
-        points = _planned_columns(table, tags.metadata, others)
+        points = _planned_columns(table, tags.metadata, assigned_columns)
         added = [column for column in unassigned if column not in points]
         has_one_t = all(metadata.get("t") == first.get("t") for metadata in later)
         metadata = first if has_one_t else {}
@@ -202,7 +203,8 @@ def read_factor_column(table: Table, column: int, factor: Factor) -> np.ndarray:
 def level_index_of(cell: str, factor: Factor) -> int:
     """The index, among the factor's levels, of the level that a cell holds."""
     # A spreadsheet stores the level 5% as the number 0.05, formatted as a percentage.
-    if isinstance(cell, Cell) and "%" in (cell.number_format or ""):
+    workbook_cell = as_cell(cell)
+    if workbook_cell is not None and "%" in (workbook_cell.number_format or ""):
         percentage = f"{100 * number_or_nan(cell):.12g}%"
         if percentage in factor.values:
             return factor.level_index(percentage)

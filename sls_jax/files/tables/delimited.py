@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from ...base import atomic
 from ...base.labels import fold_name
-from ...designs.run_log import Cell
+from ...designs.run_log import as_cell
 from .numbers import is_number_or_boolean
 
 MAX_FILE_BYTES = 256 * 2**20
@@ -319,8 +319,8 @@ def _csv_field(value: object) -> object:
         return repr(float(value) + 0.0).removesuffix(".0")  # Adding 0.0 turns -0.0 into 0.0.
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, Cell) and _SIGNED_NUMBER.fullmatch(value):
+    if not (isinstance(value, str) and _FORMULA_START.match(value)):
+        return value
+    if as_cell(value) is not None and _SIGNED_NUMBER.fullmatch(value):
         return value  # A number that is copied from the user's table stays as it was typed.
-    if isinstance(value, str) and _FORMULA_START.match(value):
-        return f"'{value}"
-    return value
+    return f"'{value}"

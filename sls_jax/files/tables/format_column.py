@@ -73,33 +73,33 @@ class FormatTags(NamedTuple):
 
 
 def tag_columns(
-    kind: str,
-    rows: int,
-    heading: Record,
+    format_name: str,
+    row_count: int,
+    metadata: Record,
     problem: Record | None,
-    about_rows: Mapping[int, Record] | None = None,
+    row_records: Mapping[int, Record] | None = None,
 ) -> dict[str, list[str]]:
     """The columns of tags for a file that is to be written.
 
     Args:
-        kind: The name of the file's format, such as `SHEET_FORMAT`.
-        rows: How many rows of data the file has.
-        heading: The metadata that all rows have in common.
+        format_name: The name of the file's format, such as `SHEET_FORMAT`.
+        row_count: How many rows of data the file has.
+        metadata: The metadata that all rows have in common.
         problem: The record of the problem, if it is known.
-        about_rows: The metadata's entry "row" for some rows, under their indices.
+        row_records: The metadata's entry "row" for some rows, under their indices.
 
     Returns:
         The cells of the column "format", under that name. If one column cannot hold all the pieces
         of the problem, "format 2" and so on follow.
     """
     packed_problem = _pack(problem)
-    metadata = heading | {"check": zlib.crc32(packed_problem.encode())}
+    metadata = metadata | {"check": zlib.crc32(packed_problem.encode())}
     packed_metadata = _pack(metadata)
     packed_metadata_by_row = {
         index: _pack(metadata | {"row": row_record})
-        for index, row_record in (about_rows or {}).items()
+        for index, row_record in (row_records or {}).items()
     }
-    pieces = _cut_into_pieces(packed_problem, rows)
+    pieces = _cut_into_pieces(packed_problem, row_count)
     if len(packed_problem) < _SHORT_PROBLEM_LENGTH:
         tags_with_piece = MAX_ROWS_WITH_METADATA
     else:
@@ -108,7 +108,7 @@ def tag_columns(
 
     def tag_at(index: int) -> str:
         """The tag of this index, counting down each column in turn."""
-        tag = f"{kind}/{FILE_FORMAT_VERSION}"
+        tag = f"{format_name}/{FILE_FORMAT_VERSION}"
         if index < tags_with_metadata or index in packed_metadata_by_row:
             tag += f":{packed_metadata_by_row.get(index, packed_metadata)}"
         if index < tags_with_piece:
@@ -119,9 +119,9 @@ def tag_columns(
         return tag
 
     columns = {}
-    for column in range(math.ceil(len(pieces) / rows)):
+    for column in range(math.ceil(len(pieces) / row_count)):
         name = "format" if column == 0 else f"format {column + 1}"
-        columns[name] = [tag_at(column * rows + row) for row in range(rows)]
+        columns[name] = [tag_at(column * row_count + row) for row in range(row_count)]
     return columns
 
 

@@ -26,7 +26,7 @@ from xml.etree import ElementTree
 
 from ...base import checks, labels
 from ...base.extras import import_optional
-from ...designs.run_log import Cell
+from ...designs.run_log import Cell, as_cell, typed_value_of
 from .. import seals
 from .delimited import (
     MAX_FILE_BYTES,
@@ -405,8 +405,9 @@ def _read_cell(with_value: "SheetCell", with_formula: "SheetCell") -> str:
 
 def _write_cell(cell: "SheetCell", content: object) -> None:
     """Store a value in a cell: with its own type if a workbook has that, and otherwise as text."""
-    value = content.value if isinstance(content, Cell) else content
-    number_format = content.number_format if isinstance(content, Cell) else None
+    value = typed_value_of(content)
+    copied_cell = as_cell(content)
+    number_format = None if copied_cell is None else copied_cell.number_format
     if _has_a_type_in_workbooks(value):
         cell.value = value
         if number_format is not None:

@@ -1,4 +1,4 @@
-"""A fit as plain data, as a table, and back."""
+"""The record of a fit, and its form as a table with a row for each parameter."""
 
 from types import SimpleNamespace
 
@@ -13,58 +13,76 @@ from ..tables.delimited import unescape_cell
 from ..tables.format_column import FILE_FORMAT_VERSION, FIT_FORMAT
 from ..tables.table import Table
 
-_COLUMNS = ("theta", "standard_errors", "ols_theta", "ols_standard_errors")
-_ARRAYS = (*_COLUMNS, "covariance", "intervals")
-# Older files lack these.
-_OPTIONAL = ("estimator", "residual_sd", "degrees_of_freedom")
+# Each of these names is both a key of the record and an attribute of `Fit`.
+_PER_PARAMETER_KEYS = ("theta", "standard_errors", "ols_theta", "ols_standard_errors")
+_ARRAY_KEYS = (*_PER_PARAMETER_KEYS, "covariance", "intervals")
+# The files of earlier releases lack these.
+_OPTIONAL_KEYS = ("estimator", "residual_sd", "degrees_of_freedom")
 
 
 def fit_record(found: Fit, skew: Asymmetry, response: str, warnings: list[str]) -> Record:
-    """A fit as plain data, for a JSON file."""
-    arrays = {name: getattr(found, name).tolist() for name in _ARRAYS}
-    about = {"runs": skew.size, "t": found.t, "t_interval": skew.interval, "sigma2": found.sigma2}
-    about |= {name: getattr(found, name) for name in _OPTIONAL}
-    return about | {"names": found.names} | arrays | {"response": response, "warnings": warnings}
+    """The record of a fit.
 
-
-def fit_rows(record: Record) -> list[list[object]]:
-    """A fit as a table: the headings, and then a row for each parameter."""
-    rows: list[list[object]] = [
-        ["name", *_COLUMNS, "t", "sigma2", "format", "low", "high", *_OPTIONAL]
-    ]
-    optional = [record[name] for name in _OPTIONAL]
-    for k, name in enumerate(record["names"]):
-        figures = [record[column][k] for column in _COLUMNS]
-        tag = (
-            f"{FIT_FORMAT}/{FILE_FORMAT_VERSION}::{seals.BLANK_SEAL}"
-            if k == 0
-            else f"{FIT_FORMAT}/{FILE_FORMAT_VERSION}"
-        )
-        interval = record["intervals"][k]
-        rows.append([name, *figures, record["t"], record["sigma2"], tag, *interval, *optional])
-    return rows
+    Args:
+        found: The fit.
+        skew: The estimate of the errors' asymmetry t, which has its confidence interval.
+        response: The name of the response.
+        warnings: The notes that the user was given on the fit.
+    """
+    record: Record = {
+        "runs": skew.size,
+        "t": found.t,
+        "t_interval": skew.interval,
+        "sigma2": found.sigma2,
+    }
+    record |= {key: getattr(found, key) for key in _OPTIONAL_KEYS}
+    record["names"] = found.names
+    record |= {key: getattr(found, key).tolist() for key in _ARRAY_KEYS}
+    return record | {"response": response, "warnings": warnings}
 
 
 def read_fit(record: Record) -> SimpleNamespace:
-    """Whatever the file holds, under the names that a `Fit` has for it."""
+    """An object with the entries of a fit's record as attributes, named as those of a `Fit` are."""
     names = checks.checked_column_names(record["names"], len(record["theta"]))
-    arrays = {x: checks.finite_array(record[x], x) for x in _ARRAYS if x in record}
-    return SimpleNamespace(**record | arrays | {"names": names})
+    arrays = {key: checks.finite_array(record[key], key) for key in _ARRAY_KEYS if key in record}
+    attributes = record | arrays | {"names": names}
+    return SimpleNamespace(**attributes)
+
+
+def fit_rows(record: Record) -> list[list[object]]:
+    """A fit's record as a table: the header, and then a row for each parameter.
+
+    The figures of the whole fit are repeated in every row, and the covariance is left out.
+    """
+    rows: list[list[object]] = [
+        ["name", *_PER_PARAMETER_KEYS, "t", "sigma2", "format", "low", "high", *_OPTIONAL_KEYS]
+    ]
+    optional = [record[key] for key in _OPTIONAL_KEYS]
+    for index, name in enumerate(record["names"]):
+        estimates = [record[key][index] for key in _PER_PARAMETER_KEYS]
+        tag = f"{FIT_FORMAT}/{FILE_FORMAT_VERSION}"
+        if index == 0:
+            tag += f"::{seals.BLANK_SEAL}"
+        interval = record["intervals"][index]
+        rows.append([name, *estimates, record["t"], record["sigma2"], tag, *interval, *optional])
+    return rows
 
 
 def fit_record_from_table(table: Table) -> Record:
-    """The plain data of a fit, from a table that `fit_rows` wrote."""
+    """The record of a fit, from a table that `fit_rows` wrote."""
 
-    def numbers(*names: str) -> np.ndarray:
-        return table.numbers(list(map(table.column_of, names)))
+    def numbers_under(*headings: str) -> np.ndarray:
+        return table.numbers(list(map(table.column_of, headings)))
 
     names = table.row_names or map(unescape_cell, table.text(table.column_of("name")))
-    record: Record = {"names": list(names)} | {x: numbers(x)[:, 0] for x in _COLUMNS}
-    record |= zip(("t", "sigma2"), numbers("t", "sigma2")[0].tolist(), strict=True)
+    record: Record = {"names": list(names)}
+    for key in _PER_PARAMETER_KEYS:
+        record[key] = numbers_under(key)[:, 0]
+    record["t"], record["sigma2"] = numbers_under("t", "sigma2")[0].tolist()
     if table.find_column("low") is not None:
-        record["intervals"] = numbers("low", "high")
-    if all(table.find_column(name) is not None for name in _OPTIONAL):
+        record["intervals"] = numbers_under("low", "high")
+    if all(table.find_column(key) is not None for key in _OPTIONAL_KEYS):
         record["estimator"] = table.text(table.column_of("estimator"))[0].strip()
-        record["residual_sd"] = float(numbers("residual_sd")[0, 0])
-        record["degrees_of_freedom"] = int(numbers("degrees_of_freedom")[0, 0])
+        record["residual_sd"] = float(numbers_under("residual_sd")[0, 0])
+        record["degrees_of_freedom"] = int(numbers_under("degrees_of_freedom")[0, 0])
     return record

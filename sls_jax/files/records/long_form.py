@@ -1,8 +1,23 @@
-"""The CSV format of designs: one row for each point, or for each class of a large symmetric one."""
+"""The long form, in which a CSV file holds designs: one row for each point of each design.
+
+Every row starts with the same leading columns: the number of its result, a tag (see
+`tables.format_column`), the figures of that result, and the point's weight. The settings and the
+point follow. A large symmetric design has a row for each weight class instead, with its number of
+ones in the column "ones". A design on orbits has a row for each orbit, with its counts in that
+column, as "(3 0 5)", and with each object's group in the object's column.
+
+What has no column travels in the tags, in the place of their problem, as a record of *extras*:
+
+- "problems": the records of the problems.
+- "of": for each result, the index of its problem.
+- "certificates": for each result, how it was certified.
+- "compromise": the figures of a maximin or Bayesian design.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,132 +29,226 @@ from ..tables.format_column import DESIGN_FORMAT, TAG_PATTERN, tag_columns
 from ..tables.table import Table
 from .designs import UNKNOWN_PROBLEM_RECORD
 
-_ABOUT = ("t", "criterion", "method", "value", "gap", "efficiency_bound", "status", "iterations")
-_TEXT = ("criterion", "method", "status")
-# A user's own columns follow, and may have any names, these too.
-_LEADING = ("result", "format", "q", *_ABOUT, "settings", "ones", "weight")
+# The entries of a result's record that each of its rows repeats. A bare design leaves them empty.
+_FIGURES = ("t", "criterion", "method", "value", "gap", "efficiency_bound", "status", "iterations")
+_TEXT_FIGURES = ("criterion", "method", "status")
+# The user's own columns follow these, and may have the same names, so these are found by position.
+# The column "settings" says how many columns of settings there are.
+_LEADING_COLUMNS = ("result", "format", "q", *_FIGURES, "settings", "ones", "weight")
 
 
 def long_form_rows(
-    records: list[Record], problems: list[Record], compromise: Record | None
+    results: list[Record], problems: list[Record], robust_figures: Record | None
 ) -> Iterator[list[object]]:
-    designs = [record["design"] for record in records]
-    factors = {
-        tuple(setting_headings(np.array(d["settings"]), d.get("factors")))
-        if "settings" in d
-        else ()
-        for d in designs
+    """The header and the rows of a file in long form.
+
+    Args:
+        results: The record of each result, which has that of its design under "design".
+        problems: The records of their problems.
+        robust_figures: The document's entry "compromise", if it is of a maximin or Bayesian design.
+
+    Raises:
+        ValueError: If the designs differ in their names, factors or levels.
+    """
+    designs = [result["design"] for result in results]
+    settings, names = _common_headings(designs)
+    header = [*_LEADING_COLUMNS, *settings, *names]
+    rows = list(_untagged_rows(results, len(settings), len(names)))
+    extras: Record = {
+        "problems": problems,
+        "of": [result.get("problem", 0) for result in results],
+        "certificates": [result.get("certificate") for result in results],
     }
-    given = {tuple(design.get("names", ())) for design in designs}
-    if len(factors) > 1 or len(given) > 1 or len({str(d.get("levels")) for d in designs}) > 1:
+    if robust_figures:
+        extras["compromise"] = robust_figures
+    metadata: Record = {"columns": header}
+    if "levels" in designs[0]:
+        metadata["levels"] = designs[0]["levels"]
+    tags = tag_columns(DESIGN_FORMAT, len(rows), metadata, extras)
+    # The first column of tags is a leading column. Any further ones come last.
+    yield [*header, *list(tags)[1:]]
+    tags_by_row = zip(*tags.values(), strict=True)
+    for (result_number, *cells), (tag, *further_tags) in zip(rows, tags_by_row, strict=True):
+        yield [result_number, tag, *cells, *further_tags]
+
+
+def _common_headings(designs: list[Record]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The headings of the settings and those of the points, which all the designs must agree on."""
+    distinct_settings = set(map(_setting_headings_of, designs))
+    distinct_names = {tuple(design.get("names", ())) for design in designs}
+    distinct_levels = {str(design.get("levels")) for design in designs}
+    if len(distinct_settings) > 1 or len(distinct_names) > 1 or len(distinct_levels) > 1:
         raise ValueError("these designs have different columns: save them apart, or as JSON.")
-    settings, names = factors.pop(), given.pop()
-    listed = max((design["q"] for design in designs if "ones" not in design), default=0)
-    names = names or tuple(f"x{k + 1}" for k in range(listed))
-    header, rows = [*_LEADING, *settings, *names], list(_rows(records, len(settings), len(names)))
-    known: Record = {"problems": problems, "of": [record.get("problem", 0) for record in records]}
-    known["certificates"] = [record.get("certificate") for record in records]
-    known |= {"compromise": compromise} if compromise else {}
-    levels = {"levels": designs[0]["levels"]} if "levels" in designs[0] else {}
-    tags = tag_columns(DESIGN_FORMAT, len(rows), {"columns": header} | levels, known)
-    yield header + list(tags)[1:]
-    for (number, *row), (tag, *more) in zip(rows, zip(*tags.values(), strict=True), strict=True):
-        yield [number, tag, *row, *more]
+    names = distinct_names.pop()
+    if not names:
+        # A design on weight classes needs no column for an object.
+        width = max((design["q"] for design in designs if "ones" not in design), default=0)
+        names = tuple(f"x{index + 1}" for index in range(width))
+    return distinct_settings.pop(), names
 
 
-def _rows(records: list[Record], factors: int, width: int) -> Iterator[list[object]]:
-    for number, record in enumerate(records, 1):
-        design = record["design"]
-        lead = [number, design["q"], *(record.get(name, "") for name in _ABOUT), factors]
+def _setting_headings_of(design: Record) -> tuple[str, ...]:
+    if "settings" not in design:
+        return ()
+    return tuple(setting_headings(np.array(design["settings"]), design.get("factors")))
+
+
+def _untagged_rows(
+    results: list[Record], factor_count: int, point_width: int
+) -> Iterator[list[object]]:
+    """The rows of all the results, without the column "format".
+
+    Args:
+        results: The records of the results.
+        factor_count: How many columns of settings the file has.
+        point_width: How many columns it has for a point. A shorter point is padded.
+    """
+    for result_number, result in enumerate(results, 1):
+        design = result["design"]
+        figures = [result.get(name, "") for name in _FIGURES]
+        leading = [result_number, design["q"], *figures, factor_count]
         if "ones" in design:
+            padding = [""] * point_width
             for ones, total in zip(design["ones"], design["totals"], strict=True):
-                yield [*lead, ones, total, *[""] * width]
-            continue
-        if "kinds" in design:  # The objects' columns hold their kinds, and `ones` the counts.
+                yield [*leading, ones, total, *padding]
+        elif "kinds" in design:
+            padding = [""] * (point_width - design["q"])
             for counts, total in zip(design["counts"], design["totals"], strict=True):
-                cells = [*design["kinds"], *[""] * (width - design["q"])]
-                yield [*lead, f"({' '.join(map(str, counts))})", total, *cells]
-            continue
-        values = np.reshape(design.get("settings", []), (len(design["points"]), factors)).tolist()
-        for name, levels in design.get("levels", {}).items():
-            for row in values:
-                row[design["factors"].index(name)] = levels[int(row[design["factors"].index(name)])]
-        for weight, setting, point in zip(design["weights"], values, design["points"], strict=True):
-            yield [*lead, "", weight, *setting, *point, *[""] * (width - len(point))]
+                counts_text = " ".join(map(str, counts))
+                yield [*leading, f"({counts_text})", total, *design["kinds"], *padding]
+        else:
+            padding = [""] * (point_width - design["q"])
+            settings = _settings_with_levels(design, factor_count)
+            points = zip(design["weights"], settings, design["points"], strict=True)
+            for weight, setting, point in points:
+                yield [*leading, "", weight, *setting, *point, *padding]
+
+
+def _settings_with_levels(design: Record, factor_count: int) -> list[list[Any]]:
+    """The settings of each point of a design's record, with a level's text for its index."""
+    shape = (len(design["points"]), factor_count)
+    settings: list[list[Any]] = np.reshape(design.get("settings", []), shape).tolist()
+    for name, levels in design.get("levels", {}).items():
+        column = design["factors"].index(name)
+        for setting in settings:
+            setting[column] = levels[int(setting[column])]
+    return settings
 
 
 def is_long_form(table: Table) -> bool:
+    """Whether the table's tags say that it holds designs in long form."""
     tags = table.tags()
     return tags is not None and tags.format_name == DESIGN_FORMAT
 
 
 def read_long_form(table: Table) -> Record:
-    """The content that the JSON format would have."""
+    """The document that a JSON file of the same results would hold, without its version.
+
+    Raises:
+        ValueError: If the table joins several files, or has lost a column.
+    """
     tags = table.tags()
     assert tags is not None
     if len(tags.metadata) > 1:
         raise ValueError("it joins several files: keep them apart.")
-    table = _as_written(table, tags.metadata[0]["columns"]) if tags.metadata else table
-    if (table.names or ())[: len(_LEADING)] != _LEADING:
-        raise ValueError(f"its first columns must be {', '.join(_LEADING)}.")
-    numbers = table.numbers([0])[:, 0].astype(int).tolist()
-    ordered = sorted(zip(numbers, table.rows, strict=True), key=lambda pair: pair[0])
+    levels: Record = {}
     # Version 1 did not record its problems; in version 2, deleted rows may take them along.
-    known = tags.problem or {
-        "problems": [UNKNOWN_PROBLEM_RECORD if tags.metadata else {}],
-        "of": None,
-    }
-    levels = tags.metadata[0].get("levels", {}) if tags.metadata else {}
-    records = [
-        _record(replace(table, rows=[row for _, row in pairs]), levels)
-        | {"problem": known["of"][number - 1] if known["of"] else 0}
-        | {"certificate": known["certificates"][number - 1] if "certificates" in known else None}
-        for number, pairs in groupby(ordered, key=lambda pair: pair[0])
-    ]
-    content = {"results": records} if "t" in records[0] else records[0]
-    return content | {"problems": known["problems"], "compromise": known.get("compromise")}
+    fallback_problem: Record = {}
+    if tags.metadata:
+        table = _with_original_columns(table, tags.metadata[0]["columns"])
+        levels = tags.metadata[0].get("levels", {})
+        fallback_problem = UNKNOWN_PROBLEM_RECORD
+    if (table.names or ())[: len(_LEADING_COLUMNS)] != _LEADING_COLUMNS:
+        raise ValueError(f"its first columns must be {', '.join(_LEADING_COLUMNS)}.")
+    extras = tags.problem or {"problems": [fallback_problem], "of": None}
+    results = []
+    for result_number, rows in _rows_by_result(table):
+        index = result_number - 1
+        result = _read_result(replace(table, rows=rows), levels)
+        result["problem"] = extras["of"][index] if extras["of"] else 0
+        result["certificate"] = extras["certificates"][index] if "certificates" in extras else None
+        results.append(result)
+    is_bare_design = "t" not in results[0]
+    document = results[0] if is_bare_design else {"results": results}
+    return document | {"problems": extras["problems"], "compromise": extras.get("compromise")}
 
 
-def _as_written(table: Table, header: list[str]) -> Table:
-    """The columns in their first order, without any that were added."""
-    names: list[str | None] = list(table.names or ())
+def _with_original_columns(table: Table, header: list[str]) -> Table:
+    """The table with the columns of the header that it was written with, in that order.
+
+    A heading may have changed its case. Columns that were added since are left out, with a note.
+    """
+    # A heading is struck out once it is matched, since the header may have a name twice.
+    unmatched: list[str | None] = list(table.names or ())
     order = []
     for name in header:
-        alike = [x for x in names if x is not None and x.casefold() == name.casefold()]
-        if not alike:
+        matches = [
+            heading
+            for heading in unmatched
+            if heading is not None and heading.casefold() == name.casefold()
+        ]
+        if not matches:
             raise ValueError(f'it has no column "{name}" any more: restore it.')
-        order.append(names.index(name if name in alike else alike[0]))
-        names[order[-1]] = None
-    added = [k for k, name in enumerate(names) if name and not TAG_PATTERN.match(table.text(k)[0])]
+        column = unmatched.index(name if name in matches else matches[0])
+        order.append(column)
+        unmatched[column] = None
+    added = [
+        column
+        for column, heading in enumerate(unmatched)
+        if heading and not TAG_PATTERN.match(table.text(column)[0])
+    ]
     note_added_columns(table, added)
-    rows = [Row(row.number, [row.cells[k] for k in order]) for row in table.rows]
+    rows = [Row(row.number, [row.cells[column] for column in order]) for row in table.rows]
     return replace(table, width=len(order), names=tuple(header), rows=rows)
 
 
-def _record(table: Table, levels: Record) -> Record:
-    def column(name: str) -> np.ndarray:
-        return table.numbers([_LEADING.index(name)])[:, 0]
+def _rows_by_result(table: Table) -> Iterator[tuple[int, list[Row]]]:
+    """The number and the rows of each result in turn, however the table was sorted."""
+    result_numbers = table.numbers([0])[:, 0].astype(int).tolist()
+    numbered_rows = sorted(zip(result_numbers, table.rows, strict=True), key=itemgetter(0))
+    for result_number, pairs in groupby(numbered_rows, key=itemgetter(0)):
+        yield result_number, [row for _, row in pairs]
 
-    def first(name: str) -> Any:
-        cell = table.text(_LEADING.index(name))[0]
-        return unescape_cell(cell) if name in _TEXT or not cell else column(name)[0]
 
-    assert table.names is not None
-    q, start = int(first("q")), len(_LEADING) + int(first("settings"))
-    names = list(table.names[start : start + q])
-    design: Record = {"q": q, "names": names if len(names) == q else None}
-    if (ones := table.text(_LEADING.index("ones")))[0].startswith("("):
-        kinds = table.numbers(range(start, start + q))[0].astype(int).tolist()
-        counts = [list(map(int, cell.strip("()").split())) for cell in ones]
-        design |= {"kinds": kinds, "counts": counts, "totals": column("weight")}
-    elif first("ones") != "":
-        design |= {"ones": column("ones").astype(int).tolist(), "totals": column("weight")}
-    else:
-        design |= {"points": table.numbers(range(start, start + q)), "weights": column("weight")}
-    design |= read_settings(table, range(len(_LEADING), start), levels)
-    if first("t") == "":
+def _read_result(table: Table, levels: Record) -> Record:
+    """The record of the one result in a table. That of a bare design has only "design"."""
+    design = _read_design_record(table, levels)
+    if _first_value(table, "t") == "":
         return {"design": design}
-    return {name: first(name) for name in _ABOUT} | {
-        "iterations": int(first("iterations")),
-        "design": design,
-    }
+    result = {name: _first_value(table, name) for name in _FIGURES}
+    return result | {"iterations": int(result["iterations"]), "design": design}
+
+
+def _read_design_record(table: Table, levels: Record) -> Record:
+    """The record of the one design in a table, whose factors have these levels of text."""
+    assert table.names is not None
+    q = int(_first_value(table, "q"))
+    point_start = len(_LEADING_COLUMNS) + int(_first_value(table, "settings"))
+    point_columns = range(point_start, point_start + q)
+    names = list(table.names[point_start : point_start + q])
+    design: Record = {"q": q, "names": names if len(names) == q else None}
+    ones_cells = table.text(_LEADING_COLUMNS.index("ones"))
+    if ones_cells[0].startswith("("):
+        design["kinds"] = table.numbers(point_columns)[0].astype(int).tolist()
+        design["counts"] = [list(map(int, cell.strip("()").split())) for cell in ones_cells]
+        design["totals"] = _leading_numbers(table, "weight")
+    elif _first_value(table, "ones") != "":
+        design["ones"] = _leading_numbers(table, "ones").astype(int).tolist()
+        design["totals"] = _leading_numbers(table, "weight")
+    else:
+        design["points"] = table.numbers(point_columns)
+        design["weights"] = _leading_numbers(table, "weight")
+    return design | read_settings(table, range(len(_LEADING_COLUMNS), point_start), levels)
+
+
+def _leading_numbers(table: Table, name: str) -> np.ndarray:
+    """The numbers in one of the leading columns."""
+    return table.numbers([_LEADING_COLUMNS.index(name)])[:, 0]
+
+
+def _first_value(table: Table, name: str) -> Any:
+    """The text or the number in the first row of a leading column, or "" if that cell is empty."""
+    cell = table.text(_LEADING_COLUMNS.index(name))[0]
+    if name in _TEXT_FIGURES or not cell:
+        return unescape_cell(cell)
+    return _leading_numbers(table, name)[0]

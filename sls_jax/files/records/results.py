@@ -1,4 +1,9 @@
-"""Solutions and certificates as plain dictionaries: the content of the JSON format."""
+"""The records of solutions, certificates and plans, which are the content of our JSON files.
+
+A *document* is the outermost record of a file. Beside its "format_version" it has the records of
+its "problems", and one of: "results", a "compromise" (the figures of a maximin or Bayesian design)
+with its "design", a bare "design", a "plan", or a "fit".
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +14,7 @@ from ...base import checks
 from ...certificates.interface import CERTIFICATE_KINDS
 from ...comparison.certify import Certificate
 from ...designs.design import Design, SkippedRuns
-from ...designs.run_log import Cell
+from ...designs.run_log import typed_value_of
 from ...plans.result import Plan
 from ...solvers.dense import ALWAYS_LISTED
 from ...solvers.solutions import SHARED_FIELDS, STATUS_MESSAGES, RobustSolution, Solution
@@ -25,39 +30,53 @@ from .designs import (
     read_design,
 )
 
+# The certificate that these methods give. Every other method's is usually "scan".
+_USUAL_CERTIFICATES = {"closed-form": "formula", "search": "relaxation"}
+
 
 def versioned_document(**content: object) -> Record:
-    """Results, a design, a plan or a fit."""
+    """The document with these entries, after the version of the file format."""
     return {"format_version": FILE_FORMAT_VERSION, **content}
 
 
 def versioned_report(**content: object) -> Record:
-    """What the other commands print. It is never read back."""
+    """A record that a command prints and that is never read back, with a version of its own."""
     return {"format_version": 1, **content}
+
+
+# Solutions for one t each.
 
 
 def results_record(
     solutions: Sequence[Solution], whole: bool = True, most: int = MAX_CANDIDATE_ENTRIES
 ) -> Record:
-    """Each problem is written once, and a result holds its place in that list."""
-    places = {origin: k for k, origin in enumerate(dict.fromkeys(x.origin for x in solutions))}
-    return {
-        "results": [
-            solution_record(each, whole) | {"problem": places[each.origin]} for each in solutions
-        ],
-        "problems": [problem_record(origin, most) for origin in places],
-    }
+    """The entries "results" and "problems" of a document of solutions.
+
+    Each problem is written once, and a result holds the index of its problem.
+
+    Args:
+        solutions: The solutions.
+        whole: Whether to include a design that is too long to print. If not, it is None.
+        most: The most entries of candidates to store for one problem.
+    """
+    origins = dict.fromkeys(solution.origin for solution in solutions)
+    problem_indices = {origin: index for index, origin in enumerate(origins)}
+    results = [
+        _solution_record(solution, whole) | {"problem": problem_indices[solution.origin]}
+        for solution in solutions
+    ]
+    return {"results": results, "problems": [problem_record(origin, most) for origin in origins]}
 
 
-def solution_record(solution: Solution, whole: bool = True) -> Record:
-    """The result for one t. Unless `whole`, a design too long to print is left out."""
-    return {"q": solution.design.q, "t": solution.t} | _figures_and_design(solution, whole)
+def _solution_record(solution: Solution, include_long_design: bool) -> Record:
+    record: Record = {"q": solution.design.q, "t": solution.t}
+    return record | _figures_and_design(solution, include_long_design)
 
 
-def _figures_and_design(solution: Solution | RobustSolution, whole: bool) -> Record:
+def _figures_and_design(solution: Solution | RobustSolution, include_long_design: bool) -> Record:
     """What the records of a result for one t and of a robust result have in common."""
     design = solution.design
-    brief = (
+    is_short = (
         is_saved_as_class_totals(design)
         or is_saved_as_orbits(design)
         or design.length <= ALWAYS_LISTED
@@ -72,149 +91,219 @@ def _figures_and_design(solution: Solution | RobustSolution, whole: bool) -> Rec
         "converged": solution.converged,
         "status": solution.status,
         "iterations": solution.iterations,
-        "design": design_record(design) if whole or brief else None,
-    }
-
-
-def certificate_record(found: Certificate, tol: float | None) -> Record:
-    """JSON has no infinity, so a singular design's value and gap are null."""
-    finite, tol = math.isfinite(found.value), tol or found.usual_tol
-    return {
-        "value": found.value if finite else None,
-        "gap": found.gap if math.isfinite(found.gap) else None,
-        "efficiency_bound": found.efficiency_bound,
-        "certificate": found.certificate,
-        "optimal": finite and found.gap <= tol * found.bound,
-        "worst_point": array_as_list(found.worst_point),
-        **({"worst_setting": found.worst_setting} if found.worst_setting else {}),
+        "design": design_record(design) if include_long_design or is_short else None,
     }
 
 
 def read_solution(record: Record, origin: Origin) -> Solution:
+    """The solution in one of a document's "results", whose problem is `origin`."""
     if record["design"] is None:
         raise ValueError("it holds results without their designs: save them with --out.")
-    # A file that does not say is of version 1, or has lost the rows that did.
-    usual = {"closed-form": "formula", "search": "relaxation"}.get(record["method"], "scan")
+    # A file that names no certificate is of version 1, or has lost the rows that named it.
+    usual_certificate = _USUAL_CERTIFICATES.get(record["method"], "scan")
+    certificate = record.get("certificate") or usual_certificate
     return Solution(
         t=checks.checked_t(record["t"]),
         criterion=str(record["criterion"]),
         method=str(record["method"]),
         value=checks.real_number(record["value"], "value"),
         gap=checks.real_number(record["gap"], "gap"),
-        efficiency_bound=None
-        if record["efficiency_bound"] in (None, "")
-        else checks.real_number(record["efficiency_bound"], "efficiency_bound"),
+        efficiency_bound=_read_efficiency_bound(record["efficiency_bound"]),
         status=checks.one_of(record["status"], "status", STATUS_MESSAGES),
         iterations=checks.whole_number(record["iterations"], "iterations", 0),
         design=read_design(record["design"], origin),
         origin=origin,
-        certificate=checks.one_of(
-            record.get("certificate") or usual, "certificate", CERTIFICATE_KINDS
-        ),
+        certificate=checks.one_of(certificate, "certificate", CERTIFICATE_KINDS),
     )
+
+
+def _read_efficiency_bound(entry: object) -> float | None:
+    """The bound, or None if there is none, which is null in JSON and an empty cell in CSV."""
+    return None if entry in (None, "") else checks.real_number(entry, "efficiency_bound")
+
+
+# Maximin and Bayesian designs.
 
 
 def robust_solution_record(
     found: RobustSolution, whole: bool = True, most: int = MAX_CANDIDATE_ENTRIES
 ) -> Record:
-    """It has one problem for each model, and they share the room for candidates."""
-    about = {"q": found.design.q} | _figures_and_design(found, whole)
-    design, shares = about.pop("design"), found.efficiencies
-    about |= {"goal": found.goal, "ts": found.ts.tolist(), "prior": found.prior.tolist()}
-    about["efficiencies"] = None if shares is None else shares.tolist()
+    """The entries "compromise", "design" and "problems" of a robust solution's document.
+
+    Args:
+        found: The solution. Each of its models gets a problem.
+        whole: Whether to include a design that is too long to print. If not, it is None.
+        most: The most entries of candidates to store, which the problems divide equally.
+    """
+    figures = {"q": found.design.q} | _figures_and_design(found, whole)
+    design = figures.pop("design")
+    figures |= {
+        "goal": found.goal,
+        "ts": found.ts.tolist(),
+        "prior": found.prior.tolist(),
+        "efficiencies": None if found.efficiencies is None else found.efficiencies.tolist(),
+    }
     problems = [problem_record(origin, most // len(found.origins)) for origin in found.origins]
-    return {"compromise": about, "design": design, "problems": problems}
+    return {"compromise": figures, "design": design, "problems": problems}
 
 
-def read_robust_solution(content: Record, origins: Sequence[Origin]) -> RobustSolution:
-    about = content["compromise"]
-    ts, shares = checks.checked_t_grid(about["ts"]), about["efficiencies"]
-    found = read_solution(about | {"t": ts[0], "design": content["design"]}, origins[0])
+def read_robust_solution(document: Record, origins: Sequence[Origin]) -> RobustSolution:
+    """The maximin or Bayesian design of a document, whose problems are read as `origins`."""
+    figures = document["compromise"]
+    ts = checks.checked_t_grid(figures["ts"])
+    has_efficiencies = figures["efficiencies"] is not None
+    # The fields that every result has are checked by reading them as a solution for the first t.
+    solution = read_solution(figures | {"t": ts[0], "design": document["design"]}, origins[0])
+    common_fields = {name: getattr(solution, name) for name in (*SHARED_FIELDS, "design")}
 
-    def by_scenario(name: str) -> np.ndarray:
-        values = checks.finite_array(about[name], name)
+    def read_by_scenario(key: str) -> np.ndarray:
+        values = checks.finite_array(figures[key], key)
         if values.shape != (len(origins), len(ts)):
-            raise ValueError(f"{name} must have a row for each model, and a column for each t.")
+            raise ValueError(f"{key} must have a row for each model, and a column for each t.")
         return values
 
     return RobustSolution(
-        checks.one_of(about["goal"], "goal", ("maximin", "bayesian")),
-        ts,
-        by_scenario("prior"),
-        None if shares is None else by_scenario("efficiencies"),
-        **{name: getattr(found, name) for name in (*SHARED_FIELDS, "design")},
+        goal=checks.one_of(figures["goal"], "goal", ("maximin", "bayesian")),
+        ts=ts,
+        prior=read_by_scenario("prior"),
+        efficiencies=read_by_scenario("efficiencies") if has_efficiencies else None,
         origins=tuple(origins),
+        **common_fields,
     )
 
 
-def single_t(plan: Plan) -> float | None:
-    return plan.t if isinstance(plan.t, float) else None
+# Certificates.
 
 
-def plan_record(plan: Plan) -> Record:
-    record = {"t": single_t(plan)} | {
-        x: getattr(plan, x) for x in ("criterion", "value", "efficiency")
+def certificate_record(found: Certificate, tol: float | None) -> Record:
+    """The record of a certificate.
+
+    JSON has no infinity, so the value and the gap of a singular design are None.
+
+    Args:
+        found: The certificate.
+        tol: The relative gap up to which the design is "optimal", or None for the usual one.
+    """
+    has_finite_value = math.isfinite(found.value)
+    tol = tol or found.usual_tol
+    record: Record = {
+        "value": found.value if has_finite_value else None,
+        "gap": found.gap if math.isfinite(found.gap) else None,
+        "efficiency_bound": found.efficiency_bound,
+        "certificate": found.certificate,
+        "optimal": has_finite_value and found.gap <= tol * found.bound,
+        "worst_point": array_as_list(found.worst_point),
     }
-    record |= {"is_lower_bound": True} if plan.is_lower_bound else {}
-    runs = design_record(plan.every_run, listed=True) | {"names": list(plan.names)}
-    record |= {name: own for name, own in runs.items() if name not in ("q", "weights")}
-    if plan.done is None:
-        return record
-    record |= {"done": plan.done.length} | _log_record(plan.every_run)
-    if plan.done.labels.response_name:
-        record["response"] = plan.done.labels.response_name
-    if plan.done.labels.skipped_runs is not None:
-        others, places = plan.done.labels.skipped_runs
-        record["not_made"] = design_record(others) | _log_record(others) | {"places": list(places)}
+    if found.worst_setting:
+        record["worst_setting"] = found.worst_setting
     return record
 
 
-def read_plan(record: Record, origin: Origin) -> Design:
-    """All the runs of a plan's record, or the points of a design's."""
-    design = read_design(record, origin)
-    if isinstance(record.get("response"), str):
-        design.with_labels(design.labels._replace(response_name=record["response"]))
-    if "not_made" in record:
-        others = read_design(record["not_made"], origin)
-        places = [checks.whole_number(x, "places", 0) for x in record["not_made"]["places"]]
-        is_alike = others.q == design.q and (others.settings is None) == (design.settings is None)
-        if len(places) != others.length or not is_alike:
-            raise ValueError("the runs that were not made must be like the others, with places.")
-        design.with_labels(design.labels._replace(skipped_runs=SkippedRuns(others, tuple(places))))
-    return design
+# Plans.
+
+
+def plan_record(plan: Plan) -> Record:
+    """The record of a plan, which lists all its runs.
+
+    Any prior runs come first, and "done" says how many they are. Their other columns are in "log",
+    and "not_made" has the runs of their table that had no response.
+    """
+    record: Record = {
+        "t": single_t(plan),
+        "criterion": plan.criterion,
+        "value": plan.value,
+        "efficiency": plan.efficiency,
+    }
+    if plan.is_lower_bound:
+        record["is_lower_bound"] = True
+    runs = design_record(plan.every_run, list_points=True) | {"names": list(plan.names)}
+    record |= {key: value for key, value in runs.items() if key not in ("q", "weights")}
+    if plan.done is None:
+        return record
+    record["done"] = plan.done.length
+    record |= _log_record(plan.every_run)
+    if plan.done.labels.response_name:
+        record["response"] = plan.done.labels.response_name
+    if plan.done.labels.skipped_runs is not None:
+        not_made, made_before = plan.done.labels.skipped_runs
+        record["not_made"] = (
+            design_record(not_made) | _log_record(not_made) | {"places": list(made_before)}
+        )
+    return record
+
+
+def single_t(plan: Plan) -> float | None:
+    """The t of a plan, or None if it is a maximin plan for a grid of values."""
+    return plan.t if isinstance(plan.t, float) else None
 
 
 def _log_record(runs: Design) -> Record:
-    log = {name: list(map(_json_entry, own)) for name, own in (runs.labels.log or {}).items()}
-    return {"log": log} if log else {}
+    """A record with the entry "log" of these runs, or an empty one if they have no log."""
+    log = runs.labels.log
+    if not log:
+        return {}
+    return {"log": {heading: list(map(_json_value, column)) for heading, column in log.items()}}
 
 
-def _json_entry(entry: object) -> object:
-    """A number or a truth value if JSON would spell it as it was typed, and otherwise its text."""
-    if isinstance(entry, Cell) and str(entry.value) == entry:
-        entry = entry.value if isinstance(entry.value, int | float) else entry
+def _json_value(entry: object) -> object:
+    """A log's entry as a number or truth value if that is spelt as it was typed, or as its text."""
+    value = typed_value_of(entry)
+    if isinstance(value, int | float) and str(value) == entry:
+        entry = value
     if isinstance(entry, float) and not np.isfinite(entry):
         return str(entry)
     return entry if isinstance(entry, str | int | float | None) else str(entry)
 
 
+def read_plan(record: Record, origin: Origin) -> Design:
+    """All the runs in the record of a plan, or the points in that of a design."""
+    design = read_design(record, origin)
+    if isinstance(record.get("response"), str):
+        design.with_labels(design.labels._replace(response_name=record["response"]))
+    if "not_made" in record:
+        skipped_runs = _read_skipped_runs(record["not_made"], design, origin)
+        design.with_labels(design.labels._replace(skipped_runs=skipped_runs))
+    return design
+
+
+def _read_skipped_runs(record: Record, made: Design, origin: Origin) -> SkippedRuns:
+    """The runs in a plan's entry "not_made", which must have the columns of those `made`."""
+    not_made = read_design(record, origin)
+    made_before = [checks.whole_number(count, "places", 0) for count in record["places"]]
+    is_alike = not_made.q == made.q and (not_made.settings is None) == (made.settings is None)
+    if len(made_before) != not_made.length or not is_alike:
+        raise ValueError("the runs that were not made must be like the others, with places.")
+    return SkippedRuns(not_made, tuple(made_before))
+
+
 def plan_problem_record(plan: Plan, most: int = MAX_CANDIDATE_ENTRIES) -> Record:
-    """With the values of t of a maximin plan, and its guesses of theta if the model has a text."""
+    """The record of a plan's problem, without candidates that have over `most` entries.
+
+    That of a maximin plan also has its scenarios: the values of t, and the guesses of theta if its
+    models have one formula.
+    """
     record = problem_record(Origin(plan.space, plan.problem.criterion), most)
     if len(plan.models) * np.size(plan.t) > 1:
         record["ts"] = np.ravel(plan.t).tolist()
-    texts = {x.formula.text.source for x in plan.models if x.formula is not None}
-    guesses = [x.theta.tolist() for x in plan.models if x.theta is not None]
-    if len(guesses) > 1 and len(texts) == 1:
+    formulas = {model.formula.text.source for model in plan.models if model.formula is not None}
+    guesses = [model.theta.tolist() for model in plan.models if model.theta is not None]
+    if len(guesses) > 1 and len(formulas) == 1:
         record["guesses"] = guesses
     return record
 
 
 def read_scenarios(problem: Record, space: Space | None) -> tuple[list[float], list[Space]]:
-    """Both are empty for a plan with one scenario."""
+    """The scenarios in the record of a maximin plan's problem, whose own space is `space`.
+
+    Returns:
+        The values of t, and the model at each guess of theta. Both lists are empty for a plan with
+        one scenario.
+    """
     ts = checks.checked_t_grid(problem["ts"]).tolist() if "ts" in problem else []
     if space is None or space.formula is None or "guesses" not in problem:
         return ts, []
     guesses = checks.finite_array(problem["guesses"], "guesses", ndim=2)
-    others = (dict(zip(space.names, row, strict=True)) for row in guesses[1:])
-    return ts, [space, *map(space.with_theta, others)]
+    models = [space]  # The space has the first guess.
+    for guess in guesses[1:]:
+        models.append(space.with_theta(dict(zip(space.names, guess, strict=True))))
+    return ts, models

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import zipfile
 from pathlib import Path
 
@@ -99,3 +100,14 @@ def test_a_small_file_that_stands_for_a_huge_table_is_refused(command, rows):
             target.writestr(name, content.replace(b"<sheetData>", b"<sheetData>" + rows))
     with pytest.raises(ValueError, match="huge workbook"):
         sls.load("x.xlsx")
+
+
+def test_certify_reads_its_design_from_the_named_worksheet(command):
+    book_of(TABLES).save("x.xlsx")
+    status, out, err = command("certify x.xlsx --t 0 --worksheet new --json")
+    (certificate,) = json.loads(out)["certificates"]
+    assert (status, "worksheet" in err) == (0, False)
+    assert certificate["value"] == pytest.approx(math.log(1 / 3))
+    # The option names a worksheet of the candidates, and a design in plain text is still read.
+    Path("d.csv").write_text("a,b\n1,0\n0,1\n1,1\n")
+    assert command("certify d.csv --t 0 --candidates x.xlsx --worksheet new")[0] == 0

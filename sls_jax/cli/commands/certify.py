@@ -94,7 +94,7 @@ def certify(
     # A table of the factors' settings needs a model to turn its rows into points.
     first_model = models[0] if models and models[0].formula is not None else None
     notes: list[str] = []
-    saved_designs = load_saved_designs(design, encoding, decimal, notes, first_model)
+    saved_designs = load_saved_designs(design, encoding, decimal, notes, first_model, worksheet)
     print_notes(*notes)
     if not saved_designs:
         raise ValueError(f"{design} holds no design.")

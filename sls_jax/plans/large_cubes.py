@@ -1,4 +1,8 @@
-"""Starts on a constrained cube with hundreds of objects, where many runs must move at once."""
+"""Starting plans on a constrained cube with hundreds of objects.
+
+Exchanges of one run at a time are too slow there. The start comes from `ExchangeSearch` instead,
+which moves many runs in each round.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -11,63 +15,84 @@ from ..kernels.cube.lattice import Lattice
 from ..solvers.search.exchange import ExchangeSearch
 from .scoring import PlanScenario
 
-# Entries visited by the moves, and by the algebra between rounds: each a few seconds of work.
-_MOVES, _ALGEBRA = 4e8, 2e11
-_PASSES, _HEAT, _ROUNDS_TO_LEAP = (4, 60), 0.05, 50
+# Budgets of a few seconds each: the entries that the moves visit, and those that the matrix algebra
+# between rounds does.
+_MOVES = 4e8
+_ALGEBRA = 2e11
+# Limits on the number of passes. In one pass, every run tries q moves.
+_MIN_PASSES = 4
+_MAX_PASSES = 60
+_MAX_ROUNDS = 1000
+_INITIAL_TEMPERATURE = 0.05
+# How often the least useful runs are replaced by peaks of psi that small moves cannot reach.
+_ROUNDS_BETWEEN_REPLACEMENTS = 50
 
 
 def annealed_starts(
     cube: Lattice,
     scenarios: Sequence[PlanScenario],
-    count: int,
+    runs: int,
     replicates: bool,
     deadline: float,
     random: np.random.Generator,
 ) -> Iterator[np.ndarray]:
-    """One for the largest t, and one for the middle t."""
-    ts = sorted(own.t for own in scenarios)
-    for t in dict.fromkeys([ts[-1], ts[(len(ts) - 1) // 2]]):
+    """The points of a good plan for the largest t, and then of one for the middle t."""
+    ts = sorted(scenario.t for scenario in scenarios)
+    middle_t = ts[(len(ts) - 1) // 2]
+    for t in dict.fromkeys([ts[-1], middle_t]):
         seconds = max(1e-9, deadline - time.monotonic())
-        yield _annealed(cube, scenarios[0].objective, t, count, replicates, seconds, random)
+        yield _anneal_points(cube, scenarios[0].objective, t, runs, replicates, seconds, random)
 
 
-def _annealed(
+def _anneal_points(
     cube: Lattice,
     objective: Objective,
     t: float,
-    count: int,
+    runs: int,
     replicates: bool,
     seconds: float,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """Early moves may lose a little, so that the plan does not freeze at once."""
-    began = time.monotonic()
-    runs = ExchangeSearch.from_random_points(cube, objective, t, count, random)
+    """Improve random points until the passes, the rounds or the seconds are used up.
+
+    If there are passes enough, the moves of the first half may lose a little, so that the plan
+    does not freeze at once.
+    """
+    start_time = time.monotonic()
+    search = ExchangeSearch.from_random_points(cube, objective, t, runs, random)
     if not replicates:
-        runs = ExchangeSearch(cube, objective, t, _distinct(cube, runs.points, random))
-    least = _PASSES[0] if count <= 100 * cube.q else 0.5
-    passes = np.clip(_MOVES / (count * cube.q**2), least, _PASSES[1])
-    rounds = min(1000, _ALGEBRA / cube.q**3)
-    while not runs.evaluation.singular:
-        done = max(runs.passes / passes, runs.rounds / rounds, (time.monotonic() - began) / seconds)
-        if done >= 1:
+        search = ExchangeSearch(
+            cube, objective, t, _without_replicates(cube, search.points, random)
+        )
+    min_passes = _MIN_PASSES if runs <= 100 * cube.q else 0.5
+    passes = np.clip(_MOVES / (runs * cube.q**2), min_passes, _MAX_PASSES)
+    rounds = min(_MAX_ROUNDS, _ALGEBRA / cube.q**3)
+    while not search.evaluation.singular:
+        elapsed = time.monotonic() - start_time
+        progress = max(search.passes / passes, search.rounds / rounds, elapsed / seconds)
+        if progress >= 1:
             break
-        heat = _HEAT * max(0.0, 1 - 2 * done) if passes > 4 * _PASSES[0] else 0.0
-        runs.improve(random, heat, not replicates)
-        if runs.rounds % _ROUNDS_TO_LEAP == 0:
-            runs.replace_worst_points(random, not replicates)
-    return runs.points
+        temperature = 0.0
+        if passes > 4 * _MIN_PASSES:
+            temperature = _INITIAL_TEMPERATURE * max(0.0, 1 - 2 * progress)
+        search.improve(random, temperature, not replicates)
+        if search.rounds % _ROUNDS_BETWEEN_REPLACEMENTS == 0:
+            search.replace_worst_points(random, not replicates)
+    return search.points
 
 
-def _distinct(cube: Lattice, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _without_replicates(
+    cube: Lattice, points: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """As many distinct points: these without their repeats, and then random feasible ones."""
     count = len(points)
     for _ in range(20):
-        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        first_occurrences = np.unique(points, axis=0, return_index=True)[1]
+        points = points[np.sort(first_occurrences)]
         if len(points) >= count:
             return points[:count]
-        points = np.vstack(
-            [points, random_feasible_points(cube.constraints, points, count, random)]
-        )
+        further_points = random_feasible_points(cube.constraints, points, count, random)
+        points = np.vstack([points, further_points])
     raise ValueError(
         f"{count} runs without replicates need as many points, and fewer were found: "
         "allow replicates, or ask for fewer runs."

@@ -1,4 +1,9 @@
-"""What a plan is measured against: each scenario's optimum, or a ceiling where that is too far."""
+"""What a plan is measured against: each scenario's optimum, or an upper bound on it.
+
+The optimum usually comes from a solver. An upper bound takes its place where the space is too
+large to solve, and theory supplies the optimum where it can do so sooner. docs/plans.md has a table
+of the cases.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -26,18 +31,26 @@ from ..solvers.solutions import failure_message
 from ..spaces.interface import design_moments
 from ..spaces.model import Model
 
-# Beyond these many points, a product's ceiling is tried first, and a second stage is not solved.
-_QUICK_TO_SOLVE, _QUICK_TO_SCAN = 2000, 2**22
-# A ceiling this near a value that is reached counts as the optimum.
-_TIGHT = 1e-7
+# A space with up to this many points is solved at once. On a larger one, theory is tried first.
+_MAX_POINTS_TO_SOLVE_AT_ONCE = 2000
+# On a plain cube with more points than this, the optimum after prior runs is not solved for.
+_MAX_POINTS_TO_AUGMENT = 2**22
+# An upper bound within this relative gap of a value that is reached counts as the optimum.
+_TIGHT_GAP = 1e-7
 
 
 class PlanReference(NamedTuple):
     """Upper bounds on the value in each scenario, and what a search can use of the optimum.
 
-    `values` are None if nothing bounds them. Unless `is_lower_bound`, they lie within a solver's
-    tolerance of the optima. No plan has a least efficiency above `efficiency_upper_bound`. `psi_bound` is the bound at the
-    optimum, which only a criterion without a scale needs.
+    Attributes:
+        values: The upper bounds, or None if nothing bounds the optimum.
+        is_lower_bound: Whether an efficiency against `values` is only a lower bound. Otherwise
+            they lie within a solver's tolerance of the optima.
+        design: The optimal design, or with several scenarios the maximin one, if it is known.
+        draw_from_optimum: A function that draws so many runs from an optimal or nearly optimal
+            design, if one is known.
+        efficiency_upper_bound: No plan has a least efficiency above this.
+        psi_bound: The bound on psi at the optimum, which only a custom criterion needs.
     """
 
     values: Float[np.ndarray, "models ts"] | None
@@ -51,22 +64,20 @@ class PlanReference(NamedTuple):
         self, values: Float[np.ndarray, "models ts"], problem: Problem
     ) -> Float[np.ndarray, "models ts"] | None:
         """The efficiencies of a plan with these values, or None if no bound can be trusted."""
-        models = problem.spaces
         criterion = problem.criterion
         if self.values is None or not criterion.has_efficiency:
             return None
-        q = models[0].q
+        q = problem.space.q
         # The plan's values, and an optimum from a formula, are rounded to float64.
-        sizes = np.abs(self.values) + (0 if criterion.degree else q)
-        shares = criterion.efficiency(
-            values, self.values + 2 * relative_rounding_error(q) * sizes, q
-        )
-        shares = np.maximum(shares, 0)  # A ceiling above zero says nothing about a variance.
-        cause = next(filter(None, (model.unresolved_reason for model in models)), None)
-        if cause is None and shares.max() > 1:
+        magnitudes = np.abs(self.values) + (0 if criterion.degree else q)
+        upper_bounds = self.values + 2 * relative_rounding_error(q) * magnitudes
+        # An upper bound above zero says nothing about a variance, and would give a negative ratio.
+        efficiencies = np.maximum(criterion.efficiency(values, upper_bounds, q), 0)
+        cause = next(filter(None, (model.unresolved_reason for model in problem.spaces)), None)
+        if cause is None and efficiencies.max() > 1:
             cause = "it is better than the best design that a search of the region found"
         if cause is None:
-            return shares
+            return efficiencies
         warnings.warn(f"the efficiency of this plan is not known, since {cause}.", stacklevel=3)
         return None
 
@@ -87,49 +98,48 @@ def reference_for_plan(
     if known is not None:
         return known
     if not needs_maximin_design:
-        return PlanReference(
-            np.array([_upper_bounds(problem, k) for k in range(len(problem.spaces))])
-        )
+        model_indices = range(len(problem.spaces))
+        return PlanReference(np.array([_upper_bounds(problem, index) for index in model_indices]))
     if problem.scenario_count == 1:
-        return _of_one_scenario(problem, deadline)
-    return _of_maximin_design(problem, deadline)
+        return _reference_of_one_scenario(problem, deadline)
+    return _reference_with_maximin_design(problem, deadline)
 
 
 def _known_reference(
     problem: Problem, deadline: float, needs_maximin_design: bool
 ) -> PlanReference | None:
     """A reference that needs no optimal design to be solved for, if there is one."""
-    first = problem.space
-    if first.store.lattice is not None:
-        return _on_cube(problem, first.store.lattice, deadline, needs_maximin_design)
-    if first.size <= _QUICK_TO_SOLVE:
+    space = problem.space
+    if space.store.lattice is not None:
+        return _reference_on_cube(problem, space.store.lattice, deadline, needs_maximin_design)
+    if space.size <= _MAX_POINTS_TO_SOLVE_AT_ONCE:
         return None
-    models = [space for space in problem.spaces if isinstance(space, Model) and space.is_product]
-    # A few intervals are soon searched.
-    if models and len(models[0].formula.interval_columns) not in range(1, 4):
-        found = _of_products(problem, models)
-        is_tight = found.values is not None and not found.is_lower_bound
-        if is_tight or first.size > MAX_GRID_POINTS:
-            return found
-    if len(problem.spaces) == 1 and first.is_listed and not first.is_continuous:
-        return _if_equal_masses_are_optimal(problem)
+    products = [model for model in problem.spaces if isinstance(model, Model) and model.is_product]
+    # One to three intervals are soon searched, so they are left to the solver.
+    if products and not 1 <= len(products[0].formula.interval_columns) <= 3:
+        reference = _reference_on_products(problem, products)
+        is_tight = reference.values is not None and not reference.is_lower_bound
+        if is_tight or space.size > MAX_GRID_POINTS:
+            return reference
+    if len(problem.spaces) == 1 and space.is_listed and not space.is_continuous:
+        return _reference_from_equal_masses(problem)
     return None
 
 
-def _on_cube(
+def _reference_on_cube(
     problem: Problem, cube: Lattice, deadline: float, needs_maximin_design: bool
 ) -> PlanReference | None:
     """The reference on a cube, if it is a relaxation or follows from the paper."""
     space = problem.space
     if space.needs_relaxation:
-        reference = reference_optima(problem)
-        warn_of_failure(failure_message(reference.solutions))
-        return PlanReference(reference.upper_bounds, is_lower_bound=not reference.solutions)
+        optima = reference_optima(problem)
+        warn_of_failure(failure_message(optima.solutions))
+        return PlanReference(optima.upper_bounds, is_lower_bound=not optima.solutions)
     if cube.levels == 3 and problem.has_symmetric_criterion:  # Example 1 settles it.
         balanced = Moments(np.zeros(space.q), np.eye(space.q))
         values = np.asarray(problem.objective_on(space).evaluate(balanced, problem.ts).value)
-        return _reached_by(example_1(space.q), values[None])
-    if problem.prior_runs is None or cube.constrained or cube.extent <= _QUICK_TO_SCAN:
+        return _reference_with_design(example_1(space.q), values[None])
+    if problem.prior_runs is None or cube.constrained or cube.extent <= _MAX_POINTS_TO_AUGMENT:
         return None
     if not cube.contains(problem.prior_runs.design.support()[0]).all():
         return None
@@ -138,8 +148,44 @@ def _on_cube(
     return free._replace(is_lower_bound=True)
 
 
-def _if_equal_masses_are_optimal(problem: Problem) -> PlanReference | None:
-    """Equal masses on all of a factorial are often optimal, and slow for a solver to find."""
+def _reference_on_products(problem: Problem, models: Sequence[Model]) -> PlanReference:
+    """Upper bounds for linear models on a full product of factors, which list no runs.
+
+    The reference has no values if some model is not of a form that `factorial_upper_bound` serves.
+    """
+    factorial_bounds: list[FactorialBound] = []
+    for model in models:
+        objective = problem.objective_on(model)
+        for t in problem.ts.tolist():
+            factorial_bound = factorial_upper_bound(model, objective, t)
+            if factorial_bound is None:
+                return PlanReference(None)
+            factorial_bounds.append(factorial_bound)
+    values, psi_bounds, max_psis = np.array(
+        [(result.value, result.bound, result.max_psi) for result in factorial_bounds]
+    ).T
+    upper_bounds = values + max_psis - psi_bounds
+    degree = problem.criterion.degree
+    if degree:  # The sharper form of the same bound, which also stays below zero.
+        upper_bounds = values * (psi_bounds / max_psis) ** degree
+
+    def draw_from_optimum(count: int, random: np.random.Generator) -> Design:
+        settings = factorial_bounds[0].design.draws(count, random)
+        return models[-1].design_at(settings, np.ones(count))
+
+    return PlanReference(
+        upper_bounds.reshape(len(models), -1),
+        is_lower_bound=bool((max_psis / psi_bounds).max() > 1 + _TIGHT_GAP),
+        draw_from_optimum=draw_from_optimum,
+        psi_bound=psi_bounds[0],
+    )
+
+
+def _reference_from_equal_masses(problem: Problem) -> PlanReference | None:
+    """The values of the design with equal masses on all points, if it is optimal at every t.
+
+    On a factorial it often is, and a solver would be slow to find that out.
+    """
     store = problem.space.store
     objective = problem.objective_on(problem.space)
     upper_bounds = []
@@ -148,24 +194,24 @@ def _if_equal_masses_are_optimal(problem: Problem) -> PlanReference | None:
         if evaluation.singular:
             return None
         gap = store.scan(evaluation.psi).values[0] - evaluation.bound
-        if not gap < _TIGHT**1.5 * evaluation.bound:
+        if not gap < _TIGHT_GAP**1.5 * evaluation.bound:
             return None
         upper_bounds.append(evaluation.value + abs(gap))
     return PlanReference(np.array([upper_bounds]), psi_bound=float(evaluation.bound))
 
 
-def _upper_bounds(problem: Problem, number: int) -> Float[np.ndarray, "ts"]:
+def _upper_bounds(problem: Problem, model_index: int) -> Float[np.ndarray, "ts"]:
     """An upper bound on the optimum of one of the models, at each t."""
-    reference = reference_optima(replace(problem, spaces=(problem.spaces[number],)))
-    warn_of_failure(failure_message(reference.solutions))
-    return np.asarray(reference.upper_bounds[0])
+    optima = reference_optima(replace(problem, spaces=(problem.spaces[model_index],)))
+    warn_of_failure(failure_message(optima.solutions))
+    return np.asarray(optima.upper_bounds[0])
 
 
-def _of_one_scenario(problem: Problem, deadline: float) -> PlanReference:
+def _reference_of_one_scenario(problem: Problem, deadline: float) -> PlanReference:
     """The optimum of a single scenario, with its design."""
     optima = reference_optima(problem, deadline=deadline)
     (solution,) = optima.solutions
-    reference = _reached_by(solution.design, optima.upper_bounds)
+    reference = _reference_with_design(solution.design, optima.upper_bounds)
     reference = reference._replace(is_lower_bound=not solution.converged)
     if problem.criterion.has_efficiency:
         return reference
@@ -174,52 +220,31 @@ def _of_one_scenario(problem: Problem, deadline: float) -> PlanReference:
     return reference._replace(psi_bound=float(evaluation.bound))
 
 
-def _of_maximin_design(problem: Problem, deadline: float) -> PlanReference:
+def _reference_with_maximin_design(problem: Problem, deadline: float) -> PlanReference:
     """The optimum of each scenario, with the maximin design, which no plan can beat."""
     options = Options(time_limit=half_of_time_until(deadline))
-    chosen = route(replace(problem, aggregate=Aggregate("maximin")), options)
-    (solution,) = Job(chosen).solve()
-    optima = chosen.reference
+    maximin_route = route(replace(problem, aggregate=Aggregate("maximin")), options)
+    (solution,) = Job(maximin_route).solve()
+    optima = maximin_route.reference
     assert optima is not None  # A maximin problem needs them.
     accuracy = problem.criterion.efficiency(
         optima.lower_bounds, optima.upper_bounds, problem.space.q
     )
-    return _reached_by(solution.design, optima.upper_bounds)._replace(
+    return _reference_with_design(solution.design, optima.upper_bounds)._replace(
         is_lower_bound=bool(accuracy.min() < 1 - 1e-5),
         efficiency_upper_bound=min(1.0, solution.value + solution.gap),
     )
 
 
-def _reached_by(design: Design, values: np.ndarray) -> PlanReference:
-    return PlanReference(values, False, design, partial(_draws, design))
+def _reference_with_design(design: Design, values: np.ndarray) -> PlanReference:
+    """The reference with these values, whose search is guided by this optimal design."""
+    return PlanReference(values, design=design, draw_from_optimum=partial(_draw_runs, design))
 
 
-def _draws(design: Design, count: int, random: np.random.Generator) -> Design:
-    if form := design.on_orbits:
-        return Design(form.draws(count, random), np.ones(count))
-    places = random.choice(design.length, count, p=design.weights)
-    settings = None if design.settings is None else design.settings[places]
-    return Design(design.points[places], np.ones(count)).with_labels(Labels(None, settings))
-
-
-def _of_products(problem: Problem, models: Sequence[Model]) -> PlanReference:
-    criterion = problem.criterion
-    found: list[FactorialBound] = []
-    for model in models:
-        objective = problem.objective_on(model)
-        for t in problem.ts.tolist():
-            if (ceiling := factorial_upper_bound(model, objective, t)) is None:
-                return PlanReference(None)
-            found.append(ceiling)
-    values, bounds, peaks = np.array([own[:3] for own in found]).T
-    ceilings = values + peaks - bounds
-    if criterion.degree:  # The sharper form of the same bound, which also stays below zero.
-        ceilings = values * (bounds / peaks) ** criterion.degree
-
-    def likely(count: int, random: np.random.Generator) -> Design:
-        return model.design_at(found[0].design.draws(count, random), np.ones(count))
-
-    is_bound = bool((peaks / bounds).max() > 1 + _TIGHT)
-    return PlanReference(
-        ceilings.reshape(len(models), -1), is_bound, None, likely, psi_bound=bounds[0]
-    )
+def _draw_runs(design: Design, count: int, random: np.random.Generator) -> Design:
+    """Independent draws from a design, as a design with a point for each."""
+    if on_orbits := design.on_orbits:
+        return Design(on_orbits.draws(count, random), np.ones(count))
+    drawn = random.choice(design.length, count, p=design.weights)
+    settings = None if design.settings is None else design.settings[drawn]
+    return Design(design.points[drawn], np.ones(count)).with_labels(Labels(None, settings))

@@ -1,4 +1,14 @@
-"""The runs that a plan may use, as digits that the search changes one or two at a time."""
+"""Design regions: the runs that a plan may use, in the form in which the search changes them.
+
+A run is held as its *level indices*: for each factor, the index of its level. A move adds a *shift*
+to them, modulo the numbers of levels, and so changes one factor or two. A region's `coordinates`
+turn level indices into *rows*, which are the design points in working coordinates.
+
+- In a `CubeRegion`, each object of a weighing is a factor.
+- A `CandidateRegion` is a list of points. If they are most of a product of factors, those are
+  inferred. Otherwise there is one factor, whose levels are the candidates.
+- The regions on the factors of a model are in `factor_axes`.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,60 +33,72 @@ if TYPE_CHECKING:
     from .factor_axes import SettableRegion
 
 LevelIndices: TypeAlias = Int[np.ndarray, "... runs factors"]
+
+# The `models` argument of `RunEncoding.rows` that asks for the first model alone.
 FIRST_MODEL = np.zeros(1, int)
 # In a region of up to this many runs, every run is a neighbour of every other.
-_ALL_NEAR = 64
+_MAX_MUTUAL_NEIGHBOURS = 64
+# The most shifts of two factors that are drawn.
+_MAX_DOUBLE_SHIFTS = 4096
+# A pool has this many candidates from each source: the most promising, spread out, and random.
+_POOL_PART = 600
+# The product of inferred factors may have this many runs for each candidate.
+_MAX_RUNS_PER_CANDIDATE = 4
+_MAX_INFERRED_LEVELS = 2048
 
 
 class PlanRuns(NamedTuple):
-    """`ids` are their places among the candidates, if the space lists those."""
+    """The runs of a plan, as a user sees them.
+
+    Attributes:
+        points: The design point of each run.
+        settings: The settings of each run, if the space has factors.
+        ids: The place of each run among the candidates, if the space lists those.
+    """
 
     points: Float[np.ndarray, "runs q"]
     settings: np.ndarray | None = None
     ids: np.ndarray | None = None
 
 
-def weighing_designs(runs: int, q: int, random: np.random.Generator) -> Iterator[LevelIndices]:
-    """Known good matrices of zeros and ones with q columns, and about so many rows."""
-    # Deleting a row and a column of signs, all +1, leaves weighings in the places of the -1.
-    yield from (
-        (x[1:, -q:] < 0).astype(int) for x in large_determinant_matrices(runs + 1, q + 1, random)
-    )
-    blocks = [
-        x for name in paper_measure_names(q) if (x := block_design_for_measure(name, q)) is not None
-    ]
-    for first in blocks:
-        yield np.resize(first, (runs, q))
-        for second in blocks:  # Two sizes together reach more values of N.
-            if first is not second and len(first) < runs:
-                yield np.vstack([first, np.resize(second, (runs - len(first), q))])
-
-
 class Region(ABC):
+    """The runs that a plan may use, and the moves between them.
+
+    Attributes:
+        coordinates: The map from level indices to rows.
+        has_excluded_runs: Whether some level indices stand for no run, so that changing one factor
+            at a time may lead nowhere.
+    """
+
     coordinates: RunEncoding
-    # Whether some digits stand for no run, so that one change at a time may lead nowhere.
     has_excluded_runs = False
 
     @abstractmethod
-    def runs_at(self, digits: LevelIndices) -> PlanRuns: ...
+    def runs_at(self, level_indices: LevelIndices) -> PlanRuns:
+        """The runs that these level indices stand for."""
 
     @abstractmethod
     def level_indices_of(self, design: Design) -> LevelIndices:
-        """For each of its points, the same run or a near one."""
+        """For each point of a design, the level indices of the same run or of a near one."""
 
     def draw_runs(self, count: int, random: np.random.Generator) -> LevelIndices:
-        return random.integers(self.coordinates.sizes, size=(count, len(self.coordinates.sizes)))
+        """So many random runs of the region."""
+        sizes = self.coordinates.sizes
+        return random.integers(sizes, size=(count, len(sizes)))
 
     def constructed_plans(self, runs: int, random: np.random.Generator) -> Iterator[LevelIndices]:
-        """Those cut from matrices of signs. They may have too few runs, or too many."""
-        count = len(self.coordinates.sizes)
-        q = self.coordinates.rows(np.zeros((1, 1, count), int), FIRST_MODEL)[0].shape[-1]
-        if not self.has_excluded_runs and 2 < count <= q <= count + 1:
-            low, high = np.array([levels[[0, -1]] for levels in self.spanning_levels]).T
-            for matrix in large_determinant_matrices(runs, q, random):
-                yield np.asarray(np.where(matrix[:, -count:] < 0, low, high))
+        """Plans cut from known good matrices. They may have too few runs, or too many."""
+        factor_count = len(self.coordinates.sizes)
+        q = self.coordinates.rows(np.zeros((1, 1, factor_count), int), FIRST_MODEL)[0].shape[-1]
+        # The matrices suit one parameter for each factor, with or without an intercept.
+        if self.has_excluded_runs or not 2 < factor_count <= q <= factor_count + 1:
+            return
+        low, high = np.array([levels[[0, -1]] for levels in self.spanning_levels]).T
+        for signs in large_determinant_matrices(runs, q, random):
+            yield np.asarray(np.where(signs[:, -factor_count:] < 0, low, high))
+        if q == factor_count:
             # With no intercept it may be a weighing problem, whichever level stands for "absent".
-            for weighings in weighing_designs(runs, q, random) if q == count else ():
+            for weighings in _weighing_designs(runs, q, random):
                 yield np.asarray(np.where(weighings, high, low))
                 yield np.asarray(np.where(weighings, low, high))
 
@@ -84,147 +106,144 @@ class Region(ABC):
         """The finer region in which a plan is finished, if this one is a grid on intervals."""
         return None
 
-    def contains(self, digits: LevelIndices) -> np.ndarray:
-        return np.asarray(self.coordinates.rows(digits[None], FIRST_MODEL)[1][0])
+    def contains(self, level_indices: LevelIndices) -> np.ndarray:
+        """For each of these runs, whether the region has it."""
+        return np.asarray(self.coordinates.rows(level_indices[None], FIRST_MODEL)[1][0])
+
+    def first_model_rows(self, level_indices: LevelIndices) -> Float[np.ndarray, "runs q"]:
+        """The rows of these runs under the first model."""
+        return np.asarray(self.coordinates.rows(level_indices[None], FIRST_MODEL)[0])[0, 0]
 
     def neighbour_shifts(self, random: np.random.Generator) -> Int[np.ndarray, "moves factors"]:
-        """What may be added to a run's digits, modulo their sizes."""
+        """The shifts that take a run to its neighbours.
+
+        They change one factor. If some runs are excluded, random changes of two are added, and the
+        single changes are repeated so that they stay at least a third of all.
+        """
         sizes = self.coordinates.sizes.tolist()
-        if math.prod(sizes) <= _ALL_NEAR:
+        if math.prod(sizes) <= _MAX_MUTUAL_NEIGHBOURS:
             return np.indices(sizes).reshape(len(sizes), -1).T[1:]
         units = np.eye(len(sizes), dtype=int)
-        single = np.vstack([np.outer(range(1, n), x) for n, x in zip(sizes, units, strict=True)])
+        single = np.vstack(
+            [np.outer(range(1, size), unit) for size, unit in zip(sizes, units, strict=True)]
+        )
         if not self.has_excluded_runs:
             return single
-        first, second = (random.choice(single, min(4 * len(single) ** 2, 4096)) for _ in range(2))
+        pair_count = min(4 * len(single) ** 2, _MAX_DOUBLE_SHIFTS)
+        first = random.choice(single, pair_count)
+        second = random.choice(single, pair_count)
         double = np.unique((first + second) % sizes, axis=0)
-        return np.vstack([np.resize(single, (len(double) // 2, len(sizes))), single, double])
+        repeated_single = np.resize(single, (len(double) // 2, len(sizes)))
+        return np.vstack([repeated_single, single, double])
 
     @cached_property
     def spanning_levels(self) -> list[np.ndarray]:
         """For each factor, the fewest levels that span its effect, as far apart as can be."""
-        sizes, base = self.coordinates.sizes, self.draw_runs(1, np.random.default_rng(0))
-        found = []
+        sizes = self.coordinates.sizes
+        base_run = self.draw_runs(1, np.random.default_rng(0))
+        levels = []
         for factor, size in enumerate(sizes.tolist()):
-            line = np.where(np.arange(len(sizes)) == factor, np.arange(size)[:, None], base)
-            rows = np.asarray(self.coordinates.rows(line[None], FIRST_MODEL)[0])[0, 0]
-            lengths = np.linalg.norm(rows - rows.mean(0), axis=1)
-            rest, chosen = rows - rows[lengths.argmax()], [lengths.argmax()]
-            while (left := np.linalg.norm(rest, axis=1)).max() > 1e-7 * lengths.max():
-                chosen.append(left.argmax())
-                rest = rest - np.outer(rest @ rest[chosen[-1]], rest[chosen[-1]]) / left.max() ** 2
-            found.append(np.sort(chosen))
-        return found
+            # The base run, with this factor at each of its levels.
+            line = np.where(np.arange(len(sizes)) == factor, np.arange(size)[:, None], base_run)
+            levels.append(_affine_basis(self.first_model_rows(line)))
+        return levels
+
+
+def _affine_basis(rows: Float[np.ndarray, "n q"]) -> np.ndarray:
+    """The indices of rows whose affine hull holds all, by Gram-Schmidt with the furthest first."""
+    distances = np.linalg.norm(rows - rows.mean(0), axis=1)
+    chosen = [distances.argmax()]
+    residuals = rows - rows[chosen[0]]
+    while (lengths := np.linalg.norm(residuals, axis=1)).max() > 1e-7 * distances.max():
+        chosen.append(lengths.argmax())
+        pivot = residuals[chosen[-1]]
+        residuals = residuals - np.outer(residuals @ pivot, pivot) / lengths.max() ** 2
+    return np.sort(chosen)
+
+
+def _weighing_designs(runs: int, q: int, random: np.random.Generator) -> Iterator[LevelIndices]:
+    """Known good matrices of zeros and ones with q columns, and about so many rows."""
+    for signs in large_determinant_matrices(runs + 1, q + 1, random):
+        # Deleting a row and a column of signs, all +1, leaves weighings in the places of the -1.
+        yield (signs[1:, -q:] < 0).astype(int)
+    attempts = (block_design_for_measure(name, q) for name in paper_measure_names(q))
+    block_designs = [design for design in attempts if design is not None]
+    for first in block_designs:
+        yield np.resize(first, (runs, q))
+        for second in block_designs:  # Two sizes together reach more values of N.
+            if first is not second and len(first) < runs:
+                yield np.vstack([first, np.resize(second, (runs - len(first), q))])
+
+
+class CubeRegion(Region):
+    """The feasible points of a binary or ternary cube. The level index 2 stands for -1."""
+
+    def __init__(self, cube: Lattice) -> None:
+        self._cube = cube
+        self.has_excluded_runs = cube.constrained
+        sizes = np.full(cube.q, cube.levels, np.int32)
+        self.coordinates = _CubeCoordinates(sizes, cube.constraints)
+
+    def runs_at(self, level_indices: LevelIndices) -> PlanRuns:
+        """The points of the cube that these level indices stand for."""
+        return PlanRuns(np.where(level_indices == 2, -1.0, level_indices))
+
+    def level_indices_of(self, design: Design) -> LevelIndices:
+        """The level indices of a design's points, rounded to whole numbers."""
+        return self._encode(design.points)
+
+    def draw_runs(self, count: int, random: np.random.Generator) -> LevelIndices:
+        """So many random feasible points, none of them the origin."""
+        cube = self._cube
+        if cube.constrained:
+            points = random_feasible_points(cube.constraints, cube.spanning_points, count, random)
+            return self._encode(points)
+        level_indices = super().draw_runs(count, random)
+        # A weighing of nothing gets one random object.
+        is_empty = ~level_indices.any(1)
+        level_indices[np.arange(count), random.integers(cube.q, size=count)] += is_empty
+        return level_indices
+
+    def constructed_plans(self, runs: int, random: np.random.Generator) -> Iterator[LevelIndices]:
+        """Points that span the cube, and then matrices of signs or known weighing designs."""
+        q = self._cube.q
+        yield self._encode(self._cube.spanning_points if self.has_excluded_runs else np.eye(q))
+        if self._cube.levels == 3:
+            for signs in large_determinant_matrices(runs, q, random):
+                yield self._encode(signs[:, -q:])
+        else:
+            yield from _weighing_designs(runs, q, random)
+
+    def _encode(self, points: np.ndarray) -> LevelIndices:
+        """The level indices of these points."""
+        return np.rint(points).astype(int) % self._cube.levels
 
 
 class _CubeCoordinates(NamedTuple):
-    """The digit 2 stands for -1."""
+    """The `RunEncoding` of a cube, whose rows are its points."""
 
     sizes: Int[np.ndarray, "q"]
     constraints: Constraints
 
-    def rows(self, digits: Array, models: Array) -> tuple[Array, Array]:
-        points = array_namespace(digits).where(digits == 2, -1, digits).astype(float)
+    def rows(self, level_indices: Array, models: Array) -> tuple[Array, Array]:
+        """The points, and whether each keeps the constraints and is not the origin."""
+        xp = array_namespace(level_indices)
+        points = xp.where(level_indices == 2, -1, level_indices).astype(float)
         loads = matmul(points, self.constraints.matrix.T)
-        allowed = (loads <= self.constraints.upper_limits[None, None]).all(-1) & (digits > 0).any(
-            -1
-        )
-        return points[:, None], array_namespace(digits).asarray(allowed)
-
-
-class CubeRegion(Region):
-    def __init__(self, cube: Lattice) -> None:
-        self._cube, self.has_excluded_runs = cube, cube.constrained
-        self.coordinates = _CubeCoordinates(
-            np.full(cube.q, cube.levels, np.int32), cube.constraints
-        )
-
-    def runs_at(self, digits: LevelIndices) -> PlanRuns:
-        return PlanRuns(np.where(digits == 2, -1.0, digits))
-
-    def level_indices_of(self, design: Design) -> LevelIndices:
-        return self._digits(design.points)
-
-    def draw_runs(self, count: int, random: np.random.Generator) -> LevelIndices:
-        cube = self._cube
-        if cube.constrained:
-            return self._digits(
-                random_feasible_points(cube.constraints, cube.spanning_points, count, random)
-            )
-        digits = super().draw_runs(count, random)
-        digits[np.arange(count), random.integers(cube.q, size=count)] += ~digits.any(1)
-        return digits
-
-    def constructed_plans(self, runs: int, random: np.random.Generator) -> Iterator[LevelIndices]:
-        q = self._cube.q
-        yield self._digits(self._cube.spanning_points if self.has_excluded_runs else np.eye(q))
-        if self._cube.levels == 3:
-            yield from (
-                self._digits(x[:, -q:]) for x in large_determinant_matrices(runs, q, random)
-            )
-        else:
-            yield from weighing_designs(runs, q, random)
-
-    def _digits(self, points: np.ndarray) -> LevelIndices:
-        return np.rint(points).astype(int) % self._cube.levels
-
-
-# A product may have this many times the runs that the matrix has, and a factor this many levels.
-_SPARSEST, _MOST_LEVELS = 4, 2048
-
-
-def infer_factor_levels(
-    matrix: Float[np.ndarray, "n columns"],
-) -> Int[np.ndarray, "n factors"] | None:
-    """A different string of digits for each row, or None if the rows are far from a product.
-
-    A column that tells no further rows apart, such as an interaction, is passed over. Columns that
-    never show some pair of their values, such as the dummies of one factor, make one digit.
-    """
-    factors, cells = list[np.ndarray](), np.zeros(len(matrix), int)
-    for column in matrix.T:
-        if cells.max() + 1 == len(matrix):
-            break
-        if (own := _codes(column)) is None:
-            return None
-        if (finer := _joint(cells, own)).max() == cells.max():
-            continue
-        is_free = finer.max() + 1 == (cells.max() + 1) * (own.max() + 1)
-        cells, apart = finer, []
-        for factor in factors[::-1]:
-            both = own if is_free else _joint(factor, own)
-            if is_free or both.max() + 1 == (factor.max() + 1) * (own.max() + 1):
-                apart.append(factor)
-            elif (own := both).max() >= _MOST_LEVELS:
-                return None
-        factors = [*apart[::-1], own]
-        if math.prod(int(x.max()) + 1 for x in factors) > _SPARSEST * len(matrix):
-            return None
-    return np.column_stack(factors) if factors and cells.max() + 1 == len(matrix) else None
-
-
-def _codes(column: np.ndarray) -> np.ndarray | None:
-    """The place of each entry among the values. Those that differ by rounding are one value."""
-    column = np.ascontiguousarray(column)
-    values = np.sort(column)
-    starts = values[1:][np.diff(values) > 1e-12 * max(-values[0], values[-1])]
-    return np.searchsorted(starts, column, "right") if len(starts) < _MOST_LEVELS else None
-
-
-def _joint(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The place of each pair among those that occur."""
-    pairs = first * (second.max() + 1) + second
-    if pairs.max() > 16 * len(pairs):
-        return np.unique(pairs, return_inverse=True)[1]
-    return (np.cumsum(np.bincount(pairs) > 0) - 1)[pairs]
-
-
-# A pool has this many candidates of each kind: the most promising, spread out, and random.
-_POOL = 600
+        is_feasible = (loads <= self.constraints.upper_limits[None, None]).all(-1)
+        allowed = is_feasible & (level_indices > 0).any(-1)
+        return points[:, None], xp.asarray(allowed)
 
 
 class RowLookup(NamedTuple):
-    """`row_indices` has the row of `table` for each string of digits, or -1."""
+    """The `RunEncoding` that looks rows up in a table.
+
+    Attributes:
+        sizes: The number of levels of each factor.
+        strides: A run's place in the full product of the factors is its level indices times these.
+        row_indices: For each run of the product, its row in `table`, or -1 if it is excluded.
+        table: The rows under each model.
+    """
 
     sizes: Int[np.ndarray, "factors"]
     strides: Int[np.ndarray, "factors"]
@@ -232,41 +251,58 @@ class RowLookup(NamedTuple):
     table: Float[np.ndarray, "models n q"]
 
     @classmethod
-    def of(cls, digits: LevelIndices, tables: Sequence[np.ndarray]) -> "RowLookup":
-        sizes = digits.max(0) + 1
-        strides, places = sizes.prod() // sizes.cumprod(), np.full(sizes.prod(), -1, np.int32)
-        places[digits @ strides] = np.arange(len(digits))
-        table = np.stack(tables) if tables[1:] else tables[0][None]
-        return cls(sizes.astype(np.int32), strides.astype(np.int32), places, table)
+    def of(cls, level_indices: LevelIndices, tables: Sequence[np.ndarray]) -> "RowLookup":
+        """The lookup for these runs, whose rows under each model are in one of the tables."""
+        sizes = level_indices.max(0) + 1
+        strides = sizes.prod() // sizes.cumprod()
+        row_indices = np.full(sizes.prod(), -1, np.int32)
+        row_indices[level_indices @ strides] = np.arange(len(level_indices))
+        table = np.stack(tables) if len(tables) > 1 else tables[0][None]
+        return cls(sizes.astype(np.int32), strides.astype(np.int32), row_indices, table)
 
-    def rows(self, digits: Array, models: Array) -> tuple[Array, Array]:
-        places = self.row_indices[(digits * self.strides[None, None]).sum(-1)]
-        return self.table[models[None, :, None], places[:, None]], places >= 0
+    def rows(self, level_indices: Array, models: Array) -> tuple[Array, Array]:
+        """The runs' rows under each of these models, and whether the table has each run."""
+        indices = self.row_indices[(level_indices * self.strides[None, None]).sum(-1)]
+        return self.table[models[None, :, None], indices[:, None]], indices >= 0
 
 
 class CandidateRegion(Region):
-    """The candidates with these `ids`, which have these digits."""
+    """Some or all of the candidates of a listed space. `candidate_region` chooses them.
+
+    Args:
+        models: The spaces, which have the same candidates.
+        ids: The ids of the candidates that a plan may use.
+        level_indices: The level indices of each of those candidates.
+    """
 
     coordinates: RowLookup
 
-    def __init__(self, models: Sequence[Space], ids: np.ndarray, digits: LevelIndices) -> None:
-        self._space, self._ids, self._digits = models[0], ids, digits
-        is_all = len(ids) == self._space.size
-        tables = [x.store.all_rows if is_all else x.store.rows(ids) for x in models]
-        self.coordinates = RowLookup.of(digits, tables)
+    def __init__(
+        self, models: Sequence[Space], ids: np.ndarray, level_indices: LevelIndices
+    ) -> None:
+        self._space = models[0]
+        self._ids = ids
+        self._level_indices = level_indices
+        has_all = len(ids) == self._space.size
+        tables = [model.store.all_rows if has_all else model.store.rows(ids) for model in models]
+        self.coordinates = RowLookup.of(level_indices, tables)
         self.has_excluded_runs = len(self.coordinates.row_indices) > len(ids)
 
-    def runs_at(self, digits: LevelIndices) -> PlanRuns:
-        ids = self._ids[self.coordinates.row_indices[digits @ self.coordinates.strides]]
+    def runs_at(self, level_indices: LevelIndices) -> PlanRuns:
+        """The candidates that these level indices stand for."""
+        ids = self._ids[self.coordinates.row_indices[level_indices @ self.coordinates.strides]]
         return PlanRuns(self._space.points_at(ids), self._space.settings_at(ids), ids)
 
     def level_indices_of(self, design: Design) -> LevelIndices:
-        return self._digits[self._index.nearest(design)]
+        """For each point of a design, the level indices of the same candidate, or of another."""
+        return self._level_indices[self._index.nearest(design)]
 
     def draw_runs(self, count: int, random: np.random.Generator) -> LevelIndices:
+        """So many random candidates."""
+        candidates = self._level_indices
         if count >= len(self._ids):  # Each at least once, in case none may repeat.
-            return np.resize(random.permutation(self._digits), (count, self._digits.shape[1]))
-        return self._digits[random.integers(len(self._ids), size=count)]
+            return np.resize(random.permutation(candidates), (count, candidates.shape[1]))
+        return candidates[random.integers(len(self._ids), size=count)]
 
     @cached_property
     def _index(self) -> "_CandidateIndex":
@@ -274,47 +310,148 @@ class CandidateRegion(Region):
 
 
 class _CandidateIndex:
-    """Finds candidates by one random combination of their entries, far sooner than a tree."""
+    """Finds candidates by one random projection of their entries, far sooner than a tree would."""
 
     def __init__(self, space: Space, ids: np.ndarray) -> None:
         self._has_settings = space.settings is not None
-        entries = _entries(space, ids)
+        entries = _settings_or_points(space, ids)
         widths = entries.max(0) - entries.min(0)
         self._origin = entries[0]
-        self._mix = np.random.default_rng(0).normal(size=len(widths)) / np.where(widths, widths, 1)
-        keys = (entries - self._origin) @ self._mix
+        direction = np.random.default_rng(0).normal(size=len(widths))
+        self._direction = direction / np.where(widths, widths, 1)
+        keys = (entries - self._origin) @ self._direction
         self._order = np.argsort(keys)
-        self._borders = (keys[self._order][1:] + keys[self._order][:-1]) / 2
+        sorted_keys = keys[self._order]
+        self._midpoints = (sorted_keys[1:] + sorted_keys[:-1]) / 2
 
     def nearest(self, design: Design) -> np.ndarray:
+        """For each point of a design, the index of the candidate whose projection is nearest."""
         entries = np.asarray(design.settings) if self._has_settings else design.points
-        keys = (entries.reshape(len(entries), -1) - self._origin) @ self._mix
-        return self._order[np.searchsorted(self._borders, keys)]
+        keys = (entries.reshape(len(entries), -1) - self._origin) @ self._direction
+        return self._order[np.searchsorted(self._midpoints, keys)]
 
 
 def candidate_region(
     models: Sequence[Space],
     optimum: Design | None,
     psi: Quadratic | None,
-    least: int,
+    min_candidates: int,
     random: np.random.Generator,
 ) -> CandidateRegion:
-    """A pool has at least `least` candidates, the optimum's, and those where its psi is high."""
-    space, ids = models[0], models[0].store.ids
-    digits = infer_factor_levels(_entries(space, ids))
-    is_few = len(ids) <= max(3 * _POOL, least) or optimum is None or psi is None
-    if digits is not None and (not is_few or (digits.max(0) + 1).prod() == len(ids)):
-        return CandidateRegion(models, ids, digits)
-    if not is_few:
-        assert optimum is not None
-        assert psi is not None
-        ranked = np.argsort(-psi(space.store.all_rows), kind="stable")[: max(_POOL, least)]
-        spread = space.store.scan(psi, _POOL).ids, random.permutation(ids)[:_POOL]
-        own = _CandidateIndex(space, ids).nearest(optimum), space.store.spanning_ids
-        ids = np.unique(np.concatenate([*own, ranked, *spread]))
+    """The region for a listed space: a product of inferred factors, a plain list, or a pool.
+
+    A full product is always searched by its factors, and a part of one only if the candidates are
+    many. Many candidates without such factors are cut down to a pool, which has the optimum's
+    points, those where its psi is high, and random ones.
+
+    Args:
+        models: The spaces, which have the same candidates.
+        optimum: The optimal design, if it is known. Without it no pool can be chosen.
+        psi: The sensitivity function of that design.
+        min_candidates: The fewest candidates that a pool may have.
+        random: The source of random numbers.
+    """
+    space = models[0]
+    ids = space.store.ids
+    level_indices = infer_factor_levels(_settings_or_points(space, ids))
+    if level_indices is not None and (level_indices.max(0) + 1).prod() == len(ids):
+        return CandidateRegion(models, ids, level_indices)
+    has_many = len(ids) > max(3 * _POOL_PART, min_candidates)
+    if has_many and optimum is not None and psi is not None:
+        if level_indices is not None:
+            return CandidateRegion(models, ids, level_indices)
+        by_psi = np.argsort(-psi(space.store.all_rows), kind="stable")
+        promising = by_psi[: max(_POOL_PART, min_candidates)]
+        spread = space.store.scan(psi, _POOL_PART).ids
+        drawn = random.permutation(ids)[:_POOL_PART]
+        support = _CandidateIndex(space, ids).nearest(optimum)
+        ids = np.unique(
+            np.concatenate([support, space.store.spanning_ids, promising, spread, drawn])
+        )
     return CandidateRegion(models, ids, np.arange(len(ids))[:, None])
 
 
-def _entries(space: Space, ids: np.ndarray) -> np.ndarray:
+def _settings_or_points(space: Space, ids: np.ndarray) -> np.ndarray:
+    """A row for each of these candidates: its settings, or its point if the space has none."""
     settings = space.settings_at(ids)
     return space.points_at(ids) if settings is None else settings.reshape(len(ids), -1)
+
+
+def infer_factor_levels(
+    matrix: Float[np.ndarray, "n columns"],
+) -> Int[np.ndarray, "n factors"] | None:
+    """Distinct level indices for each row, or None if the rows are far from a product of factors.
+
+    A column that tells no further rows apart, such as an interaction, is passed over. Columns that
+    never show some pair of their values, such as the dummies of one factor, make one factor.
+    """
+    factors: list[np.ndarray] = []
+    # Rows are in the same cell if they agree in all the columns so far.
+    cells = np.zeros(len(matrix), int)
+    for column in matrix.T:
+        if _level_count(cells) == len(matrix):
+            break
+        levels = _levels_of_column(column)
+        if levels is None:
+            return None
+        finer_cells = _joint_levels(cells, levels)
+        if _level_count(finer_cells) == _level_count(cells):
+            continue
+        if _level_count(finer_cells) == _level_count(cells) * _level_count(levels):
+            factors.append(levels)
+        else:
+            merged = _merge_uncrossed_factors(factors, levels)
+            if merged is None:
+                return None
+            factors = merged
+        cells = finer_cells
+        if math.prod(map(_level_count, factors)) > _MAX_RUNS_PER_CANDIDATE * len(matrix):
+            return None
+    if factors and _level_count(cells) == len(matrix):
+        return np.column_stack(factors)
+    return None
+
+
+def _merge_uncrossed_factors(
+    factors: Sequence[np.ndarray], levels: np.ndarray
+) -> list[np.ndarray] | None:
+    """The factors and a further one, which absorbs each factor that it is not fully crossed with.
+
+    The result is None if the further factor would then have too many levels.
+    """
+    crossed: list[np.ndarray] = []
+    for factor in reversed(factors):
+        joint = _joint_levels(factor, levels)
+        if _level_count(joint) == _level_count(factor) * _level_count(levels):
+            crossed.insert(0, factor)
+        elif _level_count(joint) > _MAX_INFERRED_LEVELS:
+            return None
+        else:
+            levels = joint
+    return [*crossed, levels]
+
+
+def _level_count(levels: np.ndarray) -> int:
+    """The number of levels of a factor, given the level index of each row."""
+    return int(levels.max()) + 1
+
+
+def _levels_of_column(column: np.ndarray) -> np.ndarray | None:
+    """The place of each entry among the column's distinct values, or None if those are too many.
+
+    Values that differ only by rounding count as one.
+    """
+    column = np.ascontiguousarray(column)
+    values = np.sort(column)
+    thresholds = values[1:][np.diff(values) > 1e-12 * max(-values[0], values[-1])]
+    if len(thresholds) >= _MAX_INFERRED_LEVELS:
+        return None
+    return np.searchsorted(thresholds, column, "right")
+
+
+def _joint_levels(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The place of each row's pair of levels among the pairs that occur."""
+    pairs = first * (second.max() + 1) + second
+    if pairs.max() > 16 * len(pairs):  # Counting would then take more than sorting.
+        return np.unique(pairs, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(pairs) > 0) - 1)[pairs]

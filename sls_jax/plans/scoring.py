@@ -1,4 +1,9 @@
-"""What a plan is worth under the true criterion, and the same as the annealing sees it."""
+"""The score of a plan under the true criterion, and the form in which the annealing tracks it.
+
+A plan's score in one scenario is the logarithm of its efficiency there, so the optimum scores 0.
+A custom criterion has no efficiency, and scores (value - reference value) / (the bound on psi),
+which is on a like scale. A plan's score is the least of its scores in the scenarios.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,12 +19,20 @@ from .regions import LevelIndices
 
 # Added to H, so that a singular plan still has a direction in which to improve.
 _RIDGE = 1e-8
-# Entries of rows that are held at once.
-_BLOCK = 2**22
+# The most entries of rows that are held at once.
+_MAX_BLOCK_ENTRIES = 2**22
 
 
 class PlanScenario(NamedTuple):
-    """`reference_value` is the value that efficiency is measured against, and `psi_bound` the bound there."""
+    """One model at one t, with what a plan is measured against there.
+
+    Attributes:
+        model_index: The place of the model among the problem's spaces.
+        objective: The criterion, with any prior runs, in that model's working coordinates.
+        t: The asymmetry of the errors.
+        reference_value: The value that efficiency is measured against.
+        psi_bound: The bound on psi at the optimum, which scales the score of a custom criterion.
+    """
 
     model_index: int
     objective: Objective
@@ -28,8 +41,23 @@ class PlanScenario(NamedTuple):
     psi_bound: float
 
 
+class _ScenarioChains(NamedTuple):
+    """The parts of `AnnealingChains` for one scenario, and whether they price phi itself."""
+
+    frame: Float[np.ndarray, "plans q+1+r q+1"]
+    weights: Float[np.ndarray, "plans 2"]
+    scores: Float[np.ndarray, "plans"]
+    is_exact: bool
+
+
 class PlanScorer(NamedTuple):
-    """A score is the logarithm of the least efficiency, or else the value on a like scale."""
+    """Scores batches of plans, which are level indices in the shape (plans, runs, factors).
+
+    Attributes:
+        coordinates: The map from a run's level indices to its rows.
+        criterion: The criterion phi.
+        scenarios: The scenarios, of which the worst gives a plan its score.
+    """
 
     coordinates: RunEncoding
     criterion: Criterion
@@ -37,66 +65,106 @@ class PlanScorer(NamedTuple):
 
     @property
     def q(self) -> int:
+        """The number of parameters."""
         return len(self.scenarios[0].objective.targets.high)
 
-    def rows(self, digits: LevelIndices, models: np.ndarray) -> Float[np.ndarray, "plans s runs q"]:
-        return np.asarray(self.coordinates.rows(digits, models)[0])
+    def rows(
+        self, plans: LevelIndices, models: np.ndarray
+    ) -> Float[np.ndarray, "plans models runs q"]:
+        """The rows of the plans' runs under the models with these indices."""
+        return np.asarray(self.coordinates.rows(plans, models)[0])
 
-    def scores(self, digits: LevelIndices, counts: np.ndarray | None = None) -> np.ndarray:
-        return np.asarray(self.scenario_scores(digits, counts).min(1))
+    def scores(self, plans: LevelIndices, counts: np.ndarray | None = None) -> np.ndarray:
+        """The score of each plan. Run k is made `counts[k]` times, or else once."""
+        return np.asarray(self.scenario_scores(plans, counts).min(1))
 
     def scenario_scores(
-        self, digits: LevelIndices, counts: np.ndarray | None = None
+        self, plans: LevelIndices, counts: np.ndarray | None = None
     ) -> Float[np.ndarray, "plans scenarios"]:
-        moments, columns = self._moments(digits, counts), []
-        for own in self.scenarios:
-            reading = own.objective.evaluate(moments[own.model_index], own.t)
-            columns.append(np.where(reading.singular, -np.inf, self._score(reading.value, own)))
+        """The score of each plan in each scenario, or minus infinity where it is singular."""
+        moments = self._moments_by_model(plans, counts)
+        columns = []
+        for scenario in self.scenarios:
+            evaluation = scenario.objective.evaluate(moments[scenario.model_index], scenario.t)
+            scores = self._score_of(evaluation.value, scenario)
+            columns.append(np.where(evaluation.singular, -np.inf, scores))
         return np.column_stack(columns)
 
     def annealing_chains(
-        self, digits: LevelIndices, heat: np.ndarray
+        self, plans: LevelIndices, temperatures: np.ndarray
     ) -> tuple[AnnealingChains, bool]:
-        """Also whether their scores stay true, or hold only near these plans."""
-        moments, runs = self._moments(digits, None), digits.shape[1]
-        each = [self._framed(moments[own.model_index], own, runs) for own in self.scenarios]
-        *parts, are_exact = zip(*each, strict=True)
-        frames, weights, scores = (np.stack(part, 1) for part in parts)
-        return AnnealingChains(frames, weights, scores, heat), all(are_exact)
+        """The state from which the annealing of these plans starts.
 
-    def _moments(self, digits: LevelIndices, counts: np.ndarray | None) -> dict[int, Moments]:
-        weights = np.ones(digits.shape[1]) if counts is None else counts
-        step = max(1, _BLOCK // (digits.shape[1] * self.q))
-        found = {}
-        for model in {own.model_index for own in self.scenarios}:
-            blocks = (digits[low : low + step] for low in range(0, len(digits), step))
-            rows = (self.rows(block, np.array([model]))[:, 0] for block in blocks)
-            parts = zip(*(Moments.of(x, weights / weights.sum()) for x in rows), strict=True)
-            found[model] = Moments(*map(np.concatenate, parts))
-        return found
+        Returns:
+            The chains, and whether their scores stay exact as runs are exchanged. Otherwise they
+            follow a surrogate, which matches the criterion only near these plans.
+        """
+        moments = self._moments_by_model(plans, None)
+        parts = [
+            self._chains_in_scenario(moments[scenario.model_index], scenario, plans.shape[1])
+            for scenario in self.scenarios
+        ]
+        chains = AnnealingChains(
+            frame=np.stack([part.frame for part in parts], 1),
+            weights=np.stack([part.weights for part in parts], 1),
+            scores=np.stack([part.scores for part in parts], 1),
+            temperature=temperatures,
+        )
+        return chains, all(part.is_exact for part in parts)
 
-    def _score(self, value: Array, own: PlanScenario) -> np.ndarray:
+    def _moments_by_model(
+        self, plans: LevelIndices, counts: np.ndarray | None
+    ) -> dict[int, Moments]:
+        """The moments of all the plans, under the index of each model that a scenario has."""
+        runs = plans.shape[1]
+        counts = np.ones(runs) if counts is None else counts
+        weights = counts / counts.sum()
+        block_size = max(1, _MAX_BLOCK_ENTRIES // (runs * self.q))
+        moments = {}
+        for model_index in {scenario.model_index for scenario in self.scenarios}:
+            blocks = []
+            for start in range(0, len(plans), block_size):
+                rows = self.rows(plans[start : start + block_size], np.array([model_index]))[:, 0]
+                blocks.append(Moments.of(rows, weights))
+            means, covariances = zip(*blocks, strict=True)
+            moments[model_index] = Moments(np.concatenate(means), np.concatenate(covariances))
+        return moments
+
+    def _score_of(self, value: Array, scenario: PlanScenario) -> np.ndarray:
+        """The score that a value of phi has in a scenario."""
         value = np.asarray(value)
         if not self.criterion.has_efficiency:
-            return (value - own.reference_value) / own.psi_bound
+            return (value - scenario.reference_value) / scenario.psi_bound
         with np.errstate(all="ignore"):
-            return np.log(self.criterion.efficiency(value, own.reference_value, self.q))
+            return np.log(self.criterion.efficiency(value, scenario.reference_value, self.q))
 
-    def _framed(
-        self, new: Moments, own: PlanScenario, runs: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-        objective, t, (count, q) = own.objective, own.t, new.mean.shape
-        moments = objective.combined_moments(new)
-        half, pivots = whiten(information(moments, t) + _RIDGE * np.eye(q))
-        value, root = objective.criterion.score(WhitenedDesign(half, pivots, objective))
-        of_log, targets, is_exact = objective.criterion.exchange_surrogate(np.asarray(root))
-        frame = np.zeros((count, q + 1 + targets.shape[-1], q + 1))
-        frame[:, :q, :q], frame[:, q, q] = half.mT, np.sqrt(t)
-        frame[:, q, :q] = -t * np.einsum("nij,nj->ni", half, moments.mean)
+    def _chains_in_scenario(
+        self, new_moments: Moments, scenario: PlanScenario, runs: int
+    ) -> _ScenarioChains:
+        """The chains, in one scenario, of plans whose `runs` new runs have these moments."""
+        objective = scenario.objective
+        t = scenario.t
+        plan_count, q = new_moments.mean.shape
+        moments = objective.combined_moments(new_moments)
+        inverse_cholesky, pivots = whiten(information(moments, t) + _RIDGE * np.eye(q))
+        value, root = objective.criterion.score(WhitenedDesign(inverse_cholesky, pivots, objective))
+        log_det_weight, targets, is_exact = objective.criterion.exchange_surrogate(np.asarray(root))
+
+        # With W the inverse Cholesky factor of H, the frame takes (x, 1) to (W (x - t mean), t^1/2)
+        # times the root of one run's mass. That whitens the matrix A of `kernels.exchange`.
+        frame = np.zeros((plan_count, q + 1 + targets.shape[-1], q + 1))
+        frame[:, :q, :q] = inverse_cholesky.mT
+        frame[:, q, :q] = -t * np.einsum("nij,nj->ni", inverse_cholesky, moments.mean)
+        frame[:, q, q] = np.sqrt(t)
         frame *= np.sqrt(objective.new_run_fraction / runs)
         frame[:, q + 1 :, :q] = targets.mT
-        weights = np.column_stack([of_log, (targets**2).sum((1, 2))])
+
+        # The weights are scaled so that a gain is a change in the logarithm of the efficiency.
+        weights = np.column_stack([log_det_weight, (targets**2).sum((1, 2))])
         weights /= np.maximum(weights @ [q, 1], np.finfo(float).tiny)[:, None]
-        # The annealing needs only their differences, and a custom score may be huge or infinite.
-        scores = self._score(value, own) if self.scenarios[1:] else np.zeros(count)
-        return frame, weights, scores, is_exact
+
+        # The annealing needs only the differences between scenarios' scores, and a custom score
+        # may be huge or infinite.
+        has_one_scenario = len(self.scenarios) == 1
+        scores = np.zeros(plan_count) if has_one_scenario else self._score_of(value, scenario)
+        return _ScenarioChains(frame, weights, scores, is_exact)

@@ -1,4 +1,21 @@
-"""Lead the annealing of a batch of plans, in stretches between which the true criterion is read."""
+"""The search for a good plan, by simulated annealing of a batch of plans.
+
+`PlanSearch` decides how much to anneal, and keeps the best plan. `PlanAnnealer` carries out one
+annealing, with the steps of `kernels.exchange`. From the smallest unit of work to the largest:
+
+- A *step* offers one run of each plan for exchange. It tries one *window* of the moves, which are
+  dealt into windows of equal size.
+- A *sweep* is a step for every run. A *stage* is a sweep, or a part of one if the runs are many.
+- A *stretch* is one call of the kernel, after which the plans are scored by the true criterion.
+- A *round* is an annealing from fresh plans, followed by a descent.
+
+The temperature follows the *downhill rate*: the fraction of steps that should lower the score. A
+*descent* has the rate 0, so it takes only exchanges that gain. For criteria other than D and total
+variances, the kernel prices exchanges by a *surrogate*, which matches phi only near the plan.
+
+*Work* is steps times plans times the cost of a step, so it is about microseconds of compiled code.
+The effort is set by work and not by the clock, so that a seed gives the same plan every time.
+"""
 
 import math
 import time
@@ -8,6 +25,7 @@ from functools import cached_property
 from itertools import cycle
 
 import numpy as np
+from jaxtyping import Int
 
 from ..kernels.exchange import (
     AnnealingChains,
@@ -22,287 +40,436 @@ from .regions import FIRST_MODEL, LevelIndices, Region
 from .scoring import PlanScorer
 from .starts import StartingPlans
 
-# Two groups of plans run side by side. That is fixed, so that a seed means the same everywhere.
+# Two halves of the batch are annealed side by side. The number is fixed, so that a seed means the
+# same on every machine.
 THREAD_COUNT = 2
-# The share of the steps that lose ends at this part of where it began.
-_COOLING = 0.3
-_WORK_AT_ONCE, _MOST_STAGES, _LONGEST_STAGE = 2e5, 32, 512
-_MOST_SCENARIOS, _TURNS = 8, 1021
-# The most moves that one step tries: among candidates, and among the levels of several factors.
-_WIDEST_POOL, _WIDEST = 95, 39
+
+# The most work in a full round, which is a few seconds.
+_MOST_WORK = 8e6
+# The work and the steps that NumPy does in a moment, so that compiling does not pay.
+_QUICK_WORK = 8e4
+_QUICK_STEPS = 1200
+_SECONDS_TO_COMPILE = 2
+_MAX_PLANS = 32
+_MIN_SWEEPS = 24
+_MAX_SWEEPS = 300
+# The batch is made smaller until the work allows each plan this many sweeps.
+_ENOUGH_SWEEPS = 100
+# The sweeps that a descent may take, for each window of moves.
+_DESCENT_SWEEPS = 6
+# How many plans of a descent go on by the true criterion, and for how many exchanges.
+_PLANS_TO_CLIMB = 4
+_MAX_CLIMBING_EXCHANGES = 10
+# The downhill rates at which rounds start, in turn. The first suits small plans, the second large.
+_DOWNHILL_RATES = (0.2, 0.05)
+# The same for a small plan under a surrogate, which overrates every loss.
+_SURROGATE_DOWNHILL_RATE = 0.5
+# Scores that are this close count as equal, and a plan this near the upper bound ends the search.
+_SCORE_TOLERANCE = 1e-9
+# A gap to the upper bound that is too small to be worth compiling for.
+_SMALL_GAP = 1e-4
+
+# In the course of an annealing, the downhill rate falls to this fraction of where it began.
+_FINAL_RATE_FRACTION = 0.3
+_WORK_PER_STRETCH = 2e5
+_MAX_STAGES_PER_STRETCH = 32
+_MAX_STEPS_PER_STAGE = 512
+# The most scenarios that the kernel tracks in one stretch.
+_MAX_TRACKED_SCENARIOS = 8
+# The rows of random numbers through which the steps cycle. The number is prime.
+_NOISE_ROWS = 1021
+# The most moves in a window: among candidates, and among the levels of several factors.
+_MAX_CANDIDATE_MOVES = 95
+_MAX_FACTOR_MOVES = 39
 
 
-class PlanAnnealer:
-    """`cost` is about the microseconds that one compiled step of one plan takes."""
+class PlanSearch:
+    """A search for the plan with the highest score, which remembers the best that it has seen.
+
+    Args:
+        region: The runs that a plan may use.
+        scorer: What scores the plans.
+        excluded_runs: None if runs may repeat. Otherwise a plan has distinct runs, none of these.
+        upper_bound: A score that no plan exceeds. A plan that meets it ends the search.
+        deadline: The `time.monotonic()` at which to stop, or infinity.
+        random: The source of random numbers.
+
+    Attributes:
+        best_plans: The best plan, and then those that the last descent ended with, best first.
+    """
 
     def __init__(
         self,
         region: Region,
-        judge: PlanScorer,
-        taken: LevelIndices | None,
+        scorer: PlanScorer,
+        excluded_runs: LevelIndices | None,
+        upper_bound: float,
+        deadline: float,
         random: np.random.Generator,
     ) -> None:
-        self._judge, self._random, factors = judge, random, len(region.coordinates.sizes)
-        shifts = _windows(region.neighbour_shifts(random), factors, random)
-        self._moves = ExchangeMoves(region.coordinates, FIRST_MODEL, shifts, None, np.zeros(0, int))
-        if taken is not None:
-            self._moves = self._moves._replace(hashes=random.integers(2**62, size=factors))
-            self._moves = self._moves._replace(excluded_keys=run_keys_of(taken, self._moves))
-        self.window_count, width, _ = shifts.shape
-        # Whether the steps priced the criterion itself, the last time that any were taken.
+        self._scorer = scorer
+        self._upper_bound = upper_bound
+        self._deadline = deadline
+        self._annealer = PlanAnnealer(region, scorer, excluded_runs, random)
+        self._forbids_replicates = excluded_runs is not None
+        self._bits_per_run = float(np.log2(region.coordinates.sizes).sum())
+        self._best_score = -np.inf
+        self.best_plans: list[LevelIndices] = []
+
+    def optimise(self, starts: StartingPlans, informed_plans: Iterable[LevelIndices]) -> None:
+        """Descend from the best of the informed plans, and then anneal in rounds.
+
+        A short round is followed by a long one, unless many plans agree on the best. With a
+        deadline, ever longer ones follow until it comes.
+        """
+        scored_plans = []
+        for plan in informed_plans:
+            score = self._score_and_record(plan[None])[0]
+            scored_plans.append((score, plan))
+            if self._is_over:
+                return
+        scored_plans.sort(key=lambda pair: -pair[0])
+        plan_count, steps = self._choose_effort(starts.runs)
+        first_plans = np.stack([scored_plans[k % len(scored_plans)][1] for k in range(plan_count)])
+
+        if self._gap < _SMALL_GAP and not self._is_quick(plan_count, steps):
+            quick_steps = min(_QUICK_STEPS / 2, _QUICK_WORK / self._annealer.step_cost)
+            self._descend(first_plans[:4], quick_steps, compiled=False)
+            if not self._has_deadline:
+                return
+        compiled = self._should_compile(plan_count, steps / 4)
+        self._descend(first_plans, self._descent_steps(starts.runs, steps), compiled)
+        self._anneal_in_rounds(starts, plan_count, steps, compiled)
+
+    def polish(self, plans: LevelIndices) -> None:
+        """Descend from these plans without compiling, even if the deadline has passed."""
+        self._deadline = np.inf
+        affordable_steps = 4 * _QUICK_WORK / (len(plans) * self._annealer.step_cost)
+        self._descend(plans, min(2 * _QUICK_STEPS, affordable_steps), compiled=False)
+
+    @property
+    def _gap(self) -> float:
+        """How far the best score lies below the upper bound."""
+        return self._upper_bound - self._best_score
+
+    @property
+    def _has_deadline(self) -> bool:
+        return self._deadline < np.inf
+
+    @property
+    def _is_over(self) -> bool:
+        """Whether the upper bound is met, or the time is up and some plan is nonsingular."""
+        is_late = time.monotonic() > self._deadline and self._best_score > -np.inf
+        return is_late or self._gap <= _SCORE_TOLERANCE
+
+    def _choose_effort(self, runs: int) -> tuple[int, float]:
+        """How many plans to anneal, and for how many steps in a full round."""
+        q = self._scorer.q
+        step_cost = self._annealer.step_cost
+        if self._forbids_replicates:
+            step_cost += runs / 100
+        # Spare runs make a plan easier, so it needs fewer sweeps.
+        wanted_sweeps = 1.5 * q * self._bits_per_run * min(1, 3 * q / runs)
+        sweeps = np.clip(wanted_sweeps, _MIN_SWEEPS, _MAX_SWEEPS)
+        sweeps *= math.sqrt(self._annealer.window_count)
+        needed_sweeps = min(sweeps, _ENOUGH_SWEEPS)
+        count = _MAX_PLANS
+        while count > THREAD_COUNT and count * runs * step_cost * needed_sweeps > _MOST_WORK:
+            count //= 2
+        return count, min(sweeps * runs, _MOST_WORK / (count * step_cost))
+
+    def _descent_steps(self, runs: int, full_steps: float) -> float:
+        """The most steps of a descent, if a full round has `full_steps`."""
+        return min(full_steps / 4, _DESCENT_SWEEPS * runs * self._annealer.window_count)
+
+    def _should_compile(self, plan_count: int, steps: float) -> bool:
+        has_time = self._deadline - time.monotonic() > _SECONDS_TO_COMPILE
+        return has_time and not self._is_quick(plan_count, steps)
+
+    def _is_quick(self, plan_count: int, steps: float) -> bool:
+        """Whether NumPy takes so many steps of so many plans in a moment."""
+        work = plan_count * steps * self._annealer.step_cost
+        return steps <= _QUICK_STEPS and work <= _QUICK_WORK
+
+    def _anneal_in_rounds(
+        self, starts: StartingPlans, plan_count: int, full_steps: float, compiled: bool
+    ) -> None:
+        """Anneal for a quarter of `full_steps`, then for all, and with a deadline for ever more."""
+        annealer = self._annealer
+        descent_steps = self._descent_steps(starts.runs, full_steps)
+        is_costly = plan_count * full_steps * annealer.step_cost > _MOST_WORK / 2
+        # With so many runs that each is seldom met, random starts would never catch up.
+        starts_afresh = full_steps > 10 * starts.runs
+        downhill_rates = cycle(_DOWNHILL_RATES)
+        steps = full_steps / 4
+        while not self._is_over and (steps <= full_steps or self._has_deadline):
+            compiled = compiled or self._should_compile(plan_count, steps)
+            if starts_afresh:
+                plans = starts.random_plans(plan_count)
+                is_small_under_surrogate = not (compiled or annealer.is_exact)
+                rate = (
+                    _SURROGATE_DOWNHILL_RATE if is_small_under_surrogate else next(downhill_rates)
+                )
+            else:
+                plans = np.stack([self.best_plans[0]] * plan_count)
+                rate = 0.0
+            plans = self._anneal(plans, steps, rate, compiled)
+            scores = self._descend(plans, descent_steps, compiled)
+
+            fraction_at_best = np.mean(scores >= self._best_score - _SCORE_TOLERANCE)
+            plans_agree = annealer.is_exact and fraction_at_best >= 1 / 3
+            is_near_enough = is_costly and self._gap < 10 * _SMALL_GAP
+            if not self._has_deadline and (plans_agree or is_near_enough):
+                return
+            steps *= 4 if steps < full_steps else 1.5
+
+    def _score_and_record(self, plans: LevelIndices) -> np.ndarray:
+        """The scores of these plans. The best of them is recorded if it beats all before."""
+        scores = self._scorer.scores(plans)
+        if not self.best_plans or scores.max() > self._best_score + _SCORE_TOLERANCE / 1000:
+            self.best_plans[:1] = [plans[scores.argmax()].copy()]
+            self._best_score = float(scores.max())
+        return scores
+
+    def _anneal(
+        self, plans: LevelIndices, steps: float, downhill_rate: float, compiled: bool
+    ) -> LevelIndices:
+        """Anneal the plans, and return the best that each became under the true criterion."""
+        best = plans.copy()
+        best_scores = self._score_and_record(plans)
+        if self._is_over:
+            return best
+        for latest in self._annealer.anneal_in_stretches(plans, steps, downhill_rate, compiled):
+            scores = self._score_and_record(latest)
+            is_better = scores >= best_scores
+            best[is_better] = latest[is_better]
+            best_scores = np.maximum(scores, best_scores)
+            if self._is_over:
+                break
+        return best
+
+    def _descend(self, plans: LevelIndices, steps: float, compiled: bool) -> np.ndarray:
+        """Improve the plans by exchanges that gain, and return the scores that they reach."""
+        plans = self._anneal(plans, steps, 0.0, compiled)
+        scores = self._score_and_record(plans)
+        self.best_plans[1:] = plans[np.argsort(-scores, kind="stable")]
+        if not self._annealer.is_exact:
+            distinct_by_score = np.unique(-scores.round(9), return_index=True)[1]
+            for index in distinct_by_score[:_PLANS_TO_CLIMB]:
+                self._climb(plans[index], scores[index])
+        return scores
+
+    def _climb(self, plan: LevelIndices, score: float) -> None:
+        """Improve a plan by the true criterion, since a surrogate may miss small gains."""
+        if self._is_over:
+            return
+        q = self._scorer.q
+        max_neighbours = int(_QUICK_WORK / (q * (q + len(plan))))
+        for _ in range(_MAX_CLIMBING_EXCHANGES):
+            neighbours = self._annealer.neighbours(plan, max_neighbours)
+            if not len(neighbours):
+                return
+            scores = self._score_and_record(neighbours)
+            if scores.max() <= score + _SCORE_TOLERANCE:
+                return
+            plan = neighbours[scores.argmax()]
+            score = scores.max()
+
+
+class PlanAnnealer:
+    """Anneals batches of plans in one region, in NumPy or in compiled JAX.
+
+    Args:
+        region: The runs that a plan may use.
+        scorer: What scores the plans.
+        excluded_runs: None if runs may repeat. Otherwise a plan has distinct runs, none of these.
+        random: The source of random numbers.
+
+    Attributes:
+        window_count: The number of windows of moves.
+        step_cost: About the microseconds that one compiled step of one plan takes.
+        is_exact: Whether the last stretch priced the criterion itself, and not a surrogate.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        scorer: PlanScorer,
+        excluded_runs: LevelIndices | None,
+        random: np.random.Generator,
+    ) -> None:
+        self._scorer = scorer
+        self._random = random
+        factor_count = len(region.coordinates.sizes)
+        windows = _deal_into_windows(region.neighbour_shifts(random), factor_count, random)
+        moves = ExchangeMoves(region.coordinates, FIRST_MODEL, windows, None, np.zeros(0, int))
+        if excluded_runs is not None:
+            moves = moves._replace(hashes=random.integers(2**62, size=factor_count))
+            moves = moves._replace(excluded_keys=run_keys_of(excluded_runs, moves))
+        self._moves = moves
+        self.window_count, width, _ = windows.shape
         self.is_exact = True
-        self._noise = random.gumbel(size=(_TURNS, width))
-        entries = (judge.q + 1) ** 2 * (1 + bool(judge.criterion.degree))
-        scenarios = min(len(judge.scenarios), _MOST_SCENARIOS)
-        self.step_cost = 0.5 + scenarios * (width / 32 + entries * (width + 16) / 7000)
+        self._noise = random.gumbel(size=(_NOISE_ROWS, width))
+        frame_entries = (scorer.q + 1) ** 2
+        if scorer.criterion.degree:  # The frame then holds the targets of a variance too.
+            frame_entries *= 2
+        scenario_count = min(len(scorer.scenarios), _MAX_TRACKED_SCENARIOS)
+        self.step_cost = 0.5 + scenario_count * (width / 32 + frame_entries * (width + 16) / 7000)
 
     def anneal_in_stretches(
-        self, plans: LevelIndices, steps: float, losing: float, compiled: bool
+        self, plans: LevelIndices, steps: float, downhill_rate: float, compiled: bool
     ) -> Iterator[LevelIndices]:
-        """The best that each plan was in each stretch. If no step is to lose, it is a descent."""
-        (count, runs, _), done, idle = plans.shape, 0, 0
-        length = max(1, int(min(runs, steps, _LONGEST_STAGE)))
-        shares = losing * _COOLING ** np.linspace(0, 1, max(1, round(steps / length)))
-        heat, places = (
-            np.full(count, losing / runs**2),
-            self._random.integers(_TURNS, size=(count,)),
-        )
-        digits = np.ascontiguousarray(plans.swapaxes(0, 1), np.int32)
-        work = _WORK_AT_ONCE if compiled else _WORK_AT_ONCE / 8
-        most = np.clip(work / (count * length * self.step_cost), 1, _MOST_STAGES)
-        most = most if losing else min(most, self.window_count)
-        while done < len(shares) and idle * length < runs * self.window_count:
-            chains, moves, self.is_exact = self._chains(digits.swapaxes(0, 1), heat)
-            moves = moves._replace(coordinates=self._on_device) if compiled else moves
-            stages = min(len(shares) - done, int(most) if self.is_exact else 1)
-            own = np.resize(shares[done:], _MOST_STAGES)
-            schedule = AnnealingSchedule(done * length, stages, length, own, self._noise, places)
-            keys = None if moves.hashes is None else run_keys_of(digits, moves)
-            walk = AnnealingState(chains, digits.copy(), keys, digits, np.full(count, -np.inf))
-            walk = _on_threads(walk, moves, schedule) if compiled else anneal(walk, moves, schedule)
-            is_still = not losing and np.array_equal(walk.digits, digits)
-            digits, heat = np.asarray(walk.digits), np.asarray(walk.chains.temperature)
-            done, idle = done + stages, (idle + stages) * is_still
-            yield np.asarray(walk.best).swapaxes(0, 1)
+        """Anneal the plans, and after each stretch yield the best that each plan was in it.
 
-    def neighbours(self, plan: LevelIndices, most: int) -> LevelIndices:
-        """Up to `most` of the plans that one exchange makes of this one."""
+        Args:
+            plans: The plans to start from.
+            steps: About how many steps to take.
+            downhill_rate: The fraction of steps that should lower the score at first. With 0 this
+                is a descent, which ends early once every move has been tried in vain.
+            compiled: Whether JAX takes the steps.
+        """
+        plan_count, runs, _ = plans.shape
+        stage_length = max(1, int(min(runs, steps, _MAX_STEPS_PER_STAGE)))
+        stage_count = max(1, round(steps / stage_length))
+        rates = downhill_rate * _FINAL_RATE_FRACTION ** np.linspace(0, 1, stage_count)
+        temperatures = np.full(plan_count, downhill_rate / runs**2)
+        noise_offsets = self._random.integers(_NOISE_ROWS, size=(plan_count,))
+        # The kernel holds plans in the shape (runs, plans, factors).
+        current = np.ascontiguousarray(plans.swapaxes(0, 1), np.int32)
+        is_descent = not downhill_rate
+        max_stages = self._stages_per_stretch(plan_count * stage_length, is_descent, compiled)
+
+        stages_done = 0
+        idle_stages = 0
+        while stages_done < stage_count and idle_stages * stage_length < runs * self.window_count:
+            chains, moves, self.is_exact = self._prepare_stretch(
+                current.swapaxes(0, 1), temperatures
+            )
+            if compiled:
+                moves = moves._replace(coordinates=self._coordinates_on_device)
+            # A surrogate holds only near the plans, so it is made afresh after every stage.
+            stages = min(stage_count - stages_done, max_stages if self.is_exact else 1)
+            schedule = AnnealingSchedule(
+                first=stages_done * stage_length,
+                stages=stages,
+                length=stage_length,
+                downhill_rates=np.resize(rates[stages_done:], _MAX_STAGES_PER_STRETCH),
+                noise=self._noise,
+                noise_offsets=noise_offsets,
+            )
+            state = _anneal_stretch(current, chains, moves, schedule, compiled)
+            is_idle = is_descent and np.array_equal(state.digits, current)
+            idle_stages = idle_stages + stages if is_idle else 0
+            stages_done += stages
+            current = np.asarray(state.digits)
+            temperatures = np.asarray(state.chains.temperature)
+            yield np.asarray(state.best).swapaxes(0, 1)
+
+    def neighbours(self, plan: LevelIndices, max_count: int) -> LevelIndices:
+        """Up to `max_count` of the plans that one exchange makes of this one, drawn at random."""
         moves = self._moves
         shifts = moves.shifts[:, 1:].reshape(-1, plan.shape[1])
-        total = len(plan) * len(shifts)
-        runs, own = np.divmod(self._random.choice(total, min(most, total), False), len(shifts))
-        new = (plan[runs] + np.asarray(shifts[own])) % moves.coordinates.sizes
-        allowed = np.array(moves.coordinates.rows(new[None], moves.models)[1][0])
+        exchange_count = len(plan) * len(shifts)
+        drawn = self._random.choice(exchange_count, min(max_count, exchange_count), replace=False)
+        leaving, shift_indices = np.divmod(drawn, len(shifts))
+        entering = (plan[leaving] + np.asarray(shifts[shift_indices])) % moves.coordinates.sizes
+        allowed = np.array(moves.coordinates.rows(entering[None], moves.models)[1][0])
         if moves.hashes is not None:
-            allowed &= ~np.isin(
-                run_keys_of(new, moves), np.append(run_keys_of(plan, moves), moves.excluded_keys)
-            )
-        is_changed = np.arange(len(plan))[:, None] == runs[allowed, None, None]
-        return np.where(is_changed, new[allowed, None], plan)
+            used_keys = np.append(run_keys_of(plan, moves), moves.excluded_keys)
+            allowed &= ~np.isin(run_keys_of(entering, moves), used_keys)
+        is_exchanged = np.arange(len(plan))[:, None] == leaving[allowed, None, None]
+        return np.where(is_exchanged, entering[allowed, None], plan)
 
     @cached_property
-    def _on_device(self) -> RunEncoding:
-        """A table of candidates would otherwise be copied for every stretch."""
+    def _coordinates_on_device(self) -> RunEncoding:
+        """The coordinates as JAX arrays, lest a table of candidates be copied for every stretch."""
         import jax
 
         with jax.enable_x64(True):
             return jax.device_put(self._moves.coordinates)
 
-    def _chains(
-        self, plans: LevelIndices, heat: np.ndarray
+    def _stages_per_stretch(self, steps_in_batch: int, is_descent: bool, compiled: bool) -> int:
+        """The most stages in a stretch, if one stage of all the plans has so many steps."""
+        work = _WORK_PER_STRETCH if compiled else _WORK_PER_STRETCH / 8
+        stages = int(np.clip(work / (steps_in_batch * self.step_cost), 1, _MAX_STAGES_PER_STRETCH))
+        return min(stages, self.window_count) if is_descent else stages
+
+    def _prepare_stretch(
+        self, plans: LevelIndices, temperatures: np.ndarray
     ) -> tuple[AnnealingChains, ExchangeMoves, bool]:
-        judge, moves = self._judge, self._moves
-        if len(judge.scenarios) > _MOST_SCENARIOS:
+        """What the kernel needs to anneal these plans.
+
+        Returns:
+            The chains in the scenarios to track, the moves with the models of those scenarios, and
+            whether the chains price the criterion itself.
+        """
+        scorer = self._scorer
+        if len(scorer.scenarios) > _MAX_TRACKED_SCENARIOS:
             # Those that are worst for some plan, and a spread of others that may soon be.
-            scores = judge.scenario_scores(plans[:4])
-            ranked = np.argsort(scores, axis=1, kind="stable").T.ravel().tolist()
-            spread = np.linspace(0, scores.shape[1] - 1, _MOST_SCENARIOS // 2).astype(int).tolist()
-            chosen = list(dict.fromkeys(spread + ranked))[:_MOST_SCENARIOS]
-            judge = judge._replace(scenarios=[judge.scenarios[k] for k in chosen])
-        if self._judge.scenarios[-1].model_index:
-            moves = moves._replace(models=np.array([own.model_index for own in judge.scenarios]))
-        chains, is_exact = judge.annealing_chains(plans, heat)
+            scores = scorer.scenario_scores(plans[:4])
+            worst_first = np.argsort(scores, axis=1, kind="stable").T.ravel().tolist()
+            spread = np.linspace(0, scores.shape[1] - 1, _MAX_TRACKED_SCENARIOS // 2).astype(int)
+            tracked = list(dict.fromkeys(spread.tolist() + worst_first))[:_MAX_TRACKED_SCENARIOS]
+            scorer = scorer._replace(scenarios=[scorer.scenarios[index] for index in tracked])
+        moves = self._moves
+        has_several_models = self._scorer.scenarios[-1].model_index > 0
+        if has_several_models:
+            models = np.array([scenario.model_index for scenario in scorer.scenarios])
+            moves = moves._replace(models=models)
+        chains, is_exact = scorer.annealing_chains(plans, temperatures)
         return chains, moves, is_exact
 
 
-def _on_threads(
-    walk: AnnealingState, moves: ExchangeMoves, schedule: AnnealingSchedule
+def _anneal_stretch(
+    level_indices: Int[np.ndarray, "runs plans factors"],
+    chains: AnnealingChains,
+    moves: ExchangeMoves,
+    schedule: AnnealingSchedule,
+    compiled: bool,
 ) -> AnnealingState:
+    """The state of these plans after one stretch. `level_indices` is left as it is."""
+    state = AnnealingState(
+        chains=chains,
+        digits=level_indices.copy(),
+        keys=None if moves.hashes is None else run_keys_of(level_indices, moves),
+        best=level_indices,
+        best_score=np.full(level_indices.shape[1], -np.inf),
+    )
+    if compiled:
+        return _anneal_on_threads(state, moves, schedule)
+    return anneal(state, moves, schedule)
+
+
+def _anneal_on_threads(
+    state: AnnealingState, moves: ExchangeMoves, schedule: AnnealingSchedule
+) -> AnnealingState:
+    """The compiled `anneal`, with an equal part of the plans on each thread."""
     from jax import tree
 
-    axes = AnnealingState(0, 1, 1, 1, 0)  # type: ignore[arg-type]
+    # For each field of the state, the axis that runs over the plans.
+    plan_axes = AnnealingState(0, 1, 1, 1, 0)  # type: ignore[arg-type]
 
-    def group(number: int) -> AnnealingState:
-        def part(axis: int, arrays: object) -> object:
-            return tree.map(lambda x: np.split(x, THREAD_COUNT, axis)[number], arrays)
+    def anneal_part(thread: int) -> AnnealingState:
+        def part_of(axis: int, arrays: object) -> object:
+            return tree.map(lambda array: np.split(array, THREAD_COUNT, axis)[thread], arrays)
 
-        own = schedule._replace(
-            noise_offsets=np.split(schedule.noise_offsets, THREAD_COUNT)[number]
-        )
-        return anneal(tree.map(part, axes, walk), moves, own, compiled=True)
+        offsets = np.split(schedule.noise_offsets, THREAD_COUNT)[thread]
+        part = tree.map(part_of, plan_axes, state)
+        return anneal(part, moves, schedule._replace(noise_offsets=offsets), compiled=True)
 
-    def joined(axis: int, *parts: object) -> object:
+    def join(axis: int, *parts: object) -> object:
         return tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
 
     with ThreadPoolExecutor(THREAD_COUNT) as threads:
-        return tree.map(joined, axes, *threads.map(group, range(THREAD_COUNT)))
+        return tree.map(join, plan_axes, *threads.map(anneal_part, range(THREAD_COUNT)))
 
 
-def _windows(shifts: np.ndarray, factors: int, random: np.random.Generator) -> np.ndarray:
-    """The shifts in windows of one size, each after the shift that changes nothing."""
-    count = max(1, -(-len(shifts) // (_WIDEST_POOL if factors == 1 else _WIDEST)))
-    windows = np.resize(random.permutation(shifts), (count, -(-len(shifts) // count), factors))
+def _deal_into_windows(
+    shifts: Int[np.ndarray, "moves factors"], factor_count: int, random: np.random.Generator
+) -> Int[np.ndarray, "windows width factors"]:
+    """The shifts in random windows of one size, each led by the shift that changes nothing."""
+    max_moves = _MAX_CANDIDATE_MOVES if factor_count == 1 else _MAX_FACTOR_MOVES
+    window_count = max(1, math.ceil(len(shifts) / max_moves))
+    moves_per_window = math.ceil(len(shifts) / window_count)
+    windows = np.resize(random.permutation(shifts), (window_count, moves_per_window, factor_count))
     return np.pad(windows, ((0, 0), (1, 0), (0, 0))).astype(np.int32)
-
-
-# Work is steps times plans times their cost: a few seconds of it, and what NumPy does in a moment.
-_MOST_WORK, _QUICK_WORK, _QUICK_STEPS = 8e6, 8e4, 1200
-_MOST_PLANS, _MOST_SWEEPS, _ENOUGH_SWEEPS = 32, 300, 100
-_SECONDS_TO_COMPILE = 2
-# The sweeps that a descent may take, for each window of moves.
-_DESCENT = 6
-# How many plans of a descent go on by the true criterion, and for how many exchanges.
-_CLIMBED, _CLIMBS = 4, 10
-# The share of the steps that lose as a round starts. Small plans like the first, large the second.
-_LOSING = (0.2, 0.05)
-# The same for a small plan under a stand-in criterion, which overrates every loss.
-_ROUGH = 0.5
-# Gaps to the ceiling: one that meets it, and one that is worth no compiling.
-_MET, _NEARLY_MET = 1e-9, 1e-4
-
-
-class PlanSearch:
-    """No plan has a score above the `ceiling`."""
-
-    def __init__(
-        self,
-        region: Region,
-        judge: PlanScorer,
-        taken: LevelIndices | None,
-        ceiling: float,
-        deadline: float,
-        random: np.random.Generator,
-    ) -> None:
-        self._judge, self._ceiling, self._deadline = judge, ceiling, deadline
-        self._walker, self._is_distinct = (
-            PlanAnnealer(region, judge, taken, random),
-            taken is not None,
-        )
-        self._bits, self._score = float(np.log2(region.coordinates.sizes).sum()), -np.inf
-        # The best plan, and then those that the last descent ended with.
-        self.best_plans: list[LevelIndices] = []
-
-    def optimise(self, starts: StartingPlans, informed: Iterable[LevelIndices]) -> None:
-        """A short round of annealing, and a long one unless many plans agree on the best.
-
-        With a deadline, ever longer ones follow until it comes.
-        """
-        ranked = []
-        for plan in informed:
-            ranked.append((self._offer(plan[None])[0], plan))
-            if self._is_over:
-                return
-        ranked.sort(key=lambda pair: -pair[0])
-        count, steps = self._effort(starts.runs)
-        firsts = np.stack([ranked[k % len(ranked)][1] for k in range(count)])
-        is_open = self._deadline < np.inf
-        if self._gap < _NEARLY_MET and not self._is_quick(count, steps):
-            self._descend(
-                firsts[:4], min(_QUICK_STEPS / 2, _QUICK_WORK / self._walker.step_cost), False
-            )
-            if not is_open:
-                return
-        compiled = self._should_compile(count, steps / 4)
-        descent = min(steps / 4, _DESCENT * starts.runs * self._walker.window_count)
-        self._descend(firsts, descent, compiled)
-        # With so many runs that each is seldom met, random starts would never catch up.
-        is_deep, length = steps > 10 * starts.runs, steps / 4
-        losing = cycle(_LOSING if is_deep else [0.0])
-        while not self._is_over and (length <= steps or is_open):
-            compiled = compiled or self._should_compile(count, length)
-            plans = (
-                starts.random_plans(count) if is_deep else np.stack([self.best_plans[0]] * count)
-            )
-            is_rough = is_deep and not (compiled or self._walker.is_exact)
-            plans = self._walk(plans, length, _ROUGH if is_rough else next(losing), compiled)
-            scores = self._descend(plans, descent, compiled)
-            is_agreed = self._walker.is_exact and np.mean(scores >= self._score - _MET) >= 1 / 3
-            is_costly = count * steps * self._walker.step_cost > _MOST_WORK / 2
-            if not is_open and (is_agreed or (is_costly and self._gap < 10 * _NEARLY_MET)):
-                return
-            length *= 4 if length < steps else 1.5
-
-    def polish(self, plans: LevelIndices) -> None:
-        """A descent alone, with no compiling, which a deadline that has come does not stop."""
-        self._deadline, work = np.inf, 4 * _QUICK_WORK / (len(plans) * self._walker.step_cost)
-        self._descend(plans, min(2 * _QUICK_STEPS, work), False)
-
-    @property
-    def _gap(self) -> float:
-        return self._ceiling - self._score
-
-    @property
-    def _is_over(self) -> bool:
-        is_late = time.monotonic() > self._deadline and self._score > -np.inf
-        return is_late or self._gap <= _MET
-
-    def _effort(self, runs: int) -> tuple[int, float]:
-        """How many plans to anneal, and for how many steps. Spare runs make a plan easier."""
-        q, count = self._judge.q, _MOST_PLANS
-        cost = self._walker.step_cost + self._is_distinct * runs / 100
-        sweeps = np.clip(1.5 * q * self._bits * min(1, 3 * q / runs), 24, _MOST_SWEEPS)
-        sweeps *= math.sqrt(self._walker.window_count)
-        while (
-            count > THREAD_COUNT and count * runs * cost * min(sweeps, _ENOUGH_SWEEPS) > _MOST_WORK
-        ):
-            count //= 2
-        return count, min(sweeps * runs, _MOST_WORK / (count * cost))
-
-    def _should_compile(self, count: int, steps: float) -> bool:
-        has_time = self._deadline - time.monotonic() > _SECONDS_TO_COMPILE
-        return has_time and not self._is_quick(count, steps)
-
-    def _is_quick(self, count: int, steps: float) -> bool:
-        return steps <= _QUICK_STEPS and count * steps * self._walker.step_cost <= _QUICK_WORK
-
-    def _offer(self, plans: LevelIndices) -> np.ndarray:
-        """Their scores. The best is kept if it beats all before."""
-        scores = self._judge.scores(plans)
-        if not self.best_plans or scores.max() > self._score + _MET / 1000:
-            self.best_plans[:1], self._score = [plans[scores.argmax()].copy()], float(scores.max())
-        return scores
-
-    def _descend(self, plans: LevelIndices, steps: float, compiled: bool) -> np.ndarray:
-        plans = self._walk(plans, steps, 0.0, compiled)
-        scores = self._offer(plans)
-        self.best_plans[1:] = plans[np.argsort(-scores, kind="stable")]
-        if not self._walker.is_exact:
-            distinct = np.unique(-scores.round(9), return_index=True)[1]
-            for place in distinct[:_CLIMBED]:
-                self._climb(plans[place], scores[place])
-        return scores
-
-    def _climb(self, plan: LevelIndices, score: float) -> None:
-        """By the true criterion, whose small gains a stand-in may take for losses."""
-        most = int(_QUICK_WORK / (self._judge.q * (self._judge.q + len(plan))))
-        for _ in range(_CLIMBS * (not self._is_over)):
-            near = self._walker.neighbours(plan, most)
-            if not len(near) or (scores := self._offer(near)).max() <= score + _MET:
-                return
-            plan, score = near[scores.argmax()], scores.max()
-
-    def _walk(
-        self, plans: LevelIndices, steps: float, losing: float, compiled: bool
-    ) -> LevelIndices:
-        """The best that each plan became."""
-        best, records = plans.copy(), self._offer(plans)
-        for found in (
-            ()
-            if self._is_over
-            else self._walker.anneal_in_stretches(plans, steps, losing, compiled)
-        ):
-            is_better = (scores := self._offer(found)) >= records
-            best[is_better], records = found[is_better], np.maximum(scores, records)
-            if self._is_over:
-                break
-        return best

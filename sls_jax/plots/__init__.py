@@ -1,6 +1,7 @@
-"""Pictures of designs. Each function draws on `ax`, or on a new figure, and returns the figure.
+"""Plots of designs, plans and fits.
 
-They need the plot extra, which installs matplotlib.
+Each function draws on `ax`, or on a new figure, and returns the figure. They need the plot extra,
+which installs matplotlib.
 """
 
 from .designs import efficiency, masses, psi, scenarios

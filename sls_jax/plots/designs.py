@@ -1,4 +1,4 @@
-"""psi over a space, and masses and efficiencies across t."""
+"""Plots of designs: the sensitivity function psi over a space, and masses and efficiencies by t."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..base import checks
@@ -24,12 +25,7 @@ from ..solvers.options import Options
 from ..solvers.route import route
 from ..solvers.solutions import RobustSolution, Solution, format_t
 from ..spaces.cube import OBJECT_COUNT_LABEL
-from ..spaces.interface import (
-    Space,
-    checked_space,
-    design_moments,
-    labels_of,
-)
+from ..spaces.interface import PlotAxis, Space, checked_space, design_moments, labels_of
 from ..spaces.orbits import orbit_space_of
 from .drawing import (
     ACCENT_COLOUR,
@@ -46,8 +42,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-_MOST_POINTS, _MOST_CURVES = 20_000, 10
+# A plot of psi shows all of a space with up to this many points, and a sample of a larger one.
+_MAX_POINTS = 20_000
+_SAMPLE_SIZE = 2_000
+# The most curves in a plot of masses.
+_MAX_CURVES = 10
 
 
 def psi(
@@ -58,10 +57,29 @@ def psi(
     *,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """psi over the space against its bound. An optimal design touches it, and never crosses.
+    """Plot the sensitivity function psi of a design over a space, against its bound.
 
-    >>> from sls_jax import binary, solve
-    >>> psi(binary(5), solve(binary(5), 0.5), 0.5).savefig("psi.png")
+    By the equivalence theorem, a design is optimal if psi(x) <= bound at every point x. It then
+    touches the bound at the design's own points. psi is drawn over the factors if the space has
+    any.
+
+    Args:
+        space: The design space.
+        design: A design, a solution or a plan in that space.
+        t: The asymmetry of the errors, in [0, 1).
+        criterion: "D", "A", "I", or the result of `linear`, `subset` or `custom`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If an argument is invalid, if the design is singular or leaves the space, if
+            the space is too large to scan, or if matplotlib is not installed.
+
+    Example:
+        >>> from sls_jax import binary, solve
+        >>> psi(binary(5), solve(binary(5), 0.5), 0.5).savefig("psi.png")
     """
     prior_runs = prior_runs_of(design)
     space = checked_space(space)
@@ -75,76 +93,162 @@ def psi(
 
 def draw_sensitivity(problem: Problem, design: Design, ax: "Axes | None") -> "Figure":
     """Draw psi for a design that lies in the problem's first space, at its first t."""
-    criterion = problem.criterion
     t = float(problem.ts[0])
     space = simplest_space(problem.space, problem, design)
     if not space.needs_relaxation:
         space.require_scannable()
     with one_blas_thread():
-        reading = problem.objective_on(space).evaluate(design_moments(space, design), t)
-        if reading.singular:
+        evaluation = problem.objective_on(space).evaluate(design_moments(space, design), t)
+        if evaluation.singular:
             raise ValueError("the design is singular, so it has no psi to plot.")
-        axes, title = given_or_new_axes(ax), f"{criterion.name}-criterion, t = {t:g}"
+        axes = given_or_new_axes(ax)
+        title = f"{problem.criterion.name}-criterion, t = {t:g}"
         if space.settings is not None and design.settings is not None:
             settings, rows = space.plot_grid()
-            both = rows, space.basis.rows(design.points).high
-            values, heights = (np.asarray(reading.psi(each)) for each in both)
+            values = np.asarray(evaluation.psi(rows))
+            design_values = np.asarray(evaluation.psi(space.basis.rows(design.points).high))
             layout = FactorLayout.of(labels_of(space, settings))
-            axes.set_title(
-                title + draw_psi(axes, layout, values, float(reading.bound), design, heights)
-            )
+            remark = draw_psi(axes, layout, values, float(evaluation.bound), design, design_values)
+            axes.set_title(title + remark)
             return axes.figure
-        rows, x, label, part = _shown_points(space, design, reading.psi)
-        values = np.asarray(reading.psi(rows))
-    touching = values >= reading.bound * (1 - 1e-7)
-    axes.plot(x[~touching], values[~touching], ".", color=MAIN_COLOUR, label="below the bound")
-    axes.plot(x[touching], values[touching], "o", color=ACCENT_COLOUR, label="at or above it")
-    axes.axhline(reading.bound, color=GUIDE_COLOUR, linestyle="--", zorder=0, label="bound")
-    axes.set(xlabel=label, ylabel=r"$\psi$", title=title + part)
+        rows, axis, remark = _points_to_show(space, design, evaluation.psi)
+        values = np.asarray(evaluation.psi(rows))
+
+    x = axis.positions
+    touches = values >= evaluation.bound * (1 - 1e-7)
+    axes.plot(x[~touches], values[~touches], ".", color=MAIN_COLOUR, label="below the bound")
+    axes.plot(x[touches], values[touches], "o", color=ACCENT_COLOUR, label="at or above it")
+    axes.axhline(evaluation.bound, color=GUIDE_COLOUR, linestyle="--", zorder=0, label="bound")
+    axes.set(xlabel=axis.label, ylabel=r"$\psi$", title=title + remark)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
     return axes.figure
 
 
-def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":
-    """Where the mass of a sweep lies across t, with the paper's thresholds where they apply.
+def _points_to_show(
+    space: Space, design: Design, psi: Quadratic
+) -> tuple[np.ndarray, PlotAxis, str]:
+    """The points at which psi is drawn, in a space without factors.
 
-    >>> from sls_jax import binary, sweep
-    >>> masses(sweep(binary(6), np.linspace(0, 0.99, 100), "A")).savefig("masses.png")
+    Returns:
+        Their rows, where they lie on the horizontal axis, and words to add to the title if they
+        are only a part of the space.
+    """
+    store = space.store
+    cube = store.lattice
+    if cube is not None and space.needs_relaxation:
+        random = np.random.default_rng(0)
+        others = random_feasible_points(
+            cube.constraints, cube.spanning_points, _SAMPLE_SIZE, random, tilt_scale=1.0
+        )
+        if design.on_orbits:
+            support = design.on_orbits.draws(_SAMPLE_SIZE, random)
+        else:
+            support = design.support()[0]
+        rows = np.vstack([support[:_SAMPLE_SIZE], others])
+        return rows, PlotAxis(rows.sum(1), OBJECT_COUNT_LABEL), " (a sample of the points)"
+    if store.extent <= _MAX_POINTS:
+        ids = store.ids
+        remark = ""
+    else:
+        ids = np.sort(store.scan(psi, _SAMPLE_SIZE).ids)
+        remark = " (the highest points)"
+    return store.rows(ids), space.plot_axis(ids), remark
+
+
+def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":
+    """Plot where the mass of the optimal design lies, against t.
+
+    Each of the heaviest points gets a curve. On a binary cube, so does each number j of ones, and
+    the paper's thresholds are marked where they apply. On a single interval the points move with
+    t, so each is drawn as a disc whose area is its mass.
+
+    Args:
+        solutions: The result of `sweep`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If `solutions` is not a list of solutions, or if matplotlib is not installed.
+
+    Example:
+        >>> from sls_jax import binary, sweep
+        >>> masses(sweep(binary(6), np.linspace(0, 0.99, 100), "A")).savefig("masses.png")
     """
     if (
         not isinstance(solutions, Sequence)
         or not solutions
-        or not all(isinstance(x, Solution) for x in solutions)
+        or not all(isinstance(solution, Solution) for solution in solutions)
     ):
         raise ValueError("solutions must be the result of a sweep.")
-    ordered = sorted(solutions, key=lambda solution: solution.t)
-    if (
-        (space := ordered[0].origin.space)
-        and space.is_continuous
-        and len(space.factor_names or ()) == 1
-    ):
-        return _places(given_or_new_axes(ax), ordered)
-    ts, shares = [each.t for each in ordered], [_shares(each.design) for each in ordered]
+    by_t = sorted(solutions, key=lambda solution: solution.t)
+    space = by_t[0].origin.space
+    axes = given_or_new_axes(ax)
+    if space and space.is_continuous and len(space.factor_names or ()) == 1:
+        _draw_moving_points(axes, by_t)
+    else:
+        _draw_mass_curves(axes, by_t)
+    return axes.figure
+
+
+def _draw_moving_points(axes: "Axes", solutions: Sequence[Solution]) -> None:
+    """Draw the points of designs on one interval against t, as discs whose areas are the masses."""
+    for solution in solutions:
+        settings = settings_matrix(solution.design.settings)[:, 0]
+        ts = np.full(len(settings), solution.t)
+        axes.scatter(ts, settings, s=300 * solution.design.weights, c=MAIN_COLOUR)
+    FactorLayout.of(solutions[0].design.labels).label_axis(axes.yaxis, 0)
+    axes.set(xlabel="t", title=f"{solutions[0].criterion}-optimal designs: area is mass")
+    axes.margins(0.08)
+
+
+def _draw_mass_curves(axes: "Axes", solutions: Sequence[Solution]) -> None:
+    """Draw the masses that reach the highest values against t. The solutions are in order of t."""
+    ts = [solution.t for solution in solutions]
+    masses_by_t = [_named_masses(solution.design) for solution in solutions]
     peaks: dict[str, float] = {}
-    for share in shares:
-        peaks |= {name: max(mass, peaks.get(name, 0)) for name, mass in share.items()}
-    shown = set(sorted(peaks, key=lambda name: -peaks[name])[:_MOST_CURVES])
-    axes, first = given_or_new_axes(ax), ordered[0]
-    names = sorted((name for name in shown if peaks[name] > 1e-3), key=lambda n: (len(n), n))
+    for named_masses in masses_by_t:
+        for name, mass in named_masses.items():
+            peaks[name] = max(mass, peaks.get(name, 0))
+    heaviest = sorted(peaks, key=lambda name: -peaks[name])[:_MAX_CURVES]
+    names = [name for name in heaviest if peaks[name] > 1e-3]
+    names.sort(key=lambda name: (len(name), name))
     for name, style in zip(names, cycle(("-", "--", "-.", ":"))):  # Curves often coincide.
-        curve = [share.get(name, 0) for share in shares]
-        axes.plot(ts, curve, linestyle=style, marker="." if len(ts) < 40 else "", label=name)
-    symmetric = all(each.design.class_masses is not None for each in (first, ordered[-1]))
-    for name, value in thresholds(first.design.q, first.criterion).items() if symmetric else ():
-        axes.axvline(value, color=GUIDE_COLOUR, linewidth=0.8)
-        axes.annotate(
-            f"$t_{name[1]}$", (value, 1), (3, -13), axes.get_xaxis_transform(), "offset points"
-        )
+        curve = [named_masses.get(name, 0) for named_masses in masses_by_t]
+        axes.plot(ts, curve, linestyle=style, marker=_marker_for(len(ts)), label=name)
+
+    first = solutions[0]
+    if first.design.class_masses is not None and solutions[-1].design.class_masses is not None:
+        for name, threshold in thresholds(first.design.q, first.criterion).items():
+            axes.axvline(threshold, color=GUIDE_COLOUR, linewidth=0.8)
+            axes.annotate(
+                f"$t_{name[1]}$",
+                xy=(threshold, 1),
+                xytext=(3, -13),
+                xycoords=axes.get_xaxis_transform(),
+                textcoords="offset points",
+            )
     axes.set(xlabel="t", ylabel="total mass", ylim=(-0.03, 1.1))
     axes.set_title(f"{first.criterion}-optimal designs, q = {first.design.q}")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return axes.figure
+
+
+def _named_masses(design: Design) -> dict[str, float]:
+    """The mass of each number of ones, or else of each heavy point, under its name in a legend."""
+    if distribution := design.class_distribution():
+        return {f"j = {j}": mass for j, mass in zip(*distribution, strict=True)}
+    heavy = np.argsort(-design.weights)[: 10 * _MAX_CURVES]
+    if design.settings is None:
+        points = design.points_at(heavy)
+        names = ["x = " + ", ".join(f"{entry:.4g}" for entry in point) for point in points]
+    else:
+        names = design.labels._replace(settings=design.settings[heavy]).describe_settings()
+    named_masses: dict[str, float] = {}
+    for name, mass in zip(map(escaped_label, names), design.weights[heavy], strict=True):
+        named_masses[name] = named_masses.get(name, 0) + mass
+    return named_masses
 
 
 def efficiency(
@@ -155,10 +259,26 @@ def efficiency(
     *,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """The efficiency of a design or a plan across a grid of t. `reference` may be a space.
+    """Plot the efficiency of a design against t, as `sls_jax.efficiency` gives it.
 
-    >>> from sls_jax import binary, solve
-    >>> efficiency(solve(binary(4), 0.5), binary(4), [0, 0.5, 0.9, 0.99]).savefig("efficiency.png")
+    Args:
+        design: A design, a solution or a plan.
+        reference: The same, or a space, which stands for its optimum at each t.
+        t: A grid of values of the asymmetry, each in [0, 1).
+        criterion: "D", "A", "I", or the result of `linear` or `subset`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If `sls_jax.efficiency` refuses the arguments, or if matplotlib is not
+            installed.
+
+    Example:
+        >>> from sls_jax import binary, solve
+        >>> design = solve(binary(4), 0.5)
+        >>> efficiency(design, binary(4), [0, 0.5, 0.9, 0.99]).savefig("efficiency.png")
     """
     ts = np.sort(checks.checked_t_grid(t))
     ratios = np.asarray(comparing.efficiency(design, reference, ts, criterion))
@@ -166,99 +286,98 @@ def efficiency(
 
 
 def draw_efficiency(axes: "Axes", ts: np.ndarray, ratios: np.ndarray, criterion: str) -> "Figure":
-    axes.plot(ts, ratios, color=MAIN_COLOUR, marker="." if len(ts) < 40 else "")
+    """Draw the efficiencies `ratios` against t, under the criterion with this name."""
+    axes.plot(ts, ratios, color=MAIN_COLOUR, marker=_marker_for(len(ts)))
     axes.axhline(1, color=GUIDE_COLOUR, linestyle="--", linewidth=1)
     axes.set(xlabel="t", ylabel=f"{criterion}-efficiency", title="Efficiency across t")
     axes.set_ylim(min(0.95, ratios.min()) - 0.02, max(1, ratios.max()) + 0.01)
     return given_or_new_axes(axes).figure
 
 
-def _places(axes: "Axes", solutions: Sequence[Solution]) -> "Figure":
-    """On an interval the points move with t, so each is a disc whose area is its mass."""
-    for each in solutions:
-        places, weights = settings_matrix(each.design.settings)[:, 0], each.design.weights
-        axes.scatter(np.full(len(places), each.t), places, 300 * weights, MAIN_COLOUR)
-    FactorLayout.of(solutions[0].design.labels).label_axis(axes.yaxis, 0)
-    axes.set(xlabel="t", title=f"{solutions[0].criterion}-optimal designs: area is mass")
-    axes.margins(0.08)
-    return given_or_new_axes(axes).figure
-
-
-def _shown_points(
-    space: Space, design: Design, psi: Quadratic
-) -> tuple[np.ndarray, np.ndarray, str, str]:
-    """Rows, their places on the axis, its label, and which part of the space they are."""
-    store = space.store
-    lattice = store.lattice
-    count = _MOST_POINTS // 10
-    if lattice is not None and space.needs_relaxation:
-        random = np.random.default_rng(0)
-        others = random_feasible_points(
-            lattice.constraints, lattice.spanning_points, count, random, tilt_scale=1.0
-        )
-        own = design.on_orbits.draws(count, random) if design.on_orbits else design.support()[0]
-        rows = np.vstack([own[:count], others])
-        return rows, rows.sum(1), OBJECT_COUNT_LABEL, " (a sample of the points)"
-    is_whole = store.extent <= _MOST_POINTS
-    ids = store.ids if is_whole else np.sort(store.scan(psi, count).ids)
-    axis = space.plot_axis(ids)
-    return store.rows(ids), axis.positions, axis.label, "" if is_whole else " (the highest points)"
-
-
-def _shares(design: Design) -> dict[str, float]:
-    if law := design.class_distribution():
-        return {f"j = {j}": mass for j, mass in zip(*law, strict=True)}
-    heavy = np.argsort(-design.weights)[: 10 * _MOST_CURVES]
-    if design.settings is None:
-        names = ["x = " + ", ".join(f"{x:.4g}" for x in row) for row in design.points_at(heavy)]
-    else:
-        names = design.labels._replace(settings=design.settings[heavy]).describe_settings()
-    shares: dict[str, float] = {}
-    for name, mass in zip(map(escaped_label, names), design.weights[heavy], strict=True):
-        shares[name] = shares.get(name, 0) + mass
-    return shares
-
-
 def scenarios(result: RobustSolution, *, ax: "Axes | None" = None) -> "Figure":
-    """The efficiencies of a result of `maximin` or `bayesian`, and of the middle scenario's design.
+    """Plot the efficiency of a robust design in each scenario.
 
-    The axis runs along t or along the models, whichever are more.
+    For comparison, the plot also shows the design that is optimal for the middle model at the
+    middle t. The horizontal axis runs along t or along the models, whichever are more.
 
-    >>> from sls_jax import binary, maximin
-    >>> scenarios(maximin(binary(4), [0, 0.5, 0.9, 0.99])).savefig("scenarios.png")
+    Args:
+        result: The result of `maximin` or `bayesian`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If `result` is not such a result, if its criterion is a custom one, if it was
+            loaded from a file without its spaces, or if matplotlib is not installed.
+
+    Example:
+        >>> from sls_jax import binary, maximin
+        >>> scenarios(maximin(binary(4), [0, 0.5, 0.9, 0.99])).savefig("scenarios.png")
     """
     if not isinstance(result, RobustSolution):
         raise ValueError("result must come from maximin or bayesian.")
-    models, criterion = [x.space for x in result.origins if x.space], result.origin.criterion
+    models = [origin.space for origin in result.origins if origin.space]
+    criterion = result.origin.criterion
     if result.efficiencies is None or criterion is None:
         raise ValueError("a custom criterion has no efficiency to plot.")
     if len(models) < len(result.origins):
         raise ValueError("the file did not hold its spaces, so solve again to plot.")
-    order, middle = np.argsort(result.ts), (len(models) - 1) // 2
-    ts, own = result.ts[order], result.efficiencies[:, order]
-    t = float(ts[(len(ts) - 1) // 2])
+    order = np.argsort(result.ts)
+    ts = result.ts[order]
+    robust = result.efficiencies[:, order]
     problem = Problem(tuple(models), ts, criterion, None, result.origin.prior_runs)
-    in_the_middle = replace(problem, spaces=(models[middle],), ts=np.array([t]))
-    single = Job(route(in_the_middle, Options())).solve()[0].design
-    with one_blas_thread():
-        values, base = (_values(problem, x) for x in (single, result.design))
-    other = own * criterion.efficiency(values, np.where(own > 0, base, -1), result.design.q)
-    name = f"for t = {format_t(t)}" + (f", model {middle}" if len(models) > 1 else "")
-    along_t, axes = len(ts) >= len(models), given_or_new_axes(ax)
-    x = ts if along_t else np.arange(len(models))
-    for shares, colour, label in ((other, MAIN_COLOUR, name), (own, ACCENT_COLOUR, result.goal)):
-        style = {"color": colour, "marker": "." if len(x) < 40 else "", "linewidth": 1.3}
-        axes.plot(x, shares.T if along_t else shares, **style)[0].set_label(label)
+    middle, middle_name = _efficiencies_of_middle_design(problem, result.design, robust)
+
+    axes = given_or_new_axes(ax)
+    is_along_t = len(ts) >= len(models)
+    x = ts if is_along_t else np.arange(len(models))
+    for efficiencies, colour, label in (
+        (middle, MAIN_COLOUR, middle_name),
+        (robust, ACCENT_COLOUR, result.goal),
+    ):
+        curves = efficiencies.T if is_along_t else efficiencies
+        lines = axes.plot(x, curves, color=colour, marker=_marker_for(len(x)), linewidth=1.3)
+        lines[0].set_label(label)
     axes.axhline(1, color=GUIDE_COLOUR, linestyle="--", linewidth=1)
-    axes.xaxis.get_major_locator().set_params(integer=not along_t)
-    axes.set(xlabel="t" if along_t else "model", ylabel=f"{result.criterion}-efficiency")
-    lines = f", a line for each {'model' if along_t else 't'}" if min(own.shape) > 1 else ""
-    axes.set_title(f"Efficiency in each scenario{lines}")
+    axes.xaxis.get_major_locator().set_params(integer=not is_along_t)
+    axes.set(xlabel="t" if is_along_t else "model", ylabel=f"{result.criterion}-efficiency")
+    title = "Efficiency in each scenario"
+    if min(robust.shape) > 1:
+        title += ", a line for each model" if is_along_t else ", a line for each t"
+    axes.set_title(title)
     axes.legend(title="design", frameon=False)
     return axes.figure
 
 
-def _values(problem: Problem, design: Design) -> np.ndarray:
+def _efficiencies_of_middle_design(
+    problem: Problem, robust_design: Design, robust_efficiencies: Float[np.ndarray, "models ts"]
+) -> tuple[Float[np.ndarray, "models ts"], str]:
+    """How the optimal design of the middle scenario fares in all the scenarios.
+
+    The design is compared with the robust one, whose efficiencies are known, so that no other
+    scenario has to be solved.
+
+    Returns:
+        The efficiency in each scenario, and the design's name in the legend.
+    """
+    model_index = (len(problem.spaces) - 1) // 2
+    t = float(problem.ts[(len(problem.ts) - 1) // 2])
+    middle_problem = replace(problem, spaces=(problem.spaces[model_index],), ts=np.array([t]))
+    middle_design = Job(route(middle_problem, Options())).solve()[0].design
+    with one_blas_thread():
+        middle_values = _values_in_scenarios(problem, middle_design)
+        robust_values = _values_in_scenarios(problem, robust_design)
+    # Where the robust design is singular its value is infinite, so a finite one stands in.
+    robust_values = np.where(robust_efficiencies > 0, robust_values, -1)
+    ratios = problem.criterion.efficiency(middle_values, robust_values, robust_design.q)
+    name = f"for t = {format_t(t)}"
+    if len(problem.spaces) > 1:
+        name += f", model {model_index}"
+    return robust_efficiencies * ratios, name
+
+
+def _values_in_scenarios(problem: Problem, design: Design) -> np.ndarray:
     """The value of a design in each scenario, by way of orbits if it is held on them."""
     orbits = orbit_space_of(
         problem.space, problem.criterion, problem.prior_runs, include_unconstrained=True
@@ -266,3 +385,8 @@ def _values(problem: Problem, design: Design) -> np.ndarray:
     if orbits is not None and orbits.has_same_groups(design):
         problem = replace(problem, spaces=(orbits,))
     return scenario_values(problem, design)
+
+
+def _marker_for(point_count: int) -> str:
+    """The marker of a curve through so many points: a dot, or none if dots would crowd it."""
+    return "." if point_count < 40 else ""

@@ -1,1 +1,1 @@
-"""Design measures in their several forms, the paper's own, and their reduction."""
+"""Design measures in their several forms, those of the paper, and reduction to a small support."""

@@ -1,4 +1,14 @@
-"""The points of a cube, which are numbered and never stored."""
+"""`Lattice`, the store of a binary or ternary cube, whose points are numbered and never stored.
+
+The entries of a point are the digits of its id in base 2 or 3, lowest first, with the digit 2 read
+as -1. The id 0 is the null point, and belongs to no point of the space. Nor does an id that breaks
+a constraint.
+
+On the host the cube is visited in *pieces*, which are stretches of consecutive ids. A piece is laid
+out as a matrix, with the high digits down and the low digits across. A sum over its points then
+takes a few matrix products with the entries of those two short sets of digits. The *sums* of
+masses p are the sum of p z z' with z = (x, 1).
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -23,28 +33,36 @@ if TYPE_CHECKING:
 # One scan of this many points takes about twenty minutes on two CPU cores.
 MAX_SCANNED_POINTS = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
-_MOST_LISTED = 2**15
-# Up to this many, the host counts the allowed points sooner than a program compiles.
+_MAX_LISTED = 2**15
+# Up to this many ids, the host counts the allowed points sooner than a program compiles.
 _MOST_COUNTED = 2**26
+# The most ids in a piece, and the most columns of its matrix.
+_MAX_PIECE_LENGTH = 2**16
+_MAX_PIECE_WIDTH = 2**8
 # A local search moves this many points at once: one shape, so one compiled program.
 _SEARCH_BLOCK = 256
 
 
-def exact_summation_unit(total: float) -> float:
-    """Multiples of this add up without rounding, to twice this total."""
-    return float(power_of_two_above(np.array(total))) * 2.0**-51
-
-
 class Lattice(Store):
-    """Nonnull points with entries from 2 or 3 levels. A point's id is its number; 0 is unused."""
+    """The nonnull points of a cube that meet some linear constraints. A row is the point itself.
+
+    Attributes:
+        q: The number of entries of a point.
+        levels: 2 if the entries are 0 or 1, and 3 if they may also be -1.
+        constraints: The constraints, of which there may be none.
+        constrained: Whether there are any.
+    """
 
     def __init__(self, q: int, levels: int, constraints: Constraints) -> None:
-        self.q = self.dimension = q
-        self.levels, self.constraints = levels, constraints
+        self.q = q
+        self.dimension = q
+        self.levels = levels
+        self.constraints = constraints
         self.constrained = bool(len(constraints.matrix))
-        # On the host, a piece of the cube is a matrix: high digits down, low digits across.
-        self._low_digits = min((q + 1) // 2, digits_within(levels, 2**8))
-        self._piece = levels ** min(q, digits_within(levels, 2**16))
+        self._low_digits = min((q + 1) // 2, digits_within(levels, _MAX_PIECE_WIDTH))
+        self._piece_length = levels ** min(q, digits_within(levels, _MAX_PIECE_LENGTH))
+
+    # Points
 
     @property
     def lattice(self) -> "Lattice":
@@ -53,113 +71,65 @@ class Lattice(Store):
 
     @cached_property
     def extent(self) -> int:
+        """The number of ids, which is that of the whole cube with its null point."""
         return int(self.levels**self.q)
 
     @cached_property
     def size(self) -> int:  # type: ignore[override]
+        """The number of points. Under constraints, counting them takes a pass over the cube."""
         if not self.constrained:
             return self.extent - 1
         if self.extent > _MOST_COUNTED:
-            return int(self._counts[-1, -1])
+            return int(self._unit_mass_sums[-1, -1])
         return sum(int(np.count_nonzero(allowed)) for _, allowed in self._allowed_pieces())
 
     @cached_property
     def ids(self) -> np.ndarray:
+        """The ids of all the points, in increasing order, or a ValueError if they cannot fit."""
         require_memory(
             16 * self.size, "listing the points of this cube", "Work with the space itself."
         )
-        return np.concatenate([low + np.flatnonzero(ok) for low, ok in self._allowed_pieces()])
+        pieces = self._allowed_pieces()
+        return np.concatenate([first + np.flatnonzero(allowed) for first, allowed in pieces])
 
     def rows(self, ids: np.ndarray) -> np.ndarray:
+        """The points whose entries are the digits of these ids."""
         return entries_of_ids(ids, self.levels, self.q)
 
-    def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> "SlabKernel":
-        from .gpu import GpuKernel
-        from .slabs import SlabKernel
-
-        return (SlabKernel if platform == "cpu" else GpuKernel).of(self.q, self.levels)
-
     def largest_entry(self) -> float:
-        """The entries are 0, 1 and -1."""
+        """The largest absolute value of an entry, which is 1."""
         return 1.0
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Which of these points are nonnull, use the cube's levels, and meet the constraints."""
         on_levels = np.isin(points, (0, 1, -1)[: self.levels]).all(-1)
         return on_levels & points.any(-1) & self.constraints.are_satisfied_by(points)
 
-    def uniform(self) -> Masses:
-        if self.extent <= self._piece:
-            return Masses.of(self._allowed(0, self.extent).astype(np.float64))
-        return IndicatorMasses({}, passes=self._allowed)
+    @cached_property
+    def spanning_ids(self) -> np.ndarray:
+        """The ids of points that span as much as the space does: the unit vectors, if allowed."""
+        if self.constraints.are_satisfied_by(np.eye(self.q)).all():
+            return self.levels ** np.arange(self.q)
+        return super().spanning_ids
 
     @cached_property
-    def uniform_moments(self) -> Moments:
-        if self.constrained:
-            return Moments.from_sums(self._counts / self._counts[-1, -1])
-        mean, square = (0.5, 0.5) if self.levels == 2 else (0.0, 2 / 3)
-        scale = 1 / (1 - float(self.levels) ** -self.q)  # The null point is left out.
-        second = scale * ((square - mean**2) * np.eye(self.q) + mean**2)
-        return Moments(np.full(self.q, scale * mean), second - (scale * mean) ** 2)
+    def spanning_points(self) -> Float[np.ndarray, "rank q"]:
+        """Points that span as much as the space does. A large binary cube is not scanned."""
+        from .constraints import find_spanning_points
 
-    def uniform_sums(self) -> DoubleDouble:
-        if self.constrained:
-            return DoubleDouble.of(self._counts)
-        # With the null point, the entries are independent; it adds to the total alone.
-        single, pair, square, total = (2, 1, 2, 4) if self.levels == 2 else (0, 0, 2, 3)
-        sums = np.pad(pair + (square - pair) * np.eye(self.q), (0, 1), constant_values=single)
-        sums[-1, -1] = total * (1 - float(self.levels) ** -self.q)
-        return DoubleDouble.of(sums)
+        if self.extent <= _MOST_COUNTED or self.levels == 3:
+            return self.rows(self.spanning_ids)
+        return find_spanning_points(self.constraints)
 
-    def mass_moments(self, masses: Masses) -> Moments:
-        sums = masses.sum_over_processes(self._sums_of(self.mass_matrices(masses)))
-        return Moments.from_sums(sums / sums[-1, -1])
+    def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> "SlabKernel":
+        """The cube's kernel for a CPU or for a GPU. Either serves masses of any type."""
+        from .gpu import GpuKernel
+        from .slabs import SlabKernel
 
-    def mass_sums(self, masses: Masses) -> DoubleDouble:
-        """Entries are 0 or +-1, so the sums of the masses' leading bits round nothing."""
-        unit = exact_summation_unit(float(masses.total()))
+        kernel_class = SlabKernel if platform == "cpu" else GpuKernel
+        return kernel_class.of(self.q, self.levels)
 
-        def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for high, piece in self.mass_matrices(masses):
-                leading = round_to_multiple(piece, unit)
-                yield high, np.stack([leading, piece - leading])
-
-        sums = np.broadcast_to(self._sums_of(parts()), (2, self.q + 1, self.q + 1))
-        return self.combine_split_sums(masses.sum_over_processes(sums), unit)
-
-    def combine_split_sums(self, sums: Float[np.ndarray, "2 q+1 q+1"], unit: float) -> DoubleDouble:
-        """From the exact sums of the multiples of `unit`, and the rounded sums of the rest."""
-        additions = min(self.extent, 2**14) + self.extent // 2**13  # The longest chain of them.
-        error = np.full_like(sums[0], additions * EPSILON * self.extent * unit / 2)
-        return DoubleDouble(*two_sum(*sums), error)
-
-    def _sums_of(self, matrices: Iterator[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """The kernel's sums by another route, on the host. The pieces may have a leading axis."""
-        low, rest = self._low_entries, self.q + 1 - self._low_digits
-        by_column, upper = np.zeros((rest, len(low))), np.zeros((rest, rest))
-        for high, piece in matrices:
-            high = np.column_stack([high, np.ones(len(high))])
-            by_column = by_column + high.T @ piece
-            upper = upper + (high.T * piece.sum(-1)[..., None, :]) @ high
-        cross = by_column @ low
-        return np.block([[(low.T * by_column[..., -1:, :]) @ low, cross.mT], [cross, upper]])
-
-    def mass_matrices(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each piece of the masses as a matrix, after the high entries of its rows."""
-        for first, piece in masses.pieces(self.extent, self._piece):
-            matrix = piece.reshape(-1, len(self._low_entries))
-            yield self._high_entries(first, first + self._piece), matrix
-
-    def class_totals(self, masses: Masses) -> Float[np.ndarray, "q+1"]:
-        """The mass on the points with 0, ..., q ones."""
-        parts = (
-            np.bincount(ones, piece, self.q + 1) for ones, piece in self.pieces_with_classes(masses)
-        )
-        return masses.sum_over_processes(sum(parts, np.zeros(self.q + 1)))
-
-    def pieces_with_classes(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each piece of a binary cube's masses, after the number of ones of each of its points."""
-        for first, piece in masses.pieces(self.extent, self._piece):
-            yield np.bitwise_count(np.arange(first, first + len(piece))), piece
+    # Maxima of a quadratic
 
     def scan(
         self,
@@ -168,7 +138,11 @@ class Lattice(Store):
         devices: Devices | None = None,
         report: ScanProgress = None,
     ) -> Scan:
-        if self.extent <= 8 * _MOST_LISTED and self.size <= _MOST_LISTED:
+        """The maximum of a quadratic over every point, and up to `count` points where it is large.
+
+        A small cube is listed on the host. A large one streams through the devices.
+        """
+        if self.extent <= 8 * _MAX_LISTED and self.size <= _MAX_LISTED:
             return super().scan(quadratic, count) if self.size else Scan(np.zeros(0), self.ids)
         from .streaming import scan_layout, stream_scan
 
@@ -201,12 +175,12 @@ class Lattice(Store):
         """
         from .local_search import local_search_on_cube
 
-        scattered = count if near is None else count // 8
+        scattered_count = count if near is None else count // 8
         starts = random_feasible_points(
-            self.constraints, self.spanning_points, scattered, random, tilt_scale
+            self.constraints, self.spanning_points, scattered_count, random, tilt_scale
         )
         if near is not None:
-            starts = np.vstack([starts, random.choice(near, count - scattered)])
+            starts = np.vstack([starts, random.choice(near, count - scattered_count)])
         matrix = np.asarray(quadratic.matrix)
         slope = -2 * quadratic.matrix @ quadratic.centre
         ends = []
@@ -218,54 +192,160 @@ class Lattice(Store):
             )
         return np.vstack(ends)
 
-    @cached_property
-    def spanning_ids(self) -> np.ndarray:
-        if self.constraints.are_satisfied_by(np.eye(self.q)).all():
-            return self.levels ** np.arange(self.q)
-        return super().spanning_ids
+    # Equal masses
+
+    def uniform(self) -> Masses:
+        """A mass of 1 at every point. Those of a large cube are computed as they are read."""
+        if self.extent <= self._piece_length:
+            return Masses.of(self._allowed(0, self.extent).astype(np.float64))
+        return IndicatorMasses({}, passes=self._allowed)
 
     @cached_property
-    def spanning_points(self) -> Float[np.ndarray, "rank q"]:
-        from .constraints import find_spanning_points
+    def uniform_moments(self) -> Moments:
+        """The moments of equal masses on all the points, by formula if there is no constraint."""
+        if self.constrained:
+            return Moments.from_sums(self._unit_mass_sums / self._unit_mass_sums[-1, -1])
+        # With the null point, the entries are independent, and each has these moments.
+        mean = 0.5 if self.levels == 2 else 0.0
+        mean_square = 0.5 if self.levels == 2 else 2 / 3
+        scale = 1 / (1 - float(self.levels) ** -self.q)  # The null point is left out.
+        second_moments = scale * ((mean_square - mean**2) * np.eye(self.q) + mean**2)
+        return Moments(np.full(self.q, scale * mean), second_moments - (scale * mean) ** 2)
 
-        if self.extent <= _MOST_COUNTED or self.levels == 3:
-            return self.rows(self.spanning_ids)
-        return find_spanning_points(self.constraints)
+    def uniform_sums(self) -> DoubleDouble:
+        """The sums of equal masses on all the points, at some scale."""
+        if self.constrained:
+            return DoubleDouble.of(self._unit_mass_sums)
+        # With the null point, the entries are independent. At this total mass, the sums of x_i,
+        # x_i x_j and x_i^2 are whole numbers.
+        if self.levels == 2:
+            total = 4
+            entry_sum = 2
+            product_sum = 1
+        else:
+            total = 3
+            entry_sum = 0
+            product_sum = 0
+        square_sum = 2
+        second_sums = product_sum + (square_sum - product_sum) * np.eye(self.q)
+        sums = np.pad(second_sums, (0, 1), constant_values=entry_sum)
+        # The null point adds to the total alone, and is taken out of it.
+        sums[-1, -1] = total * (1 - float(self.levels) ** -self.q)
+        return DoubleDouble.of(sums)
 
     @cached_property
-    def _counts(self) -> Float[np.ndarray, "q+1 q+1"]:
-        """The sums of a mass of 1 at each point, which round nothing."""
+    def _unit_mass_sums(self) -> Float[np.ndarray, "q+1 q+1"]:
+        """The sums of a mass of 1 at each point. They are counts, and so are exact."""
         if self.extent > MAX_SCANNED_POINTS:
             raise ValueError(f"the allowed points of {self.q} objects are too many to count.")
         if self.extent <= _MOST_COUNTED:
-            return self._sums_of(self.mass_matrices(self.uniform()))
+            return self._sums_of(self._mass_matrices(self.uniform()))
         from .streaming import unit_mass_sums
 
         return unit_mass_sums(self.kernel(find_devices(None)[0].platform), self.constraints)
 
-    @cached_property
-    def _low_entries(self) -> np.ndarray:
-        return all_cube_entries(self.levels, self._low_digits)
+    # Sums of any masses
 
-    def _high_entries(self, low: int, high: int) -> np.ndarray:
-        width = len(self._low_entries)
-        rows = np.arange(low // width, -(-high // width))
-        return entries_of_ids(rows, self.levels, self.q - self._low_digits)
+    def mass_moments(self, masses: Masses) -> Moments:
+        """The moments of the design with these masses, at any scale, in plain float64."""
+        sums = masses.sum_over_processes(self._sums_of(self._mass_matrices(masses)))
+        return Moments.from_sums(sums / sums[-1, -1])
 
-    def _allowed(self, low: int, high: int) -> np.ndarray:
-        """Which of the ids from `low` up to `high` are points of the space."""
-        split, width = self._low_digits, len(self._low_entries)
-        upper = self._high_entries(low, high)
-        allowed = np.ones((len(upper), width), bool)
-        for loads, ceiling in zip(*self.constraints, strict=True):
-            allowed &= (
-                self._low_entries @ loads[:split] <= (ceiling - upper @ loads[split:])[:, None]
-            )
-        flat = allowed.ravel()[low % width :][: high - low]
-        flat[: int(low == 0)] = False
-        flat[max(0, self.extent - low) :] = False
-        return flat
+    def mass_sums(self, masses: Masses) -> DoubleDouble:
+        """The sums of these masses in double-double precision, with a bound on their error.
+
+        Each mass is split into a multiple of a small unit and a remainder. The entries of a point
+        are 0 or +-1, so the sums of the multiples round nothing.
+        """
+        unit = exact_summation_unit(float(masses.total()))
+
+        def split_matrices() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for high_entries, matrix in self._mass_matrices(masses):
+                multiples = round_to_multiple(matrix, unit)
+                yield high_entries, np.stack([multiples, matrix - multiples])
+
+        # A process that holds no masses has one matrix of zeros for both parts.
+        sums = np.broadcast_to(self._sums_of(split_matrices()), (2, self.q + 1, self.q + 1))
+        return self.combine_split_sums(masses.sum_over_processes(sums), unit)
+
+    def combine_split_sums(self, sums: Float[np.ndarray, "2 q+1 q+1"], unit: float) -> DoubleDouble:
+        """Add the exact sums of the multiples of `unit` to the rounded sums of the remainders."""
+        longest_chain = min(self.extent, 2**14) + self.extent // 2**13  # Of additions in one sum.
+        error = np.full_like(sums[0], longest_chain * EPSILON * self.extent * unit / 2)
+        high, low = two_sum(sums[0], sums[1])
+        return DoubleDouble(high, low, error)
+
+    def class_totals(self, masses: Masses) -> Float[np.ndarray, "q+1"]:
+        """The total mass on the points of a binary cube with 0, ..., q ones."""
+        totals = np.zeros(self.q + 1)
+        for ones, piece in self.pieces_with_classes(masses):
+            totals += np.bincount(ones, piece, self.q + 1)
+        return masses.sum_over_processes(totals)
+
+    def _sums_of(self, matrices: Iterator[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """The sums of the pieces of `_mass_matrices`, whose matrices may have a leading axis.
+
+        These are a kernel's sums, found by another route on the host. With z = (low, high, 1), they
+        have a block for the low entries, one for the rest, and the cross products of the two.
+        """
+        low = self._low_entries
+        high_width = self.q + 1 - self._low_digits
+        # For each column, the sum of p (high, 1). So the last row holds the columns' masses.
+        column_sums = np.zeros((high_width, len(low)))
+        high_block = np.zeros((high_width, high_width))
+        for high_entries, matrix in matrices:
+            high = np.column_stack([high_entries, np.ones(len(high_entries))])
+            column_sums = column_sums + high.T @ matrix
+            high_block = high_block + (high.T * matrix.sum(-1)[..., None, :]) @ high
+        cross_block = column_sums @ low
+        low_block = (low.T * column_sums[..., -1:, :]) @ low
+        return np.block([[low_block, cross_block.mT], [cross_block, high_block]])
+
+    # Pieces
+
+    def pieces_with_classes(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each piece of a binary cube, the number of ones of each point, and their masses."""
+        for first, piece in masses.pieces(self.extent, self._piece_length):
+            yield np.bitwise_count(np.arange(first, first + len(piece))), piece
+
+    def _mass_matrices(self, masses: Masses) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each piece, the high entries of the rows of its matrix, and the matrix of masses."""
+        for first, piece in masses.pieces(self.extent, self._piece_length):
+            matrix = piece.reshape(-1, len(self._low_entries))
+            yield self._high_entries(first, first + self._piece_length), matrix
 
     def _allowed_pieces(self) -> Iterator[tuple[int, np.ndarray]]:
-        for low in range(0, self.extent, self._piece):
-            yield low, self._allowed(low, low + self._piece)
+        """For each piece, its first id, and which of its ids are points of the space."""
+        for first in range(0, self.extent, self._piece_length):
+            yield first, self._allowed(first, first + self._piece_length)
+
+    def _allowed(self, start: int, stop: int) -> np.ndarray:
+        """Which of the ids from `start` up to `stop` are points of the space."""
+        width = len(self._low_entries)
+        high_entries = self._high_entries(start, stop)
+        matrix = np.ones((len(high_entries), width), bool)
+        for loads, limit in zip(*self.constraints, strict=True):
+            low_loads = self._low_entries @ loads[: self._low_digits]
+            room = limit - high_entries @ loads[self._low_digits :]
+            matrix &= low_loads <= room[:, None]
+        allowed = matrix.ravel()[start % width :][: stop - start]
+        if start == 0:
+            allowed[:1] = False  # The null point.
+        allowed[max(0, self.extent - start) :] = False
+        return allowed
+
+    @cached_property
+    def _low_entries(self) -> np.ndarray:
+        """The low entries of the points in each column of a piece's matrix."""
+        return all_cube_entries(self.levels, self._low_digits)
+
+    def _high_entries(self, start: int, stop: int) -> np.ndarray:
+        """The high entries of each row of the matrix that holds the ids `start` up to `stop`."""
+        width = len(self._low_entries)
+        row_numbers = np.arange(start // width, -(-stop // width))
+        return entries_of_ids(row_numbers, self.levels, self.q - self._low_digits)
+
+
+def exact_summation_unit(total: float) -> float:
+    """A power of two whose multiples add up without rounding, as far as twice this total."""
+    return float(power_of_two_above(np.array(total))) * 2.0**-51

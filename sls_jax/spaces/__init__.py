@@ -1,1 +1,1 @@
-"""Design spaces. Each turns masses into moments, and evaluates a quadratic over its points."""
+"""Design spaces: the sets of points on which a design may put mass. `interface` defines `Space`."""

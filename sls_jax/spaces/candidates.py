@@ -1,4 +1,8 @@
-"""Recognise rows that have been through a file, which may have rounded them."""
+"""The space whose points are the rows of a user's matrix, which are called candidates.
+
+A design that has been through a file may have had its points rounded. `RowMatcher` recognises them
+among the candidates all the same.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,13 +19,125 @@ from ..kernels.interface import MatrixStore
 from .conditioning import ConditionedBasis
 from .interface import Record, Space, matching_column_order
 
-# A spreadsheet may keep ten digits of a number; such a row still counts as its original.
-_SAME_ROW = 1e-9
-# But only if every other row is this many times further off, or it might be either.
-_CLEAR_LEAD = 100
+# A spreadsheet may keep only ten digits of a number. A row this near still counts as its original.
+_MAX_MATCH_DISTANCE = 1e-9
+# But only if every other original is this many times further off, or the row might be either.
+_MIN_DISTANCE_RATIO = 100
+# Originals that agree to the 15 digits of a spreadsheet are as good as each other.
+_MAX_DUPLICATE_DISTANCE = 1e-14
+
+
+def candidates(X: ArrayLike, *, names: Sequence[str] | None = None) -> "Candidates":
+    """The design space whose points are the rows of a matrix.
+
+    Args:
+        X: An n x q array or data frame, with a candidate point in each row. A row of zeros is kept,
+            since it can carry mass.
+        names: The names of the q parameters. By default, those of a data frame's columns.
+
+    Returns:
+        A `Space` of n points, in the order of the rows.
+
+    Raises:
+        ValueError: If X is not a finite matrix, if its columns are linearly dependent, or if the
+            names are not q different ones.
+
+    Example:
+        >>> candidates([[1, -1], [1, 0], [1, 1]])
+        candidates(3 points, q=2)
+    """
+    points = checks.finite_array(X, "X", ndim=2)
+    return Candidates(points, labels.column_labels(X) if names is None else names)
+
+
+class Candidates(Space):
+    """A finite list of points. The id of a point is its index in the list.
+
+    Args:
+        points: The points, one in each row. The array is kept, and made read-only.
+        names: The names of the parameters, if they have any.
+    """
+
+    reports_points = True
+
+    def __init__(self, points: np.ndarray, names: Sequence[str] | None) -> None:
+        self._points = read_only(points)
+        if names is not None:
+            names = checks.checked_column_names(names, points.shape[1])
+        require_memory(3 * points.nbytes, "this matrix of candidates", "Use fewer candidates.")
+        with one_blas_thread():
+            basis = self._build_basis(points, names)
+        self.basis = basis
+        self.store = MatrixStore(basis.all_rows[: len(points)])
+
+    def __repr__(self) -> str:
+        return f"candidates({self.size:,} points, q={self.q})"
+
+    def points_at(self, ids: np.ndarray) -> np.ndarray:
+        """The candidates with these ids."""
+        return self._points[ids]
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The id of each point, or a ValueError if one is not among the candidates."""
+        ids, is_match = self._point_matcher.find(points)
+        if not is_match.all():
+            raise ValueError(
+                f"the design has the point {points[is_match.argmin()].tolist()}, which is not "
+                "among the candidates: add it to them, or give its entries in full."
+            )
+        return ids
+
+    def validate_design(self, design: Design) -> Design:
+        """The design's support, with each point replaced by the candidate that it matches."""
+        order = matching_column_order(design, self)
+        points, weights = design.support()
+        return self.design(self.locate(points[:, order]), weights)
+
+    def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
+        """The sums of each design in working coordinates, and how far its rows may be off."""
+        supports = [design.support() for design in designs]
+        all_points = stack_with_padding([points for points, _ in supports], 0)
+        all_weights = stack_with_padding([weights for _, weights in supports], 0)
+        row_errors = []
+
+        def rows_of(points: np.ndarray) -> DoubleDouble:
+            # An error in a row matters far less than one in the sums, so it is kept apart.
+            rows = self.basis.rows(points)
+            row_errors.append(rows.error.max(1))
+            return rows._replace(error=0 * points)
+
+        sums = accurate_moment_sums(all_points, all_weights, rows_of)
+        return sums, np.max(row_errors, axis=0)
+
+    def record(self, most: int) -> Record:
+        """The space for a file, with its points unless they have over `most` entries."""
+        record: Record = {"kind": "candidates"}
+        if self._points.size <= most:
+            record["points"] = self._points
+        return record
+
+    def identity(self) -> list[object]:
+        """A word for this type of space, q, and the points."""
+        return ["candidates", self.q, self._points]
+
+    def _build_basis(self, points: np.ndarray, names: Sequence[str] | None) -> ConditionedBasis:
+        """The coordinates to work in. Their first rows must be those of the points."""
+        return ConditionedBasis(points, names)
+
+    @cached_property
+    def _point_matcher(self) -> "RowMatcher":
+        return RowMatcher(self._points)
 
 
 class RowMatcher:
+    """A search tree that recognises the rows of a table, even after a file has rounded them.
+
+    A distance is the largest difference in any column, with each column scaled to lie in [-1, 1].
+
+    Args:
+        rows: The original rows. A vector stands for a single column.
+    """
+
     def __init__(self, rows: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
@@ -30,90 +146,14 @@ class RowMatcher:
         self._tree = KDTree(rows / self._scales, balanced_tree=False)
 
     def find(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The place of the nearest original to each row, and whether it is that row."""
+        """For each row, the index of the nearest original, and whether the row is that one."""
         tree = self._tree
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # A huge row is clipped, and still matches nothing.
             rows = np.clip(rows.reshape(len(rows), -1) / self._scales, -4, 4)
-        distances, places = tree.query(rows, p=np.inf)
-        found = distances <= _SAME_ROW
-        for k in np.flatnonzero(found & (distances > 0)):
-            near = tree.data[tree.query_ball_point(rows[k], _CLEAR_LEAD * distances[k], p=np.inf)]
-            # Originals that agree to the 15 digits of a spreadsheet are as good as each other.
-            found[k] = np.ptp(near, axis=0).max() <= 1e-14
-        return places, found
-
-
-class Candidates(Space):
-    reports_points = True
-
-    def __init__(self, points: np.ndarray, names: Sequence[str] | None) -> None:
-        self._points = read_only(points)
-        names = None if names is None else checks.checked_column_names(names, points.shape[1])
-        require_memory(3 * points.nbytes, "this matrix of candidates", "Use fewer candidates.")
-        with one_blas_thread():
-            basis = self._conditioned(points, names)
-        self.basis = basis
-        self.store = MatrixStore(basis.all_rows[: len(points)])
-
-    def _conditioned(self, points: np.ndarray, names: Sequence[str] | None) -> ConditionedBasis:
-        """The coordinates to work in. Their first rows must be those of the points."""
-        return ConditionedBasis(points, names)
-
-    def __repr__(self) -> str:
-        return f"candidates({self.size:,} points, q={self.q})"
-
-    def points_at(self, ids: np.ndarray) -> np.ndarray:
-        return self._points[ids]
-
-    def validate_design(self, design: Design) -> Design:
-        order, (points, weights) = matching_column_order(design, self), design.support()
-        return self.design(self.locate(points[:, order]), weights)
-
-    def record(self, most: int) -> Record:
-        return {"kind": "candidates"} | (
-            {"points": self._points} if self._points.size <= most else {}
-        )
-
-    def identity(self) -> list[object]:
-        return ["candidates", self.q, self._points]
-
-    def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
-        points, weights = (
-            stack_with_padding(list(x), 0)
-            for x in zip(*(x.support() for x in designs), strict=True)
-        )
-        slips = []
-
-        def rows(block: np.ndarray) -> DoubleDouble:
-            # An error in a row matters far less than one in the sums, so it is kept apart.
-            found = self.basis.rows(block)
-            slips.append(found.error.max(1))
-            return found._replace(error=0 * block)
-
-        return accurate_moment_sums(points, weights, rows), np.max(slips, axis=0)
-
-    def locate(self, points: np.ndarray) -> np.ndarray:
-        """The id of each point."""
-        ids, found = self._finder.find(points)
-        if not found.all():
-            raise ValueError(
-                f"the design has the point {points[found.argmin()].tolist()}, which is not "
-                "among the candidates: add it to them, or give its entries in full."
-            )
-        return ids
-
-    @cached_property
-    def _finder(self) -> RowMatcher:
-        return RowMatcher(self._points)
-
-
-def candidates(X: ArrayLike, *, names: Sequence[str] | None = None) -> Candidates:
-    """The rows of an n x q array as design points. A row of zeros is kept: it can carry mass.
-
-    A data frame's columns keep their names.
-
-    >>> candidates([[1, -1], [1, 0], [1, 1]])
-    candidates(3 points, q=2)
-    """
-    points = checks.finite_array(X, "X", ndim=2)
-    return Candidates(points, labels.column_labels(X) if names is None else names)
+        distances, indices = tree.query(rows, p=np.inf)
+        is_match = distances <= _MAX_MATCH_DISTANCE
+        for k in np.flatnonzero(is_match & (distances > 0)):
+            radius = _MIN_DISTANCE_RATIO * distances[k]
+            nearby = tree.data[tree.query_ball_point(rows[k], radius, p=np.inf)]
+            is_match[k] = np.ptp(nearby, axis=0).max() <= _MAX_DUPLICATE_DISTANCE
+        return indices, is_match

@@ -1,9 +1,26 @@
-"""What every space provides, and the functions that serve them all."""
+"""`Space`, the base class of all design spaces, and the functions that serve every space.
+
+A *point* is a design point x in the user's units. Its *row* is the same point in the well-
+conditioned *working coordinates* that solvers use, and its *id* is its index among the masses. In a
+regression, the point is the gradient of the mean at a *setting*, which gives each factor a value.
+
+A new space must set two attributes and define four methods:
+
+    basis             turns points into rows
+    store             holds the rows, and scans them for the maximum of psi
+    points_at         gives the points that have some ids
+    validate_design   checks that a user's design lies in the space
+    record            describes the space for a file
+    identity          tells the space from all others, for a checkpoint
+
+All the other members have defaults that suit a finite list of points. If the rows differ from the
+points, override `sums` too. `spaces.candidates` is the simplest example.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,6 +39,9 @@ from ..formulas.formula import Formula
 from ..kernels.interface import Store
 from ..kernels.masses import Masses
 
+if TYPE_CHECKING:
+    from .model import Model
+
 # A space as plain data, for a file.
 Record: TypeAlias = dict[str, Any]
 # Whatever a caller was given as runs.
@@ -36,38 +56,45 @@ class PlotAxis(NamedTuple):
 
 
 class Space(ABC):
-    """A finite set of design points for q parameters.
+    """A design space: the set of points x on which a design for q parameters may put mass.
 
-    Its `basis` turns points into well-conditioned rows, and its `store` holds and scans those.
+    A space comes from `binary`, `ternary`, `weight_classes`, `candidates`, `regression` or `model`.
+    Members that are not listed here are internal.
+
+    Attributes:
+        q: The number of parameters, which is the length of a point.
+        size: The number of points. A vector of masses, such as `p` or `start`, has this length.
+        names: The names of the parameters.
+        points: Every point, as a `size` x q array, in the order that masses follow. If a factor is
+            an interval, these are the points of a grid on it.
+
+    Example:
+        >>> import sls_jax as sls
+        >>> space = sls.binary(2, names=["left", "right"])
+        >>> space.q, space.size, space.names
+        (2, 3, ('left', 'right'))
+        >>> space.points.tolist()
+        [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
     """
 
+    # Points and rows
+
+    # The map from points to rows.
     basis: Basis
+    # The rows, and the scans over them.
     store: Store
-    # For a regression, the settings of each point and the names of their factors.
-    settings: np.ndarray | None = None
-    factor_names: Sequence[str] | None = None
-    levels: Mapping[str, Sequence[str]] | None = None
-    # For a model that was written as text, its formula and the guess of its parameters.
-    formula: Formula | None = None
-    theta: np.ndarray | None = None
-    # Whether some factor is an interval, so that its points are only a grid.
-    is_continuous = False
-    # The relative change in phi that rounding makes as a setting moves.
-    noise = 0.0
-    # Why a search of its intervals cannot be trusted, if it cannot.
-    unresolved_reason: str | None = None
-    # What rounding in the rows themselves may cost a value, as a share of the bound. It is 0 where
-    # the rows are listed, since those numbers then are the space.
-    row_rounding_error = 0.0
-    # Whether this is the paper's space, on which the number of ones tells all.
-    is_symmetric = False
-    # Whether its store has all of its points, or at least numbers them.
+    # Whether the store has all of the points, or at least numbers them.
     is_listed = True
-    # Whether a report prints the points of a design. On a cube, a summary says more.
-    reports_points = False
+    # Whether this is the paper's space, the plain binary cube, whose objects are all exchangeable.
+    is_symmetric = False
+
+    @abstractmethod
+    def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]:
+        """The points with these ids."""
 
     @property
     def q(self) -> int:
+        """The number of parameters."""
         return self.basis.q
 
     @property
@@ -77,6 +104,7 @@ class Space(ABC):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
         return checks.checked_column_names(self.basis.names, self.q)
 
     @property
@@ -87,12 +115,77 @@ class Space(ABC):
 
     @property
     def listed_space(self) -> "Space":
+        """This space with all of its points in its store. See `is_listed`."""
         return self
 
     @property
     def unreduced_space(self) -> "Space":
         """The space with a mass for each point, of which this one may hold only the orbits."""
         return self
+
+    def has_intercept(self) -> bool:
+        """Whether some combination of the columns is 1 at every point.
+
+        That is so if and only if g' G^-1 g = 1 under equal masses.
+        """
+        if self.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
+            sums = self.basis.uniform_sums().high
+            mean, covariance = Moments.from_sums(sums / sums[-1, -1])
+        else:
+            mean, covariance = self.store.uniform_moments
+        explained = mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean)
+        return bool(explained > 1 - 1e3 * EPSILON)
+
+    def with_limits(self, limits: Sequence[float]) -> "Space | None":
+        """The same space with other limits on its loads, or None unless it has as many."""
+        return None
+
+    # Designs
+
+    @abstractmethod
+    def validate_design(self, design: Design) -> Design:
+        """The design in this space's own terms, or a ValueError if it has a point outside."""
+
+    def align_design(self, design: Design) -> Design:
+        """The design in this space's order of columns. Its points need not lie in the space."""
+        order = matching_column_order(design, self)
+        if order == sorted(order):
+            return design
+        return design.with_column_order(order, labels_of(self))
+
+    def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
+        """The design with these weights on the points with these ids."""
+        design = Design(self.points_at(ids), weights)
+        return design.with_labels(labels_of(self, self.settings_at(ids)))
+
+    def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
+        """The design with a mass for every point. `sums` are those of the masses, if known."""
+        extent = self.store.extent
+        weights = masses.gather(extent).read(0, extent, np.float64)
+        return self.design(self.store.ids, weights / weights.sum())
+
+    def symmetric_design(self, classes: np.ndarray, totals: np.ndarray) -> Design:
+        """The design with these totals, which sum to 1, on the points with `classes` ones."""
+        return SymmetricDesign(self.q, classes, totals, labels_of(self))
+
+    def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, Float[np.ndarray, "n q"]]:
+        """The sums of p z z' with z = (row, 1), for designs that are validated or aligned.
+
+        Returns:
+            The sums of each design, and for each a bound on the error in each column of its rows.
+        """
+        sums = DoubleDouble.stack([design.sums for design in designs])
+        return sums, np.zeros((len(designs), self.q))
+
+    # Certificates
+
+    # The relative change in phi that rounding makes as a setting moves.
+    noise = 0.0
+    # What rounding in the rows themselves may cost a value, as a fraction of the bound. It is 0
+    # where the rows are listed, since those numbers then are the space.
+    row_rounding_error = 0.0
+    # Why a search of the intervals cannot be trusted, if it cannot.
+    unresolved_reason: str | None = None
 
     @property
     def is_scannable(self) -> bool:
@@ -112,16 +205,6 @@ class Space(ABC):
         """Whether the relaxation must give the bound, because a scan is out of reach."""
         return self.allows_relaxation and not self.is_scannable
 
-    def has_intercept(self) -> bool:
-        """Whether some combination of the columns is 1 at every point."""
-        if self.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
-            sums = self.basis.uniform_sums().high
-            mean, covariance = Moments.from_sums(sums / sums[-1, -1])
-        else:
-            mean, covariance = self.store.uniform_moments
-        explained = mean @ np.linalg.solve(covariance + np.outer(mean, mean), mean)
-        return bool(explained > 1 - 1e3 * EPSILON)
-
     def require_suitable_criterion(  # noqa: B027
         self, criterion: Criterion, prior_runs: PriorRuns | None
     ) -> None:
@@ -131,57 +214,61 @@ class Space(ABC):
         """The form of this space in which the design is cheapest to evaluate and to certify."""
         return self
 
-    def read_runs(self, design: Runs) -> Runs | Design:
-        """The design of a table of runs, if this space can read one; anything else unchanged."""
-        return design
+    def rounding_noise_for(self, criterion: Criterion, prior_runs: PriorRuns | None) -> float:
+        """The relative change in phi that a search of this space cannot tell from rounding."""
+        return self.noise
+
+    def set_search_starts(self, designs: Sequence[Design]) -> None:  # noqa: B027
+        """Tell a space that is searched which designs are about to be certified."""
+
+    # Models
+
+    # For a regression, the setting of each point, the names of the factors, and their text levels.
+    settings: np.ndarray | None = None
+    factor_names: Sequence[str] | None = None
+    levels: Mapping[str, Sequence[str]] | None = None
+    # For a model that was written as text, its formula and the guess of its parameters.
+    formula: Formula | None = None
+    theta: np.ndarray | None = None
+    # Whether some factor is an interval, so that the points are only a grid.
+    is_continuous = False
+
+    @property
+    def interval_model(self) -> "Model | None":
+        """This space as a model whose intervals are yet to be searched, or None if it is not."""
+        return None
+
+    def settings_at(self, ids: np.ndarray) -> np.ndarray | None:
+        """The settings of the points with these ids, or None unless this is a regression."""
+        return None if self.settings is None else self.settings[ids]
 
     def with_theta(self, theta: Mapping[str, float]) -> "Space":
         """The same model with another guess of some parameters. It needs a `formula`."""
         raise ValueError(f"{self} has no formula, and so no parameters to guess.")
 
-    def with_limits(self, limits: Sequence[float]) -> "Space | None":
-        """The same space with other limits on its loads, or None unless it has as many."""
-        return None
-
     def design_at(self, table: Float[np.ndarray, "n factors"], weights: np.ndarray) -> Design:
-        """The design with these weights at these codes of the factors. It needs a `formula`."""
+        """The design with these weights at these settings. It needs a `formula`."""
         raise ValueError(f"{self} has no formula, and so no factors to set.")
 
     def design_at_settings_of(self, design: Design) -> Design | None:
-        """The design's settings with this space's points there, or None if it has no settings."""
+        """The design's settings with this model's points there, or None unless this is a model."""
         return None
+
+    def read_runs(self, design: Runs) -> Runs | Design:
+        """The design of a table of runs, if this space can read one; anything else unchanged."""
+        return design
 
     def remember_gradients(self, design: Design) -> None:  # noqa: B027
         """Tell a regression that was read from a file its gradients at this design's settings."""
 
-    def plot_axis(self, ids: np.ndarray) -> PlotAxis:
-        """Where a plot puts the points with these ids, if it does not go by their settings."""
-        return PlotAxis(ids + 1, "candidate")
+    # Files and plots
 
-    def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
-        """The settings at which a plot draws psi, and their rows."""
-        return self.settings, self.store.all_rows
-
-    def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
-        """The design with a mass for every point. `sums` are those of the masses, if known."""
-        extent = self.store.extent
-        weights = masses.gather(extent).read(0, extent, np.float64)
-        return self.design(self.store.ids, weights / weights.sum())
-
-    def symmetric_design(self, classes: np.ndarray, totals: np.ndarray) -> Design:
-        """The design with these totals, which sum to 1, on the points with `classes` ones."""
-        return SymmetricDesign(self.q, classes, totals, labels_of(self))
-
-    @abstractmethod
-    def points_at(self, ids: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n q"]: ...
-
-    @abstractmethod
-    def validate_design(self, design: Design) -> Design:
-        """The design as this space sees it, or an error if it leaves the space."""
+    # Whether a report prints the points of a design. On a cube, a summary says more.
+    reports_points = False
 
     @abstractmethod
     def record(self, most: int) -> Record:
-        """The space for a file, without its points if they have over `most` entries."""
+        """The space as plain data for a file, without its points if they exceed `most` entries."""
 
     @abstractmethod
     def identity(self) -> list[object]:
@@ -191,39 +278,23 @@ class Space(ABC):
         """An identity without computed numbers, whose last digit depends on the processor."""
         return self.identity()
 
-    def align_design(self, design: Design) -> Design:
-        """Runs that need not lie in the space, with their columns in its order."""
-        order = matching_column_order(design, self)
-        if order == sorted(order):
-            return design
-        return design.with_column_order(order, labels_of(self))
+    def plot_axis(self, ids: np.ndarray) -> PlotAxis:
+        """Where a plot puts the points with these ids, if it does not go by their settings."""
+        return PlotAxis(ids + 1, "candidate")
 
-    def rounding_noise_for(self, criterion: Criterion, prior_runs: PriorRuns | None) -> float:
-        """The relative error in phi below which no search of this space can judge a design."""
-        return self.noise
-
-    def set_search_starts(self, designs: Sequence[Design]) -> None:  # noqa: B027
-        """Tell a space that is searched which designs are about to be certified."""
-
-    def settings_at(self, ids: np.ndarray) -> np.ndarray | None:
-        return None if self.settings is None else self.settings[ids]
-
-    def design(self, ids: np.ndarray, weights: np.ndarray) -> Design:
-        return Design(self.points_at(ids), weights).with_labels(
-            labels_of(self, self.settings_at(ids))
-        )
-
-    def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, Float[np.ndarray, "n q"]]:
-        """Admitted designs' sums in working coordinates, and how far their rows may be off."""
-        return DoubleDouble.stack([design.sums for design in designs]), np.zeros(
-            (len(designs), self.q)
-        )
+    def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """The settings at which a plot draws psi, and their rows."""
+        return self.settings, self.store.all_rows
 
 
 class Origin(NamedTuple):
     """The problem that a result belongs to, as far as it is known.
 
-    `is_space_missing` if it had a space that its file does not hold.
+    Attributes:
+        space: The design space.
+        criterion: The criterion.
+        prior_runs: The runs that the result's design augments, if any.
+        is_space_missing: Whether the result had a space that its file does not hold.
     """
 
     space: Space | None = None
@@ -233,6 +304,7 @@ class Origin(NamedTuple):
 
 
 def checked_space(space: object, listed: bool = True) -> Space:
+    """A user's argument as a space. If `listed`, it is in the form that has all of its points."""
     if not isinstance(space, Space):
         raise ValueError(
             f"space must come from binary, ternary, weight_classes, candidates, regression or "
@@ -242,7 +314,7 @@ def checked_space(space: object, listed: bool = True) -> Space:
 
 
 def matching_column_order(design: Design, space: Space) -> list[int]:
-    """Where each of the space's columns lies among a design's."""
+    """For each of the space's columns, the index of the design's column that matches it."""
     if design.q != space.q:
         raise ValueError(
             f"the points of the design have {design.q} entries, and they need {space.q}."
@@ -274,12 +346,14 @@ def objective_of(
 
 
 def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
+    """The labels of a design on this space, which has these settings if it is a regression."""
     return Labels(space.basis.names, settings, space.factor_names, space, space.levels)
 
 
 def design_moments(space: Space, design: Design) -> Moments:
-    """The moments of an admitted design in working coordinates."""
-    sums = space.sums([design])[0].high[0]
+    """The moments of a validated design, in the working coordinates of its space."""
+    batch, _ = space.sums([design])
+    sums = batch.high[0]
     return Moments.from_sums(sums / sums[-1, -1])
 
 

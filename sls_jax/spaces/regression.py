@@ -1,4 +1,8 @@
-"""Locally optimal designs: the candidates are gradients of a mean function that the user writes."""
+"""The space of a regression model whose mean function the user writes in Python.
+
+The point at a setting x is the gradient d mean(x, theta) / d theta, at a guess of theta. For a
+nonlinear mean the gradients depend on that guess, so the optimal design is only locally optimal.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -12,18 +16,81 @@ from ..designs.design import Design, read_only
 from .candidates import Candidates, RowMatcher
 from .interface import Record, labels_of
 
+# How far a setting may lie outside the grid, as a fraction of its factor's largest size.
+_RANGE_TOLERANCE = 1e-9
+
 # mean(x, theta), on JAX arrays.
 MeanFunction: TypeAlias = Callable[[Any, Any], Any]
 
 
-class Regression(Candidates):
-    """A design here is its settings, and its points are this model's gradients there.
+def regression(
+    mean: MeanFunction, theta: ArrayLike, grid: ArrayLike, *, names: Sequence[str] | None = None
+) -> "Regression":
+    """The design space of a mean function on a grid of settings, at a guess of its parameters.
 
-    A model read from a file has no `gradients_at`, and knows the gradients on its grid alone.
+    The point at the setting x is d mean(x, theta) / d theta. Where autodiff gives NaN, as at dose 0
+    under a logarithm, the gradient's limit is taken.
+
+    Args:
+        mean: The function mean(x, theta), which gives the expected response at one setting x. It
+            must be written with `jax.numpy`, so that it can be differentiated.
+        theta: The guess of the q parameters.
+        grid: The settings that a design may use: a vector for one factor, or a matrix with a row
+            for each setting of several. A data frame's columns name the factors.
+        names: The names of the parameters. By default, the index of `theta` if it is a series.
+
+    Returns:
+        A `Space` with a point for each setting. Designs on it report their `settings`.
+
+    Raises:
+        ValueError: If theta or the grid is not finite or has the wrong shape, if the mean or its
+            gradient has no finite limit at some setting, or if no design on the grid can estimate
+            every parameter.
+
+    Example:
+        >>> regression(lambda x, theta: theta[0] * x / (theta[1] + x), [0.467, 25], range(151))
+        regression(151 points, q=2)
+    """
+    from .gradients.mean_function import DifferentiableMean  # That module imports JAX.
+
+    guess, names = checked_theta(theta, names)
+    settings = checked_settings(grid, "grid")
+    differentiable = DifferentiableMean(mean)
+    factor_names = labels.column_labels(grid)
+    if factor_names:
+        factor_names = checks.checked_column_names(factor_names, len(factor_names))
+    gradients, limit_indices = differentiable.finite_gradients(settings, guess, settings)
+
+    def gradients_at(other_settings: np.ndarray) -> np.ndarray:
+        return differentiable.finite_gradients(other_settings, guess, settings)[0]
+
+    try:
+        return Regression(gradients, names, settings, factor_names, gradients_at)
+    except ValueError as error:
+        if not limit_indices.size:
+            raise
+        setting = settings[limit_indices[0]].tolist()
+        raise ValueError(f"{error} At x = {setting} the gradient is a limit.") from None
+
+
+class Regression(Candidates):
+    """Candidates that are a model's gradients on a grid of settings.
+
+    A design here is defined by its settings, which need not be on the grid. Its points are this
+    model's gradients at those settings, whatever model it was made for.
+
+    Args:
+        gradients: The gradient at each setting of the grid.
+        names: The names of the parameters, if they have any.
+        settings: The grid: a vector for one factor, or a matrix with a setting in each row.
+        factor_names: The names of the factors, if they have any.
+        gradients_at: A function that gives the gradients at other settings. A model that was read
+            from a file has none, and knows the gradients on its grid alone.
     """
 
     settings: np.ndarray
-    _learnt: Design | None = None
+    # The design that `remember_gradients` was given.
+    _remembered: Design | None = None
 
     def __init__(
         self,
@@ -34,7 +101,8 @@ class Regression(Candidates):
         gradients_at: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         super().__init__(gradients, names)
-        self.settings, self.factor_names = read_only(settings), factor_names
+        self.settings = read_only(settings)
+        self.factor_names = factor_names
         self._gradients_at = gradients_at
 
     def __repr__(self) -> str:
@@ -43,72 +111,91 @@ class Regression(Candidates):
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_gradients_at": None}  # A function may not survive pickling.
 
-    def record(self, most: int) -> Record:
-        record = super().record(most)
-        grid = {"settings": self.settings, "factors": self.factor_names}
-        return record | grid if "points" in record else record
-
     def validate_design(self, design: Design) -> Design:
+        """The design under this model, or a ValueError if a setting is beyond the grid's range.
+
+        A design without settings must have its points among the gradients on the grid.
+        """
         if design.settings is None:
             return super().validate_design(design)
-        admitted = self.design_at_settings_of(design)
-        slack = 1e-9 * np.abs(self.settings).max(0)
-        low, high = self.settings.min(0) - slack, self.settings.max(0) + slack
-        for setting in np.asarray(admitted.settings):
+        design = self.design_at_settings_of(design)
+        slack = _RANGE_TOLERANCE * np.abs(self.settings).max(0)
+        low = self.settings.min(0) - slack
+        high = self.settings.max(0) + slack
+        for setting in np.asarray(design.settings):
             if np.any(setting < low) or np.any(setting > high):
-                kind = "region" if self.is_continuous else "grid"
+                noun = "region" if self.is_continuous else "grid"
                 raise ValueError(
-                    f"the design has the setting {setting.tolist()}, which lies outside the {kind} "
-                    f"of {self}: widen the {kind}."
+                    f"the design has the setting {setting.tolist()}, which lies outside the {noun} "
+                    f"of {self}: widen the {noun}."
                 )
-        return admitted
+        return design
 
     def align_design(self, design: Design) -> Design:
+        """The design under this model, wherever its settings lie."""
         if design.settings is None:
             return super().align_design(design)
-        return design if design.labels.space is self else self.design_at_settings_of(design)
+        if design.labels.space is self:
+            return design
+        return self.design_at_settings_of(design)
 
     def design_at_settings_of(self, design: Design) -> Design:
-        """The design's settings, wherever they lie, with this model's gradients."""
-        used = design.weights > 0
-        settings = np.asarray(design.settings)[used].reshape(used.sum(), -1)
-        count = self.settings[0].size
-        if settings.shape[1] != count:
+        """The design with the same settings and weights, and this model's gradients for points.
+
+        A setting that is a rounded copy of one on the grid is replaced by that one.
+        """
+        has_mass = design.weights > 0
+        settings = np.asarray(design.settings)[has_mass].reshape(has_mass.sum(), -1)
+        factor_count = self.settings[0].size
+        if settings.shape[1] != factor_count:
             raise ValueError(
-                f"the design sets {settings.shape[1]} factors, and {self} has {count}."
+                f"the design sets {settings.shape[1]} factors, and {self} has {factor_count}."
             )
         order = labels.match_names(
-            design.labels.factor_names, self.factor_names, count, "the design", str(self)
+            design.labels.factor_names, self.factor_names, factor_count, "the design", str(self)
         )
         settings = settings[:, order].reshape(-1, *self.settings.shape[1:])
-        ids, found = self._setting_finder.find(settings)
+        ids, is_on_grid = self._setting_matcher.find(settings)
         points = self.points_at(ids)
-        if not found.all():
-            points[~found] = (self._gradients_at or self._learnt_at)(settings[~found])
-        settings[found] = self.settings[ids[found]]
-        return Design(points, design.weights[used]).with_labels(labels_of(self, settings))
+        if not is_on_grid.all():
+            gradients_at = self._gradients_at or self._remembered_gradients_at
+            points[~is_on_grid] = gradients_at(settings[~is_on_grid])
+        settings[is_on_grid] = self.settings[ids[is_on_grid]]
+        return Design(points, design.weights[has_mass]).with_labels(labels_of(self, settings))
 
     def remember_gradients(self, design: Design) -> None:
-        """For a model from a file: this design has its gradients at further settings."""
+        """Keep a design whose points are this model's gradients, for settings off the grid."""
         if design.settings is not None:
-            self._learnt = design
+            self._remembered = design
 
-    def _learnt_at(self, settings: np.ndarray) -> np.ndarray:
-        known = self.design(np.zeros(1, int), np.ones(1)) if self._learnt is None else self._learnt
-        ids, found = RowMatcher(np.asarray(known.settings)).find(settings)
-        if not found.all():
+    def record(self, most: int) -> Record:
+        """The space for a file. The grid is stored if its gradients are, and the mean never is."""
+        record = super().record(most)
+        if "points" in record:
+            record["settings"] = self.settings
+            record["factors"] = self.factor_names
+        return record
+
+    def _remembered_gradients_at(self, settings: np.ndarray) -> np.ndarray:
+        """The gradients at settings off the grid, or a ValueError unless they are remembered."""
+        known = self._remembered
+        if known is None:  # A point of the grid, which matches none of these settings.
+            known = self.design(np.zeros(1, int), np.ones(1))
+        indices, is_known = RowMatcher(np.asarray(known.settings)).find(settings)
+        if not is_known.all():
             raise ValueError(
-                f"the design has the setting {settings[found.argmin()].tolist()}, and a saved "
+                f"the design has the setting {settings[is_known.argmin()].tolist()}, and a saved "
                 "model knows its own grid alone: give regression(...) itself, in Python."
             )
-        return np.asarray(known.points[ids])
+        return np.asarray(known.points[indices])
 
     @cached_property
-    def _setting_finder(self) -> RowMatcher:
+    def _setting_matcher(self) -> RowMatcher:
         return RowMatcher(self.settings)
 
 
 def checked_settings(grid: object, name: str) -> np.ndarray:
+    """A user's argument `name` as a read-only vector or matrix of finite settings."""
     settings = checks.finite_array(grid, name)
     if settings.ndim not in (1, 2):
         raise ValueError(
@@ -119,40 +206,8 @@ def checked_settings(grid: object, name: str) -> np.ndarray:
 
 
 def checked_theta(theta: object, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The guess, and the names of the parameters. A series brings its own."""
+    """A user's guess as a vector, and the names of the parameters. A series brings its own."""
     guess = checks.finite_array(np.atleast_1d(checks.numeric_array(theta, "theta")), "theta", 1)
-    names = labels.entry_labels(theta) if names is None else names
+    if names is None:
+        names = labels.entry_labels(theta)
     return guess, checks.checked_column_names(names, len(guess), "theta")
-
-
-def regression(
-    mean: MeanFunction, theta: ArrayLike, grid: ArrayLike, *, names: Sequence[str] | None = None
-) -> Regression:
-    """The gradients d mean(x, theta) / d theta at a guess of theta, for each x in the grid.
-
-    `grid` is a vector for one factor, or has one row for each setting of several. `names` are
-    those of the parameters. Designs on this space report their `settings`. Where autodiff gives
-    NaN, as at dose 0 under a logarithm, the gradient's limit is taken.
-
-    >>> regression(lambda x, theta: theta[0] * x / (theta[1] + x), [0.467, 25], range(151))
-    regression(151 points, q=2)
-    """
-    from .gradients.mean_function import DifferentiableMean
-
-    (guess, names), settings = checked_theta(theta, names), checked_settings(grid, "grid")
-    model, factor_names = DifferentiableMean(mean), labels.column_labels(grid)
-    factor_names = factor_names and checks.checked_column_names(factor_names, len(factor_names))
-    gradients, limits = model.finite_gradients(settings, guess, settings)
-    try:
-        return Regression(
-            gradients,
-            names,
-            settings,
-            factor_names,
-            lambda x: model.finite_gradients(x, guess, settings)[0],
-        )
-    except ValueError as error:
-        if not limits.size:
-            raise
-        where = settings[limits[0]].tolist()
-        raise ValueError(f"{error} At x = {where} the gradient is a limit.") from None

@@ -49,7 +49,7 @@ class SkippedRuns(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """What a design knows beside its points and weights. Any of it may be unknown.
+    """What a design knows beside its points and weights. Each part may be unknown.
 
     Attributes:
         names: The names of the parameters, which are the columns of the points.

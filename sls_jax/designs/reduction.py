@@ -7,7 +7,7 @@ while there are more, the weights can move in a direction that changes no sum, u
 Three forms of design take a shorter way:
 
 - The paper's measures have the moments of block designs, which come from Hadamard matrices.
-- Any other symmetric design is first replaced by the cyclic shifts of a few points.
+- Every other symmetric design is first replaced by the cyclic shifts of a few points.
 - A design on orbits with too many points to list is first replaced by random points of its orbits.
 """
 

@@ -9,7 +9,7 @@ for the maximum of psi then works in three steps:
 3. Add the peaks to the candidates, so that a solver can give them mass.
 
 A *thorough* scan serves a certificate: it has more starts, and repeats step 2 until that finds
-nothing higher. Any other scan only steers a solver. A *table* has a row for each setting and a
+nothing higher. Other scans only steer a solver. A *table* has a row for each setting and a
 column for each factor. Several models may be searched together, with their rows side by side.
 """
 

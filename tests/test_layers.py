@@ -58,9 +58,7 @@ def test_nothing_that_solves_asks_what_kind_a_criterion_is():
 
 
 def test_types_say_something():
-    assert (
-        sum(len(re.findall(r"\bAny\b", (ROOT / path).read_text("utf-8"))) for path in SOURCES) <= 40
-    )
+    assert sum(node.id == "Any" for _, node in nodes(ast.Name)) <= 25
 
 
 def test_the_docs_list_the_folders_in_their_order():

@@ -355,8 +355,3 @@ def design_moments(space: Space, design: Design) -> Moments:
     batch, _ = space.sums([design])
     sums = batch.high[0]
     return Moments.from_sums(sums / sums[-1, -1])
-
-
-def require_scannable(space: Space) -> None:
-    """Call `Space.require_scannable`."""
-    space.require_scannable()

@@ -1,1 +1,1 @@
-"""The paper's iteration, on a mass for every point."""
+"""The paper's multiplicative algorithm, which updates a mass for every point of the space."""

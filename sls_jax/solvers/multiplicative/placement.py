@@ -1,4 +1,11 @@
-"""Share a multiplicative sweep out over cores and devices, within the memory that they have."""
+"""The placement of the multiplicative method's tasks on cores and devices, within their memory.
+
+A task is the work on one t, and has a mass for every point. The size of the space decides:
+
+- On a small space, many tasks step together in one *wide* batch, since a step is mostly overhead.
+- On a larger one, each core or device takes one task at a time.
+- A very large cube is cut into parts, for the threads of a CPU or for several devices.
+"""
 
 import socket
 from typing import NamedTuple
@@ -14,96 +21,184 @@ from ..working import WorkingProblem
 
 # A cube with more points than this is cut into parts of half as many for the threads of a CPU.
 LARGEST_WHOLE = 2**20
-# A step of a smaller cube than this is too short to be worth sharing between devices.
+# A step of a smaller cube than this is too short to be worth sharding between devices.
 LEAST_SHARED = 2**22
+# The most rows of a wide batch on one device.
+_MAX_TASKS_PER_DEVICE = 64
 # What cuBLAS and the small tables take on a GPU, whatever the size of the masses.
-_WORKSPACE = 2**27
-_POOL = "JAX takes 75% of a GPU, unless XLA_PYTHON_CLIENT_MEM_FRACTION gives another share."
+_WORKSPACE_BYTES = 2**27
+_MEMORY_POOL_ADVICE = (
+    "JAX takes 75% of a GPU, unless XLA_PYTHON_CLIENT_MEM_FRACTION gives another share."
+)
 
 
 class Placement(NamedTuple):
+    """How the tasks are spread over the hardware.
+
+    Attributes:
+        mesh: The devices, with the tasks along the axis "t" and the parts of a cube along "cube".
+        workers: The number of batches, each of which is stepped by a thread of its own.
+        tasks_per_device: The rows that a batch has on each device.
+        few_tasks: With this many tasks or fewer on a device, each is faster in a batch of its own.
+        part_slabs: The slabs in each part of a cube that is cut up for threads, or 0 if it is not.
+        shards_last_tasks: Whether the cubes of the last tasks are cut up between the devices, once
+            there is no longer a task for each device.
+    """
+
     mesh: Mesh
     workers: int
     tasks_per_device: int
-    # With this many runs or fewer on a device, each is faster in a batch of its own.
     few_tasks: int
-    # Slabs in each part of a cube that threads share, or 0.
     part_slabs: int
-    # Whether the devices share the cubes of the last runs, once there is not one for each.
     shards_last_tasks: bool
 
-    def mesh_for_last_tasks(self, runs: int, width: int, groups: int) -> Mesh | None:
-        """Where the runs of a batch would be better off with one row on a device, if anywhere."""
-        if self.shards_last_tasks and 0 < runs < groups:
+    def mesh_for_last_tasks(self, task_count: int, width: int, groups: int) -> Mesh | None:
+        """The mesh on which a batch's remaining tasks would be faster with one row to a device.
+
+        Args:
+            task_count: The number of tasks that are left in the batch.
+            width: The batch's number of rows.
+            groups: The batch's number of groups of rows.
+
+        Returns:
+            That mesh, or None if the tasks should stay where they are.
+        """
+        if self.shards_last_tasks and 0 < task_count < groups:
             return Mesh(self.mesh.devices.reshape(1, -1), self.mesh.axis_names)
-        return self.mesh if width > groups and 0 < runs <= self.few_tasks * groups else None
+        if width > groups and 0 < task_count <= self.few_tasks * groups:
+            return self.mesh
+        return None
 
 
 def choose_placement(working: WorkingProblem) -> Placement:
-    space, devices, runs = working.space, working.devices, len(working.ts)
-    on_cpu, is_cube = working.platform == "cpu", space.store.lattice is not None
-    run_bytes = space.store.extent * working.options.precision.itemsize
-    host_room, device_room = _room(working)
-    may_share = working.options.shard == "auto" and is_cube and len(devices) > 1
-    is_worth_sharing = may_share and space.store.extent >= LEAST_SHARED
+    """The placement for a problem, which is refused if its masses cannot fit in memory."""
+    store = working.store
+    devices = working.devices
+    task_count = len(working.ts)
+    on_cpu = working.platform == "cpu"
+    is_cube = store.lattice is not None
+    host_bytes, device_bytes = _free_memory(working)
+
+    may_shard = working.options.shard == "auto" and is_cube and len(devices) > 1
+    is_worth_sharding = may_shard and store.extent >= LEAST_SHARED
     # Handing the last cubes out takes room for up to two more.
-    by_cube = (
+    must_shard = may_shard and 3 * _bytes_per_task(working) > device_bytes
+    shards_cube = (
         working.options.shard == "cube"
-        or (may_share and 3 * run_bytes > device_room)
-        or (is_worth_sharing and runs < len(devices))
+        or must_shard
+        or (is_worth_sharding and task_count < len(devices))
     )
-    mesh = Mesh(np.array(devices).reshape((1, -1) if by_cube else (-1, 1)), ("t", "cube"))
+    mesh_shape = (1, -1) if shards_cube else (-1, 1)
+    mesh = Mesh(np.array(devices).reshape(mesh_shape), ("t", "cube"))
 
-    cost = space.store.extent * (1 if is_cube else space.store.dimension) // mesh.shape["cube"]
-    widest = min(64, (2**16 if on_cpu else 2**24) // max(cost, 1))
-    few = widest // 4 if on_cpu else 1
-    alone = on_cpu and len(devices) == 1
-    threaded = alone and is_cube and space.store.extent > LARGEST_WHOLE
-    workers = min(core_count(), runs) if alone and not threaded else 1
-    wide = widest >= (16 if on_cpu else 2) and runs > few * workers * mesh.shape["t"]
-    width = widest if wide and mesh.shape["cube"] == 1 else 1
+    on_one_cpu = on_cpu and len(devices) == 1
+    is_threaded = on_one_cpu and is_cube and store.extent > LARGEST_WHOLE
+    workers = min(core_count(), task_count) if on_one_cpu and not is_threaded else 1
 
-    keeps = not (is_cube and working.is_symmetric)  # A symmetric design is its class totals.
-    shard_bytes = run_bytes // mesh.shape["cube"] * width
-    kept = runs * run_bytes // jax.process_count() if keeps else 0
-    job, cure = f"the multiplicative method on {space}, for {runs:,} t,", _cure(working)
-    if on_cpu:
-        # On a CPU a finished design takes over the memory that its run had.
-        running = shard_bytes * workers * len(local_devices_of(devices))
-        needed = max(running, kept) + (0 if threaded else shard_bytes)
-    else:
-        on_each = shard_bytes * 17 // 16 + _WORKSPACE
-        hardware.require_memory(on_each, f"on each device, {job}", f"{_POOL} {cure}", device_room)
-        # A start or a checkpoint is loaded one shard at a time.
-        is_loaded = working.start is not None or working.options.checkpoint is not None
-        needed = kept + shard_bytes * is_loaded
-    with cluster.fail_together():
-        hardware.require_memory(needed * 17 // 16, job, cure, host_room)
-    slabs = _part_slabs(space.store) if threaded else 0
-    return Placement(mesh, workers, width, few, slabs, is_worth_sharing)
+    max_width = _max_tasks_per_device(working, mesh)
+    min_useful_width = 16 if on_cpu else 2
+    few_tasks = max_width // 4 if on_cpu else 1
+    has_many_tasks = task_count > few_tasks * workers * mesh.shape["t"]
+    is_wide = max_width >= min_useful_width and has_many_tasks and mesh.shape["cube"] == 1
+
+    placement = Placement(
+        mesh=mesh,
+        workers=workers,
+        tasks_per_device=max_width if is_wide else 1,
+        few_tasks=few_tasks,
+        part_slabs=0,
+        shards_last_tasks=is_worth_sharding,
+    )
+    _require_memory(working, placement, is_threaded, host_bytes, device_bytes)
+    return placement._replace(part_slabs=_slabs_per_part(store)) if is_threaded else placement
 
 
-def _room(working: WorkingProblem) -> tuple[int, int]:
-    """Free bytes for a process and on a device: the least of any process, so that all agree."""
+def _bytes_per_task(working: WorkingProblem) -> int:
+    """The size of one task's masses."""
+    return working.store.extent * working.options.precision.itemsize
+
+
+def _max_tasks_per_device(working: WorkingProblem, mesh: Mesh) -> int:
+    """The most tasks that one device can usefully step together. It is 0 for a large space."""
+    store = working.store
+    cost_per_point = 1 if store.lattice is not None else store.dimension
+    cost_per_task = store.extent * cost_per_point // mesh.shape["cube"]
+    max_cost = 2**16 if working.platform == "cpu" else 2**24
+    return min(_MAX_TASKS_PER_DEVICE, max_cost // max(cost_per_task, 1))
+
+
+def _slabs_per_part(store: Store) -> int:
+    """The most slabs for a part that divide the cube evenly, and leave a part for each core."""
+    slab_count = store.kernel("cpu").shape[0]
+    max_points = min(LARGEST_WHOLE // 2, store.extent // core_count())
+    max_slabs = max(max_points * slab_count // store.extent, 1)
+    return next(slabs for slabs in range(max_slabs, 0, -1) if slab_count % slabs == 0)
+
+
+def _free_memory(working: WorkingProblem) -> tuple[int, int]:
+    """The free bytes for one process on its host, and on one device.
+
+    Each is the least that any process has, so that all of them choose the same placement.
+    """
     hosts = cluster.exchange_messages(socket.gethostname().encode())
-    host = hardware.available_bytes() // hosts.count(hosts[cluster.process_index()])
-    free = list(map(free_bytes, local_devices_of(working.devices)))
-    device = min(host // len(free) if each is None else each for each in free)
-    least = cluster.gather_from_processes(np.array([host, device])).min(0)
+    processes_on_host = hosts.count(hosts[cluster.process_index()])
+    host_bytes = hardware.available_bytes() // processes_on_host
+    reported = [free_bytes(device) for device in local_devices_of(working.devices)]
+    # A device that reports nothing, as a CPU does, has an equal part of the host's memory.
+    device_bytes = min(host_bytes // len(reported) if free is None else free for free in reported)
+    least = cluster.gather_from_processes(np.array([host_bytes, device_bytes])).min(0)
     return int(least[0]), int(least[1])
 
 
-def _part_slabs(store: Store) -> int:
-    """The most slabs that divide the cube evenly, and leave a part for each core."""
-    slabs = store.kernel("cpu").shape[0]
-    most = min(LARGEST_WHOLE // 2, store.extent // core_count()) * slabs // store.extent
-    return next(count for count in range(max(most, 1), 0, -1) if slabs % count == 0)
+def _require_memory(
+    working: WorkingProblem,
+    placement: Placement,
+    is_threaded: bool,
+    host_bytes: int,
+    device_bytes: int,
+) -> None:
+    """Refuse a placement that needs more than the free bytes of the host or of a device."""
+    task_count = len(working.ts)
+    task_bytes = _bytes_per_task(working)
+    shard_bytes = task_bytes // placement.mesh.shape["cube"] * placement.tasks_per_device
+    if working.store.lattice is not None and working.is_symmetric:
+        result_bytes = 0  # A symmetric design is kept as its class totals.
+    else:
+        result_bytes = task_count * task_bytes // jax.process_count()
+    job = f"the multiplicative method on {working.space}, for {task_count:,} t,"
+    advice = _advice_on_memory(working)
+
+    if working.platform == "cpu":
+        batch_bytes = shard_bytes * placement.workers * len(local_devices_of(working.devices))
+        # On a CPU a finished design takes over the memory that its task had.
+        needed_on_host = max(batch_bytes, result_bytes)
+        if not is_threaded:
+            needed_on_host += shard_bytes
+    else:
+        hardware.require_memory(
+            _with_margin(shard_bytes) + _WORKSPACE_BYTES,
+            f"on each device, {job}",
+            f"{_MEMORY_POOL_ADVICE} {advice}",
+            device_bytes,
+        )
+        needed_on_host = result_bytes
+        # A start or a checkpoint is loaded one shard at a time.
+        if working.start is not None or working.options.checkpoint is not None:
+            needed_on_host += shard_bytes
+    with cluster.fail_together():
+        hardware.require_memory(_with_margin(needed_on_host), job, advice, host_bytes)
 
 
-def _cure(working: WorkingProblem) -> str:
+def _with_margin(byte_count: int) -> int:
+    """A size with a sixteenth added, to be safe."""
+    return byte_count * 17 // 16
+
+
+def _advice_on_memory(working: WorkingProblem) -> str:
+    """What a user can do if the masses do not fit."""
     space = working.space
     if space.store.lattice is not None and space.is_symmetric:
-        other = f'method="auto" or weight_classes({space.q}), which store no masses'
+        alternative = f'method="auto" or weight_classes({space.q}), which store no masses'
     else:
-        other = 'method="newton", which stores no masses'
-    return f'Use {other}; or dtype="float32", fewer values of t, or more devices.'
+        alternative = 'method="newton", which stores no masses'
+    return f'Use {alternative}; or dtype="float32", fewer values of t, or more devices.'

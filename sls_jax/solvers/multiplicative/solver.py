@@ -214,7 +214,7 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         moved = []
         for batch in list(self._batches):
             mesh = self._placement.mesh_for_last_tasks(len(batch.rows), batch.width, batch.groups)
-            if mesh is None or batch.work is not None or not isinstance(batch, MeshBatch):
+            if mesh is None or batch.work is not None:
                 continue
             self._batches.remove(batch)
             for number, index in enumerate(batch.rows):

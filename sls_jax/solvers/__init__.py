@@ -1,1 +1,1 @@
-"""One driver, and the methods that it drives."""
+"""The solvers that find optimal designs, the driver that steps them, and the results they give."""

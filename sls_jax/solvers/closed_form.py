@@ -1,6 +1,12 @@
-"""The optimal law of the number of ones, for every t."""
+"""The D- and A-optimal designs on the plain binary cube, in closed form for every t.
 
-from functools import partial
+Some optimal design is symmetric, and so is given by its *law*: the total mass on the points with j
+ones, for each j. Let m = q // 2. Up to a threshold of t, which is t0 for odd q and t1 for even q,
+the optimal law lies on j = m and j = m + 1. Beyond it, the optimal law makes H = I / (4t), so that
+psi is constant. docs/theory.md derives the cases that the paper leaves to its algorithm.
+
+No answer rests on the derivation alone: each is certified over all the weight classes.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,60 +24,6 @@ from .working import WorkingProblem
 CLOSED_FORM_CRITERIA = ("D", "A")
 
 
-def optimal_law(
-    q: int, ts: Float[np.ndarray, "t"], criterion: str
-) -> tuple[Int[np.ndarray, "t k"], Float[np.ndarray, "t k"]]:
-    """For each t, up to four numbers of ones and the optimal total mass on each.
-
-    docs/theory.md derives the cases that the paper leaves to its algorithm.
-    """
-    if q == 1:
-        return np.ones((len(ts), 1), int), np.ones((len(ts), 1))
-    if q == 2:
-        both = 2 * xi(ts) - 1 if criterion == "A" else np.full_like(ts, 1 / 3)
-        return np.tile([1, 2], (len(ts), 1)), np.stack([1 - both, both], axis=1)
-    m = q // 2
-    if q % 2:
-        upper = np.ones_like(ts)
-    else:
-        upper = np.full_like(ts, m / (q + 1)) if criterion == "D" else _a_optimal_split(q, ts)
-    ones = np.tile([1, m, m + 1, q], (len(ts), 1))
-    totals = np.stack([0 * upper, 1 - upper, upper, 0 * upper], axis=1)
-    beyond = ts > (t0(q) if q % 2 else t1(q))
-    ones[beyond], totals[beyond] = _flat_law(q, ts[beyond])
-    return ones, totals
-
-
-def _a_optimal_split(q: int, ts: np.ndarray) -> np.ndarray:
-    """The mass on Omega_(m+1) at which psi(m) = psi(m + 1), the rest being on Omega_m."""
-    m = q // 2
-
-    def gain(share: np.ndarray) -> np.ndarray:
-        along = (share * (1 - share) + (1 - ts) * (m + share) ** 2) / q
-        across = (m * m - share) / (q * (q - 1))
-        return (1 - 2 * share + 2 * (1 - ts) * (m + share)) * across**2 - along**2
-
-    split = bisect_decreasing(gain, np.zeros_like(ts), np.full_like(ts, m / (q + 1)))
-    return np.where(ts <= t2(q), 0, split)
-
-
-def _flat_law(q: int, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A law that makes H = I / (4t): the tightest law of its mean, mixed with the widest."""
-    mean = q / (2 * ts)
-    variance = q * (ts - (1 - ts) * q) / (4 * ts**2)
-    low = np.floor(mean).astype(int)
-    up, top = mean - low, (mean - 1) / (q - 1)
-    tightest, widest = up * (1 - up), (mean - 1) * (q - mean)
-    wide = np.clip((variance - tightest) / (widest - tightest), 0, 1)
-    ones = np.stack([np.ones_like(low), low, low + 1, np.full_like(low, q)], axis=1)
-    totals = np.stack([wide * (1 - top), (1 - wide) * (1 - up), (1 - wide) * up, wide * top], 1)
-    for end, inner in ((0, 1), (3, 2)):  # For q = 3 the inner pair reaches an end.
-        same = ones[:, end] == ones[:, inner]
-        totals[same, inner] += totals[same, end]
-        totals[same, end] = 0
-    return ones, totals
-
-
 def closed_form_solutions(working: WorkingProblem) -> Sweep:
     """The optimum at every t from its formula, certified over the weight classes by Lemma 3."""
     q = working.space.q
@@ -79,20 +31,22 @@ def closed_form_solutions(working: WorkingProblem) -> Sweep:
     criterion = working.problem.criterion
     classes = WeightClasses(q)
     ones, totals = optimal_law(q, ts, criterion.name)
-    found = weight_class_gaps(
-        classes.store, criterion.to_objective(classes.basis), ones, totals, ts
-    )
-    if found.singular.any():
-        raise t_too_close_to_one_error(float(ts[found.singular][0]))
-    statuses = np.where(found.gap <= working.tolerance.limit(found.bound), "converged", "stalled")
+    gaps = weight_class_gaps(classes.store, criterion.to_objective(classes.basis), ones, totals, ts)
+    if gaps.singular.any():
+        raise t_too_close_to_one_error(float(ts[gaps.singular][0]))
+    statuses = np.where(gaps.gap <= working.tolerance.limit(gaps.bound), "converged", "stalled")
     labels = Labels(working.space.basis.names)
+    designs = [
+        SymmetricDesign(q, ones_at_t, totals_at_t, labels=labels)
+        for ones_at_t, totals_at_t in zip(ones, totals, strict=True)
+    ]
     rows = zip(
         ts.tolist(),
-        found.value.tolist(),
-        found.gap.tolist(),
-        found.efficiency_bound.tolist(),
+        gaps.value.tolist(),
+        gaps.gap.tolist(),
+        gaps.efficiency_bound.tolist(),
         statuses.tolist(),
-        map(partial(SymmetricDesign, q, labels=labels), ones, totals),
+        designs,
         strict=True,
     )
     return Sweep(
@@ -111,3 +65,84 @@ def closed_form_solutions(working: WorkingProblem) -> Sweep:
         )
         for t, value, gap, efficiency_bound, status, design in rows
     )
+
+
+def optimal_law(
+    q: int, ts: Float[np.ndarray, "t"], criterion: str
+) -> tuple[Int[np.ndarray, "t k"], Float[np.ndarray, "t k"]]:
+    """The optimal law of the number of ones at each t, for the criterion "D" or "A".
+
+    Returns:
+        For each t, up to four numbers of ones, and the total mass on each. A mass may be 0.
+    """
+    if q == 1:
+        return np.ones((len(ts), 1), int), np.ones((len(ts), 1))
+    if q == 2:
+        mass_on_both = 2 * xi(ts) - 1 if criterion == "A" else np.full_like(ts, 1 / 3)
+        return np.tile([1, 2], (len(ts), 1)), np.stack([1 - mass_on_both, mass_on_both], axis=1)
+    m = q // 2
+    # Up to the threshold, this is the mass on m + 1 ones, and the rest is on m ones.
+    if q % 2:
+        upper_mass = np.ones_like(ts)
+    elif criterion == "D":
+        upper_mass = np.full_like(ts, m / (q + 1))
+    else:
+        upper_mass = _a_optimal_upper_mass(q, ts)
+    ones = np.tile([1, m, m + 1, q], (len(ts), 1))
+    no_mass = np.zeros_like(upper_mass)
+    totals = np.stack([no_mass, 1 - upper_mass, upper_mass, no_mass], axis=1)
+    threshold = t0(q) if q % 2 else t1(q)
+    is_beyond = ts > threshold
+    ones[is_beyond], totals[is_beyond] = _law_with_constant_psi(q, ts[is_beyond])
+    return ones, totals
+
+
+def _a_optimal_upper_mass(q: int, ts: np.ndarray) -> np.ndarray:
+    """For q = 2m, the A-optimal mass on m + 1 ones, when the rest is on m ones.
+
+    It is 0 up to t2. From there to t1 it is the mass at which psi(m) = psi(m + 1).
+    """
+    m = q // 2
+
+    def scaled_slope(mass: np.ndarray) -> np.ndarray:
+        """A positive multiple of the slope of phi in that mass."""
+        # These are the eigenvalues of H, along (1, ..., 1) and across it.
+        along = (mass * (1 - mass) + (1 - ts) * (m + mass) ** 2) / q
+        across = (m * m - mass) / (q * (q - 1))
+        return (1 - 2 * mass + 2 * (1 - ts) * (m + mass)) * across**2 - along**2
+
+    root = bisect_decreasing(scaled_slope, np.zeros_like(ts), np.full_like(ts, m / (q + 1)))
+    return np.where(ts <= t2(q), 0, root)
+
+
+def _law_with_constant_psi(q: int, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A law that makes H = I / (4t), for each t beyond the threshold, in the form of `optimal_law`.
+
+    That H fixes the mean and the variance of the number of ones. Among the laws with that mean, the
+    *narrow* one on the two nearest integers has the least variance, and the *wide* one on 1 and q
+    has the most. The result mixes the two.
+    """
+    mean = q / (2 * ts)
+    variance = q * (ts - (1 - ts) * q) / (4 * ts**2)
+    below = np.floor(mean).astype(int)
+    # The mass that each of the two laws puts on the larger of its two numbers.
+    narrow_upper = mean - below
+    wide_upper = (mean - 1) / (q - 1)
+    narrow_variance = narrow_upper * (1 - narrow_upper)
+    wide_variance = (mean - 1) * (q - mean)
+    wide_fraction = np.clip((variance - narrow_variance) / (wide_variance - narrow_variance), 0, 1)
+    ones = np.stack([np.ones_like(below), below, below + 1, np.full_like(below, q)], axis=1)
+    totals = np.stack(
+        [
+            wide_fraction * (1 - wide_upper),
+            (1 - wide_fraction) * (1 - narrow_upper),
+            (1 - wide_fraction) * narrow_upper,
+            wide_fraction * wide_upper,
+        ],
+        axis=1,
+    )
+    for wide_column, narrow_column in ((0, 1), (3, 2)):  # For q = 3 the narrow law reaches an end.
+        coincide = ones[:, wide_column] == ones[:, narrow_column]
+        totals[coincide, narrow_column] += totals[coincide, wide_column]
+        totals[coincide, wide_column] = 0
+    return ones, totals

@@ -1,1 +1,1 @@
-"""Newton's method on a working set of points."""
+"""Newton's method, which solves for the masses on a small working set of points."""

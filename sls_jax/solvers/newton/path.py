@@ -1,168 +1,268 @@
-"""Newton's method on the support alone, for all values of t at once.
+"""Path following: Newton's method on the support alone, for all values of t at once.
 
-With few parameters the support has few points, and the interior method's time goes to overhead.
-Here a few values of t are solved first, from a spanning set, and each of the others starts from its
-nearest neighbour among them. A step treats every t in one array. Nothing here is trusted: the
-driver certifies what comes out, and gives the rest to the interior method.
+With few parameters the support has few points, and the interior-point method's time goes to
+overhead. Here each t has a few *slots*, each with the id of a point and its mass, and one step
+treats every t in one array. A slot without mass is free. The steps make psi equal to its bound on
+the support. A point leaves when its mass reaches zero, and once the equations nearly hold, the
+point of the space with the largest psi enters.
+
+A few values of t, the *leaders*, are solved first, from a spanning set. Each of the others starts
+from its nearest leader. Nothing here is trusted: the driver certifies what comes out, and gives the
+rest to the interior-point method.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...base.algebra import outer, whiten
-from ...criteria.interface import Objective
+from ...criteria.interface import Evaluation, Objective
 from ...criteria.moments import Moments, Quadratic, information, per_matrix
 from ...designs.design import Design
 from ...kernels.interface import Store, scan_quadratics
 from ..options import Tolerance
 from ..working import WorkingProblem
 
-_MOST_DIMENSIONS, _MOST_POINTS = 5, 2**13
-_MOST_STEPS = 100
-# One t in this many is solved first.
-_SPACING = 12
+# The largest space on which the path is followed.
+_MAX_DIMENSION = 5
+_MAX_POINTS = 2**13
+# A t that has not converged after so many steps is given up.
+_MAX_STEPS = 100
+# One t in this many is a leader.
+_LEADER_SPACING = 12
+# The space is scanned once psi / bound is this near to 1 on the support. Further from its optimum,
+# a support would be given the wrong points.
+_RESIDUAL_TO_SCAN = 1e-5
+# What is added to the diagonal of a Hessian, both relatively and absolutely, to keep it regular.
+_RIDGE = 1e-13
 
 
 class Supports(NamedTuple):
-    """A place with no weight is free. `scans` is -1 for a t that has not converged."""
+    """A design for each t.
 
-    ids: Int[np.ndarray, "t places"]
-    weights: Float[np.ndarray, "t places"]
+    Attributes:
+        ids: The point in each slot.
+        weights: The mass in each slot, which is 0 in a free one.
+        scans: How many scans added a point, or -1 for a t that has not converged.
+    """
+
+    ids: Int[np.ndarray, "t slots"]
+    weights: Float[np.ndarray, "t slots"]
     scans: Int[np.ndarray, "t"]
 
 
 class SupportProblems(Protocol):
-    """Problems that step together. `live` are the places of those that are still at work."""
+    """Problems that step together. In each method, `live` has the indices of some of them."""
 
-    def objective(self, live: np.ndarray) -> Objective: ...
+    def objective(self, live: np.ndarray) -> Objective:
+        """The objectives of these problems, as a batch or as one that serves them all."""
 
-    def rows(self, live: np.ndarray, ids: Int[np.ndarray, "live k"]) -> np.ndarray: ...
+    def rows(self, live: np.ndarray, ids: Int[np.ndarray, "live k"]) -> np.ndarray:
+        """For each of these problems, the rows with these ids in its space."""
 
     def peaks(self, live: np.ndarray, psi: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-        """The largest value of each quadratic, and the id of that point."""
+        """For each of these problems, the maximum of its quadratic, and the id of that point."""
 
 
-class _OneSpace(NamedTuple):
+class _ProblemsOnOneSpace(NamedTuple):
+    """The `SupportProblems` of a sweep, which differ only in t."""
+
     working: WorkingProblem
 
     def objective(self, live: np.ndarray) -> Objective:
+        """The objective, which is the same for every t."""
         return self.working.objective
 
     def rows(self, live: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """The rows with these ids."""
         return self.working.store.rows(ids.ravel()).reshape(*ids.shape, -1)
 
     def peaks(self, live: np.ndarray, psi: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+        """The maximum of each quadratic over the space, and the id of that point."""
         scans = scan_quadratics(self.working.store, psi, 1, None, None)
-        return np.array([x.values[0] for x in scans]), np.array([x.ids[0] for x in scans])
+        maxima = np.array([scan.values[0] for scan in scans])
+        ids = np.array([scan.ids[0] for scan in scans])
+        return maxima, ids
 
 
 def is_small(store: Store, objective: Objective) -> bool:
-    fits = (
-        store.dimension <= _MOST_DIMENSIONS
-        and store.extent <= _MOST_POINTS
-        and not store.is_adaptive
-    )
-    return (
-        fits
-        and len(store.symmetric_images(store.all_rows[:1])) == 1
-        and not objective.rank_deficient
-    )
+    """Whether path following suits a problem.
 
-
-def first_support(store: Store) -> tuple[np.ndarray, np.ndarray]:
-    """Ids and weights, with enough free places for any optimum."""
-    spare = (0, store.dimension * (store.dimension + 1) // 2 + 2)
-    return np.pad(store.spanning_ids, spare), np.pad(np.ones(store.dimension), spare)
+    The space must be small and fixed, each row must stand for itself alone, and the best H must be
+    regular.
+    """
+    if store.dimension > _MAX_DIMENSION or store.extent > _MAX_POINTS or store.is_adaptive:
+        return False
+    has_symmetry = len(store.symmetric_images(store.all_rows[:1])) != 1
+    return not has_symmetry and not objective.rank_deficient
 
 
 def follow_path(working: WorkingProblem, indices: list[int]) -> Iterator[tuple[int, Design, int]]:
-    """For indices in rising order of t: those that converged, with their ids, weights and scans."""
-    store, ts = working.store, working.ts[indices]
-    solve = partial(solve_supports, _OneSpace(working), working.tolerance)
-    leaders = ts[_SPACING // 2 :: _SPACING] if len(ts) > 4 * _SPACING else ts
-    found = solve(leaders, *(np.tile(x, (len(leaders), 1)) for x in first_support(store)))
-    if len(leaders) < len(ts):
-        nearest = np.minimum(np.arange(len(ts)) // _SPACING, len(leaders) - 1)
-        found = solve(ts, found.ids[nearest], found.weights[nearest])
-    order = np.argsort(np.where(found.weights > 0, found.ids, store.extent), axis=1)
-    ids, weights = (np.take_along_axis(each, order, 1) for each in found[:2])
-    for k, (count, scans) in enumerate(
-        zip((weights > 0).sum(1).tolist(), found.scans.tolist(), strict=True)
-    ):
+    """Solve the tasks with these indices, which must be in rising order of t.
+
+    Yields:
+        For each task that converged within `max_iter` scans: its index, its design, and the number
+        of scans.
+    """
+    store = working.store
+    ts = working.ts[indices]
+    problems = _ProblemsOnOneSpace(working)
+    is_long_grid = len(ts) > 4 * _LEADER_SPACING
+    leaders = ts[_LEADER_SPACING // 2 :: _LEADER_SPACING] if is_long_grid else ts
+    first_ids, first_weights = first_support(store)
+    repeats = (len(leaders), 1)
+    supports = solve_supports(
+        problems,
+        working.tolerance,
+        leaders,
+        np.tile(first_ids, repeats),
+        np.tile(first_weights, repeats),
+    )
+    if is_long_grid:
+        nearest = np.minimum(np.arange(len(ts)) // _LEADER_SPACING, len(leaders) - 1)
+        supports = solve_supports(
+            problems, working.tolerance, ts, supports.ids[nearest], supports.weights[nearest]
+        )
+
+    # Put the points of each design in the order of the space, with the free slots last.
+    order = np.argsort(np.where(supports.weights > 0, supports.ids, store.extent), axis=1)
+    ids = np.take_along_axis(supports.ids, order, 1)
+    weights = np.take_along_axis(supports.weights, order, 1)
+    sizes = (weights > 0).sum(1).tolist()
+    for k, (size, scans) in enumerate(zip(sizes, supports.scans.tolist(), strict=True)):
         if 0 <= scans <= working.max_iter:
-            yield indices[k], working.space.design(ids[k, :count], weights[k, :count]), scans
+            yield indices[k], working.space.design(ids[k, :size], weights[k, :size]), scans
+
+
+def first_support(store: Store) -> tuple[np.ndarray, np.ndarray]:
+    """The ids and the equal masses of a spanning set, with enough free slots for any optimum."""
+    free_slots = store.dimension * (store.dimension + 1) // 2 + 2
+    ids = np.pad(store.spanning_ids, (0, free_slots))
+    weights = np.pad(np.ones(store.dimension), (0, free_slots))
+    return ids, weights
 
 
 @np.errstate(all="ignore")  # A t that breaks down is dropped.
 def solve_supports(
-    batch: SupportProblems,
+    problems: SupportProblems,
     tolerance: Tolerance,
-    all_ts: np.ndarray,
-    all_ids: np.ndarray,
-    all_weights: np.ndarray,
+    all_ts: Float[np.ndarray, "t"],
+    all_ids: Int[np.ndarray, "t slots"],
+    all_weights: Float[np.ndarray, "t slots"],
 ) -> Supports:
+    """Take Newton's steps on many supports at once, until each has converged or broken down.
+
+    Args:
+        problems: The objectives and the spaces.
+        tolerance: The gap to reach. The steps aim at a quarter of it.
+        all_ts: The t of each problem.
+        all_ids: The points to start from. This array is overwritten.
+        all_weights: Their masses, at any scale.
+    """
     all_weights = all_weights / all_weights.sum(1, keepdims=True)
-    live, scans, converged = (
-        np.arange(len(all_ts)),
-        np.zeros(len(all_ts), int),
-        np.zeros(len(all_ts), bool),
-    )
-    for _ in range(_MOST_STEPS):
-        # Free places come last, and one is enough.
-        order = np.argsort(all_weights[live] == 0, axis=1, kind="stable")
-        places = live[:, None], order[:, : (all_weights[live] > 0).sum(1).max() + 1]
-        ts, ids, weights = all_ts[live], all_ids[places], all_weights[places]
-        objective, rows = batch.objective(live), batch.rows(live, ids)
+    live = np.arange(len(all_ts))
+    scans = np.zeros(len(all_ts), int)
+    converged = np.zeros(len(all_ts), bool)
+    for _ in range(_MAX_STEPS):
+        slots = _slots_to_step(all_weights, live)
+        ts = all_ts[live]
+        ids = all_ids[slots]
+        weights = all_weights[slots]
+        objective = problems.objective(live)
+        rows = problems.rows(live, ids)
         moments = Moments.of(rows, weights)
-        _, psi, bounds, singular, _ = objective.evaluate(moments, ts)
-        used, targets = weights > 0, tolerance.limit(bounds) / bounds / 4
+        evaluation = objective.evaluate(moments, ts)
+        _, psi, bounds, singular, _ = evaluation
+        used = weights > 0
+        target_gaps = tolerance.limit(bounds) / bounds / 4
         excess = np.where(used, psi(rows) / bounds[:, None] - 1, 0)
-        misfits, done = np.abs(excess).max(1), np.array(singular)
-        # Far from its optimum a support would be told of the wrong points.
-        ready = np.flatnonzero((misfits <= np.maximum(targets, 1e-5)) & ~done)
+        residuals = np.abs(excess).max(1)
+        done = np.array(singular)
+
+        ready = np.flatnonzero((residuals <= np.maximum(target_gaps, _RESIDUAL_TO_SCAN)) & ~done)
         if ready.size:
-            peaks, worst = batch.peaks(live[ready], psi.at(ready))
+            peaks, peak_ids = problems.peaks(live[ready], psi.at(ready))
             gaps = peaks / bounds[ready] - 1
-            done[ready] = converged[live[ready]] = (
-                np.maximum(gaps, misfits[ready]) <= targets[ready]
-            )
-            wanted = (gaps > 4 * misfits[ready]) & ~done[ready] & ~used[ready, -1]
-            entering = ready[wanted]
-            ids[entering, -1] = worst[wanted]
-            rows = batch.rows(live, ids) if entering.size else rows
-            used[entering, -1], excess[entering, -1] = True, gaps[wanted]
-            scans[live[entering]] += 1
+            is_optimal = np.maximum(gaps, residuals[ready]) <= target_gaps[ready]
+            done[ready] = is_optimal
+            converged[live[ready]] = is_optimal
+            # A peak that stands clear of the residuals enters in the last slot, if that is free.
+            enters = (gaps > 4 * residuals[ready]) & ~is_optimal & ~used[ready, -1]
+            growing = ready[enters]
+            if growing.size:
+                ids[growing, -1] = peak_ids[enters]
+                used[growing, -1] = True
+                excess[growing, -1] = gaps[enters]
+                scans[live[growing]] += 1
+                rows = problems.rows(live, ids)
         if done.all():
             break
-        shifted = rows - psi.centre[:, None]
-        whitened = shifted @ whiten(information(objective.combined_moments(moments), ts))[0].mT
-        # Exact for D and the variances, and near enough for other criteria.
-        bend = (1 + objective.criterion.degree) * whitened @ whitened.mT + per_matrix(2 * ts)
-        hessians = shifted @ (psi.matrix / per_matrix(bounds)) @ shifted.mT * bend
-        hessians *= per_matrix(objective.new_run_fraction)
+
+        hessians = _hessians(objective, moments, ts, evaluation, rows)
         going = ~done & np.isfinite(hessians).all((1, 2))
-        weights[going] = _step(weights[going], hessians[going], excess[going], used[going])
-        all_ids[places], all_weights[places], live = ids, weights, live[going]
+        weights[going] = _newton_step(weights[going], hessians[going], excess[going], used[going])
+        all_ids[slots] = ids
+        all_weights[slots] = weights
+        live = live[going]
         if not live.size:
             break
     return Supports(all_ids, all_weights, np.where(converged, scans, -1))
 
 
-def _step(
-    weights: np.ndarray, hessians: np.ndarray, excess: np.ndarray, used: np.ndarray
-) -> np.ndarray:
-    """Newton's step along the simplex, as far as the first weight that reaches zero."""
-    both, identity = outer(used, used), np.eye(used.shape[1])
-    matrices = np.where(both, hessians * (1 + 1e-13 * identity) + 1e-13 * identity, identity)
-    along_ones, change = np.linalg.solve(matrices, np.stack([used, excess], -1)).transpose(2, 0, 1)
-    change = change - along_ones * (change.sum(1) / along_ones.sum(1))[:, None]
-    reach = np.where(change < 0, weights / -change, np.inf)
+def _slots_to_step(all_weights: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An index that takes the used slots of each live problem, followed by free ones.
+
+    The largest support gets one free slot, which is enough for a step.
+    """
+    weights = all_weights[live]
+    used_first = np.argsort(weights == 0, axis=1, kind="stable")
+    largest_size = (weights > 0).sum(1).max()
+    return live[:, None], used_first[:, : largest_size + 1]
+
+
+def _hessians(
+    objective: Objective, moments: Moments, ts: np.ndarray, evaluation: Evaluation, rows: np.ndarray
+) -> Float[np.ndarray, "t slots slots"]:
+    """Minus the Hessian of phi / bound in the masses on these rows, for each t.
+
+    With y = x - t g, its entry (i, j) is (y_i'M y_j / bound) ((1 + degree) y_i'H^-1 y_j + 2t). That
+    is exact for D and the variances, and near enough for other criteria.
+    """
+    psi = evaluation.psi
+    shifted = rows - psi.centre[:, None]
+    inverse_cholesky, _ = whiten(information(objective.combined_moments(moments), ts))
+    whitened = shifted @ inverse_cholesky.mT
+    curvatures = (1 + objective.criterion.degree) * whitened @ whitened.mT + per_matrix(2 * ts)
+    hessians = shifted @ (psi.matrix / per_matrix(evaluation.bound)) @ shifted.mT * curvatures
+    hessians *= per_matrix(objective.new_run_fraction)
+    return hessians
+
+
+def _newton_step(
+    weights: Float[np.ndarray, "t slots"],
+    hessians: Float[np.ndarray, "t slots slots"],
+    excess: Float[np.ndarray, "t slots"],
+    used: Bool[np.ndarray, "t slots"],
+) -> Float[np.ndarray, "t slots"]:
+    """The masses after Newton's step along the simplex, which ends where one of them reaches zero.
+
+    `excess` is the gradient, psi / bound - 1. Only the slots that are `used` take part.
+    """
+    identity = np.eye(used.shape[1])
+    ridged = hessians * (1 + _RIDGE * identity) + _RIDGE * identity
+    matrices = np.where(outer(used, used), ridged, identity)
+    solutions = np.linalg.solve(matrices, np.stack([used, excess], -1))
+    along_ones, free_change = solutions.transpose(2, 0, 1)
+    # The Lagrange multiplier keeps the total mass as it is.
+    multipliers = free_change.sum(1) / along_ones.sum(1)
+    change = free_change - along_ones * multipliers[:, None]
+
+    lengths_to_zero = np.where(change < 0, weights / -change, np.inf)
     # A long step is damped, since the model is quadratic and phi has poles.
-    size = np.sqrt(np.abs((change * excess).sum(1)) * used.sum(1))
-    length = np.minimum(reach.min(1), np.where(size > 0.25, 1 / (1 + size), 1))[:, None]
-    moved = np.where(reach > length, weights + length * change, 0)
+    decrement = np.sqrt(np.abs((change * excess).sum(1)) * used.sum(1))
+    damped_length = np.where(decrement > 0.25, 1 / (1 + decrement), 1)
+    length = np.minimum(lengths_to_zero.min(1), damped_length)[:, None]
+    moved = np.where(lengths_to_zero > length, weights + length * change, 0)
     return moved / moved.sum(1, keepdims=True)

@@ -1,13 +1,19 @@
-"""Newton's steps on the places and the masses of a support together.
+"""The polishing of a support on intervals: merging its points, and moving them to raise phi.
 
-Moving a point along the tangent z' of its row acts on the sums as the difference of two masses at
-z + z' and z - z'. So it takes the Hessian for masses alone, and psi's own along the intervals.
+Newton's method on a working set leaves a cluster of neighbouring points wherever the optimum has a
+single one. `merge_clusters` makes one point of each cluster, and `polish_support` then takes
+Newton's steps on the settings and the masses together.
+
+Let z be the row of a point, and z' its tangent along an interval. Moving the point acts on the sums
+as the difference of two masses, at z + z' and at z - z'. So a step needs only the Hessian of phi in
+the masses, and the Hessian of psi along the intervals.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.linalg import lstsq
 
 from ...base.algebra import outer
@@ -16,32 +22,66 @@ from ...designs.reduction import reduce_support
 from ...spaces.interval_search import AdaptiveCandidates
 from .inner import LocalModel, Support
 
-_MOST_STEPS, _MOST_UNKNOWNS = 14, 1500
+# The most steps of one polish, and the most lengths that are tried for one step.
+_MAX_STEPS = 14
+_MAX_TRIALS = 5
+# A support with more masses and free coordinates than this is left as it is.
+_MAX_UNKNOWNS = 1500
+# No step changes a mass, or a coordinate in its unit, by more than this.
+_MAX_CHANGE = 0.2
+# The number of steps that `move_to_span` takes.
+_STEPS_TO_SPAN = 3
 
-
-# None where H is singular.
+# A function that gives the local model about a support, or None if H is singular there.
 LocalModelOf: TypeAlias = Callable[[Support], LocalModel | None]
 
 
-def merge_clusters(store: AdaptiveCandidates, support: Support, reach: float) -> Support:
-    """Points whose rows lie within this reach become one, at their mean if that lies there too."""
+class _Step(NamedTuple):
+    """Newton's step for a support of n points, on d intervals, under k scenarios.
+
+    Attributes:
+        weights: The change in each mass.
+        coordinates: The change in each coordinate, in the factor's own units.
+        scenario_weights: The change in the weight of each scenario.
+        size: The largest change in a mass, or in a coordinate as a multiple of its unit. The units
+            are those of the rows' derivatives.
+    """
+
+    weights: Float[np.ndarray, "n"]
+    coordinates: Float[np.ndarray, "n d"]
+    scenario_weights: Float[np.ndarray, "k"]
+    size: float
+
+
+def merge_clusters(store: AdaptiveCandidates, support: Support, radius: float) -> Support:
+    """The support with each cluster of points merged into one, which has their total mass.
+
+    Two points are in one cluster if their rows lie within this relative radius, and they agree in
+    all factors that are not intervals. The merged point is at the cluster's mean setting if its row
+    is near too, and is otherwise the heaviest member.
+    """
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial.distance import cdist
 
-    (ids, weights, _), columns = support, store.region.columns
-    rows, table = store.rows(ids), store.table[ids]
-    sizes, fixed = np.maximum(np.linalg.norm(rows, axis=1), 1), np.delete(table, columns, 1)
-    is_near = (cdist(rows, rows) < reach * sizes) & (fixed[:, None] == fixed).all(-1)
-    count, group = connected_components(is_near)
-    members = (group == np.arange(count)[:, None]) * weights
-    heaviest, totals = members.argmax(1), members.sum(1)
-    apart = (table - table[heaviest][group])[:, columns]
-    means = store.ids_of(
-        store.region.take_steps(table[heaviest], members @ apart / totals[:, None])
-    )
-    misses = np.linalg.norm(store.rows(means) - rows[heaviest], axis=1)
-    chosen = np.where(misses < 4 * reach * sizes[heaviest], means, ids[heaviest])
-    return support._replace(ids=_plainest(store, chosen), weights=totals)
+    ids = support.ids
+    columns = store.region.columns
+    rows = store.rows(ids)
+    settings = store.table[ids]
+    row_sizes = np.maximum(np.linalg.norm(rows, axis=1), 1)
+    other_factors = np.delete(settings, columns, 1)
+    agree = (other_factors[:, None] == other_factors).all(-1)
+    is_near = (cdist(rows, rows) < radius * row_sizes) & agree
+    cluster_count, clusters = connected_components(is_near)
+
+    member_weights = (clusters == np.arange(cluster_count)[:, None]) * support.weights
+    heaviest = member_weights.argmax(1)
+    totals = member_weights.sum(1)
+    offsets = (settings - settings[heaviest][clusters])[:, columns]
+    mean_offsets = member_weights @ offsets / totals[:, None]
+    mean_ids = store.ids_of(store.region.take_steps(settings[heaviest], mean_offsets))
+    distances = np.linalg.norm(store.rows(mean_ids) - rows[heaviest], axis=1)
+    merged_ids = np.where(distances < 4 * radius * row_sizes[heaviest], mean_ids, ids[heaviest])
+    return support._replace(ids=_snap_to_plain_settings(store, merged_ids), weights=totals)
 
 
 def reduce_to_few_points(store: AdaptiveCandidates, support: Support) -> Support:
@@ -52,124 +92,227 @@ def reduce_to_few_points(store: AdaptiveCandidates, support: Support) -> Support
     q = store.dimension
     if len(support.ids) <= q * (q + 3) // 2 + 1:
         return support
-    whole = Design(store.rows(support.ids), support.weights).with_labels(Labels(None, support.ids))
+    # The ids stand in for the settings, so that the reduced design tells which points it kept.
+    design = Design(store.rows(support.ids), support.weights).with_labels(Labels(None, support.ids))
     try:
-        fewer = reduce_support(whole)
-    except ValueError:  # It is too near to singular.
+        reduced = reduce_support(design)
+    except ValueError:  # The design is too near to singular.
         return support
-    return support._replace(ids=np.asarray(fewer.settings, np.int64), weights=fewer.weights)
+    return support._replace(ids=np.asarray(reduced.settings, np.int64), weights=reduced.weights)
 
 
 def polish_support(
-    store: AdaptiveCandidates, viewer: LocalModelOf, here: Support
+    store: AdaptiveCandidates, local_model_of: LocalModelOf, support: Support
 ) -> tuple[Support, LocalModel] | None:
-    if (view := viewer(here)) is None:
+    """Improve the settings, the masses and the scenario weights together, by Newton's steps.
+
+    Returns:
+        The polished support and the local model about it, or None if H is singular at the start.
+    """
+    model = local_model_of(support)
+    if model is None:
         return None
-    for _ in range(_MOST_STEPS):
-        if (change := _step(store, here, view)) is None:
+    for _ in range(_MAX_STEPS):
+        step = _newton_step(store, support, model)
+        if step is None:
             break
-        by_weight, by_place, by_share, units = change
-        size = max(np.abs(by_place / units).max(), np.abs(by_weight).max())
-        length = min(
-            0.2 / max(size, 0.2),
-            1.000001 * store.region.max_step_fraction(store.table[here.ids], by_place),
-        )
-        for _ in range(5):
-            weights, shares = (
-                here.weights + length * by_weight,
-                here.scenario_weights + length * by_share,
-            )
-            kept, shares = weights > 0, np.maximum(shares, 0)
-            places = store.region.take_steps(store.table[here.ids], length * by_place)[kept]
-            trial = Support(
-                store.ids_of(places), weights[kept] / weights[kept].sum(), shares / shares.sum()
-            )
-            # The levels of several scenarios part by the square of a step, and then meet again.
-            room = store.noise + (len(shares) > 1) * 100 * size**2
-            if (ahead := viewer(trial)) and ahead.levels.min() >= view.levels.min() - room:
-                break
-            length /= 4
-        else:
+        accepted = _line_search(store, local_model_of, support, model, step)
+        if accepted is None:
             break
-        here, view = trial, ahead
-        if size < 1e-8:
+        support, model = accepted
+        if step.size < 1e-8:
             break
-    return here._replace(ids=_plainest(store, here.ids)), view
+    return support._replace(ids=_snap_to_plain_settings(store, support.ids)), model
 
 
 def move_to_span(store: AdaptiveCandidates, support: Support, targets: np.ndarray) -> Support:
-    """The least moves that bring the targets into the span of the rows, by Gauss and Newton."""
+    """Move the points as little as possible, so that the targets K lie in the span of their rows.
+
+    A singular design estimates K'theta only if they do. The steps are those of Gauss and Newton.
+    """
+    if len(targets) != store.dimension:  # The rows are those of several models, side by side.
+        return support
     ids = support.ids
-    for _ in range(3 * (len(targets) == store.dimension)):
-        table, rows = store.table[ids], store.rows(ids)
-        jets = store.region.row_derivatives(table)
-        slopes, inverse = jets.slopes, np.linalg.pinv(rows.T, rtol=1e-9)
-        free = store.region.free_coordinates(table, 0 * slopes[:, 0]) & np.isfinite(slopes).all(1)
-        (point, axis), outside = np.nonzero(free), np.eye(len(targets)) - rows.T @ inverse
-        effects = outer(slopes[point, :, axis] @ outside, (inverse @ targets)[point])
+    for _ in range(_STEPS_TO_SPAN):
+        settings = store.table[ids]
+        rows = store.rows(ids)
+        derivatives = store.region.row_derivatives(settings)
+        slopes = derivatives.slopes
+        pseudoinverse = np.linalg.pinv(rows.T, rtol=1e-9)
+        is_inside = store.region.free_coordinates(settings, 0 * slopes[:, 0])
+        is_free = is_inside & np.isfinite(slopes).all(1)
+        point, axis = np.nonzero(is_free)
         if not len(point):
             break
-        steps = np.zeros(free.shape)
-        steps[free] = lstsq(effects.reshape(len(point), -1).T, (outside @ targets).ravel(), 1e-9)[0]
-        ids = store.ids_of(store.region.take_steps(table, np.clip(steps, -1e-3, 1e-3) * jets.units))
+        off_span = np.eye(len(targets)) - rows.T @ pseudoinverse  # A projection.
+        # How much of the targets' residual a unit move of each free coordinate takes away.
+        effects = outer(slopes[point, :, axis] @ off_span, (pseudoinverse @ targets)[point])
+        jacobian = effects.reshape(len(point), -1).T
+        moves = np.zeros(is_free.shape)
+        moves[is_free] = lstsq(jacobian, (off_span @ targets).ravel(), 1e-9)[0]
+        moves = np.clip(moves, -1e-3, 1e-3) * derivatives.units
+        ids = store.ids_of(store.region.take_steps(settings, moves))
     return support._replace(ids=ids)
 
 
+def _line_search(
+    store: AdaptiveCandidates,
+    local_model_of: LocalModelOf,
+    support: Support,
+    model: LocalModel,
+    step: _Step,
+) -> tuple[Support, LocalModel] | None:
+    """The support and its local model after a step, which is cut until the lowest level holds up.
+
+    The result is None if the lowest level falls at every length that is tried.
+    """
+    settings = store.table[support.ids]
+    # This goes slightly too far, so that a point that reaches an end is clipped to it exactly.
+    length_to_end = 1.000001 * store.region.max_step_fraction(settings, step.coordinates)
+    length = min(_MAX_CHANGE / max(step.size, _MAX_CHANGE), length_to_end)
+    for _ in range(_MAX_TRIALS):
+        weights = support.weights + length * step.weights
+        kept = weights > 0
+        scenario_weights = np.maximum(support.scenario_weights + length * step.scenario_weights, 0)
+        moved_settings = store.region.take_steps(settings, length * step.coordinates)
+        trial = Support(
+            ids=store.ids_of(moved_settings[kept]),
+            weights=weights[kept] / weights[kept].sum(),
+            scenario_weights=scenario_weights / scenario_weights.sum(),
+        )
+        allowed_loss = store.noise
+        if len(scenario_weights) > 1:
+            # The levels of several scenarios part by the square of a step, and then meet again.
+            allowed_loss = allowed_loss + 100 * step.size**2
+        trial_model = local_model_of(trial)
+        required_level = model.levels.min() - allowed_loss
+        if trial_model is not None and trial_model.levels.min() >= required_level:
+            return trial, trial_model
+        length /= 4
+    return None
+
+
 @np.errstate(all="ignore")
-def _step(store: AdaptiveCandidates, here: Support, view: LocalModel) -> list[np.ndarray] | None:
-    """The shortest Newton step in the weights, the places and the shares, and the places' units."""
-    table, rows, count = store.table[here.ids], store.rows(here.ids), len(here.ids)
-    jets = store.region.row_derivatives(table)._replace(rows=rows)
-    _, gradients, hessians = jets.psi_derivatives(view.psi)
-    speeds = np.linalg.norm(jets.slopes, axis=1)
-    # A point at an end stays there. If it should leave, the next scan offers a peak inside.
-    free = (
-        store.region.free_coordinates(table, 0 * gradients)
-        & (speeds > 1e-7)
-        & np.isfinite(speeds + gradients)
-    )
-    free &= np.isfinite(np.einsum("nii->ni", hessians))
-    (point, axis), active = np.nonzero(free), np.flatnonzero(here.scenario_weights > 1e-7)
-    if (size := count + len(point)) > _MOST_UNKNOWNS:
+def _newton_step(store: AdaptiveCandidates, support: Support, model: LocalModel) -> _Step | None:
+    """The shortest Newton step, or None if the equations are too many or are not finite.
+
+    The unknowns are the changes in the masses, then the moves of the free coordinates. The unknown
+    for a move is the point's mass times the distance that its row travels.
+    """
+    settings = store.table[support.ids]
+    rows = store.rows(support.ids)
+    point_count = len(support.ids)
+    derivatives = store.region.row_derivatives(settings)._replace(rows=rows)
+    _, psi_gradients, psi_hessians = derivatives.psi_derivatives(model.psi)
+    speeds = np.linalg.norm(derivatives.slopes, axis=1)
+    is_free = _movable_coordinates(store, settings, speeds, psi_gradients, psi_hessians)
+    point, axis = np.nonzero(is_free)
+    unknown_count = point_count + len(point)
+    if unknown_count > _MAX_UNKNOWNS:
         return None
-    # A place's unknown is its weight times the length that its row moves.
-    tangents, units = (
-        jets.slopes[point, :, axis] / speeds[free, None],
-        here.weights[point] * speeds[free],
-    )
+    tangents = derivatives.slopes[point, :, axis] / speeds[is_free, None]
+    move_scales = support.weights[point] * speeds[is_free]
     probes = np.vstack([rows, rows[point] + tangents, rows[point] - tangents])
 
-    def folded(values: np.ndarray) -> np.ndarray:
-        return np.hstack([values[:, :count], (values[:, count:size] - values[:, size:]) / 2])
+    def by_unknown(by_probe: np.ndarray) -> np.ndarray:
+        """Turn derivatives in the masses at the probes into derivatives in the unknowns."""
+        differences = by_probe[:, point_count:unknown_count] - by_probe[:, unknown_count:]
+        return np.hstack([by_probe[:, :point_count], differences / 2])
 
-    slopes = folded(view.slopes(probes))[active]
-    matrix = np.zeros((size + len(active) + 2,) * 2)
-    matrix[:size, :size] = folded(folded(view.hessian().between(probes, probes)).T)
-    own = np.where(point[:, None] == point, hessians[point[:, None], axis[:, None], axis], 0)
-    matrix[count:size, count:size] -= (
-        view.psi_scale * own * here.weights[point] / np.outer(units, units)
+    active = np.flatnonzero(support.scenario_weights > 1e-7)
+    slopes = by_unknown(model.slopes(probes))[active]
+    hessian = by_unknown(by_unknown(model.hessian().between(probes, probes)).T)
+    # The curvature of psi couples only the coordinates of one and the same point.
+    is_same_point = point[:, None] == point
+    curvatures = np.where(is_same_point, psi_hessians[point[:, None], axis[:, None], axis], 0)
+    hessian[point_count:, point_count:] -= (
+        model.psi_scale * curvatures * support.weights[point] / np.outer(move_scales, move_scales)
     )
-    matrix[:size, size:-2], matrix[size:-2, :size] = -slopes.T, slopes
-    matrix[:count, -2] = matrix[-2, :count] = matrix[size:-2, -1] = matrix[-1, size:-2] = 1
-    levels = view.levels[active] - view.levels.min()
-    right = np.concatenate([here.scenario_weights[active] @ slopes, -levels, [0, 0]])
+    gradient = support.scenario_weights[active] @ slopes
+    levels = model.levels[active] - model.levels.min()
+    change = _solve_kkt_equations(hessian, gradient, slopes, levels, point_count)
+    if change is None:
+        return None
+
+    weight_changes = change[:point_count]
+    moves = np.zeros(is_free.shape)
+    moves[is_free] = change[point_count:unknown_count] / move_scales
+    coordinate_changes = moves * derivatives.units
+    scenario_changes = np.zeros(len(support.scenario_weights))
+    scenario_changes[active] = change[unknown_count:]
+    size = max(np.abs(coordinate_changes / derivatives.units).max(), np.abs(weight_changes).max())
+    return _Step(weight_changes, coordinate_changes, scenario_changes, size)
+
+
+def _movable_coordinates(
+    store: AdaptiveCandidates,
+    settings: np.ndarray,
+    speeds: Float[np.ndarray, "n d"],
+    psi_gradients: Float[np.ndarray, "n d"],
+    psi_hessians: Float[np.ndarray, "n d d"],
+) -> Bool[np.ndarray, "n d"]:
+    """Which coordinates lie inside their intervals, move their rows, and have finite derivatives.
+
+    A point at an end stays there. If it should leave, the next scan offers a peak inside.
+    """
+    is_inside = store.region.free_coordinates(settings, 0 * psi_gradients)
+    has_slope = np.isfinite(speeds + psi_gradients)
+    has_curvature = np.isfinite(np.einsum("nii->ni", psi_hessians))
+    return is_inside & (speeds > 1e-7) & has_slope & has_curvature
+
+
+def _solve_kkt_equations(
+    hessian: Float[np.ndarray, "m m"],
+    gradient: Float[np.ndarray, "m"],
+    slopes: Float[np.ndarray, "k m"],
+    levels: Float[np.ndarray, "k"],
+    mass_count: int,
+) -> Float[np.ndarray, "m+k"] | None:
+    """The shortest solution of the linearised conditions of Karush, Kuhn and Tucker.
+
+    They ask that the weighted sum of the levels be stationary, and that the levels of the active
+    scenarios be equal. The masses keep their total, and so do the scenario weights.
+
+    Args:
+        hessian: Minus the Hessian of that weighted sum in the unknowns.
+        gradient: Its gradient.
+        slopes: The gradient of each active scenario's level.
+        levels: How far each of those levels lies above the lowest.
+        mass_count: How many of the unknowns, counted from the first, are masses.
+
+    Returns:
+        The unknowns and then the changes in the scenario weights, or None if the matrix of the
+        equations is not finite.
+    """
+    size = len(gradient) + len(levels) + 2  # Each of the two totals has a Lagrange multiplier.
+    unknowns = slice(len(gradient))
+    scenarios = slice(len(gradient), -2)
+    matrix = np.zeros((size, size))
+    matrix[unknowns, unknowns] = hessian
+    matrix[unknowns, scenarios] = -slopes.T
+    matrix[scenarios, unknowns] = slopes
+    matrix[:mass_count, -2] = 1
+    matrix[-2, :mass_count] = 1
+    matrix[scenarios, -1] = 1
+    matrix[-1, scenarios] = 1
     if not np.isfinite(matrix).all():
         return None
-    change = lstsq(matrix, right, 1e-11, check_finite=False, lapack_driver="gelsy")[0]
-    by_place, by_share = np.zeros(free.shape), np.zeros(len(here.scenario_weights))
-    by_place[free], by_share[active] = change[count:size] / units, change[size:-2]
-    return [change[:count], by_place * jets.units, by_share, jets.units]
+    right_side = np.concatenate([gradient, -levels, [0, 0]])
+    return lstsq(matrix, right_side, 1e-11, check_finite=False, lapack_driver="gelsy")[0][:-2]
 
 
-def _plainest(store: AdaptiveCandidates, ids: np.ndarray) -> np.ndarray:
-    """An end, the middle or zero, if it has the same row: as where a model has levelled off."""
+def _snap_to_plain_settings(store: AdaptiveCandidates, ids: np.ndarray) -> np.ndarray:
+    """These points, with each coordinate moved to an end, the middle or zero if the row stays.
+
+    A row stays the same where a model has levelled off, for example.
+    """
     region = store.region
     for low, high, column in zip(region.low, region.high, region.columns, strict=True):
-        table, plain = (
-            store.table[ids],
-            np.array([low, high, (low + high) / 2, np.clip(0, low, high)]),
-        )
-        table[:, column] = plain[np.abs(table[:, [column]] - plain).argmin(1)]
-        others = store.ids_of(table)
-        ids = np.where(np.abs(store.rows(others) - store.rows(ids)).max(1) < 1e-10, others, ids)
+        settings = store.table[ids]
+        plain_values = np.array([low, high, (low + high) / 2, np.clip(0, low, high)])
+        nearest = np.abs(settings[:, [column]] - plain_values).argmin(1)
+        settings[:, column] = plain_values[nearest]
+        snapped_ids = store.ids_of(settings)
+        row_changes = np.abs(store.rows(snapped_ids) - store.rows(ids)).max(1)
+        ids = np.where(row_changes < 1e-10, snapped_ids, ids)
     return ids

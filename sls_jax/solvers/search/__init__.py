@@ -1,1 +1,1 @@
-"""Local search over a constrained cube that is too large to scan."""
+"""The search method: local search for a design on a constrained cube too large to scan."""

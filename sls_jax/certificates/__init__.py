@@ -1,1 +1,1 @@
-"""How far a design can be from the optimum, with every rounding error allowed for."""
+"""Certificates: bounds on how far a design is from the optimum, which allow for rounding."""

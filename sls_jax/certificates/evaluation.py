@@ -1,7 +1,12 @@
-"""The one route to H: coordinates in which a design's own H is nearly the identity.
+"""The accurate evaluation of a design, from which the figures of every result come.
 
-The sums of a design are known to twofold precision, so they can be taken there without loss. From
-then on float64 is enough, however ill-conditioned H was. docs/theory.md has the error bounds.
+Solvers steer in plain float64, which loses as many digits as H is ill-conditioned. Here a design is
+first *whitened*: taken to coordinates in which its own H is nearly the identity. Its sums are known
+in double-double precision, so that change loses nothing, and from then on float64 is enough.
+docs/theory.md has the error bounds.
+
+Two cases go another way. A symmetric design on the cube has a diagonal H, and needs no whitening. A
+singular design that estimates the targets K is whitened within the span of its own points.
 """
 
 from collections.abc import Sequence
@@ -12,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.algebra import EPSILON, diagonal, whiten
-from ..base.double_double import DoubleDouble, accurate_matmul, power_of_two_above
+from ..base.double_double import DoubleDouble, accurate_matmul
 from ..criteria.interface import Evaluation, Objective
 from ..criteria.moments import Moments, information
 from ..designs.design import Design
@@ -22,15 +27,25 @@ from ..problems.problem import Problem
 from ..spaces.candidates import Candidates
 from ..spaces.interface import Space
 from .interface import EMPTY_SCAN, OptimalityGap
+from .span import span_containing
 
-# Beyond this relative error in H, a design is as good as singular.
-_MOST_DOUBT = 1e-6
+# Each round of whitening gains about 14 orders of magnitude in the condition of H.
+_MAX_WHITENING_ROUNDS = 4
+# Beyond this relative error in the whitened H, a design is as good as singular.
+_MAX_RELATIVE_ERROR = 1e-6
+# Beyond this one, it is so near to singular that whitening within its span may serve better.
+_NEARLY_SINGULAR_ERROR = 1e-11
 
 
 class Whitening(NamedTuple):
-    """Each design's moments for the rows z @ triangle, and its mean for the rows z themselves.
+    """For each of n designs, a change of coordinates that makes its H nearly the identity.
 
-    `error_bound` bounds the error that H inherits. It is infinite for a singular design.
+    Attributes:
+        transform: An upper triangular matrix. The whitened form of a row z is z @ transform.
+        moments: The design's moments for the whitened rows.
+        error_bound: A bound on the relative error that the whitened H inherits from the rows and
+            their sums. It is infinite for a singular design.
+        mean: The design's mean for the rows z themselves.
     """
 
     transform: Float[np.ndarray, "n q q"]
@@ -39,92 +54,11 @@ class Whitening(NamedTuple):
     mean: Float[np.ndarray, "n q"]
 
 
-def relative_rounding_error(size: int) -> float:
-    """What forming a well-conditioned H, factorising it and applying both factors may cost."""
-    return (9 + 2.5 * size) * EPSILON
-
-
-def whitening_of(
-    sums: DoubleDouble, row_errors: Float[np.ndarray, "n q"], ts: Float[np.ndarray, "n"]
-) -> Whitening:
-    totals, q = sums.high[:, -1:, -1:], row_errors.shape[1]
-    moments, identity = Moments.from_sums(sums.high / totals), np.eye(q)
-    mean, matrix = np.asarray(moments.mean), information(moments, ts)
-    sizes = diagonal(moments.covariance) + mean**2
-    triangle, change = identity, np.tile(np.eye(q + 1), (len(ts), 1, 1))
-    settled = lost = np.zeros(len(ts), bool)
-    for _ in range(4):  # Each round gains about 14 orders of magnitude.
-        ridge = (q * relative_rounding_error(q) * sizes + EPSILON**2)[..., None] * identity
-        half, pivots = whiten(matrix + ridge)
-        lost = lost | ~(pivots > 0).all(-1)
-        triangle = triangle @ np.where((settled | lost)[:, None, None], identity, np.triu(half.mT))
-        origin = (mean[:, None] @ triangle)[:, 0]
-        change[:, :-1, :-1], change[:, -1, :-1] = triangle, -origin
-        moved = accurate_matmul(change.mT, accurate_matmul(sums, change))
-        centred = Moments.from_sums(moved.high / totals)
-        moments = Moments(centred.mean + origin, centred.covariance)
-        doubt = 2 * np.linalg.matrix_norm(moved.error / totals)
-        doubt += 3 * np.linalg.matrix_norm(row_errors[:, None] @ np.abs(triangle))
-        matrix = information(moments, ts)
-        sizes, lost = np.abs(diagonal(matrix)), lost | ~(doubt < _MOST_DOUBT)
-        settled = (np.abs(matrix - identity).sum(-1).max(-1) < 0.1) & ~lost
-        if (settled | lost).all():
-            break
-    # A stand-in keeps a singular design from spoiling the arithmetic of the others.
-    covariance = np.where(settled[:, None, None], moments.covariance, identity)
-    moments = Moments(np.where(settled[:, None], moments.mean, 0), covariance)
-    return Whitening(triangle, moments, np.where(settled, doubt, np.inf), mean)
-
-
-# Entries that the elimination in whole numbers may update: a few seconds of work.
-_MOST_WORK = 5e6
-
-
-class Span(NamedTuple):
-    """Columns of the points that settle the others, and whether K lies in the span exactly."""
-
-    columns: np.ndarray
-    is_exact: bool
-
-
-def span_containing(points: np.ndarray, targets: np.ndarray) -> Span | None:
-    """None unless the columns of K lie in the span of the points, to within their rounding."""
-    from scipy.linalg import qr
-
-    both = np.vstack([points, targets.T[targets.any(0)]])
-    sizes = np.abs(points).max(0)
-    scaled = both / power_of_two_above(np.where(sizes > 0, sizes, np.abs(both).max(0)))
-    scaled /= power_of_two_above(np.abs(scaled).max(1, keepdims=True))
-    floor = 16 * points.shape[1] * EPSILON * np.linalg.norm(scaled[: len(points)], 2)
-    rank = int(np.linalg.matrix_rank(scaled[: len(points)], tol=floor))
-    if rank == 0 or np.linalg.matrix_rank(scaled, tol=floor) > rank:
-        return None
-    columns = np.sort(qr(scaled[: len(points)], mode="r", pivoting=True)[1][:rank])
-    return Span(columns, both.size * rank <= _MOST_WORK and _has_rank(scaled, rank))
-
-
-def _has_rank(matrix: np.ndarray, rank: int) -> bool:
-    """Whether the exact rank is no more than this, by Bareiss's elimination in whole numbers."""
-    ratios = [[entry.as_integer_ratio() for entry in row] for row in matrix.tolist()]
-    scales = [max(below for _, below in row) for row in ratios]
-    work = np.array(
-        [[a * (scale // b) for a, b in row] for row, scale in zip(ratios, scales, strict=True)],
-        dtype=object,
-    )
-    divisor = 1
-    for _ in range(rank):
-        row, column = np.argwhere(work != 0)[0]
-        pivot = work[row, column]
-        work, divisor = (work * pivot - np.outer(work[:, column], work[row])) // divisor, pivot
-    return not work.any()
-
-
-# A frame with more doubt than this is so near singular that the span may serve better.
-_NEARLY_SINGULAR = 1e-11
-
-
 class WhitenedDesigns(NamedTuple):
-    """Designs and an objective in the designs' own frames."""
+    """A batch of whitened designs, with the objective in the coordinates of each.
+
+    Any prior runs have been merged into the designs, so the objective has none.
+    """
 
     whitening: Whitening
     objective: Objective
@@ -133,34 +67,49 @@ class WhitenedDesigns(NamedTuple):
     def of(
         cls, space: Space, objective: Objective, designs: Sequence[Design], ts: np.ndarray
     ) -> "WhitenedDesigns":
-        return cls.of_sums(*space.sums(designs), objective, ts)
+        """Whiten some designs of a space, each at its own t."""
+        sums, row_errors = space.sums(designs)
+        return cls.of_sums(sums, row_errors, objective, ts)
 
     @classmethod
     def of_sums(
         cls, sums: DoubleDouble, row_errors: np.ndarray, objective: Objective, ts: np.ndarray
     ) -> "WhitenedDesigns":
-        if (earlier := objective.prior_moments) is not None:
-            sums, row_errors = earlier.combined_sums(sums), row_errors + earlier.row_error
-        frames, alone = whitening_of(sums, row_errors, ts), replace(objective, prior_moments=None)
-        return cls(frames, objective.criterion.change_coordinates(alone, frames.transform))
+        """Whiten some designs, from the sums and the row errors that `Space.sums` gives."""
+        prior_moments = objective.prior_moments
+        if prior_moments is not None:
+            sums = prior_moments.combined_sums(sums)
+            row_errors = row_errors + prior_moments.row_error
+        whitening = whitening_of(sums, row_errors, ts)
+        without_prior = replace(objective, prior_moments=None)
+        whitened = objective.criterion.change_coordinates(without_prior, whitening.transform)
+        return cls(whitening, whitened)
 
     def evaluate(self, ts: np.ndarray) -> tuple[list[OptimalityGap], Evaluation, np.ndarray]:
-        """Verdicts with no ceiling yet, their reading, and the relative errors of that."""
-        reading = self.objective.evaluate(self.whitening.moments, ts)
-        shares = (
+        """Evaluate each design at its t, with a bound on the rounding.
+
+        Returns:
+            Each design's figures, whose gap is infinite since the optimum has no upper bound yet;
+            the evaluation of the batch, in whitened coordinates; and each design's relative error
+            in that evaluation.
+        """
+        evaluation = self.objective.evaluate(self.whitening.moments, ts)
+        relative_errors = (
             self.whitening.error_bound
             + self.objective.rounding_error
-            + relative_rounding_error(max(reading.root.shape[1:]))
+            + relative_rounding_error(max(evaluation.root.shape[1:]))
         )
-        doubts = shares * reading.bound + 2 * EPSILON * np.abs(reading.value)
-        columns = zip(reading.value.tolist(), reading.bound.tolist(), doubts.tolist(), strict=True)
-        verdicts = [
-            OptimalityGap(value, bound, np.inf, 0.0, EMPTY_SCAN, doubt)
-            if doubt < np.inf
+        value_errors = relative_errors * evaluation.bound + 2 * EPSILON * np.abs(evaluation.value)
+        rows = zip(
+            evaluation.value.tolist(), evaluation.bound.tolist(), value_errors.tolist(), strict=True
+        )
+        optimalities = [
+            OptimalityGap(value, bound, np.inf, 0.0, EMPTY_SCAN, value_error)
+            if value_error < np.inf
             else OptimalityGap.of_singular()
-            for value, bound, doubt in columns
+            for value, bound, value_error in rows
         ]
-        return verdicts, reading, np.where(doubts < np.inf, shares, EPSILON)
+        return optimalities, evaluation, np.where(value_errors < np.inf, relative_errors, EPSILON)
 
 
 def scenario_values(problem: Problem, design: Design) -> Float[np.ndarray, "spaces ts"]:
@@ -178,23 +127,27 @@ def criterion_values(space: Space, problem: Problem, design: Design) -> Float[np
     objective = problem.objective_on(space)
     distribution = design.class_distribution() if uses_formula(space, problem, design) else None
     if distribution is not None:
-        moments = WeightClassStore(space.q).moments_of_class_totals(*distribution)
+        ones, totals = distribution
+        moments = WeightClassStore(space.q).moments_of_class_totals(ones, totals)
         evaluation = objective.evaluate(moments, ts)
         return np.where(evaluation.singular, values, evaluation.value)
-    # One frame serves all the values of t whose 1 - t are of one size.
-    groups, step = np.frexp(1 - ts)[1] // 4, max(1, 2**20 // space.q**2)
-    for group in np.unique(groups):
-        members = np.flatnonzero(groups == group)
-        views = WhitenedDesigns.of(space, objective, [design], ts[members[:1]])
-        views = (
-            whitened_within_span(
-                space, problem, design, ts[members[0]], views.whitening.error_bound[0]
-            )
-            or views
-        )
-        for part in np.array_split(members, -(-len(members) // step)):
-            if views.whitening.error_bound[0] < np.inf:
-                values[part] = views.objective.evaluate(views.whitening.moments, ts[part]).value
+
+    # One whitening serves all the values of t whose 1 - t are of one size, to a factor of 16.
+    _, exponents = np.frexp(1 - ts)
+    magnitudes = exponents // 4
+    batch_size = max(1, 2**20 // space.q**2)
+    for magnitude in np.unique(magnitudes):
+        indices = np.flatnonzero(magnitudes == magnitude)
+        whitened = WhitenedDesigns.of(space, objective, [design], ts[indices[:1]])
+        error_bound = whitened.whitening.error_bound[0]
+        within_span = whitened_within_span(space, problem, design, ts[indices[0]], error_bound)
+        if within_span is not None:
+            whitened = within_span
+        if whitened.whitening.error_bound[0] < np.inf:
+            batch_count = -(-len(indices) // batch_size)
+            for batch in np.array_split(indices, batch_count):
+                evaluation = whitened.objective.evaluate(whitened.whitening.moments, ts[batch])
+                values[batch] = evaluation.value
     return values
 
 
@@ -212,51 +165,152 @@ def simplest_space(space: Space, problem: Problem, design: Design) -> Space:
     return space.simplified_for(design, problem.has_symmetric_criterion)
 
 
+def whitening_of(
+    sums: DoubleDouble, row_errors: Float[np.ndarray, "n q"], ts: Float[np.ndarray, "n"]
+) -> Whitening:
+    """The whitening of each of n designs at its t.
+
+    Each round factorises H, as far as float64 can see it, and improves the transform by that
+    factor. The sums are then transformed afresh in double-double precision, so that the errors of
+    the rounds do not add up.
+
+    Args:
+        sums: Each design's sum of p z z', where z is a row with a 1 appended.
+        row_errors: For each design, a bound on the error in each coordinate of its rows.
+        ts: The t of each design.
+    """
+    count = len(ts)
+    q = row_errors.shape[1]
+    identity = np.eye(q)
+    totals = sums.high[:, -1:, -1:]
+    moments = Moments.from_sums(sums.high / totals)
+    mean = np.asarray(moments.mean)
+    matrix = information(moments, ts)
+    diagonal_sizes = diagonal(moments.covariance) + mean**2
+    transform = identity
+    # This applies the transform to (z, 1), and centres the rows, so that nothing cancels later.
+    affine_map = np.tile(np.eye(q + 1), (count, 1, 1))
+    is_whitened = np.zeros(count, bool)
+    is_singular = np.zeros(count, bool)
+    for _ in range(_MAX_WHITENING_ROUNDS):
+        ridge = (q * relative_rounding_error(q) * diagonal_sizes + EPSILON**2)[..., None] * identity
+        inverse_cholesky, pivots = whiten(matrix + ridge)
+        is_singular |= ~(pivots > 0).all(-1)
+        is_finished = (is_whitened | is_singular)[:, None, None]
+        transform = transform @ np.where(is_finished, identity, np.triu(inverse_cholesky.mT))
+
+        whitened_mean = (mean[:, None] @ transform)[:, 0]
+        affine_map[:, :-1, :-1] = transform
+        affine_map[:, -1, :-1] = -whitened_mean
+        centred_sums = accurate_matmul(affine_map.mT, accurate_matmul(sums, affine_map))
+        centred = Moments.from_sums(centred_sums.high / totals)
+        moments = Moments(centred.mean + whitened_mean, centred.covariance)
+        error_bound = 2 * np.linalg.matrix_norm(centred_sums.error / totals)
+        error_bound += 3 * np.linalg.matrix_norm(row_errors[:, None] @ np.abs(transform))
+
+        matrix = information(moments, ts)
+        diagonal_sizes = np.abs(diagonal(matrix))
+        is_singular |= ~(error_bound < _MAX_RELATIVE_ERROR)
+        is_whitened = (np.abs(matrix - identity).sum(-1).max(-1) < 0.1) & ~is_singular
+        if (is_whitened | is_singular).all():
+            break
+    # A stand-in keeps a singular design from spoiling the arithmetic of the others.
+    moments = Moments(
+        np.where(is_whitened[:, None], moments.mean, 0),
+        np.where(is_whitened[:, None, None], moments.covariance, identity),
+    )
+    return Whitening(transform, moments, np.where(is_whitened, error_bound, np.inf), mean)
+
+
+def relative_rounding_error(size: int) -> float:
+    """A bound on the relative error of float64 in evaluating a well-conditioned H of this size.
+
+    It covers forming H, factorising it, and applying both factors.
+    """
+    return (9 + 2.5 * size) * EPSILON
+
+
 def least_estimable_direction(moments: Moments) -> Float[np.ndarray, "q"]:
     """The direction about which a design tells least: the eigenvector of G's least eigenvalue."""
-    return np.asarray(np.linalg.eigh(information(moments, 0.0))[1][:, 0])
+    _, eigenvectors = np.linalg.eigh(information(moments, 0.0))
+    return np.asarray(eigenvectors[:, 0])
 
 
 def whitened_within_span(
-    space: Space, problem: Problem, design: Design, t: float, doubt: float, strict: bool = False
+    space: Space,
+    problem: Problem,
+    design: Design,
+    t: float,
+    error_bound: float,
+    strict: bool = False,
 ) -> WhitenedDesigns | None:
-    """The view within its own span of a design that is singular, or nearly so, and estimates K.
+    """A design that is singular, or nearly so, whitened within the span of its own points.
 
-    Unless `strict`, K may miss that span by rounding, as (1, 0.3, 0.09) misses (1, 0.3, 0.3^2).
+    If the targets K lie in that span, the design has the value of a smaller model, with as many
+    columns as the design has rank.
+
+    Args:
+        space: The space that the design lies in.
+        problem: Gives the criterion, and any prior runs, whose points count too.
+        design: The design.
+        t: The asymmetry of the errors.
+        error_bound: The error bound of the design's whitening in the whole space.
+        strict: Whether K must lie in the span exactly. Otherwise it may miss by rounding, as
+            (1, 0.3, 0.09) misses (1, 0.3, 0.3^2).
+
+    Returns:
+        A batch of one design. It is None if the whitening in the whole space is good enough, if the
+        design does not estimate K, or if it has too many points to list.
     """
     criterion = problem.criterion
-    if doubt <= _NEARLY_SINGULAR or not criterion.allows_singular:
+    if error_bound <= _NEARLY_SINGULAR_ERROR or not criterion.allows_singular:
         return None
-    stage = problem.prior_runs
-    parts = (
-        [(design, 1.0)]
-        if stage is None
-        else [(design, 1 - stage.share), (space.align_design(stage.design), stage.share)]
-    )
+    support = _support_of_all_runs(space, problem, design)
+    if support is None:
+        return None
+    points, weights = support
+    objective = problem.objective_on(space)
+    targets = np.asarray(criterion.combinations(space.basis))
+    kept = weights > EPSILON / len(weights)  # Leaving mass out can only lower the value.
+    points = points[kept]
+    span = span_containing(points, targets)
+    if span is None:
+        return None
+    if not span.is_exact and (strict or not _nearly_spans_targets(space, objective, points)):
+        return None
+
+    reduced_design = Design(points[:, span.columns], weights[kept])
+    reduced_space = Candidates(reduced_design.points, None)
+    reduced_targets = reduced_space.basis.rows(targets[span.columns].T).T
+    without_prior = replace(objective, prior_moments=None)
+    reduced_objective = objective.criterion.with_targets(without_prior, reduced_targets)
+    whitened = WhitenedDesigns.of(reduced_space, reduced_objective, [reduced_design], np.array([t]))
+    return whitened if whitened.whitening.error_bound[0] < np.inf else None
+
+
+def _support_of_all_runs(
+    space: Space, problem: Problem, design: Design
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The points and masses of a design and of any prior runs, or None if too many to list."""
+    prior_runs = problem.prior_runs
+    if prior_runs is None:
+        parts = [(design, 1.0)]
+    else:
+        prior_design = space.align_design(prior_runs.design)
+        parts = [(design, 1 - prior_runs.share), (prior_design, prior_runs.share)]
     if any(part.on_orbits and part.length > MAX_LISTED_POINTS for part, _ in parts):
         return None
-    objective, targets = (
-        problem.objective_on(space),
-        np.asarray(criterion.combinations(space.basis)),
-    )
     points = np.vstack([part.support()[0] for part, _ in parts])
-    weights = np.concatenate([share * part.support()[1] for part, share in parts])
-    kept = weights > EPSILON / len(weights)  # Leaving mass out can only lower the value.
-    span = span_containing(points[kept], targets)
-    if not span or not (
-        span.is_exact or (not strict and _nearly_holds(space, objective, points[kept]))
-    ):
-        return None
-    shorter = Design(points[kept][:, span.columns], weights[kept])
-    inner = Candidates(shorter.points, None)
-    alone, rows = replace(objective, prior_moments=None), inner.basis.rows(targets[span.columns].T)
-    objective = objective.criterion.with_targets(alone, rows.T)
-    views = WhitenedDesigns.of(inner, objective, [shorter], np.array([t]))
-    return views if views.whitening.error_bound[0] < np.inf else None
+    weights = np.concatenate([fraction * part.support()[1] for part, fraction in parts])
+    return points, weights
 
 
-def _nearly_holds(space: Space, objective: Objective, points: np.ndarray) -> bool:
-    """Far from the origin, a miss that is small in the user's units may be large in effect."""
-    rows, targets = space.basis.rows(points).high.T, objective.targets.high
-    miss = rows @ np.linalg.lstsq(rows, targets, rcond=EPSILON**0.5)[0] - targets
-    return bool(np.linalg.norm(miss) < EPSILON**0.5 * np.linalg.norm(targets))
+def _nearly_spans_targets(space: Space, objective: Objective, points: np.ndarray) -> bool:
+    """Whether the targets lie close to the span of these points in working coordinates too.
+
+    Far from the origin, a miss that is small in the user's units may be large in effect.
+    """
+    columns = space.basis.rows(points).high.T
+    targets = objective.targets.high
+    residual = columns @ np.linalg.lstsq(columns, targets, rcond=EPSILON**0.5)[0] - targets
+    return bool(np.linalg.norm(residual) < EPSILON**0.5 * np.linalg.norm(targets))

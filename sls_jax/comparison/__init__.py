@@ -1,1 +1,1 @@
-"""Compare a design that came from anywhere with the optimum."""
+"""The comparison of any design with the optimum or with another: `certify` and `efficiency`."""

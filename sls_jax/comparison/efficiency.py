@@ -1,4 +1,4 @@
-"""How one design compares with another, or with the optimum."""
+"""The public function `efficiency`, which compares a design with another or with the optimum."""
 
 import warnings
 
@@ -23,18 +23,37 @@ from ..spaces.interface import Space, matching_column_order
 def efficiency(
     design: DesignLike, reference: DesignLike | Space, t: ArrayLike, criterion: CriterionLike = "D"
 ) -> float | np.ndarray:
-    """The share of the runs that `reference` would need to do as well as `design`.
+    """The efficiency of a design relative to another, or to the optimum.
 
-    That is (det H / det H_ref)^(1/q) for D, and the ratio of the variances otherwise. If
-    `reference` is a space, it stands for the optimal design at each t. A grid of t gives an array.
-    Where only a relaxation can certify, it stands for that ceiling, which gives a lower bound.
+    An efficiency of 0.8 means that the reference needs 80% of the runs to be as precise. For D it
+    is (det H / det H_reference)^(1/q). For a total variance, such as A or I, it is the reference's
+    variance divided by the design's.
 
-    >>> from sls_jax import binary, theory
-    >>> efficiency(theory.p_odd(3), binary(3), [0.5, 0.9], "A").round(4).tolist()
-    [1.0, 0.8]
+    Args:
+        design: A design, a solution or a plan.
+        reference: The same, or a space, which stands for its optimal design at each t. Where only a
+            relaxation can certify, a space stands for the relaxation's upper bound, and the result
+            is a lower bound on the efficiency.
+        t: The asymmetry of the errors, in [0, 1), or a grid of such values.
+        criterion: "D", "A", "I", or a `Criterion`, such as the result of `linear` or `subset`.
+
+    Returns:
+        A number, or for a grid an array with one entry for each t.
+
+    Raises:
+        ValueError: If the design and the reference are for different parameters, or the design does
+            not lie in the space; if the reference is singular; if the criterion is "I" and the
+            reference is not a space; or if the criterion is custom, and so has no efficiency.
+
+    Example:
+        >>> from sls_jax import binary, theory
+        >>> efficiency(theory.p_odd(3), binary(3), [0.5, 0.9], "A").round(4).tolist()
+        [1.0, 0.8]
     """
-    ts, criterion = checks.checked_t_grid(t), checked_criterion(criterion)
-    criterion.efficiency(-1.0, -1.0, 1)  # One without a scale refuses here, before any work.
+    ts = checks.checked_t_grid(t)
+    criterion = checked_criterion(criterion)
+    # A criterion that has no efficiency raises its error here, before any work is done.
+    criterion.efficiency(-1.0, -1.0, 1)
     with one_blas_thread():
         if isinstance(reference, Space):
             design = reference.read_runs(design)
@@ -43,73 +62,83 @@ def efficiency(
             is_against_search = space.is_continuous
             problem = Problem((space,), ts, criterion)
             values = criterion_values(space, problem, design)
-            best = _optimal_values(problem)
+            reference_values = _optimal_values(problem)
         else:
             if isinstance(criterion, PredictionCriterion):
                 raise ValueError('"I" averages over a space: give that space as the reference.')
-            pair = checked_design(design, "design"), checked_design(reference, "reference")
-            space, *designs = _common_space(*pair)
-            problem = Problem((space,), ts, criterion)
-            values, best = (criterion_values(space, problem, each) for each in designs)
+            space, design, reference = _in_common_space(
+                checked_design(design, "design"), checked_design(reference, "reference")
+            )
             is_against_search = False
-    if np.isinf(best).any():
+            problem = Problem((space,), ts, criterion)
+            values = criterion_values(space, problem, design)
+            reference_values = criterion_values(space, problem, reference)
+    if np.isinf(reference_values).any():
         raise ValueError("reference is singular, so no efficiency can be measured against it.")
-    ratios = criterion.efficiency(values, best, space.q)
-    if is_against_search and ratios.max() > 1 + 1e-9:
+    efficiencies = criterion.efficiency(values, reference_values, space.q)
+    if is_against_search and efficiencies.max() > 1 + 1e-9:
         warnings.warn(
             "this design is better than the best that a search of the region found, so the "
             "efficiency is only against that one. Narrow the intervals, or give grids.",
             stacklevel=2,
         )
-    return ratios if np.ndim(t) else float(ratios[0])
+    return efficiencies if np.ndim(t) else float(efficiencies[0])
 
 
 def _optimal_values(problem: Problem) -> np.ndarray:
     """The optimal value at each t, or an upper bound on it where no solver reached it."""
-    reference = reference_optima(problem)
-    warn_of_failure(failure_message(reference.solutions))
-    values = reference.upper_bounds[0]
-    for index, solution in enumerate(reference.solutions):
+    optima = reference_optima(problem)
+    warn_of_failure(failure_message(optima.solutions))
+    values = optima.upper_bounds[0]
+    for index, solution in enumerate(optima.solutions):
         if solution.converged:
             values[index] = solution.value
     return values
 
 
-def _common_space(design: Design, reference: Design) -> tuple[Space, Design, Design]:
-    """A space in which both can be read, and both as the reference's model sees them."""
+def _in_common_space(design: Design, reference: Design) -> tuple[Space, Design, Design]:
+    """A space in which two designs can be evaluated, and both designs in its terms.
+
+    The design takes on the reference's model, if there is one, and its order of the parameters.
+    """
     model = reference.labels.space
     if design.settings is not None and model is not None:
         under_model = model.design_at_settings_of(design)
         if under_model is not None:
             return model, under_model, reference
     if design.settings is not None and reference.settings is not None:
-        design = _at_known_settings(design, reference)
-    q, names = reference.q, reference.labels.names
-    cube = Cube(q, 2, None, names)
+        design = _with_gradients_of_reference(design, reference)
+    names = reference.labels.names
+    cube = Cube(reference.q, 2, None, names)
     order = matching_column_order(design, cube)
     if order != sorted(order):
         if design.on_orbits:
             design = cube.validate_design(design)
         else:
             design = Design(design.points[:, order], design.weights)
-    if any(each.on_orbits or each.lattice for each in (design, reference)):
+    if design.on_orbits or design.lattice or reference.on_orbits or reference.lattice:
         return cube, design, reference
-    both = np.vstack([design.support()[0], reference.support()[0]])
+    points = np.vstack([design.support()[0], reference.support()[0]])
     try:
-        return Candidates(both, names), design, reference
+        return Candidates(points, names), design, reference
     except ValueError:  # Both are singular, as c-optimal designs may be: add rows to span.
-        axes = np.diag(np.where(both.any(0), np.abs(both).max(0), 1))
-        return Candidates(np.vstack([both, axes]), names), design, reference
+        axes = np.diag(np.where(points.any(0), np.abs(points).max(0), 1))
+        return Candidates(np.vstack([points, axes]), names), design, reference
 
 
-def _at_known_settings(design: Design, reference: Design) -> Design:
-    """A reference without its model still has that model's gradients at its own settings."""
-    ids, found = np.zeros(0, int), np.array([False])
-    if np.asarray(design.settings).shape[1:] == np.asarray(reference.settings).shape[1:]:
-        ids, found = RowMatcher(np.asarray(reference.settings)).find(np.asarray(design.settings))
-    if not found.all():
-        raise ValueError(
-            "the reference was saved without its model, so the design's settings cannot be judged "
-            "under that model: give regression(...) as the reference."
-        )
-    return Design(reference.points[ids], design.weights).with_labels(Labels(reference.labels.names))
+def _with_gradients_of_reference(design: Design, reference: Design) -> Design:
+    """The design with the reference's points at its settings, which the reference must all have.
+
+    A reference that was saved without its model still has that model's gradients at its settings.
+    """
+    settings = np.asarray(design.settings)
+    known_settings = np.asarray(reference.settings)
+    if settings.shape[1:] == known_settings.shape[1:]:
+        ids, is_known = RowMatcher(known_settings).find(settings)
+        if is_known.all():
+            labels = Labels(reference.labels.names)
+            return Design(reference.points[ids], design.weights).with_labels(labels)
+    raise ValueError(
+        "the reference was saved without its model, so the design's settings cannot be judged "
+        "under that model: give regression(...) as the reference."
+    )

@@ -1,0 +1,71 @@
+"""The test of whether the targets K lie in the span of a design's points.
+
+A singular design estimates K'theta only if they do. The rank is first found in float64, which
+cannot tell a miss as small as its own rounding. Elimination in whole numbers then shows whether
+there is no miss at all, since every float64 number is exactly a fraction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..base.algebra import EPSILON
+from ..base.double_double import power_of_two_above
+
+# The most entries that the elimination in whole numbers may update: a few seconds of work.
+_MAX_EXACT_UPDATES = 5e6
+
+
+class Span(NamedTuple):
+    """The span of some points, which contains the targets at least to within rounding.
+
+    Attributes:
+        columns: As many coordinates as the span has dimensions, which determine all the others.
+        is_exact: Whether exact arithmetic has shown that the targets lie in the span.
+    """
+
+    columns: Int[np.ndarray, "rank"]
+    is_exact: bool
+
+
+def span_containing(
+    points: Float[np.ndarray, "n q"], targets: Float[np.ndarray, "q r"]
+) -> Span | None:
+    """The span of the points, or None if one of the targets misses it by more than rounding."""
+    from scipy.linalg import qr
+
+    stacked = np.vstack([points, targets.T[targets.any(0)]])
+    point_sizes = np.abs(points).max(0)
+    column_sizes = np.where(point_sizes > 0, point_sizes, np.abs(stacked).max(0))
+    # Scaling the columns and the rows by powers of two rounds nothing.
+    scaled = stacked / power_of_two_above(column_sizes)
+    scaled /= power_of_two_above(np.abs(scaled).max(1, keepdims=True))
+    scaled_points = scaled[: len(points)]
+    tolerance = 16 * points.shape[1] * EPSILON * np.linalg.norm(scaled_points, 2)
+    rank = int(np.linalg.matrix_rank(scaled_points, tol=tolerance))
+    if rank == 0 or np.linalg.matrix_rank(scaled, tol=tolerance) > rank:
+        return None
+    _, pivot_columns = qr(scaled_points, mode="r", pivoting=True)
+    is_affordable = stacked.size * rank <= _MAX_EXACT_UPDATES
+    return Span(np.sort(pivot_columns[:rank]), is_affordable and _has_exact_rank(scaled, rank))
+
+
+def _has_exact_rank(matrix: np.ndarray, rank: int) -> bool:
+    """Whether a matrix with at least this rank has no more, by Bareiss's exact elimination."""
+    remainder = np.array([_as_whole_numbers(row) for row in matrix.tolist()], dtype=object)
+    last_pivot = 1
+    for _ in range(rank):
+        row, column = np.argwhere(remainder != 0)[0]
+        pivot = remainder[row, column]
+        eliminated = remainder * pivot - np.outer(remainder[:, column], remainder[row])
+        remainder = eliminated // last_pivot  # This division is always exact.
+        last_pivot = pivot
+    return not remainder.any()
+
+
+def _as_whole_numbers(row: list[float]) -> list[int]:
+    """A row times the least power of two that makes all its entries whole."""
+    fractions = [entry.as_integer_ratio() for entry in row]
+    scale = max(denominator for _, denominator in fractions)
+    return [numerator * (scale // denominator) for numerator, denominator in fractions]

@@ -57,7 +57,7 @@ class Whitening(NamedTuple):
 class WhitenedDesigns(NamedTuple):
     """A batch of whitened designs, with the objective in the coordinates of each.
 
-    Any prior runs have been merged into the designs, so the objective has none.
+    Prior runs have been merged into the designs, so the objective has none.
     """
 
     whitening: Whitening

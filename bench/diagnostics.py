@@ -1,20 +1,16 @@
 """How often `fit` warns: about true models, about slips, and about uneven spread."""
 
 import itertools
-import sys
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import sls_jax as sls
+from oracles.error_laws import LAWS
 
 from .measuring import table
-
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from error_laws import LAWS
 
 TRIALS = 1000
 # A nonlinear fit is slower, and a rate of detection needs fewer trials than a rate of 1%.

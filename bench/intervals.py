@@ -1,14 +1,11 @@
 """500 seeded models on 1 to 6 intervals, judged on the dense grids of tests/interval_trials.py."""
 
 import multiprocessing
-import sys
 from collections.abc import Iterator
-from pathlib import Path
+
+from oracles.interval_problems import CRITERIA, Outcome, solve_and_check
 
 from .measuring import table
-
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from interval_trials import CRITERIA, Outcome, judged
 
 COUNT = 500
 # A plan costs more than a design. This number has no factor in common with the 4 criteria and
@@ -17,7 +14,7 @@ PLAN_EVERY = 5
 
 
 def trial(seed: int) -> Outcome:
-    outcome = judged(seed, with_plan=seed % PLAN_EVERY == 0)
+    outcome = solve_and_check(seed, with_plan=seed % PLAN_EVERY == 0)
     if outcome.faults or outcome.status != "converged":
         print(outcome, flush=True)
     return outcome

@@ -5,7 +5,6 @@ import os
 import random
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -13,10 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from .measuring import table
+from tests.support.processes import ended, free_address, start
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from processes import ended, free_address, start
+from .measuring import table
 
 KILLS = int(os.environ.get("KILLS", 100))
 # A load limit, so that finished designs keep their masses too.

@@ -4,7 +4,6 @@ import json
 import math
 import os
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,8 +17,7 @@ from .measuring import in_fresh_process, table
 from .plan_problems import TASKS, Task
 
 ROOT = Path(__file__).parent.parent
-sys.path.append(str(ROOT / "tests"))
-import known_plans  # noqa: E402
+from oracles import known_plans
 
 
 def model_of(task: Task) -> Any:
@@ -78,7 +76,7 @@ def known_optima() -> Iterator[list[Any]]:
         yield _summary(name, found)
     found = [
         (abs(np.linalg.det(sls.plan(sls.binary(q), q, 0).points)) / largest) ** (2 / q)
-        for q, largest in enumerate(known_plans.LARGEST, 1)
+        for q, largest in enumerate(known_plans.LARGEST_DETERMINANTS, 1)
     ]
     yield _summary("largest determinants, q up to 21 (OEIS A003432)", found)
     found = []

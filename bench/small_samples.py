@@ -1,17 +1,12 @@
 """The default estimator of `fit` beside OLS, in small samples, under many laws of errors."""
 
-import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .measuring import table
-
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from batched_fits import Fits
-from error_laws import LAWS
-from simulated_fits import (
+from oracles.batched_fits import Fits
+from oracles.error_laws import LAWS
+from oracles.simulated_fits import (
     Figures,
     Study,
     factorial,
@@ -21,6 +16,8 @@ from simulated_fits import (
     responses,
     simulate,
 )
+
+from .measuring import table
 
 TRIALS = 20_000
 NONLINEAR_TRIALS = 10_000

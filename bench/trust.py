@@ -2,20 +2,15 @@
 
 import itertools
 import multiprocessing
-import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import sls_jax as sls
+from oracles import high_precision, scenario_problems, seeded_problems
 
 from .measuring import table
-
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
-import exact
-import exact_studies
 
 COUNT, STUDIES = 5000, 2000
 METHODS = ("auto",) * 7 + (
@@ -39,17 +34,21 @@ class Outcome(NamedTuple):
 
 
 def trial(seed: int) -> Outcome:
-    kinds = exact.KINDS + exact.KINDS[:3]  # Listed points are the ones that can be ill-conditioned.
+    kinds = (
+        seeded_problems.FAMILIES + seeded_problems.FAMILIES[:3]
+    )  # Listed points are the ones that can be ill-conditioned.
     kind, name, method = (options[seed % len(options)] for options in (kinds, "DAIcK", METHODS))
     name = "A" if kind == "classes" and name in "cK" else name
-    case = exact.problem(seed, kind, name)
+    case = seeded_problems.problem(seed, kind, name)
     space, X, t, criterion = case
     warnings.simplefilter("ignore", sls.ConvergenceWarning)
     options = {"accelerate": True} if method == "accelerated" else {"method": method}
-    found = sls.solve(space, t, case.chosen, **options)
-    faults = exact.faults(X, found.design, t, criterion, found, 1e-10)
-    again = sls.certify(space, found, t, case.chosen)
-    faults += [f"certify's {x}" for x in exact.faults(X, found.design, t, criterion, again)]
+    found = sls.solve(space, t, case.sls_criterion, **options)
+    faults = seeded_problems.faults(X, found.design, t, criterion, found, 1e-10)
+    again = sls.certify(space, found, t, case.sls_criterion)
+    faults += [
+        f"certify's {x}" for x in seeded_problems.faults(X, found.design, t, criterion, again)
+    ]
     if found.converged and abs(again.efficiency_bound - found.efficiency_bound) > 1e-10:
         faults.append("certify differs")
     try:
@@ -57,7 +56,7 @@ def trial(seed: int) -> Outcome:
     except ValueError:
         faults.append("refused")
     else:
-        truth = exact.judge(X, reduced.points, reduced.weights, t, criterion)
+        truth = high_precision.evaluate(X, reduced.points, reduced.weights, t, criterion)
         if abs(float(truth.value) - found.value) > 1e-10 * float(truth.bound):
             faults.append("reduction")
     return Outcome(
@@ -73,16 +72,16 @@ def trial(seed: int) -> Outcome:
 
 def study_trial(seed: int) -> Outcome:
     """Scenarios, runs already made, subsets and custom criteria. Its method is the goal."""
-    choices = exact.KINDS, exact_studies.GOALS, exact_studies.CRITERIA
+    choices = seeded_problems.FAMILIES, scenario_problems.GOALS, scenario_problems.CRITERIA
     kind, goal, name = (options[seed % len(options)] for options in choices)
-    case, tol = exact_studies.study(seed, kind, goal, name), 1e-4 if seed % 5 == 0 else 1e-10
+    case, tol = scenario_problems.problem(seed, kind, goal, name), 1e-4 if seed % 5 == 0 else 1e-10
     try:
         found = case.solve(tol=tol)
     except ValueError as error:
         if "too ill-conditioned for a custom" not in str(error):
             raise
         return Outcome(seed, kind, name, goal, case.condition, "refused", ["refused"])
-    faults = exact_studies.faults(case, found, tol)
+    faults = scenario_problems.faults(case, found, tol)
     return Outcome(seed, kind, found.criterion, goal, case.condition, found.status, faults)
 
 

@@ -1,9 +1,9 @@
+"""Settings and fixtures for all the tests."""
+
 import gc
 import os
 import shlex
 import signal
-import subprocess
-import sys
 
 import jax
 import pytest
@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from sls_jax.cli.main import run_command
 from sls_jax.solvers.checkpoint import Checkpoint
+from tests.support.compiler import use_quick_compiler
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -23,11 +24,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-# Three quarters of the suite's time would go on optimising programs that run once.
-QUICK_COMPILER = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
 
 
 def pytest_configure():
@@ -35,11 +31,7 @@ def pytest_configure():
     gc.set_threshold(200_000)
     # A shell's background job ignores Ctrl-C, and the commands that tests start would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    if "XLA_FLAGS" not in os.environ:
-        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-        quick = os.environ | {"XLA_FLAGS": QUICK_COMPILER}
-        is_known = subprocess.run(probe, env=quick, capture_output=True).returncode == 0
-        os.environ["XLA_FLAGS"] = QUICK_COMPILER if is_known else ""
+    use_quick_compiler()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -50,7 +42,7 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def short_searches(monkeypatch):
-    """Small plans never meet this budget. bench/ judges large ones, with the whole of theirs."""
+    """Small plans never meet this budget. bench/ measures large ones, with the whole of theirs."""
     monkeypatch.setattr("sls_jax.plans.search._MOST_WORK", 3e5)
 
 
@@ -90,7 +82,8 @@ def with_every_save(monkeypatch):
     """Make a call that saves at every turn; return its result, and the bytes of each checkpoint."""
 
     def call(work):
-        saves, save = [], Checkpoint.save
+        saves = []
+        save = Checkpoint.save
 
         def keep(self, finished, running):
             save(self, finished, running)

@@ -1,3 +1,5 @@
+"""Bad input gets a plain error, in Python and from the command."""
+
 from pathlib import Path
 
 import jax.numpy as jnp

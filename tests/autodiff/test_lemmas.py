@@ -2,12 +2,12 @@
 
 import jax
 import numpy as np
-import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 
 problems = given(st.integers(0, 2**32), st.floats(0, 0.99), st.sampled_from("DA"))
 
@@ -28,7 +28,7 @@ def test_lemma_1(seed, t, criterion):
 @problems
 def test_lemma_2(seed, t, criterion):
     X, space, p, other = draw(seed)
-    _, psi, bound = reference.parts(X, p, t, criterion)
+    _, psi, bound = equations.parts(X, p, t, criterion)
     with jax.enable_x64(True):
         slope = jax.jvp(lambda p: sls.phi(space, p, t, criterion), (p,), (other - p,))[1]
     assert_allclose(slope, other @ psi - bound, atol=1e-11 * bound)
@@ -38,16 +38,16 @@ def test_lemma_2(seed, t, criterion):
 def test_lemma_3(seed, t, criterion):
     X, space, p, _ = draw(seed)
     best = sls.solve(space, t, criterion)
-    reference.assert_certified(X, best, criterion)
-    climbed, _ = reference.iterate(X, p, t, criterion, 30)
-    assert reference.parts(X, climbed, t, criterion)[0] <= best.value + best.gap + 1e-12
+    equations.assert_certified(X, best, criterion)
+    climbed, _ = equations.iterate(X, p, t, criterion, 30)
+    assert equations.parts(X, climbed, t, criterion)[0] <= best.value + best.gap + 1e-12
 
 
 @problems
 def test_lemma_4(seed, t, criterion):
     X, space, p, _ = draw(seed)
     best = sls.solve(space, t, criterion)
-    for masses in (p, reference.iterate(X, p, t, "D", 20)[0]):
+    for masses in (p, equations.iterate(X, p, t, "D", 20)[0]):
         found = sls.certify(space, masses, t, criterion)
         assert found.value - 1e-9 <= best.value <= found.value + found.gap + 1e-12
         true_efficiency = sls.efficiency(sls.Design(X, masses), best.design, t, criterion)

@@ -1,10 +1,12 @@
+"""The memory that a cgroup or a GPU leaves to a solve is known."""
+
 import pytest
-from processes import as_on_a_gpu
 
 import sls_jax as sls
 from sls_jax.base import hardware
 from sls_jax.base.hardware import free_bytes
 from sls_jax.solvers.multiplicative import placement
+from tests.support.devices import as_on_a_gpu
 
 MIB = 2**20
 SLURM_2 = {
@@ -35,7 +37,7 @@ def test_a_cgroups_limit_is_known(files, tmp_path, monkeypatch):
         sls.solve(sls.binary(24), 0.5, accelerate=True)
 
 
-def test_jaxs_share_of_a_gpu_is_known(monkeypatch):
+def test_jaxs_fraction_of_a_gpu_is_known(monkeypatch):
     class H100:
         def memory_stats(self):
             return {"bytes_limit": int(0.75 * 80 * 2**30), "bytes_in_use": 0}

@@ -1,3 +1,5 @@
+"""Each command from end to end, with its output, its status and its compilation cache."""
+
 import csv
 import json
 import os
@@ -8,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from processes import COMMAND, ended, python, start
 
 import sls_jax as sls
 from sls_jax.cli import main
+from tests.support.processes import COMMAND, ended, python, start
 
 
 @pytest.mark.parametrize("more", ["", "--accelerate"])
@@ -112,7 +114,7 @@ def test_the_help_shows_no_value_after_a_flag(command):
     assert line.split("--reduce")[1].split()[0] == "Print"
 
 
-def test_the_second_run_compiles_nothing(tmp_path):
+def test_the_second_command_compiles_nothing(tmp_path):
     cache, line = tmp_path / "cache", "solve --q 3 --t 0.5 --method multiplicative"
     logs = [
         start(line, SLS_JAX_CACHE=str(cache), JAX_LOG_COMPILES="1").communicate()[1]

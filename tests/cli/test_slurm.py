@@ -1,3 +1,5 @@
+"""How the command finds its coordinator and its GPU from Slurm's variables."""
+
 import os
 
 import pytest

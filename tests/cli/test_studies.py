@@ -136,12 +136,12 @@ def test_designs_for_allowed_runs_and_several_guesses(command, ending):
         ("solve --t 0 --model ~a --factor a=0:x", "not a finite number"),
         ("solve --t 0 --model a*x --factor x=0:1 --theta a", "name each parameter"),
         ("plan --t 0 --runs 4 --model ~run --factor run=1,2", "keeps the column name"),
-        ("fit slip.csv --model ~x", 'row 4, column 1 ("x")'),
-        ("fit slip.csv --model y~z", '"z", which is not a factor'),
+        ("fit typo.csv --model ~x", 'row 4, column 1 ("x")'),
+        ("fit typo.csv --model y~z", '"z", which is not a factor'),
     ],
 )
 def test_bad_input(command, line, message):
-    Path("slip.csv").write_text("x,y\n1,2\n2,3\n1O,4\n4,6\n5,5\n6,9\n")
+    Path("typo.csv").write_text("x,y\n1,2\n2,3\n1O,4\n4,6\n5,5\n6,9\n")
     status, _, err = command(line)
     assert (status, message in err) == (2, True), err
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from processes import COMMAND
 
 import sls_jax as sls
 from sls_jax.cli.main import run_command
+from tests.support.processes import COMMAND
 
 SOLVE = "solve --q 3 --t 0.5"
 

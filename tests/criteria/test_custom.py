@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import sls_jax as sls
+from oracles import equations
 
 T = 0.6
 X = np.random.default_rng(0).normal(1, 1, (8, 3)) * [1, 3, 0.5]
@@ -27,7 +27,7 @@ MIXED = sls.custom(mixed)
 
 
 def value(points, p):
-    return mixed(reference.information(points, p / p.sum(), T), np)
+    return mixed(equations.information(points, p / p.sum(), T), np)
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def test_every_method_finds_its_optimum(options, optimum):
 
 
 def test_it_is_certified_planned_and_checked(optimum):
-    p = reference.masses(len(X))
+    p = equations.masses(len(X))
     found, steps = sls.certify(SPACE, p, T, MIXED), 1e-6 * (np.eye(len(X)) - p)
     slopes = [(value(X, p + step) - value(X, p - step)) / 2e-6 for step in steps]
     assert_allclose([found.value, found.gap], [value(X, p), max(slopes)], 1e-6)
@@ -60,7 +60,7 @@ def test_it_is_certified_planned_and_checked(optimum):
 
 
 def test_it_works_inside_grad(x64):
-    p = jnp.asarray(reference.masses(len(X)))
+    p = jnp.asarray(equations.masses(len(X)))
     slope = jax.grad(lambda p: sls.phi(SPACE, p, T, MIXED))(p)
     psi = sls.psi(SPACE, p, T, MIXED)
     assert_allclose(slope - slope @ p, psi - psi @ p, atol=1e-11)

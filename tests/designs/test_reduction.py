@@ -1,16 +1,18 @@
+"""`reduce_support` keeps the moments of a design on fewer points."""
+
 import math
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax import theory
 
 
 def assert_same_moments(design, G, g):
-    ours = reference.moments(design.points, design.weights)
+    ours = equations.moments(design.points, design.weights)
     assert design.weights.min() > 0
     assert_allclose(ours[0], G, atol=1e-12, rtol=1e-11)
     assert_allclose(ours[1], g, atol=1e-12, rtol=1e-11)
@@ -21,29 +23,6 @@ def symmetric_moments(totals):
     q, j = len(totals), np.arange(1, len(totals) + 1)
     one, two = totals @ j / q, totals @ (j * (j - 1)) / (q * (q - 1))
     return two + (one - two) * np.eye(q), np.full(q, one)
-
-
-@pytest.mark.parametrize("order", [1, 2, *range(4, 113, 4), 184, 244, 344])
-def test_hadamard_matrices(order):
-    H = theory.hadamard(order)
-    assert np.array_equal(H @ H.T, order * np.eye(order))
-    assert set(H.flat) <= {1, -1}
-    assert set(H[0]) == set(H[:, 0]) == {1}
-
-
-@pytest.mark.parametrize("q", range(3, 51))
-def test_bib_designs_meet_their_definition(q):
-    m, s = q // 2, q // 4
-    if q % 2 == 0:
-        N, (b, r, k, meetings) = theory.d1(q), (4 * m - 2, 2 * m - 1, m, m - 1)
-    elif q % 4 == 1:
-        N, (b, r, k, meetings) = theory.d2(q), (8 * s + 2, 4 * s + 2, 2 * s + 1, 2 * s + 1)
-    else:
-        N, (b, r, k, meetings) = theory.d3(q), (q, 2 * s + 2, 2 * s + 2, s + 1)
-    assert N.shape == (q, b)
-    assert set(N.flat) == {0, 1}
-    assert set(N.sum(0)) == {k}
-    assert np.array_equal(N @ N.T, meetings + (r - meetings) * np.eye(q))
 
 
 @pytest.mark.parametrize("q", [*range(3, 51), 115, 198])
@@ -80,20 +59,20 @@ def test_symmetric_designs_past_the_thresholds(q, t, criterion):
 
 
 def test_a_design_on_every_class():
-    X = reference.cube(9)
-    totals = reference.masses(9)
+    X = equations.cube(9)
+    totals = equations.masses(9)
     weights = np.array([totals[j - 1] / math.comb(9, j) for j in X.sum(1).astype(int)])
     assert_same_moments(sls.reduce_support(sls.Design(X, weights)), *symmetric_moments(totals))
 
 
 @pytest.mark.parametrize(
     "X",
-    [reference.cube(12), np.random.default_rng(0).normal(1, 1, (3000, 5)) * [1, 1e6, 1e-6, 1, 1]],
+    [equations.cube(12), np.random.default_rng(0).normal(1, 1, (3000, 5)) * [1, 1e6, 1e-6, 1, 1]],
     ids=["cube", "scaled"],
 )
 def test_any_design(X):
-    p, q = reference.masses(len(X)) ** 20, X.shape[1]
+    p, q = equations.masses(len(X)) ** 20, X.shape[1]
     reduced = sls.reduce_support(sls.Design(X, p))
     assert len(reduced.weights) <= q * (q + 3) // 2 + 1
     assert {tuple(x) for x in reduced.points} <= {tuple(x) for x in X}
-    assert_same_moments(reduced, *reference.moments(X, p / p.sum()))
+    assert_same_moments(reduced, *equations.moments(X, p / p.sum()))

@@ -41,8 +41,8 @@ def test_replicates_are_stacked(read, model, options):
 
 def side_by_side(header):
     doses = np.arange(1.0, 9)
-    readings = 10 * doses[:, None] + np.random.default_rng(0).normal(size=(8, 3)).round(2)
-    return "\n".join([header, *(",".join(map(str, row)) for row in np.c_[doses, readings])])
+    responses = 10 * doses[:, None] + np.random.default_rng(0).normal(size=(8, 3)).round(2)
+    return "\n".join([header, *(",".join(map(str, row)) for row in np.c_[doses, responses])])
 
 
 @pytest.mark.parametrize("model", [None, "~ dose"])
@@ -85,10 +85,10 @@ def test_a_fit_through_the_origin_is_noted(read, content, cure):
 
 
 @pytest.mark.parametrize("model", [None, "~ x"])
-@pytest.mark.parametrize("reading", ["<0.05", "> 100", "ND", "n.d.", "BLQ", "<LOD", "OVRFLW"])
-def test_a_censored_reading_is_not_to_be_deleted(read, reading, model):
+@pytest.mark.parametrize("cell", ["<0.05", "> 100", "ND", "n.d.", "BLQ", "<LOD", "OVRFLW"])
+def test_a_censored_response_is_not_to_be_deleted(read, cell, model):
     with pytest.raises(ValueError, match=r"row 2, .*censored.*deleting the row would bias"):
-        read(f"x,y\n1,{reading}\n2,3\n3,4\n", model=model)
+        read(f"x,y\n1,{cell}\n2,3\n3,4\n", model=model)
 
 
 def test_numbers_with_units_are_pointed_out(read, capsys):

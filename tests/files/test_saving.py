@@ -1,13 +1,15 @@
+"""Solutions, designs and plans load back as they were saved."""
+
 import csv
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 
 STORED = Path(__file__).parent.parent / "stored"
 NAMES = ["=SUM(A1)", "größe, net", "t", "'+x"]
@@ -26,7 +28,7 @@ RESULTS = {
     "several q": lambda: [sls.solve(sls.binary(q), 0.5) for q in (3, 5)],
     "limited": lambda: sls.sweep(sls.binary(4, ([1, 2, 3, 4], 6), names=NAMES), [0.3]),
     "masses": lambda: sls.sweep(
-        sls.binary(5), [0.9], method="multiplicative", start=reference.masses(31)
+        sls.binary(5), [0.9], method="multiplicative", start=equations.masses(31)
     ),
     "one factor": lambda: sls.sweep(model(1), [0.2, 0.8], sls.linear([1, 1])),
     "two factors": lambda: sls.sweep(model(2), [0.5]),
@@ -34,14 +36,14 @@ RESULTS = {
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv"])
-@pytest.mark.parametrize("kind", RESULTS)
-def test_solutions_load_back_whole(kind, suffix, tmp_path):
-    saved = RESULTS[kind]()
+@pytest.mark.parametrize("case", RESULTS)
+def test_solutions_load_back_whole(case, suffix, tmp_path):
+    saved = RESULTS[case]()
     sls.save(tmp_path / f"d.{suffix}", saved)
     for ours, theirs in zip(sls.load(tmp_path / f"d.{suffix}"), saved, strict=True):
         assert [getattr(ours, f) for f in FIELDS] == [getattr(theirs, f) for f in FIELDS]
         assert ours.design.names == theirs.design.names
-        for part in ("class_totals",) if kind == "huge" else ("points", "weights", "settings"):
+        for part in ("class_totals",) if case == "huge" else ("points", "weights", "settings"):
             assert np.array_equal(getattr(ours.design, part), getattr(theirs.design, part))
 
 

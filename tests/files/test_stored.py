@@ -68,7 +68,7 @@ def test_a_fit_opens_whole(path, command):
     assert "holds a fit" in command(f"certify {path}")[2]
 
 
-def test_a_second_stage_opens_with_its_first():
+def test_an_augmentation_opens_with_its_prior_runs():
     with open(STORED / "stages-2.csv", encoding="utf-8-sig") as stream:
         rows = list(csv.DictReader(stream))
     for name in ("stages-2.csv", "stages-2.json"):

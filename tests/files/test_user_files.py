@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from processes import COMMAND
 
 import sls_jax as sls
 from sls_jax.files.records import results
+from tests.support.processes import COMMAND
 
 PLAN = "plan --names a,b,c --runs 36 --t 0.5 --criterion A --out s.csv"
 

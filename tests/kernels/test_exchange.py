@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax.criteria.named import checked_criterion
 from sls_jax.kernels.exchange import AnnealingSchedule, AnnealingState, ExchangeMoves, anneal
 from sls_jax.plans.regions import CubeRegion
@@ -27,8 +27,8 @@ def test_hundreds_of_exchanges_keep_the_exact_score(name, compiled):
         PlanScenario(0, objective_of(space, criterion, prior_runs), t, -1.0, 1.0) for t in TS
     ]
     first = region.draw_runs(RUNS * PLANS, random).reshape(RUNS, PLANS, 5).astype(np.int32)
-    judge = PlanScorer(region.coordinates, criterion, scenarios)
-    chains, is_exact = judge.annealing_chains(first.swapaxes(0, 1), np.full(PLANS, 0.01))
+    scorer = PlanScorer(region.coordinates, criterion, scenarios)
+    chains, is_exact = scorer.annealing_chains(first.swapaxes(0, 1), np.full(PLANS, 0.01))
     shifts = np.eye(6, 5, -1, np.int32)[None]
     moves = ExchangeMoves(region.coordinates, np.zeros(1, int), shifts, None, np.zeros(0, int))
     noise, places = random.gumbel(size=(101, 6)), np.arange(PLANS) * 20
@@ -39,7 +39,7 @@ def test_hundreds_of_exchanges_keep_the_exact_score(name, compiled):
 
     def scores(runs):
         points = np.vstack([done, runs])
-        values = np.array([reference.parts(points, np.full(20, 0.05), t, name)[0] for t in TS])
+        values = np.array([equations.parts(points, np.full(20, 0.05), t, name)[0] for t in TS])
         return (values + 1) / 5 if name == "D" else -np.log(-values)
 
     assert is_exact

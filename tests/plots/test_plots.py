@@ -1,3 +1,5 @@
+"""Plots are written, and draw the right numbers."""
+
 from pathlib import Path
 
 import pytest

@@ -1,14 +1,15 @@
-import exact
+"""The accelerated multiplicative update reaches the optimum sooner than the paper's."""
+
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations, seeded_problems
 from sls_jax.solvers.multiplicative import batch, placement
 
-X = reference.cube(5)
-START = reference.masses(31) ** 4
+X = equations.cube(5)
+START = equations.masses(31) ** 4
 LOADS = np.arange(1, 6)
 
 
@@ -32,11 +33,11 @@ def test_hard_cases_converge_sooner_than_by_the_papers_update(limited, criterion
     chosen = criterion if isinstance(criterion, str) else sls.linear(criterion)
     for found in sls.sweep(space, [0, 0.5, 0.97], chosen, accelerate=True, start=start):
         assert found.converged
-        assert exact.faults(points, found.design, found.t, criterion, found, 1e-10) == []
+        assert seeded_problems.faults(points, found.design, found.t, criterion, found, 1e-10) == []
         if isinstance(criterion, str):
             steps = int(found.iterations / 1.5)
             assert (
-                reference.iterate(
+                equations.iterate(
                     points, start / start.sum(), found.t, criterion, steps, found.gap
                 )[1]
                 == steps
@@ -52,7 +53,7 @@ def test_phi_never_falls(criterion):
     options = {"accelerate": True, "start": START**3, "tol": 1e-30}
     with pytest.warns(sls.ConvergenceWarning):
         found = [sls.solve(sls.binary(5), 0.5, criterion, max_iter=k, **options) for k in range(60)]
-    gains = np.diff([reference.parts(X, each.design.weights, 0.5, criterion)[0] for each in found])
+    gains = np.diff([equations.parts(X, each.design.weights, 0.5, criterion)[0] for each in found])
     assert gains.min() > -1e-13
     assert (np.abs(gains[:30]) < 1e-13).any()  # Some step was undone, so the safeguard was at work.
     assert [each.iterations for each in found] == list(range(60))
@@ -62,7 +63,7 @@ def test_a_needed_mass_comes_back_and_a_zero_stays():
     start = np.where(X.sum(1) == 3, 1e-300, 1.0)
     start[0] = 0
     found = sls.solve(sls.binary(5), 0.2, accelerate=True, start=start)
-    reference.assert_certified(X, found, "D")
+    equations.assert_certified(X, found, "D")
     assert found.design.weights[0] == 0
     with pytest.warns(sls.ConvergenceWarning, match="start"):
         stuck = sls.solve(sls.binary(5), 0.2, accelerate=True, start=X.sum(1) != 3)
@@ -79,10 +80,13 @@ def test_float32_other_spaces_and_wide_batches():
         tol=1e-5,
     )
     for each in found:
-        reference.assert_certified(X, each, "D", tol=1e-5)
+        equations.assert_certified(X, each, "D", tol=1e-5)
     years = np.linspace(1990, 2020, 61)[:, None] ** np.arange(4)
     found = sls.solve(sls.candidates(years), 0.5, "A", accelerate=True)
-    assert (found.converged, exact.faults(years, found.design, 0.5, "A", found, 1e-10)) == (
+    assert (
+        found.converged,
+        seeded_problems.faults(years, found.design, 0.5, "A", found, 1e-10),
+    ) == (
         True,
         [],
     )
@@ -99,7 +103,7 @@ def test_the_device_starts_and_finishes_as_the_host_does(limit, part, monkeypatc
         found.append(sls.solve(space, 0.5, accelerate=True, tol=1e-2))
     device, host = found
     assert_allclose(device.design.weights, host.design.weights, rtol=1e-11)
-    reference.assert_certified(space.points, device, "D", tol=1e-2)
+    equations.assert_certified(space.points, device, "D", tol=1e-2)
     if limit:
         ours, theirs = device.design.sums, space.store.mass_sums(device.design.masses)
         assert (np.abs((ours.high - theirs.high) + (ours.low - theirs.low)) <= ours.error).all()

@@ -1,3 +1,5 @@
+"""Checkpoints: resuming, signals, damage, and older formats."""
+
 import errno
 import json
 import os
@@ -8,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import reference
-from processes import start, wait_until
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax.base import termination
 from sls_jax.solvers import checkpoint
 from sls_jax.solvers.multiplicative import solver as multiplicative
 from sls_jax.solvers.multiplicative.placement import choose_placement
+from tests.support.processes import start, wait_until
 
 TS = [0.7, 0.1, 0.4]
-# Short calls with a rest between them, so that a signal finds the run unfinished.
+# Short calls with a rest between them, so that a signal finds the task unfinished.
 STALLING = """
 import time
 from sls_jax.solvers.multiplicative import solver
@@ -42,7 +44,7 @@ def sweep(path, **options):
 def test_resuming_from_any_save_gives_the_same_results(
     method, tmp_path, monkeypatch, with_every_save
 ):
-    options = {"method": method, "start": reference.masses(31) ** 4, "tol": 1e-9}
+    options = {"method": method, "start": equations.masses(31) ** 4, "tol": 1e-9}
     if method == "accelerated":
         options |= {"method": "auto", "accelerate": True, "max_iter": 1000}
         monkeypatch.setitem(multiplicative._CHUNK, "cpu", 2**13)  # So that it saves in mid-flight.
@@ -96,7 +98,7 @@ def test_sigterm_saves_the_running_values_of_t_in_python_too(tmp_path, monkeypat
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda *_: False)
     with pytest.raises(SystemExit, match="143"):
         sweep(tmp_path / "saved", progress=terminate, method="optax")
-    assert [len(header(tmp_path / "saved")[kind]) for kind in ("finished", "running")] == [1, 1]
+    assert [len(header(tmp_path / "saved")[key]) for key in ("finished", "running")] == [1, 1]
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
@@ -109,9 +111,9 @@ def test_sigterm_does_not_wait_for_long_work(tmp_path, monkeypatch):
         )
 
 
-def test_saved_runs_that_wait_for_a_row_survive_further_saves(tmp_path, monkeypatch):
+def test_saved_tasks_that_wait_for_a_row_survive_further_saves(tmp_path, monkeypatch):
     path, ts = tmp_path / "saved", np.linspace(0, 0.7, 40)
-    options = {"method": "multiplicative", "start": reference.masses(31), "tol": 1e-6}
+    options = {"method": "multiplicative", "start": equations.masses(31), "tol": 1e-6}
     with pytest.warns(sls.ConvergenceWarning):
         sls.sweep(sls.binary(5), ts, checkpoint=path, time_limit=1e-9, **options)
     assert len(header(path)["running"]) == 40
@@ -193,4 +195,4 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path):
     assert header(path)["finished"]
     assert header(path)["running"]
     for found in sweep(path):
-        reference.assert_certified(reference.cube(5), found, "D")
+        equations.assert_certified(equations.cube(5), found, "D")

@@ -1,3 +1,5 @@
+"""Sweeps on several devices and processes agree with the NumPy equations."""
+
 import json
 import os
 import subprocess
@@ -5,16 +7,21 @@ import sys
 from pathlib import Path
 
 import pytest
-from processes import ended, free_address, on_loopback
 
-SCRIPT = [sys.executable, str(Path(__file__).parent.parent / "on_devices.py")]
+from tests.support.marks import on_loopback
+from tests.support.processes import ended, free_address
+
+ROOT = Path(__file__).parents[2]
+PROGRAM = [sys.executable, "-m", "tests.support.device_checks"]
 
 
 def reports(folder, devices, *argument_lists, **environment):
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": folder}
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": ROOT}
     environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     options["env"] = os.environ | environment
-    ends = ended([subprocess.Popen([*SCRIPT, *each], **options) for each in argument_lists])
+    ends = ended(
+        [subprocess.Popen([*PROGRAM, folder, *each], **options) for each in argument_lists]
+    )
     assert not any(status for status, _, _ in ends), ends
     return [json.loads(out.splitlines()[-1]) for _, out, _ in ends]
 
@@ -30,8 +37,8 @@ def test_any_number_of_devices_match_the_reference_and_stay_busy(devices, checks
 
 
 @on_loopback
-def test_two_processes_each_hold_their_share_and_hear_of_faults(tmp_path):
-    address, checks = free_address(), "faults,shares,busy,wide"
+def test_two_processes_each_hold_their_shard_and_hear_of_faults(tmp_path):
+    address, checks = free_address(), "faults,shards,busy,wide"
     first, second = reports(tmp_path, 1, *([checks, address, number] for number in "01"))
     assert [first["t"], second["t"]] == [2 * 2**13, 2**13]
     assert first["cube"] == second["cube"] == 3 * 2**12

@@ -5,10 +5,10 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 
 GRID = np.linspace(-1, 1, 101)
 ROOT = 2 - np.sqrt(2)
@@ -32,7 +32,7 @@ def mass_at(design, column, places):
 def test_quadratic_without_intercept(method, criterion, t, end):
     X = powers(GRID[::10], 1, 2)
     found = sls.solve(sls.candidates(X), t, criterion, method=method)
-    reference.assert_certified(X, found, criterion)
+    equations.assert_certified(X, found, criterion)
     assert_allclose(mass_at(found.design, 0, [-1, 0, 1]), [end, 1 - 2 * end, end], atol=1e-7)
 
 
@@ -41,7 +41,7 @@ def test_quadratic_without_intercept(method, criterion, t, end):
 def test_cubic(criterion, value):
     X = powers(GRID, 0, 1, 2, 3)
     found = sls.solve(sls.candidates(X), 0, criterion)
-    reference.assert_certified(X, found, criterion)
+    equations.assert_certified(X, found, criterion)
     assert_allclose(found.value, value, atol=5e-6)
 
 
@@ -86,7 +86,7 @@ def test_regression_in_two_factors():
     decay = np.exp(-grid @ [1, 0.5])
     X = decay[:, None] * np.column_stack([np.ones(81), -2 * grid])
     found = sls.solve(space, 0.3)
-    reference.assert_certified(X, found, "D")
+    equations.assert_certified(X, found, "D")
     assert_allclose(found.design.settings, [[0, 0], [0, 2], [1, 0]])
 
 
@@ -115,7 +115,7 @@ def test_a_narrow_factor_keeps_its_midpoint(criterion):
 def test_three_factors_on_a_fine_grid(criterion):
     x = np.array(list(itertools.product(np.linspace(0, 1, 41), repeat=3)))
     X = np.column_stack([x, x**2, x * np.roll(x, 1, axis=1)])
-    reference.assert_certified(X, sls.solve(sls.candidates(X), 0.7, criterion), criterion)
+    equations.assert_certified(X, sls.solve(sls.candidates(X), 0.7, criterion), criterion)
 
 
 def test_two_rows_for_three_parameters_are_refused():
@@ -128,7 +128,7 @@ def test_a_determinant_beyond_float64():
     plain, huge = (sls.solve(sls.candidates(X * scale), 0.5) for scale in (1, 1e100))
     uniform = sls.Design(X * 1e100, np.ones(40))
     assert_allclose(huge.value, plain.value + 1600 * np.log(10))
-    expected = np.exp((reference.parts(X, np.full(40, 1 / 40), 0.5, "D")[0] - plain.value) / 8)
+    expected = np.exp((equations.parts(X, np.full(40, 1 / 40), 0.5, "D")[0] - plain.value) / 8)
     assert_allclose(sls.efficiency(uniform, huge.design, 0.5), expected)
 
 
@@ -136,7 +136,7 @@ def test_a_determinant_beyond_float64():
 def test_an_optimum_on_many_points_is_kept_whole(method):
     found = sls.solve(sls.binary(13), 0.2, method=method)
     assert np.isclose(found.design.weights, 1 / 1716).sum() == 1716
-    reference.assert_certified(reference.cube(13), found, "D")
+    equations.assert_certified(equations.cube(13), found, "D")
 
 
 def test_an_intercept_stops_the_design_moving_with_t():

@@ -22,7 +22,7 @@ def test_only_the_method_that_ran_is_blamed(method):
     assert ("multiplicative" in found.message) == (method == "multiplicative")
 
 
-def test_a_run_with_no_time_is_not_called_singular():
+def test_a_solve_with_no_time_is_not_called_singular():
     space = sls.model(CUBIC, {"x": sls.interval(0, 1)})
     with pytest.warns(sls.ConvergenceWarning, match="time ran out"):
         assert sls.solve(space, 0.5, time_limit=1e-9).status == "time_limit"

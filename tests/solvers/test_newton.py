@@ -1,16 +1,18 @@
+"""Newton's method: its optima, its starts, and its path through a grid of t."""
+
 import numpy as np
 import pytest
-import reference
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax.solvers.newton import inner, path
 
 
 def limited(q):
-    loads, X = np.arange(1, q + 1), reference.cube(q)
+    loads, X = np.arange(1, q + 1), equations.cube(q)
     return sls.binary(q, (loads, 0.4 * loads.sum())), X[X @ loads <= 0.4 * loads.sum()]
 
 
@@ -21,7 +23,7 @@ def test_load_limits(q, size, criterion):
     assert space.size == len(X) >= size
     for found in sls.sweep(space, [0.7, 0], criterion):
         assert found.method == "newton"
-        reference.assert_certified(X, found, criterion)
+        equations.assert_certified(X, found, criterion)
         assert np.isin(found.design.points @ 2 ** np.arange(q), X @ 2 ** np.arange(q)).all()
 
 
@@ -45,18 +47,18 @@ def test_thresholds_and_flat_optima_do_not_stall(space, criterion):
     "criterion", ["I", np.array([[1.0, 0], [1, 2], [0, 1], [3, -1]])], ids=["I", "K"]
 )
 def test_linear_criteria_in_every_method(method, criterion):
-    loads, X = np.array([1, 1, 2, 2]), reference.cube(4)
+    loads, X = np.array([1, 1, 2, 2]), equations.cube(4)
     chosen = (
         criterion
         if isinstance(criterion, str)
         else sls.linear(np.hstack([criterion, np.eye(4)[:, :2]]))
     )
     found = sls.solve(sls.binary(4, (loads, 4)), 0.5, chosen, method=method, tol=1e-8)
-    reference.assert_certified(X[X @ loads <= 4], found, getattr(chosen, "K", chosen), tol=1e-8)
+    equations.assert_certified(X[X @ loads <= 4], found, getattr(chosen, "K", chosen), tol=1e-8)
 
 
 def test_auto_uses_the_symmetry_of_the_i_criterion():
-    reference.assert_certified(reference.cube(6), sls.solve(sls.binary(6), 0.8, "I"), "I")
+    equations.assert_certified(equations.cube(6), sls.solve(sls.binary(6), 0.8, "I"), "I")
     assert sls.solve(sls.binary(500), 0.8, "I").converged
 
 
@@ -84,7 +86,7 @@ def test_stopping_short_keeps_a_valid_certificate():
     space, X = limited(12)
     with pytest.warns(sls.ConvergenceWarning):
         short = sls.solve(space, 0.5, max_iter=2)
-    assert_allclose(short.gap, reference.certificate(X, short.design, 0.5, "D")[1], rtol=1e-9)
+    assert_allclose(short.gap, equations.certificate(X, short.design, 0.5, "D")[1], rtol=1e-9)
     with pytest.warns(sls.ConvergenceWarning, match="stopped falling"):
         assert sls.solve(space, 0.5, tol=1e-19).iterations < 40
 
@@ -94,9 +96,9 @@ def test_a_limit_is_met_despite_rounding():
 
 
 def test_constraints_that_forbid_single_objects():
-    X = reference.cube(17)
+    X = equations.cube(17)
     space = sls.binary(17, ([np.ones(17), -np.ones(17)], [10, -7]))
-    reference.assert_certified(X[np.abs(X.sum(1) - 8.5) < 2], sls.solve(space, 0.3), "D")
+    equations.assert_certified(X[np.abs(X.sum(1) - 8.5) < 2], sls.solve(space, 0.3), "D")
 
 
 @settings(max_examples=150)
@@ -124,7 +126,7 @@ def test_a_path_whose_support_moves(criterion, monkeypatch):
         found = sls.sweep(sls.candidates(X), ts, criterion)
     assert len({each.design.points.tobytes() for each in found}) > 1
     for each in found:
-        reference.assert_certified(X, each, criterion)
+        equations.assert_certified(X, each, criterion)
 
 
 def test_what_the_path_gets_wrong_is_solved_again(monkeypatch):
@@ -132,4 +134,4 @@ def test_what_the_path_gets_wrong_is_solved_again(monkeypatch):
     wrong = sls.Design(X[[0, 15]], np.ones(2))
     monkeypatch.setattr(path, "follow_path", lambda _, tasks: ((k, wrong, 1) for k in tasks))
     for each in sls.sweep(sls.candidates(X), [0.2, 0.9]):
-        reference.assert_certified(X, each, "D")
+        equations.assert_certified(X, each, "D")

@@ -1,4 +1,4 @@
-"""maximin and bayesian, runs already made, and subsets: alone and in combination."""
+"""maximin and bayesian, prior runs, and subsets: alone and in combination."""
 
 import itertools
 import json
@@ -6,14 +6,12 @@ import pickle
 from pathlib import Path
 
 import cvxpy as cp
-import exact
-import exact_studies
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import scenario_problems, seeded_problems
 
 TS = [0.1, 0.6, 0.95]
 LOADS = [1, 2, 3, 4]
@@ -43,8 +41,8 @@ SPACES = {
 
 def conic_values(X, p, ts, name, share):
     """phi at each t as an expression in the masses, and the constraints that it needs."""
-    Z, made = (np.column_stack([np.ones(len(x)), x]) for x in (X, PILOT))
-    sums = (1 - share) * Z.T @ cp.diag(p) @ Z + share * made.T @ made / len(made)
+    Z, pilot = (np.column_stack([np.ones(len(x)), x]) for x in (X, PILOT))
+    sums = (1 - share) * Z.T @ cp.diag(p) @ Z + share * pilot.T @ pilot / len(pilot)
     targets = {"A": np.eye(4), "I": np.linalg.cholesky(X.T @ X / len(X)), "K": K}
     values, limits = [], [cp.sum(p) == 1]
     for t in ts:  # H is the Schur complement of the corner of B.
@@ -75,9 +73,11 @@ def conic_optimum(X, ts, name, share, goal):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("goal", ["one t", "maximin", "bayesian"])
 @pytest.mark.parametrize("name", CRITERIA)
-@pytest.mark.parametrize(("kind", "share"), list(zip(SPACES, [0, 0.3, 0.5, 0.2], strict=True)))
-def test_against_a_conic_solver(kind, share, name, goal):
-    space, ts, options = SPACES[kind], TS[1:], {"done": PILOT, "share": share}
+@pytest.mark.parametrize(
+    ("space_name", "share"), list(zip(SPACES, [0, 0.3, 0.5, 0.2], strict=True))
+)
+def test_against_a_conic_solver(space_name, share, name, goal):
+    space, ts, options = SPACES[space_name], TS[1:], {"done": PILOT, "share": share}
     if goal == "one t":
         found, ts = sls.solve(space, ts[0], CRITERIA[name], **options), ts[:1]
     else:
@@ -88,14 +88,14 @@ def test_against_a_conic_solver(kind, share, name, goal):
 
 @pytest.mark.parametrize("seed", range(42))
 def test_in_exact_arithmetic(seed):
-    choices = exact.KINDS, exact_studies.GOALS, exact_studies.CRITERIA
-    case = exact_studies.study(seed, *(options[seed % len(options)] for options in choices))
-    if case.criterion in exact_studies.CUSTOM.values() and case.condition > 1e5:
+    choices = seeded_problems.FAMILIES, scenario_problems.GOALS, scenario_problems.CRITERIA
+    case = scenario_problems.problem(seed, *(options[seed % len(options)] for options in choices))
+    if case.criterion in scenario_problems.CUSTOM.values() and case.condition > 1e5:
         case = case._replace(criterion=case.rule)
     tol = 1e-3 if seed % 4 == 0 else 1e-9 if case.condition < 1e3 else 1e-5
     found = case.solve(tol=tol)
     assert found.converged
-    assert exact_studies.faults(case, found, tol) == []
+    assert scenario_problems.faults(case, found, tol) == []
 
 
 def test_known_answers(guesses):
@@ -131,17 +131,8 @@ def test_symmetry_serves_a_thousand_objects(name):
     assert found.value > max(rivals)
 
 
-def test_an_even_pilot_keeps_the_symmetry():
-    found = sls.solve(sls.binary(200), 0.5, done=np.eye(200), share=0.2)
-    assert found.converged
-    assert sls.certify(sls.binary(200), found, 0.5).gap == pytest.approx(found.gap, abs=1e-9)
-    small = sls.solve(sls.binary(7), 0.5, done=np.eye(7), share=0.2)
-    listed = sls.solve(sls.candidates(reference.cube(7)), 0.5, done=np.eye(7), share=0.2)
-    assert small.value == pytest.approx(listed.value, abs=1e-9)
-
-
 def test_a_singular_optimum_of_a_subset():
-    """The slope of a parabola is best estimated at the two ends, which cannot show its bend."""
+    """The slope of a parabola is best estimated at the two ends, which show no curvature."""
     space = sls.candidates(np.linspace(-1, 1, 21)[:, None] ** [0, 1, 2], names=["a", "b", "c"])
     found, across = sls.solve(space, 0.5, sls.subset("b")), sls.maximin(space, TS, sls.subset(1))
     assert (found.converged, across.converged) == (True, True)
@@ -153,10 +144,10 @@ def test_a_singular_optimum_of_a_subset():
 
 @pytest.mark.parametrize("options", [{"accelerate": True}, {"method": "optax"}], ids=str)
 def test_the_other_methods_reach_the_same_optimum(options, guesses):
-    staged = {"done": PILOT, "share": 0.3, "criterion": CRITERIA["Ds"], "tol": 1e-7}
+    augmenting = {"done": PILOT, "share": 0.3, "criterion": CRITERIA["Ds"], "tol": 1e-7}
     for call in (
         lambda **more: sls.bayesian(guesses[::2], TS[:2], tol=1e-7, **more),
-        lambda **more: sls.bayesian(SPACES["limited"], TS, **staged, **more),
+        lambda **more: sls.bayesian(SPACES["limited"], TS, **augmenting, **more),
     ):
         found, best = call(**options), call()
         assert found.converged
@@ -174,7 +165,7 @@ def test_a_relaxation_bounds_what_a_scan_finds(goal):
 
 
 @pytest.mark.parametrize("goal", [sls.maximin, sls.bayesian])
-def test_a_run_cut_short_has_a_true_gap(goal):
+def test_a_solve_cut_short_has_a_true_gap(goal):
     space = sls.binary(8, (np.arange(1, 9), 15))
     best = goal(space, TS, "A")
     for options in ({"time_limit": 1e-6}, {"max_iter": 1}):
@@ -253,19 +244,13 @@ CUBE = SPACES["cube"]
         (lambda x: sls.maximin([x[0], sls.regression(rate, [1, 9], DOSES + 1)], 0), "different"),
         (lambda _: sls.maximin(CUBE, TS, accelerate=True), "corners"),
         (lambda _: sls.maximin(CUBE, TS, prior=[1, 1, 1]), 'no option "prior"'),
-        (lambda _: sls.maximin(CUBE, TS, exact_studies.CUSTOM["D"]), "use bayesian"),
+        (lambda _: sls.maximin(CUBE, TS, scenario_problems.CUSTOM["D"]), "use bayesian"),
         (lambda _: sls.bayesian(CUBE, TS, method="closed-form"), "no closed form"),
         (lambda _: sls.bayesian(CUBE, TS, prior=[1, 2]), r"shape \(1, 3\)"),
         (lambda x: sls.bayesian(x, TS, prior=np.ones((3, 5))), r"shape \(5, 3\)"),
         (lambda _: sls.bayesian(CUBE, TS, prior=[1, -1, 1]), "negative"),
         (lambda _: sls.bayesian(CUBE, TS, prior=[0, 0, 0]), "all zeros"),
         (lambda _: sls.bayesian(CUBE, TS, prior=[1, np.nan, 1]), "finite"),
-        (lambda _: sls.solve(CUBE, 0, done=PILOT), "go together"),
-        (lambda _: sls.solve(CUBE, 0, share=0.5), "go together"),
-        (lambda _: sls.solve(CUBE, 0, done=PILOT, share=1), r"\[0, 1\)"),
-        (lambda _: sls.solve(CUBE, 0, done=PILOT, share=-0.1), r"\[0, 1\)"),
-        (lambda _: sls.solve(CUBE, 0, done=np.eye(3), share=0.5), "need 4"),
-        (lambda _: sls.solve(CUBE, 0, done=PILOT, share=0.5, method="closed-form"), "already"),
         (lambda _: sls.subset([]), "empty"),
         (lambda _: sls.subset([0.5]), "a name or an index"),
         (lambda _: sls.solve(CUBE, 0, sls.subset(4)), "from 0 to 3"),

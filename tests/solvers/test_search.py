@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import reference
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax.solvers.newton import local_search
 
 Q = 50
@@ -22,7 +22,7 @@ ODD = (
 
 
 def value_of(design, t, criterion="D"):
-    return reference.parts(design.points, design.weights, t, criterion)[0]
+    return equations.parts(design.points, design.weights, t, criterion)[0]
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_the_default_tolerance_and_certify(best):
     assert again.worst_point @ LOADS <= LIMIT
 
 
-def test_a_run_cut_short_still_has_a_true_ceiling(best):
+def test_a_solve_cut_short_still_has_a_true_upper_bound(best):
     with pytest.warns(sls.ConvergenceWarning, match="time ran out"):
         cut = sls.sweep(sls.binary(Q, (LOADS, LIMIT)), [0.2, 0.7], time_limit=1e-6)[1]
     assert cut.status == "time_limit"
@@ -68,7 +68,7 @@ def test_a_run_cut_short_still_has_a_true_ceiling(best):
     assert cut.value < best.value < cut.value + cut.gap
 
 
-def test_a_tolerance_below_the_ceilings_own_gap_stalls():
+def test_a_tolerance_below_the_upper_bounds_own_gap_stalls():
     with pytest.warns(sls.ConvergenceWarning):
         found = sls.solve(sls.binary(8, (LOADS[:8], 12)), 0.5, method="search", tol=1e-9)
     assert found.status == "stalled"
@@ -96,7 +96,7 @@ def test_ctrl_c_keeps_the_finished_values_of_t():
 
 
 @pytest.mark.parametrize("name", ["found.json", "found.csv"])
-def test_a_file_keeps_the_kind_of_certificate(best, name, command):
+def test_a_file_keeps_the_type_of_certificate(best, name, command):
     sls.save(name, best)
     assert sls.load(name)[0].certificate == "relaxation"
     status, out, _ = command(f"certify {name} --json --plot psi.png")
@@ -112,8 +112,10 @@ def test_a_plan_says_that_its_efficiency_is_a_lower_bound(best, replicates, monk
     assert "at least" in repr(found)
     assert (found.points @ LOADS <= LIMIT).all()
     assert replicates or len(np.unique(found.points, axis=0)) == 150
-    ceiling = best.value + best.gap
-    assert found.efficiency == pytest.approx(np.exp((value_of(found.design, 0.7) - ceiling) / Q))
+    upper_bound = best.value + best.gap
+    assert found.efficiency == pytest.approx(
+        np.exp((value_of(found.design, 0.7) - upper_bound) / Q)
+    )
     assert found.efficiency > 0.96
 
 
@@ -180,11 +182,11 @@ def test_one_load_stands_for_every_object(command):
 
 def test_local_search_leads_newtons_method_to_the_same_optimum(monkeypatch):
     monkeypatch.setattr(local_search, "MIN_EXTENT", 1)
-    X, climbs, peaks = reference.cube(16), [], local_search.EnteringPointSearch.peaks
+    X, climbs, peaks = equations.cube(16), [], local_search.EnteringPointSearch.peaks
     monkeypatch.setattr(
         local_search.EnteringPointSearch, "peaks", lambda *x: (climbs.append(1), peaks(*x))[1]
     )
     found = sls.solve(sls.binary(16, (LOADS[:16], 30)), 0.7)
     assert climbs
     assert found.certificate == "scan"
-    reference.assert_certified(X[X @ LOADS[:16] <= 30], found, "D")
+    equations.assert_certified(X[X @ LOADS[:16] <= 30], found, "D")

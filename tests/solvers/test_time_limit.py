@@ -1,17 +1,17 @@
-"""The clock is a counter here, so no test depends on the machine's speed."""
+"""Time limits, with a counter for a clock, so that the machine's speed does not matter."""
 
 import itertools
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import reference
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax.solvers import driver, route
 
 LOADS = np.arange(1, 11)
-SPACE, X = sls.binary(10, (LOADS, 24)), reference.cube(10)[reference.cube(10) @ LOADS <= 24]
+SPACE, X = sls.binary(10, (LOADS, 24)), equations.cube(10)[equations.cube(10) @ LOADS <= 24]
 TS = [0.6, 0.1, 0.3, 0.2]
 METHODS = [{"method": name} for name in ("newton", "multiplicative", "optax")] + [
     {"accelerate": True}
@@ -30,7 +30,7 @@ def test_the_best_so_far_has_its_true_gap(options):
     with pytest.warns(sls.ConvergenceWarning, match="time ran out"):
         sweeps = [sls.sweep(SPACE, TS, time_limit=limit, **options) for limit in (0.5, 2.5)]
     for found in itertools.chain(*sweeps):
-        value, gap, _ = reference.certificate(X, found.design, found.t, "D")
+        value, gap, _ = equations.certificate(X, found.design, found.t, "D")
         assert found.status == "time_limit"
         assert (found.value, found.gap) == pytest.approx((value, gap), abs=1e-11)
     assert [each.t for each in sweeps[1]] == TS

@@ -1,4 +1,4 @@
-"""Models whose features an even grid misses, judged on grids that are laid where those lie."""
+"""Models whose features an even grid misses, checked on grids that are laid where those lie."""
 
 import itertools
 import json
@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from interval_trials import judged
 
 import sls_jax as sls
+from oracles.interval_problems import solve_and_check
 from sls_jax.solvers import archive
 from sls_jax.solvers.identity import digest_of
 from sls_jax.spaces.model import Model
@@ -192,7 +192,7 @@ def test_a_false_result_in_a_released_checkpoint_is_solved_again(tmp_path):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_seeded_models_against_dense_grids(seed):
-    outcome = judged(seed, with_plan=seed % 5 == 0)
+    outcome = solve_and_check(seed, with_plan=seed % 5 == 0)
     assert not outcome.faults
     assert outcome.status == "converged"
 

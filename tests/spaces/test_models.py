@@ -1,24 +1,19 @@
-"""Models in words: their text, their factors, and designs on intervals."""
+"""Models in words: their factors, and designs on intervals."""
 
-import pickle
 import subprocess
 import sys
 
-import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-import reference
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax.solvers import checkpoint
 
 UNIT = sls.interval(-1, 1)
 RATE = "top * dose / (half + dose)"
-FACTORS = {"r": ["01", "=B", "NA", "Æ"], "s": ["x", "y"], "a": [1, 2, 4, 5], "b": [0.5, 1, 3]}
 
 
 def rate(half=25, most=150):
@@ -27,73 +22,6 @@ def rate(half=25, most=150):
 
 def polynomial(degree, factor=UNIT):
     return sls.model("~" + "+".join(f"I(x^{k + 1})" for k in range(degree)), {"x": factor})
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "~ r + a + r:a + I(a**2)",
-        "~ 0 + r * s + b",
-        "~ (r + s + a)**2 - s:a",
-        "~ r:s + np.log(a) - 1",
-        "~ s / b + C(a)",
-        "~ I(a * b) + r:I(1 / b)",
-    ],
-)
-def test_a_formula_has_formulaics_own_columns(text):
-    runs = pd.MultiIndex.from_product(FACTORS.values(), names=FACTORS).to_frame(index=False)
-    ours, theirs = sls.model(text, runs), formulaic.model_matrix(text, runs, context={"np": np})
-    assert_allclose(ours.points, theirs.to_numpy(float))
-    plain = [name.replace(" ", "").replace("np.", "") for name in theirs.columns]
-    assert ours.names == tuple(plain)
-
-
-def test_an_expression_has_its_gradient():
-    text, x = "-a^2 * exp(-`rate k` * yield) + sin(pi * yield) * lambda", np.linspace(0, 2, 9)
-    space = sls.model(text, {"yield": x}, theta={"a": 3, "rate k": 0.5, "lambda": 1})
-    fall = np.exp(-0.5 * x)
-    assert_allclose(space.points.T, [-6 * fall, 9 * x * fall, np.sin(np.pi * x)], atol=1e-15)
-    assert np.array_equal(pickle.loads(pickle.dumps(space)).points, space.points)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("~ a + __import__('os').getcwd()", "may not hold"),
-        ("~ a + I(a.real) + b", "may not hold"),
-        ("~ a + b + I([a][0])", "may not hold"),
-        ("~ a + b + eval(a)", 'no function "eval"'),
-        ("~ a + b + I(lambda: a)", "cannot read"),
-        ("~ a + lgo(b)", 'Did you mean "log"'),
-        ("~ a + bb", 'Did you mean "b"'),
-        ("~ a^2 + b", r"write I\(a\*\*2\)"),
-        ("~ a", '"b" is not in the model'),
-        ("a * b", "starts with ~"),
-        ("~ a + b + I(9**9**9**9)", "not finite"),
-        ("~ " + "*".join(["(a + b)"] * 30), "over 1,000 terms"),
-        ("~ a + b + I(" + "(" * 190 + "a" + ")" * 190 + ")", "rank deficient"),
-        ("~ a + log(a - 1) + b", "not finite at a=1, b=0.5"),
-    ],
-)
-def test_a_text_is_checked_before_anything_runs(text, message):
-    with pytest.raises(ValueError, match=message):
-        sls.model(text, {"a": [1, 2, 3], "b": [0.5, 1]})
-
-
-PARTS = [*"ab~+-*/:^(){},.01 2=[>'", "I(", "C(", "exp(", "**", "pow(", "Treatment(", "np.pi", "'a'"]
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@given(st.lists(st.sampled_from(PARTS), max_size=9))
-def test_any_text_gives_a_model_or_a_plain_error(parts):
-    for theta in (None, {"b": 1}):
-        try:
-            space = sls.model(
-                "~a+" + "".join(parts), pd.DataFrame({"a": [1, 2, 4, 7]}), theta=theta
-            )
-        except ValueError:
-            continue
-        assert np.isfinite(space.points).all()
 
 
 @pytest.mark.parametrize(
@@ -215,7 +143,7 @@ def test_a_gap_on_an_interval_holds_on_a_fine_grid(name):
     for design in (sls.solve(rate(), 0.9, name).design, rate().validate_design(rough.design)):
         found, (value, gap, bound) = (
             sls.certify(rate(), design, 0.9, name),
-            reference.certificate(X, design, 0.9, name),
+            equations.certificate(X, design, 0.9, name),
         )
         assert found.value == pytest.approx(value, rel=1e-10)
         assert found.gap == pytest.approx(gap, abs=1e-8 * (bound + gap))
@@ -235,7 +163,7 @@ def test_several_guesses_on_an_interval(goal, tmp_path, monkeypatch):
     assert np.diff(found.design.settings).min() > 20
 
 
-def test_a_run_on_an_interval_resumes(tmp_path):
+def test_a_solve_on_an_interval_resumes(tmp_path):
     with pytest.warns(sls.ConvergenceWarning):
         sls.solve(rate(), 0.9, checkpoint=tmp_path / "saved", time_limit=1e-9)
     found = sls.solve(rate(), 0.9, checkpoint=tmp_path / "saved")
@@ -255,14 +183,14 @@ def test_guesses_must_list_their_parameters_alike():
         sls.bayesian([rate(), other], 0, sls.linear([1, 0]))
 
 
-def test_a_plan_is_rounded_and_judged_as_printed():
+def test_a_plan_is_rounded_and_evaluated_as_printed():
     found = sls.plan(rate(), 24, 0.5)
     doses, counts = np.unique(found.to_frame().dose, return_counts=True)
     assert (doses[0] in (18.7, 18.8), doses[1], counts.tolist()) == (True, 150, [12, 12])
 
     def value(x):
         X = np.column_stack([x / (25 + x), -0.467 * x / (25 + x) ** 2])
-        return reference.parts(X, np.full(2, 0.5), 0.5, "D")[0]
+        return equations.parts(X, np.full(2, 0.5), 0.5, "D")[0]
 
     expected = np.exp((value(doses) - value(np.array([18.75, 150]))) / 2)
     assert found.efficiency == pytest.approx(expected, rel=1e-11)

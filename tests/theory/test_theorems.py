@@ -1,9 +1,11 @@
+"""The paper's theorems, its closed form and its tables."""
+
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
+from oracles import equations
 from sls_jax import theory
 from sls_jax.theory import paper_tables
 
@@ -19,7 +21,7 @@ def test_theorems_2_and_3_on_both_sides(q, measure, criterion, threshold):
     symmetric, edge = getattr(theory, measure)(q), threshold(q)
     listed = sls.Design(symmetric.points, symmetric.weights)
     for t in (0, edge - 1e-6, edge, edge + 1e-6, 0.99):
-        _, expected, bound = reference.certificate(reference.cube(q), listed, t, criterion)
+        _, expected, bound = equations.certificate(equations.cube(q), listed, t, criterion)
         for design in (listed, symmetric):
             gap = sls.certify(sls.binary(q), design, t, criterion).gap
             assert_allclose(gap, expected, atol=1e-11 * bound)
@@ -29,7 +31,7 @@ def test_theorems_2_and_3_on_both_sides(q, measure, criterion, threshold):
 @pytest.mark.parametrize(("q", "measure"), [(4, "p_ev1"), (8, "p_ev1"), (6, "p_ev2"), (7, "p_odd")])
 def test_lemma_a1(q, measure):
     design = getattr(theory, measure)(q)
-    H = reference.information(design.points, design.weights, 0.6)
+    H = equations.information(design.points, design.weights, 0.6)
     assert np.ptp(design.weights) < 1e-16
     assert_allclose(theory.inverse_information(measure, q, 0.6) @ H, np.eye(q), atol=1e-12)
 
@@ -41,7 +43,7 @@ def test_lemma_5_and_theorem_1(t):
     assert 0.5 < theory.xi(t) < 2**-0.5
     for criterion in "DA":
         design = theory.theorem_1(t, criterion)
-        assert reference.certificate(reference.cube(2), design, t, criterion)[1] < 1e-12
+        assert equations.certificate(equations.cube(2), design, t, criterion)[1] < 1e-12
 
 
 @pytest.mark.parametrize("q", [1, 3, 6, 10])
@@ -57,7 +59,7 @@ def test_example_1(q):
 def test_the_closed_form_over_all_points(q, criterion):
     for found in sls.sweep(sls.binary(q), [*np.arange(0, 1, 0.04), q / (q + 1), 0.999], criterion):
         assert found.method == "closed-form"
-        reference.assert_certified(reference.cube(q), found, criterion, tol=1e-12)
+        equations.assert_certified(equations.cube(q), found, criterion, tol=1e-12)
 
 
 @pytest.mark.parametrize("criterion", ["D", "A"])
@@ -82,7 +84,7 @@ def test_the_closed_forms_certificate_can_fail(monkeypatch):
         found = sls.sweep(sls.binary(7), [0.2, 0.99])
     for each in found:
         assert_allclose(
-            each.gap, reference.certificate(reference.cube(7), each.design, each.t, "D")[1]
+            each.gap, equations.certificate(equations.cube(7), each.design, each.t, "D")[1]
         )
 
 
@@ -94,10 +96,10 @@ def test_a_huge_design_lists_its_points_only_on_request():
 
 
 def test_efficiency_over_a_grid():
-    X, p, ts = reference.cube(4), reference.masses(15), np.array([0, 0.4, 0.9])
+    X, p, ts = equations.cube(4), equations.masses(15), np.array([0, 0.4, 0.9])
     best = theory.p_ev2(4)
     expected = [
-        reference.parts(best.points, best.weights, t, "A")[0] / reference.parts(X, p, t, "A")[0]
+        equations.parts(best.points, best.weights, t, "A")[0] / equations.parts(X, p, t, "A")[0]
         for t in ts
     ]
     assert_allclose(sls.efficiency(sls.Design(X, p), best, ts, "A"), expected)

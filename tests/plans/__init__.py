@@ -1,0 +1,1 @@
+"""Tests of sls_jax.plans."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,16 +11,34 @@ import sls_jax as sls
 from .kernel import uneven_start
 from .measuring import best_of, in_fresh_process, peak_gib, table
 
-MOST = 100_000
+
+class Sizes(NamedTuple):
+    """Which of `problems` to solve, the (q, values of t) of the main jobs, and the largest q."""
+
+    problems: slice
+    max_iter: int
+    main_jobs: tuple[tuple[int, int], ...]
+    largest_q: int
+
+
+FULL = Sizes(
+    problems=slice(None),
+    max_iter=100_000,
+    main_jobs=((10, 1000), (16, 10), (20, 10), (24, 10)),
+    largest_q=28,
+)
+TINY = Sizes(problems=slice(1), max_iter=100, main_jobs=((4, 2),), largest_q=4)
 
 
 def loaded(q: int) -> Any:
+    """Objects with loads 1 to q, under a limit of 40% of their total."""
     return sls.binary(q, (np.arange(1, q + 1), 0.2 * q * (q + 1)))
 
 
 def problems() -> dict[str, tuple[Any, float, Any]]:
-    """A space, t and a start."""
-    grid, normal = np.linspace(-1, 1, 101)[:, None], np.random.default_rng(0).normal(1, 1, (500, 5))
+    """The space, the t and the start of each problem, by its name."""
+    grid = np.linspace(-1, 1, 101)[:, None]
+    normal = np.random.default_rng(0).normal(1, 1, (500, 5))
     return {
         "q = 2": (sls.binary(2), 0.5, None),
         "q = 15": (sls.binary(15), 0.5, None),
@@ -41,9 +59,10 @@ def problems() -> dict[str, tuple[Any, float, Any]]:
     }
 
 
-def passes() -> Iterator[list[Any]]:
-    for name, (space, t, start) in problems().items():
-        options = {"method": "multiplicative", "start": start, "max_iter": MOST}
+def passes(sizes: Sizes) -> Iterator[list[Any]]:
+    """For each problem, the passes that each update needs for D and for A."""
+    for name, (space, t, start) in list(problems().items())[sizes.problems]:
+        options = {"method": "multiplicative", "start": start, "max_iter": sizes.max_iter}
         found = [
             sls.solve(space, t, c, accelerate=x, **options) for c in "DA" for x in (False, True)
         ]
@@ -51,29 +70,31 @@ def passes() -> Iterator[list[Any]]:
 
 
 def main_job(q: int, count: int) -> list[Any]:
-    def run(accelerate: bool, ts: np.ndarray) -> None:
+    """The warm times of both updates for `count` values of t."""
+
+    def sweep(accelerate: bool, ts: np.ndarray) -> None:
         found = sls.sweep(sls.binary(q), ts, method="multiplicative", accelerate=accelerate)
         assert all(each.converged for each in found)
 
     ts = np.linspace(0, 0.9, count)
-    run(True, ts)
-    fast, some = best_of(5, lambda: run(True, ts)), ts[2::5] if q > 20 else ts
-    plain = best_of(1 if q > 20 else 2, lambda: run(False, some)) * len(ts) / len(some)
+    sweep(True, ts)
+    fast = best_of(5, lambda: sweep(True, ts))
+    some = ts[2::5] if q > 20 else ts
+    plain = best_of(1 if q > 20 else 2, lambda: sweep(False, some)) * len(ts) / len(some)
     return [q, count, plain, fast, plain / fast]
 
 
-def at_28() -> list[float]:
-    took = best_of(1, lambda: sls.solve(sls.binary(28), 0.5, accelerate=True))
+def first_call(q: int) -> list[float]:
+    """The seconds and the peak memory of one accelerated solve."""
+    took = best_of(1, lambda: sls.solve(sls.binary(q), 0.5, accelerate=True))
     return [took, peak_gib()]
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     warnings.simplefilter("ignore", sls.ConvergenceWarning)
-    table(
-        "Passes", ("problem", "D, paper", "D, accelerated", "A, paper", "A, accelerated"), passes()
-    )
-    rows = (main_job(*case) for case in ((10, 1000), (16, 10), (20, 10), (24, 10)))
-    table(
-        "D for t from 0 to 0.9", ("q", "values of t", "paper, s", "accelerated, s", "ratio"), rows
-    )
-    table("Accelerated at q = 28", ("first call, s", "peak, GiB"), [in_fresh_process(at_28)])
+    headings = ("problem", "D, paper", "D, accelerated", "A, paper", "A, accelerated")
+    table("Passes", headings, passes(sizes))
+    headings = ("q", "values of t", "paper, s", "accelerated, s", "ratio")
+    table("D for t from 0 to 0.9", headings, (main_job(*case) for case in sizes.main_jobs))
+    row = in_fresh_process(first_call, sizes.largest_q)
+    table(f"Accelerated at q = {sizes.largest_q}", ("first call, s", "peak, GiB"), [row])

@@ -1,106 +1,209 @@
 """This checkout beside another commit: `scripts/bench against`, with the commit in AGAINST.
 
-Each tree has a process of its own, and the two take turns, so a noisy machine slows both.
+Each tree has a process of its own, and the two take turns, so a noisy machine slows both. The
+other commit may be old, so this module and those that it imports use only public names.
 """
 
 import inspect
 import io
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-ROOT = Path(__file__).parent.parent
+import sls_jax as sls
+
+from .measuring import ROOT, seconds, table
+from .peers import problem, space_of
 
 
-def jobs() -> dict[str, Callable[[], Any]]:
-    import sls_jax as sls
+class Sizes(NamedTuple):
+    """The other tree, and the sizes of the jobs. A problem is named as in `peers.problem`.
 
-    from .peers import problem, space_of
+    Attributes:
+        commit: The other tree. None stands for a copy of this checkout.
+        max_rounds: The most times that a job is timed.
+        problems: The problems that Newton's method solves for D and for A.
+        largest_problem: One that it solves for D alone.
+        swept_problem: One that it solves for a twentieth of the long grid of t.
+        t_count: The values of t in the long grid. The closed form gets ten times as many.
+        small_q: The cube for the paper's update on the long grid.
+        medium_q: The cube for the paper's update on ten values of t.
+        accelerated_qs: The cubes for the accelerated update on those.
+        step_qs: The cubes whose steps are timed.
+        step_points: The points that those steps pass over in all.
+        large_q: The cube whose start and finish are timed.
+        certify_q: The cube that is scanned.
+        plan_q: The objects of the plan, which has three runs for each.
+    """
 
-    given, grid = cache(problem), np.linspace(-1, 1, 1001)[:, None]
-    ten, thousand = np.linspace(0, 0.9, 10), np.linspace(0, 0.9, 1000)
-    papers = partial(sls.sweep, method="multiplicative")
+    commit: str | None
+    max_rounds: int
+    problems: Sequence[str]
+    largest_problem: str
+    swept_problem: str
+    t_count: int
+    small_q: int
+    medium_q: int
+    accelerated_qs: Sequence[int]
+    step_qs: Sequence[int]
+    step_points: int
+    large_q: int
+    certify_q: int
+    plan_q: int
+
+
+FULL = Sizes(
+    commit=os.environ.get("AGAINST", "HEAD"),
+    max_rounds=40,
+    problems=("loads 12", "loads 16", "loads 20", "grid 41", "normal 100000"),
+    largest_problem="normal 1000000",
+    swept_problem="loads 16",
+    t_count=1000,
+    small_q=10,
+    medium_q=16,
+    accelerated_qs=(20, 24),
+    step_qs=(16, 18, 20, 24),
+    step_points=2**30,
+    large_q=24,
+    certify_q=30,
+    plan_q=20,
+)
+TINY = Sizes(
+    commit=None,
+    max_rounds=1,
+    problems=("loads 4",),
+    largest_problem="grid 3",
+    swept_problem="loads 4",
+    t_count=9,
+    small_q=3,
+    medium_q=3,
+    accelerated_qs=(3,),
+    step_qs=(3,),
+    step_points=2**6,
+    large_q=3,
+    certify_q=8,
+    plan_q=3,
+)
+TINY_LEAVES_OUT = "another commit. The other tree is a copy of this checkout."
+
+Jobs = dict[str, Callable[[], Any]]
+
+
+def jobs(sizes: Sizes) -> Jobs:
+    """Every job, by its name."""
     random = np.random.default_rng(0)
-    scattered = sls.Design(random.integers(0, 2, (300, 30)), random.random(300))
+    scattered = sls.Design(random.integers(0, 2, (300, sizes.certify_q)), random.random(300))
     X = np.tile(sls.theory.d3(7).T, (10, 1))
     y = random.exponential(size=70)
-
-    def newton(name: str, criterion: str) -> Any:
-        return sls.solve(space_of(given(name)), 0.7, criterion)
-
-    def steps(q: int, count: int) -> Any:
-        """At a threshold, where no run ends early."""
-        return papers(sls.binary(q), (q + 1) / (q + 2), "A", max_iter=count, tol=1e-14)
-
-    can_accelerate = "accelerate" in inspect.signature(sls.sweep).parameters
-    fastest = partial(papers, accelerate=True) if can_accelerate else papers
-    uneven = cache(lambda q: np.random.default_rng(0).random(2**q - 1) + 0.5)
-    listed = ("loads 12", "loads 16", "loads 20", "grid 41", "normal 100000")
+    closed_form_ts = np.linspace(0, 0.9999, 10 * sizes.t_count)
     return {
-        **{f"Newton, {name}, {c}": partial(newton, name, c) for name in listed for c in "DA"},
-        "Newton, normal 1000000, D": partial(newton, "normal 1000000", "D"),
-        "Newton, loads 16, 50 t": lambda: sls.sweep(space_of(given("loads 16")), thousand[::20]),
-        "Newton, one quadratic": lambda: sls.solve(sls.candidates(grid ** [0, 1, 2]), 0.5),
-        "Newton, 1,000 t": lambda: sls.sweep(sls.candidates(grid ** [1, 2]), thousand),
-        "closed form, 10,000 t": lambda: sls.sweep(sls.binary(1000), np.linspace(0, 0.9999, 10**4)),
-        "paper's update, q = 16, 10 t": lambda: papers(sls.binary(16), ten),
-        "paper's update, q = 10, 1,000 t": lambda: papers(sls.binary(10), thousand),
-        "paper's update, q = 20, 10 t, or accelerated": lambda: fastest(sls.binary(20), ten),
-        "paper's update, q = 24, 10 t, or accelerated": lambda: fastest(sls.binary(24), ten),
-        "paper's update, q = 10, 1,000 t, or accelerated": lambda: fastest(
-            sls.binary(10), thousand
+        **newton_jobs(sizes),
+        f"closed form, {len(closed_form_ts):,} t": lambda: sls.sweep(
+            sls.binary(1000), closed_form_ts
         ),
-        "the same from an uneven start": lambda: fastest(
-            sls.binary(10), thousand, start=uneven(10)
+        **multiplicative_jobs(sizes),
+        f"certify, q = {sizes.certify_q}": lambda: sls.certify(
+            sls.binary(sizes.certify_q), scattered, 0.5
         ),
-        **{f"steps of one t, q = {q}": partial(steps, q, 2**30 >> q) for q in (16, 18, 20, 24)},
-        "start and finish, q = 24": lambda: papers(sls.binary(24), 0.5, max_iter=0),
-        "start and finish, q = 24, 10 t": lambda: papers(sls.binary(24), ten, max_iter=0),
-        "steps of four t, q = 24": lambda: papers(sls.binary(24), ten[::3], max_iter=16),
-        "start and finish, q = 24, uneven": lambda: papers(
-            sls.binary(24), 0.5, max_iter=0, start=uneven(24)
+        f"plan, q = {sizes.plan_q}": lambda: sls.plan(
+            sls.binary(sizes.plan_q), 3 * sizes.plan_q, 0.5
         ),
-        "certify, q = 30": lambda: sls.certify(sls.binary(30), scattered, 0.5),
-        "plan, q = 20": lambda: sls.plan(sls.binary(20), 60, 0.5),
         "fit, 70 runs": lambda: [sls.fit(X, y) for _ in range(20)],
         "tables": sls.theory.tables,
     }
 
 
-def serve(tree: str) -> None:
-    """Time each job whose name arrives on standard input."""
-    sys.path.insert(0, tree)
-    from .measuring import seconds
+def newton_jobs(sizes: Sizes) -> Jobs:
+    """The jobs for Newton's method."""
+    given = cache(problem)
+    grid = np.linspace(-1, 1, 1001)[:, None]
+    ts = np.linspace(0, 0.9, sizes.t_count)
+    swept = sizes.swept_problem
 
+    def newton(name: str, criterion: str) -> Any:
+        return sls.solve(space_of(given(name)), 0.7, criterion)
+
+    cases = [(name, criterion) for name in sizes.problems for criterion in "DA"]
+    cases.append((sizes.largest_problem, "D"))
+    return {
+        **{f"Newton, {name}, {c}": partial(newton, name, c) for name, c in cases},
+        f"Newton, {swept}, {len(ts[::20])} t": lambda: sls.sweep(space_of(given(swept)), ts[::20]),
+        "Newton, one quadratic": lambda: sls.solve(sls.candidates(grid ** [0, 1, 2]), 0.5),
+        f"Newton, {len(ts):,} t": lambda: sls.sweep(sls.candidates(grid ** [1, 2]), ts),
+    }
+
+
+def multiplicative_jobs(sizes: Sizes) -> Jobs:
+    """The jobs for the multiplicative method, which are accelerated only where a commit can."""
+    ten = np.linspace(0, 0.9, 10)
+    many = np.linspace(0, 0.9, sizes.t_count)
+    small = sizes.small_q
+    large = sizes.large_q
+    uneven = cache(lambda q: np.random.default_rng(0).random(2**q - 1) + 0.5)
+
+    def papers(q: int, *arguments: Any, **options: Any) -> Any:
+        return sls.sweep(sls.binary(q), *arguments, method="multiplicative", **options)
+
+    def steps(q: int) -> Any:
+        """Steps at a threshold, where no task ends early."""
+        return papers(q, (q + 1) / (q + 2), "A", max_iter=sizes.step_points >> q, tol=1e-14)
+
+    can_accelerate = "accelerate" in inspect.signature(sls.sweep).parameters
+    fastest = partial(papers, accelerate=True) if can_accelerate else papers
+    long_grid = f"paper's update, q = {small}, {len(many):,} t"
+    ends = f"start and finish, q = {large}"
+    return {
+        f"paper's update, q = {sizes.medium_q}, 10 t": partial(papers, sizes.medium_q, ten),
+        long_grid: partial(papers, small, many),
+        **{
+            f"paper's update, q = {q}, 10 t, or accelerated": partial(fastest, q, ten)
+            for q in sizes.accelerated_qs
+        },
+        f"{long_grid}, or accelerated": partial(fastest, small, many),
+        "the same from an uneven start": lambda: fastest(small, many, start=uneven(small)),
+        **{f"steps of one t, q = {q}": partial(steps, q) for q in sizes.step_qs},
+        ends: partial(papers, large, 0.5, max_iter=0),
+        f"{ends}, 10 t": partial(papers, large, ten, max_iter=0),
+        f"steps of four t, q = {large}": partial(papers, large, ten[::3], max_iter=16),
+        f"{ends}, uneven": lambda: papers(large, 0.5, max_iter=0, start=uneven(large)),
+    }
+
+
+def serve(sizes_in_json: str) -> None:
+    """Time each job whose name arrives on standard input, with the current folder's sls_jax."""
+    assert Path(sls.__file__).parent.samefile("sls_jax"), f"the wrong tree: {sls.__file__}"
     warnings.simplefilter("ignore")
-    table = jobs()
+    by_name = jobs(Sizes(*json.loads(sizes_in_json)))
     for line in sys.stdin:
-        print(seconds(table[line.strip()]), flush=True)
+        print(seconds(by_name[line.strip()]), flush=True)
 
 
-def timings(trees: list[str]) -> Iterator[list[Any]]:
+def timings(trees: list[Path], sizes: Sizes) -> Iterator[list[Any]]:
+    """The best seconds of each job in the two trees, and their ratio."""
     start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
     code = "import sys, bench.against; bench.against.serve(sys.argv[1])"
-    workers = [start([sys.executable, "-c", code, tree], cwd=ROOT) for tree in trees]
+    workers = [start([sys.executable, "-c", code, json.dumps(sizes)], cwd=tree) for tree in trees]
 
     def time(worker: Any, name: str) -> float:
         print(name, file=worker.stdin, flush=True)
         return float(worker.stdout.readline())
 
-    for name in filter(re.compile(os.environ.get("JOBS", "")).search, jobs()):
+    for name in filter(re.compile(os.environ.get("JOBS", "")).search, jobs(sizes)):
         rounds = [[time(worker, name) for worker in workers]]  # The first is not warm.
-        while (len(rounds) < 2 and np.max(rounds) < 60) or (
-            np.sum(rounds[1:] or rounds) < 4 and len(rounds) < 40
+        while len(rounds) < sizes.max_rounds and (
+            (len(rounds) < 2 and np.max(rounds) < 60) or np.sum(rounds[1:] or rounds) < 4
         ):
             rounds.append([time(worker, name) for worker in workers])
         theirs, ours = np.min(rounds, axis=0).tolist()
@@ -109,13 +212,20 @@ def timings(trees: list[str]) -> Iterator[list[Any]]:
         worker.communicate()
 
 
-def main() -> None:
-    from .measuring import table
-
-    commit = os.environ.get("AGAINST", "HEAD")
+def write_tree(commit: str | None, folder: Path) -> None:
+    """Put a commit's sls_jax in a folder, beside this checkout's benchmarks."""
+    shutil.copytree(ROOT / "bench", folder / "bench")
+    if commit is None:
+        shutil.copytree(ROOT / "sls_jax", folder / "sls_jax")
+        return
     archive = subprocess.check_output(["git", "archive", commit, "sls_jax"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
+def main(sizes: Sizes) -> None:
+    other = sizes.commit or "a copy"
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        headings = ("job", f"{commit}, s", "this checkout, s", "ratio")
-        table(f"Against {commit}, warm", headings, timings([folder, str(ROOT)]))
+        write_tree(sizes.commit, Path(folder))
+        headings = ("job", f"{other}, s", "this checkout, s", "ratio")
+        table(f"Against {other}, warm", headings, timings([Path(folder), ROOT], sizes))

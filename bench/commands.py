@@ -6,7 +6,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,40 +14,66 @@ import sls_jax as sls
 
 from .measuring import best_of, seconds, table
 
-LINES = (
-    "--help",
-    "solve --q 8 --t 0.5",
-    "solve --loads 1:12 --limit 31 --t 0.5",
-    "solve --q 8 --t 0.5 --method multiplicative",
-    "solve --q 16 --t 0:0.9:0.1 --method multiplicative",
-    "solve --q 20 --t 0:0.9:0.1 --accelerate",
-    "plan --q 20 --runs 60 --t 0.5",
-    "gradcheck --q 20",
-    "tables --check",
+
+class Sizes(NamedTuple):
+    """The command lines and how often each is repeated, and the closed form's q and grid of t."""
+
+    lines: tuple[str, ...]
+    repeats: int
+    closed_form_qs: tuple[int, ...]
+    t_count: int
+
+
+FULL = Sizes(
+    lines=(
+        "--help",
+        "solve --q 8 --t 0.5",
+        "solve --loads 1:12 --limit 31 --t 0.5",
+        "solve --q 8 --t 0.5 --method multiplicative",
+        "solve --q 16 --t 0:0.9:0.1 --method multiplicative",
+        "solve --q 20 --t 0:0.9:0.1 --accelerate",
+        "plan --q 20 --runs 60 --t 0.5",
+        "gradcheck --q 20",
+        "tables --check",
+    ),
+    repeats=3,
+    closed_form_qs=(1000, 100_000),
+    t_count=10_000,
+)
+TINY = Sizes(
+    lines=(
+        "--help",
+        "solve --loads 1:5 --limit 6 --t 0.5",
+        "solve --q 4 --t 0.5 --method multiplicative",
+        "plan --q 3 --runs 6 --t 0.5",
+    ),
+    repeats=1,
+    closed_form_qs=(10,),
+    t_count=10,
 )
 
 
-def commands() -> Iterator[list[Any]]:
+def commands(sizes: Sizes) -> Iterator[list[Any]]:
+    """The seconds that each command takes with an empty compilation cache, and then again."""
     importing = partial(subprocess.run, [sys.executable, "-c", "import jax"], check=True)
-    yield ["(importing JAX alone)", "", best_of(3, importing)]
-    for line in LINES:
+    yield ["(importing JAX alone)", "", best_of(sizes.repeats, importing)]
+    for line in sizes.lines:
         with tempfile.TemporaryDirectory() as cache:
-            call, environment = (
+            call = partial(
+                subprocess.run,
                 [sys.executable, "-m", "sls_jax", *line.split()],
-                os.environ | {"SLS_JAX_CACHE": cache},
+                env=os.environ | {"SLS_JAX_CACHE": cache},
+                check=True,
+                capture_output=True,
             )
-
-            def run(call: list[str] = call, environment: dict[str, str] = environment) -> None:
-                subprocess.run(call, env=environment, check=True, capture_output=True)
-
-            yield [f"`{line}`", seconds(run), best_of(3, run)]
+            yield [f"`{line}`", seconds(call), best_of(sizes.repeats, call)]
 
 
-def main() -> None:
-    table("Whole commands", ("sls-jax ...", "empty cache, s", "again, s"), commands())
-    ts = np.linspace(0, 0.9999, 10_000)
+def main(sizes: Sizes) -> None:
+    table("Whole commands", ("sls-jax ...", "empty cache, s", "again, s"), commands(sizes))
+    ts = np.linspace(0, 0.9999, sizes.t_count)
     rows = (
         [q, *(best_of(3, lambda q=q, c=c: sls.sweep(sls.binary(q), ts, c)) for c in "DA")]
-        for q in (1000, 100_000)
+        for q in sizes.closed_form_qs
     )
-    table("The closed form, 10,000 values of t", ("q", "D, s", "A, s"), rows)
+    table(f"The closed form, {sizes.t_count:,} values of t", ("q", "D, s", "A, s"), rows)

@@ -1,4 +1,4 @@
-"""How often `fit` warns: about true models, about slips, and about uneven spread."""
+"""How often `fit` warns: about true models, about outliers, and about uneven spread."""
 
 import itertools
 import warnings
@@ -12,9 +12,22 @@ from oracles.error_laws import LAWS
 
 from .measuring import table
 
-TRIALS = 1000
-# A nonlinear fit is slower, and a rate of detection needs fewer trials than a rate of 1%.
-FEWER_TRIALS = 200
+
+class Sizes(NamedTuple):
+    """The number of simulated experiments behind each rate.
+
+    A nonlinear fit is slower, and a rate of detection needs fewer trials than a rate of 1%.
+    """
+
+    linear_trials: int
+    nonlinear_trials: int
+    outlier_trials: int
+    spread_trials: int
+
+
+FULL = Sizes(linear_trials=1000, nonlinear_trials=200, outlier_trials=200, spread_trials=500)
+TINY = Sizes(linear_trials=1, nonlinear_trials=1, outlier_trials=1, spread_trials=1)
+
 ERRORS = ("normal", "exponential", "lognormal(0.5)")
 CALIBRATION = np.repeat([1, 2, 5, 10, 20, 50, 100.0], 3)
 RATE = {"mean": "top * x / (half + x)", "theta": {"top": 40, "half": 10}}
@@ -75,7 +88,9 @@ def true_models() -> Iterator[Case]:
         yield Case(f"Michaelis-Menten, {levels} x {repeats} runs", x, 50 * x / (20 + x), 1, True)
 
 
-def slipped(*factors: float) -> Callable[..., np.ndarray]:
+def misscaled(*factors: float) -> Callable[..., np.ndarray]:
+    """Multiply one random response by each factor, as a misplaced decimal point would."""
+
     def spoil(X: np.ndarray, y: np.ndarray, random: np.random.Generator) -> np.ndarray:
         rows = random.choice(len(y), len(factors), replace=False)
         y[rows] *= factors
@@ -85,6 +100,8 @@ def slipped(*factors: float) -> Callable[..., np.ndarray]:
 
 
 def mistyped(count: int) -> Callable[..., np.ndarray]:
+    """Write 800 for 80 in so many of the settings."""
+
     def spoil(X: np.ndarray, y: np.ndarray, random: np.random.Generator) -> np.ndarray:
         rows = random.choice(np.flatnonzero(X[:, 1] == 80), count, replace=False)
         X[rows, 1] = 800
@@ -93,20 +110,20 @@ def mistyped(count: int) -> Callable[..., np.ndarray]:
     return spoil
 
 
-def slips() -> Iterator[Case]:
+def outliers() -> Iterator[Case]:
     for runs, factors in ((60, [10]), (60, [0.1]), (60, [10, 10, 10]), (8, [10]), (12, [10, 10])):
         name = f"{len(factors)} of {runs} readings times {factors[0]}"
-        yield Case(name, np.ones((runs, 1)), np.full(runs, 20.0), spoil=slipped(*factors))
+        yield Case(name, np.ones((runs, 1)), np.full(runs, 20.0), spoil=misscaled(*factors))
     for runs in (24, 60):
         name = f"1 of {runs} readings times 0.6"
-        yield Case(name, np.ones((runs, 1)), np.full(runs, 20.0), spoil=slipped(0.6))
+        yield Case(name, np.ones((runs, 1)), np.full(runs, 20.0), spoil=misscaled(0.6))
     for runs, count in ((24, 1), (24, 2), (9, 1)):
         X = line(np.resize([20, 50, 80.0], runs))
         name = f"800 for 80 in {count} of {runs} settings"
         yield Case(name, X, X @ [5, 0.2], spoil=mistyped(count))
     x = np.repeat(np.geomspace(10, 100, 6), 3)
     name = "Michaelis-Menten, 1 of 18 readings times 10"
-    yield Case(name, x, 50 * x / (20 + x), 1, True, slipped(10))
+    yield Case(name, x, 50 * x / (20 + x), 1, True, misscaled(10))
 
 
 def uneven_spreads() -> Iterator[Case]:
@@ -126,8 +143,11 @@ def uneven_spreads() -> Iterator[Case]:
 
 
 def rates(case: Case, is_counted: Callable[[list[str], list[int]], bool], trials: int) -> list[str]:
-    shares = [np.mean([is_counted(*x) for x in warnings_of(case, law, trials)]) for law in ERRORS]
-    return [case.name, *(f"{share:.1%}" for share in shares)]
+    """How often the warnings of a case are counted, under each law of errors."""
+    fractions = [
+        np.mean([is_counted(*x) for x in warnings_of(case, law, trials)]) for law in ERRORS
+    ]
+    return [case.name, *(f"{fraction:.1%}" for fraction in fractions)]
 
 
 def names_the_rows(notes: list[str], rows: list[int]) -> bool:
@@ -140,15 +160,17 @@ def sees_the_spread(notes: list[str], rows: list[int]) -> bool:
     return any("spread of the errors is not constant" in note for note in notes)
 
 
-def main() -> None:
+def false_alarms(sizes: Sizes) -> Iterator[list[str]]:
+    """How often the fit of each true model gives any warning."""
+    for case in true_models():
+        trials = sizes.nonlinear_trials if case.is_rate else sizes.linear_trials
+        yield rates(case, lambda notes, _: bool(notes), trials)
+
+
+def main(sizes: Sizes) -> None:
     headings = ("data", *ERRORS)
-    false_alarms = (
-        rates(case, lambda notes, _: bool(notes), FEWER_TRIALS if case.is_rate else TRIALS)
-        for case in true_models()
-    )
-    table("False alarms", headings, false_alarms)
-    table(
-        "Slips that are named", headings, (rates(x, names_the_rows, FEWER_TRIALS) for x in slips())
-    )
-    seen = (rates(case, sees_the_spread, TRIALS // 2) for case in uneven_spreads())
+    table("False alarms", headings, false_alarms(sizes))
+    named = (rates(case, names_the_rows, sizes.outlier_trials) for case in outliers())
+    table("Slips that are named", headings, named)
+    seen = (rates(case, sees_the_spread, sizes.spread_trials) for case in uneven_spreads())
     table("Uneven spread that is seen", headings, seen)

@@ -2,7 +2,8 @@
 
 import multiprocessing
 import warnings
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,14 +13,35 @@ import sls_jax as sls
 
 from .measuring import table
 
-TRIALS, T = 2000, 0.5
+
+class Sizes(NamedTuple):
+    """The numbers of runs and of trials for `fit`, and of residuals and trials for `estimate_t`."""
+
+    run_counts: tuple[int, ...]
+    fit_trials: int
+    sample_sizes: tuple[int, ...]
+    t_trials: int
+
+
+FULL = Sizes(
+    run_counts=(21, 35, 70, 140, 700),
+    fit_trials=2000,
+    sample_sizes=(50, 100, 200, 1000),
+    t_trials=500,
+)
+TINY = Sizes(run_counts=(21,), fit_trials=3, sample_sizes=(50,), t_trials=3)
+
+T = 0.5  # The asymmetry of exponential errors.
 BLOCKS = sls.theory.d3(7).T.astype(float)
 
 
-def simulate(points: np.ndarray, runs: int) -> list[Any]:
-    X, random = np.resize(points, (runs, 7)), np.random.default_rng(runs)
-    fits = [sls.fit(X, random.exponential(size=runs) - 1) for _ in range(TRIALS)]  # theta = 0
-    G, g = X.T @ X / runs, X.mean(0)
+def simulate(points: np.ndarray, runs: int, trials: int) -> list[Any]:
+    """N times the mean squared error, its theory, and the coverage: for SLS, then for OLS."""
+    X = np.resize(points, (runs, 7))
+    random = np.random.default_rng(runs)
+    fits = [sls.fit(X, random.exponential(size=runs) - 1) for _ in range(trials)]  # theta = 0
+    G = X.T @ X / runs
+    g = X.mean(0)
     row: list[Any] = [runs]
     for prefix, t in (("", T), ("ols_", 0)):
         theta, errors = (
@@ -54,15 +76,16 @@ LAWS = {
         for s in (0.25, 0.5, 0.75)
     },
 }
-SIZES = (50, 100, 200, 1000)
 
 
-def t_coverage(law: str) -> list[Any]:
+def t_coverage(sizes: Sizes, law: str) -> list[Any]:
+    """How often the interval for t covers, and its mean width, at each size of sample."""
     draw, t = LAWS[law]
     row: list[Any] = [law, t]
-    for size in SIZES:
+    for size in sizes.sample_sizes:
         random = np.random.default_rng(size)
-        low, high = np.array([sls.estimate_t(draw(random, size)).interval for _ in range(500)]).T
+        intervals = [sls.estimate_t(draw(random, size)).interval for _ in range(sizes.t_trials)]
+        low, high = np.array(intervals).T
         row.append(f"{np.mean((low <= t) & (t <= high)):.1%} ({np.mean(high - low):.2f})")
     return row
 
@@ -72,16 +95,16 @@ def _start_worker() -> None:
     threadpool_limits(1)  # The workers already fill the cores.
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     figures = ("N x MSE", "theory", "95% coverage")
     headings = ("N", *(f"{name} {figure}" for name in ("SLS", "OLS") for figure in figures))
     shuffled = np.random.default_rng(0).permutation(sls.binary(7).points)
     with multiprocessing.get_context("spawn").Pool(initializer=_start_worker) as pool:
         for title, X in (("The block design d3", BLOCKS), ("Points drawn at random", shuffled)):
-            cases = [(X, runs) for runs in (21, 35, 70, 140, 700)]
+            cases = [(X, runs, sizes.fit_trials) for runs in sizes.run_counts]
             table(title, headings, pool.starmap(simulate, cases, 1))
         table(
             "The 95% interval for t: coverage (width)",
-            ("errors", "t", *map(str, SIZES)),
-            pool.imap(t_coverage, LAWS),
+            ("errors", "t", *map(str, sizes.sample_sizes)),
+            pool.imap(partial(t_coverage, sizes), LAWS),
         )

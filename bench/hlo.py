@@ -12,6 +12,8 @@ INSTRUCTION = re.compile(r"\s+(?:ROOT )?(%\S+) = (.*?) ([a-z][a-z-]*)\((.*?)\)(.
 
 
 class Instruction(NamedTuple):
+    """One line of the program."""
+
     shape: str
     operation: str
     operands: list[str]
@@ -29,7 +31,7 @@ class Instruction(NamedTuple):
 
 
 class Launch(NamedTuple):
-    """The sizes of the arrays that it reads and writes, and the bytes that it sends."""
+    """A kernel launch: the sizes of the arrays that it reads and writes, and the bytes sent."""
 
     name: str
     arrays: list[int]
@@ -37,6 +39,8 @@ class Launch(NamedTuple):
 
 
 class Program:
+    """The instructions of a compiled program, by the computation that they belong to."""
+
     def __init__(self, text: str) -> None:
         self.parts: dict[str, dict[str, Instruction]] = {}
         for line in text.splitlines():

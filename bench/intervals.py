@@ -1,19 +1,30 @@
-"""500 seeded models on 1 to 6 intervals, judged on the dense grids of tests/interval_trials.py."""
+"""500 seeded models on 1 to 6 intervals, checked on the dense grids of their oracle."""
 
 import multiprocessing
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from oracles.interval_problems import CRITERIA, Outcome, solve_and_check
 
 from .measuring import table
 
-COUNT = 500
+
+class Sizes(NamedTuple):
+    """The number of models. The criteria take turns, so four is the fewest."""
+
+    count: int
+
+
+FULL = Sizes(count=500)
+TINY = Sizes(count=4)
+
 # A plan costs more than a design. This number has no factor in common with the 4 criteria and
 # the 6 counts of intervals, so the plans meet all of them.
 PLAN_EVERY = 5
 
 
 def trial(seed: int) -> Outcome:
+    """Solve and check one model, and print its outcome if anything is amiss."""
     outcome = solve_and_check(seed, with_plan=seed % PLAN_EVERY == 0)
     if outcome.faults or outcome.status != "converged":
         print(outcome, flush=True)
@@ -21,6 +32,7 @@ def trial(seed: int) -> Outcome:
 
 
 def groups(outcomes: list[Outcome]) -> Iterator[tuple[str, list[Outcome]]]:
+    """The outcomes together, by criterion, and by the number of intervals."""
     yield "all", outcomes
     for criterion in CRITERIA:
         yield criterion, [x for x in outcomes if x.criterion == criterion]
@@ -41,9 +53,9 @@ def summary(name: str, group: list[Outcome]) -> list[object]:
     ]
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     # Each model compiles programs of its own, which a long-lived process would pile up.
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=5) as pool:
-        outcomes = pool.map(trial, range(COUNT), 4)
+        outcomes = pool.map(trial, range(sizes.count), 4)
     headings = ("problems", "count", "false", "converged", "largest excess", "plans judged")
     table("On intervals", headings, (summary(*group) for group in groups(outcomes)))

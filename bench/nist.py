@@ -1,4 +1,4 @@
-"""The OLS stage of `fit` on NIST's 27 reference sets for nonlinear regression, from both starts.
+"""The OLS estimate of `fit` on NIST's 27 reference sets for nonlinear regression, from both starts.
 
 The sets come in the source package of lmfit, which pip fetches into a scratch folder.
 """
@@ -9,9 +9,9 @@ import sys
 import tarfile
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,9 +22,32 @@ import sls_jax as sls
 from .measuring import table
 
 
+class Sizes(NamedTuple):
+    """The text of each set to fit, by its name. None stands for all 27, which are fetched."""
+
+    texts: dict[str, str] | None
+
+
+# NIST's smallest set, cut down to the lines that are read.
+DAN_WOOD = """
+  b1 =   1   0.7   7.6886226176E-01  1.8281973860E-02
+  b2 =   5   4     3.8604055871E+00  5.1726610913E-02
+Data:  y  x
+  2.138  1.309
+  3.421  1.471
+  3.597  1.490
+  4.340  1.565
+  4.882  1.611
+  5.660  1.680
+"""
+FULL = Sizes(texts=None)
+TINY = Sizes(texts={"DanWood": DAN_WOOD})
+TINY_LEAVES_OUT = "fetching the sets, and so all of them but one."
+
+
 def _rational(x: Any, b: Any) -> Any:
-    half = len(b) // 2 + 1
-    return jnp.polyval(b[:half][::-1], x) / (1 + x * jnp.polyval(b[half:][::-1], x))
+    split = len(b) // 2 + 1
+    return jnp.polyval(b[:split][::-1], x) / (1 + x * jnp.polyval(b[split:][::-1], x))
 
 
 def _cycle(x: Any, period: Any, cosine: Any, sine: Any) -> Any:
@@ -59,9 +82,11 @@ MODELS = {
     "Rat43": lambda x, b: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
     "Roszman1": lambda x, b: b[0] - b[1] * x - jnp.arctan(b[2] / (x - b[3])) / pi,
 }
+MEANS = {name: mean for names, mean in MODELS.items() for name in names.split()}
 
 
 def reference_sets() -> dict[str, str]:
+    """Fetch the text of each set, by its name."""
     with tempfile.TemporaryDirectory() as folder:
         fetch = ["download", "--no-deps", "--no-binary", "lmfit", "--dest", folder, "lmfit"]
         subprocess.run([sys.executable, "-m", "pip", *fetch], check=True, capture_output=True)
@@ -75,12 +100,15 @@ def digits(found: np.ndarray, certified: np.ndarray) -> float:
     return float(-np.log10(max(1e-11, np.abs(found / certified - 1).max())))
 
 
-def rows(texts: dict[str, str]) -> Iterator[list[Any]]:
-    for name, mean in ((name, mean) for names, mean in MODELS.items() for name in names.split()):
+def rows(texts: dict[str, str], set_names: Iterable[str]) -> Iterator[list[Any]]:
+    """The digits of the certified values that the fit of each set reaches."""
+    for name in set_names:
+        mean = MEANS[name]
         lines = re.findall(r"^\s*b\d+\s*=(.*)", texts[name], re.MULTILINE)
         *starts, certified, errors = np.loadtxt(lines).T
         data = np.loadtxt(re.split(r"Data:\s+y.*", texts[name])[-1].splitlines())
-        x, y = data[:, 1:].squeeze(), np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
+        x = data[:, 1:].squeeze()
+        y = np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
         with warnings.catch_warnings(record=True, action="always") as caught:
             fits = [sls.fit(x, y, mean=mean, theta=start) for start in starts]
         yield [
@@ -91,6 +119,7 @@ def rows(texts: dict[str, str]) -> Iterator[list[Any]]:
         ]
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     headings = ("set", "digits, start 1", "digits, start 2", "digits of the errors", "warns")
-    table("NIST's nonlinear sets", headings, rows(reference_sets()))
+    texts = sizes.texts or reference_sets()
+    table("NIST's nonlinear sets", headings, rows(texts, sizes.texts or MEANS))

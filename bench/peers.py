@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,54 @@ import sls_jax as sls
 
 from .measuring import best_of, in_fresh_process, peak_gib, seconds, table
 
-PATIENCE = 75  # Seconds for two calls of Clarabel.
-CASES = [(criterion, t) for criterion in "DA" for t in (0.0, 0.7)]
+
+class Sizes(NamedTuple):
+    """The problems of each table, by the names that `problem` takes.
+
+    Attributes:
+        compared: The problems that both solvers are given.
+        cases: The criterion and t for each of those.
+        swept: The problem that is solved for 50 values of t.
+        point_count: The candidates of each small model.
+        t_count: The values of t for each small model.
+        growing: Large problems, each with whether its points can be listed to check the gap.
+    """
+
+    compared: tuple[str, ...]
+    cases: tuple[tuple[str, float], ...]
+    swept: str
+    point_count: int
+    t_count: int
+    growing: tuple[tuple[str, bool], ...]
+
+
+FULL = Sizes(
+    compared=("loads 12", "loads 16", "loads 20", "grid 41", "normal 100000"),
+    cases=(("D", 0.0), ("D", 0.7), ("A", 0.0), ("A", 0.7)),
+    swept="loads 16",
+    point_count=1001,
+    t_count=1000,
+    growing=(("normal 100000", True), ("normal 1000000", True), ("loads 28", False)),
+)
+TINY = Sizes(
+    compared=("grid 3",),
+    cases=(("D", 0.7), ("A", 0.7)),
+    swept="loads 4",
+    point_count=11,
+    t_count=3,
+    growing=(("normal 30", False),),
+)
+
+TIME_LIMIT = 75  # Seconds for two calls of Clarabel.
 
 
 def problem(name: str) -> Any:
     """A matrix of candidates, or the arguments of `binary`."""
-    kind, size = name.split()
-    if kind == "loads":
+    family, size = name.split()
+    if family == "loads":
         loads = np.arange(1, int(size) + 1)
         return int(size), (loads, 0.4 * loads.sum())
-    if kind == "normal":
+    if family == "normal":
         return np.random.default_rng(0).normal(1, 1, (int(size), 20))
     x = np.array(list(itertools.product(np.linspace(0, 1, int(size)), repeat=3)))
     return np.column_stack([x, x**2, x * np.roll(x, 1, axis=1)])
@@ -44,69 +81,89 @@ def relative_gap(
 
 
 def ours(name: str, criterion: str, t: float, check: bool = True) -> list[Any]:
-    """The times include setting up the space, and the first one includes all imports."""
-    given, found = problem(name), []
+    """Our first and warm seconds, peak of memory and gap.
+
+    The times include setting up the space, and the first one includes all imports.
+    """
+    given = problem(name)
+    found = []
     first = seconds(lambda: found.append(sls.solve(space_of(given), t, criterion)))
-    warm, peak = best_of(3, lambda: sls.solve(space_of(given), t, criterion)), peak_gib()
+    warm = best_of(3, lambda: sls.solve(space_of(given), t, criterion))
+    peak = peak_gib()
     assert found[0].converged
-    design, gap = found[0].design, 1 / found[0].efficiency_bound - 1
+    design = found[0].design
+    gap = 1 / found[0].efficiency_bound - 1
     if check:
         gap = relative_gap(space_of(given).points, design.points, design.weights, t, criterion)
     return [first, warm, peak, f"{gap:.0e}"]
 
 
 def conic_masses(X: np.ndarray, t: float, criterion: str) -> np.ndarray | None:
-    """B = [[1, sqrt(t) g'], [sqrt(t) g, G]] is linear in p, and H is its Schur complement."""
+    """The optimal masses according to Clarabel, or None if it fails.
+
+    B = [[1, sqrt(t) g'], [sqrt(t) g, G]] is linear in p, and H is its Schur complement.
+    """
     import cvxpy as cp
 
-    (n, q), root = X.shape, np.sqrt(t)
+    (n, q) = X.shape
+    root = np.sqrt(t)
     z = np.column_stack([np.ones(n), X])
     rows, columns = np.triu_indices(q + 1)
     features = z[:, rows] * z[:, columns] * np.where((rows == 0) & (columns > 0), root, 1)
-    p, B = cp.Variable(n, nonneg=True), cp.Variable((q + 1, q + 1), symmetric=True)
-    goal = -cp.log_det(B) if criterion == "D" else cp.matrix_frac(np.eye(q + 1)[:, 1:], B)
+    p = cp.Variable(n, nonneg=True)
+    B = cp.Variable((q + 1, q + 1), symmetric=True)
+    objective = -cp.log_det(B) if criterion == "D" else cp.matrix_frac(np.eye(q + 1)[:, 1:], B)
     try:
-        cp.Problem(cp.Minimize(goal), [B[rows, columns] == features.T @ p, B[0, 0] == 1]).solve(
-            "CLARABEL"
-        )
+        cp.Problem(
+            cp.Minimize(objective), [B[rows, columns] == features.T @ p, B[0, 0] == 1]
+        ).solve("CLARABEL")
     except cp.SolverError:
         return None
     return p.value
 
 
 def clarabel(name: str, criterion: str, t: float) -> list[Any]:
+    """Clarabel's first and warm seconds, peak of memory and gap."""
     warnings.simplefilter("ignore")
-    X, found = space_of(problem(name)).points, []
+    X = space_of(problem(name)).points
+    found = []
     first = seconds(lambda: found.append(conic_masses(X, t, criterion)))
     if found[0] is None:
         return [first, "failed", peak_gib(), "none"]
-    warm = seconds(lambda: conic_masses(X, t, criterion)) if first < PATIENCE / 3 else first
+    warm = seconds(lambda: conic_masses(X, t, criterion)) if first < TIME_LIMIT / 3 else first
     return [first, warm, peak_gib(), f"{relative_gap(X, X, found[0], t, criterion):.0e}"]
 
 
-def comparisons() -> Iterator[list[Any]]:
-    for name in ("loads 12", "loads 16", "loads 20", "grid 41", "normal 100000"):
+def comparisons(sizes: Sizes) -> Iterator[list[Any]]:
+    """Both solvers' figures. Once Clarabel fails on a problem, it is spared the other cases."""
+    for name in sizes.compared:
         given_up = False
-        for criterion, t in CASES:
+        for criterion, t in sizes.cases:
             mine = in_fresh_process(ours, name, criterion, t)
             theirs = (
-                None if given_up else in_fresh_process(clarabel, name, criterion, t, limit=PATIENCE)
+                None
+                if given_up
+                else in_fresh_process(clarabel, name, criterion, t, limit=TIME_LIMIT)
             )
-            missing = ["not run" if given_up else f"over {PATIENCE}", "", "", ""]
+            missing = ["not run" if given_up else f"over {TIME_LIMIT}", "", "", ""]
             given_up = theirs is None or theirs[1] == "failed"
             ratio = theirs[1] / mine[1] if theirs and theirs[1] != "failed" else ""
             yield [name, f"{criterion}, {t:g}", *mine, *(theirs or missing), ratio]
 
 
-def many_t(criterion: str) -> list[Any]:
-    space, ts = space_of(problem("loads 16")), np.linspace(0, 0.98, 50)
+def many_t(name: str, criterion: str) -> list[Any]:
+    """The seconds for one value of t and for fifty."""
+    space = space_of(problem(name))
+    ts = np.linspace(0, 0.98, 50)
     one = np.mean([best_of(3, lambda t=t: sls.solve(space, t, criterion)) for t in (0, 0.7)])
     fifty = best_of(3, lambda: sls.sweep(space, ts, criterion))
     return [criterion, one, fifty, fifty / one]
 
 
-def small_models() -> Iterator[list[Any]]:
-    x, ts = np.linspace(-1, 1, 1001)[:, None], np.linspace(0, 0.9, 1000)
+def small_models(sizes: Sizes) -> Iterator[list[Any]]:
+    """The milliseconds for one value of t and for many, on models of one factor."""
+    x = np.linspace(-1, 1, sizes.point_count)[:, None]
+    ts = np.linspace(0, 0.9, sizes.t_count)
     dose = 75 * (x + 1)
     models = {
         "(1, x, x^2)": x ** [0, 1, 2],
@@ -119,16 +176,16 @@ def small_models() -> Iterator[list[Any]]:
         yield [name, c, 1000 * one, 1000 * many]
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     figures = ("first, s", "warm, s", "GiB", "gap")
     headings = ("problem", "case", *figures, *(f"Clarabel {x}" for x in figures), "warm ratio")
-    table("Newton against Clarabel", headings, comparisons())
+    table("Newton against Clarabel", headings, comparisons(sizes))
     table(
-        "50 values of t from 0 to 0.98, loads 16",
+        f"50 values of t from 0 to 0.98, {sizes.swept}",
         ("case", "one t, s", "50 t, s", "ratio"),
-        map(many_t, "DA"),
+        (many_t(sizes.swept, criterion) for criterion in "DA"),
     )
-    table("1,001 points", ("model", "case", "one t, ms", "1,000 t, ms"), small_models())
-    names = ("normal 100000", "normal 1000000", "loads 28")
-    rows = ([name, *in_fresh_process(ours, name, "D", 0.7, name != "loads 28")] for name in names)
+    headings = ("model", "case", "one t, ms", f"{sizes.t_count:,} t, ms")
+    table(f"{sizes.point_count:,} points", headings, small_models(sizes))
+    rows = ([name, *in_fresh_process(ours, name, "D", 0.7, check)] for name, check in sizes.growing)
     table("Growth, D at t = 0.7", ("problem", *figures), rows)

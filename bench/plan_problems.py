@@ -1,4 +1,4 @@
-"""The problems on which plans are compared, and a judge of them in plain NumPy."""
+"""The problems on which plans are compared, and a score for a plan in plain NumPy."""
 
 import itertools
 import math
@@ -7,30 +7,32 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Task(NamedTuple):
-    """`kind` is "main", "pairs" (with all two-factor interactions) or "quadratic".
+class PlanProblem(NamedTuple):
+    """A factorial problem.
+
+    `model` is "main", "pairs" (with all two-factor interactions) or "quadratic".
 
     A factor has evenly spaced numbers from -1 to 1, unless it has over two levels and the model
     is not quadratic. Then its levels are text.
     """
 
-    kind: str
+    model: str
     levels: tuple[int, ...]
     runs: int
     criterion: str
 
     def __str__(self) -> str:
         sizes = " ".join(f"{k}^{len(list(same))}" for k, same in itertools.groupby(self.levels))
-        return f"{self.kind}, {sizes}, {self.runs} runs, {self.criterion}"
+        return f"{self.model}, {sizes}, {self.runs} runs, {self.criterion}"
 
     def is_text(self, factor: int) -> bool:
-        return self.levels[factor] > 2 and self.kind != "quadratic"
+        return self.levels[factor] > 2 and self.model != "quadratic"
 
     @property
     def terms(self) -> list[tuple[int, ...]]:
         factors = range(len(self.levels))
-        pairs = list(itertools.combinations(factors, 2)) * (self.kind != "main")
-        squares = [(k, k) for k in factors] * (self.kind == "quadratic")
+        pairs = list(itertools.combinations(factors, 2)) * (self.model != "main")
+        squares = [(k, k) for k in factors] * (self.model == "quadratic")
         return [(), *((k,) for k in factors), *pairs, *squares]
 
     def rows(self, digits: np.ndarray) -> np.ndarray:
@@ -52,7 +54,7 @@ class Task(NamedTuple):
         return np.indices(self.levels).reshape(len(self.levels), -1).T
 
     def merit(self, digits: np.ndarray) -> float:
-        """Proportional to the efficiency at t = 0."""
+        """A score that is proportional to a plan's efficiency at t = 0."""
         rows = self.rows(digits)
         matrix = rows.T @ rows / len(rows)
         if self.criterion == "D":
@@ -61,26 +63,26 @@ class Task(NamedTuple):
         return float(1 / np.trace(np.linalg.solve(matrix, every.T @ every)))
 
 
-TASKS = [
-    Task("main", (2,) * 11, 12, "D"),
-    Task("main", (2,) * 14, 15, "D"),
-    Task("main", (2,) * 16, 17, "A"),
-    Task("main", (2,) * 20, 30, "D"),
-    Task("main", (2, 2, 3, 3, 4, 5), 15, "D"),
-    Task("main", (2, 2, 2, 3, 3, 4, 6), 30, "A"),
-    Task("main", (3,) * 7, 21, "I"),
-    Task("main", (5,) * 6, 25, "D"),
-    Task("main", (4,) * 6, 40, "D"),
-    Task("pairs", (2,) * 6, 22, "D"),
-    Task("pairs", (2,) * 7, 34, "A"),
-    Task("pairs", (2,) * 9, 60, "D"),
-    Task("pairs", (2, 2, 3, 3, 4), 48, "D"),
-    Task("pairs", (3,) * 4, 40, "I"),
-    Task("quadratic", (3,) * 3, 10, "D"),
-    Task("quadratic", (3,) * 4, 24, "I"),
-    Task("quadratic", (5,) * 4, 17, "A"),
-    Task("quadratic", (3,) * 5, 21, "D"),
-    Task("quadratic", (3,) * 6, 40, "A"),
-    Task("quadratic", (3,) * 6, 100, "I"),
-    Task("quadratic", (3,) * 8, 60, "D"),
+PROBLEMS = [
+    PlanProblem("main", (2,) * 11, 12, "D"),
+    PlanProblem("main", (2,) * 14, 15, "D"),
+    PlanProblem("main", (2,) * 16, 17, "A"),
+    PlanProblem("main", (2,) * 20, 30, "D"),
+    PlanProblem("main", (2, 2, 3, 3, 4, 5), 15, "D"),
+    PlanProblem("main", (2, 2, 2, 3, 3, 4, 6), 30, "A"),
+    PlanProblem("main", (3,) * 7, 21, "I"),
+    PlanProblem("main", (5,) * 6, 25, "D"),
+    PlanProblem("main", (4,) * 6, 40, "D"),
+    PlanProblem("pairs", (2,) * 6, 22, "D"),
+    PlanProblem("pairs", (2,) * 7, 34, "A"),
+    PlanProblem("pairs", (2,) * 9, 60, "D"),
+    PlanProblem("pairs", (2, 2, 3, 3, 4), 48, "D"),
+    PlanProblem("pairs", (3,) * 4, 40, "I"),
+    PlanProblem("quadratic", (3,) * 3, 10, "D"),
+    PlanProblem("quadratic", (3,) * 4, 24, "I"),
+    PlanProblem("quadratic", (5,) * 4, 17, "A"),
+    PlanProblem("quadratic", (3,) * 5, 21, "D"),
+    PlanProblem("quadratic", (3,) * 6, 40, "A"),
+    PlanProblem("quadratic", (3,) * 6, 100, "I"),
+    PlanProblem("quadratic", (3,) * 8, 60, "D"),
 ]

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,25 @@ import sls_jax as sls
 from .measuring import best_of, table
 
 
-def rows(folder: str) -> Iterator[list[Any]]:
-    random, path = np.random.default_rng(0), Path(folder, "table.csv")
+class Sizes(NamedTuple):
+    """The number of rows in each file, and the table's title, which says it in words."""
+
+    row_count: int
+    title: str
+
+
+FULL = Sizes(row_count=10**6, title="A million rows")
+TINY = Sizes(row_count=1000, title="A thousand rows")
+
+
+def rows(folder: str, count: int) -> Iterator[list[Any]]:
+    """The seconds that each reader takes, for three files of `count` rows."""
+    random = np.random.default_rng(0)
+    path = Path(folder, "table.csv")
     for name, values, style in (
-        ("4 numbers of 6 digits", random.normal(size=(10**6, 4)), "%.6g"),
-        ("4 numbers of 17 digits", random.normal(size=(10**6, 4)), "%.17g"),
-        ("8 zeros and ones", random.integers(2, size=(10**6, 8)), "%d"),
+        ("4 numbers of 6 digits", random.normal(size=(count, 4)), "%.6g"),
+        ("4 numbers of 17 digits", random.normal(size=(count, 4)), "%.17g"),
+        ("8 zeros and ones", random.integers(2, size=(count, 8)), "%d"),
     ):
         np.savetxt(
             path, values, style, ",", header=",".join("abcdefgh"[: values.shape[1]]), comments=""
@@ -28,6 +41,7 @@ def rows(folder: str) -> Iterator[list[Any]]:
         yield [name, ours, theirs, ours / theirs]
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        table("A million rows", ("each row", "load, s", "loadtxt, s", "ratio"), rows(folder))
+        headings = ("each row", "load, s", "loadtxt, s", "ratio")
+        table(sizes.title, headings, rows(folder, sizes.row_count))

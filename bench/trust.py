@@ -1,10 +1,10 @@
-"""7,000 seeded problems, with every answer judged in 80 digits by tests/exact.py."""
+"""7,000 seeded problems, with every answer checked in 80 digits."""
 
 import itertools
 import multiprocessing
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import sls_jax as sls
@@ -12,7 +12,17 @@ from oracles import high_precision, scenario_problems, seeded_problems
 
 from .measuring import table
 
-COUNT, STUDIES = 5000, 2000
+
+class Sizes(NamedTuple):
+    """The seeds of the plain problems and of those with scenarios. A seed also picks the method."""
+
+    seeds: Sequence[int]
+    scenario_seeds: Sequence[int]
+
+
+FULL = Sizes(seeds=range(5000), scenario_seeds=range(2000))
+TINY = Sizes(seeds=(0, 1, 4, 7, 9), scenario_seeds=(0, 1, 2))
+
 METHODS = ("auto",) * 7 + (
     "newton",
     "newton",
@@ -24,8 +34,10 @@ METHODS = ("auto",) * 7 + (
 
 
 class Outcome(NamedTuple):
+    """One problem, how its solve ended, and what was false."""
+
     seed: int
-    kind: str
+    family: str
     criterion: str
     method: str
     condition: float
@@ -34,12 +46,14 @@ class Outcome(NamedTuple):
 
 
 def trial(seed: int) -> Outcome:
-    kinds = (
-        seeded_problems.FAMILIES + seeded_problems.FAMILIES[:3]
-    )  # Listed points are the ones that can be ill-conditioned.
-    kind, name, method = (options[seed % len(options)] for options in (kinds, "DAIcK", METHODS))
-    name = "A" if kind == "classes" and name in "cK" else name
-    case = seeded_problems.problem(seed, kind, name)
+    # Listed points are the ones that can be ill-conditioned, so they come twice as often.
+    """Solve, certify and reduce one problem, and check all three."""
+    families = seeded_problems.FAMILIES + seeded_problems.FAMILIES[:3]
+    family, name, method = (
+        options[seed % len(options)] for options in (families, "DAIcK", METHODS)
+    )
+    name = "A" if family == "classes" and name in "cK" else name
+    case = seeded_problems.problem(seed, family, name)
     space, X, t, criterion = case
     warnings.simplefilter("ignore", sls.ConvergenceWarning)
     options = {"accelerate": True} if method == "accelerated" else {"method": method}
@@ -61,7 +75,7 @@ def trial(seed: int) -> Outcome:
             faults.append("reduction")
     return Outcome(
         seed,
-        kind,
+        family,
         name,
         method if method == "accelerated" else found.method,
         case.condition,
@@ -70,38 +84,41 @@ def trial(seed: int) -> Outcome:
     )
 
 
-def study_trial(seed: int) -> Outcome:
-    """Scenarios, runs already made, subsets and custom criteria. Its method is the goal."""
+def scenario_trial(seed: int) -> Outcome:
+    """A trial with scenarios, prior runs, subsets or a custom criterion. Its method is the goal."""
     choices = seeded_problems.FAMILIES, scenario_problems.GOALS, scenario_problems.CRITERIA
-    kind, goal, name = (options[seed % len(options)] for options in choices)
-    case, tol = scenario_problems.problem(seed, kind, goal, name), 1e-4 if seed % 5 == 0 else 1e-10
+    family, goal, name = (options[seed % len(options)] for options in choices)
+    case = scenario_problems.problem(seed, family, goal, name)
+    tol = 1e-4 if seed % 5 == 0 else 1e-10
     try:
         found = case.solve(tol=tol)
     except ValueError as error:
         if "too ill-conditioned for a custom" not in str(error):
             raise
-        return Outcome(seed, kind, name, goal, case.condition, "refused", ["refused"])
+        return Outcome(seed, family, name, goal, case.condition, "refused", ["refused"])
     faults = scenario_problems.faults(case, found, tol)
-    return Outcome(seed, kind, found.criterion, goal, case.condition, found.status, faults)
+    return Outcome(seed, family, found.criterion, goal, case.condition, found.status, faults)
 
 
 def summary(outcomes: list[Outcome], key: Callable[[Outcome], Any]) -> Iterator[list[Any]]:
+    """A row for each group of outcomes that have the same key."""
     groups = defaultdict(list)
     for outcome in outcomes:
         groups[key(outcome)].append(outcome)
     for name, group in sorted(groups.items()):
-        shares = [
+        fractions = [
             f"{sum(x.status == 'converged' for x in part) / len(part):.1%}" if part else ""
             for part in (
                 [x for x in group if (x.condition < 1e10) == mild] for mild in (True, False)
             )
         ]
         false = sum(bool(set(x.faults) - {"refused"}) for x in group)
-        yield [name, len(group), false, *shares, sum("refused" in x.faults for x in group)]
+        yield [name, len(group), false, *fractions, sum("refused" in x.faults for x in group)]
 
 
 def report(title: str, outcomes: list[Outcome], refusals: str) -> None:
-    keys = (lambda x: "all", lambda x: x.method, lambda x: x.criterion, lambda x: x.kind)
+    """Print the table, and then each outcome with a false claim."""
+    keys = (lambda x: "all", lambda x: x.method, lambda x: x.criterion, lambda x: x.family)
     headings = ("problems", "count", "false", "converged, below 1e10", "above", refusals)
     table(title, headings, itertools.chain(*(summary(outcomes, key) for key in keys)))
     for outcome in outcomes:
@@ -109,7 +126,9 @@ def report(title: str, outcomes: list[Outcome], refusals: str) -> None:
             print(outcome)
 
 
-def main() -> None:
+def main(sizes: Sizes) -> None:
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
-        report("In 80 digits", pool.map(trial, range(COUNT), 50), "reductions refused")
-        report("Studies in 80 digits", pool.map(study_trial, range(STUDIES), 50), "refused")
+        report("In 80 digits", pool.map(trial, sizes.seeds, 50), "reductions refused")
+        report(
+            "Studies in 80 digits", pool.map(scenario_trial, sizes.scenario_seeds, 50), "refused"
+        )

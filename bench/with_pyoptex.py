@@ -1,4 +1,4 @@
-"""pyoptex, in an environment of its own: it reads a task from each line, and prints its plan."""
+"""pyoptex, in an environment of its own: it reads a problem from each line, and prints its plan."""
 
 import json
 import sys
@@ -11,17 +11,17 @@ from pyoptex.doe import fixed_structure as peer
 from pyoptex.doe.fixed_structure import metric
 from pyoptex.utils.model import model2Y2X
 
-from .plan_problems import Task
+from .plan_problems import PlanProblem
 
 STARTS = 50
 
 
 class ExactI(metric.Iopt):
-    """Its own I-criterion samples the region. This gives it the very mean that judges it."""
+    """Its own I-criterion samples the region. This gives it the very mean that scores it."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, problem: PlanProblem) -> None:
         super().__init__()
-        self.every = task.every_run()
+        self.every = problem.every_run()
 
     def preinit(self, params) -> None:
         settings = np.hstack([own[k] for own, k in zip(params.coords, self.every.T, strict=True)])
@@ -29,27 +29,29 @@ class ExactI(metric.Iopt):
         self.moments = rows.T @ rows / len(rows)
 
 
-def planned(task: Task, starts: int) -> np.ndarray:
+def planned(problem: PlanProblem, starts: int) -> np.ndarray:
     factors = [
         peer.Factor(f"f{k}", type="cat", levels=list(range(size)), coords=np.eye(size)[:, 1:])
-        if task.is_text(k)
+        if problem.is_text(k)
         else peer.Factor(f"f{k}", levels=np.linspace(-1, 1, size))
-        for k, size in enumerate(task.levels)
+        for k, size in enumerate(problem.levels)
     ]
-    powers = [[term.count(k) for k in range(len(factors))] for term in task.terms]
+    powers = [[term.count(k) for k in range(len(factors))] for term in problem.terms]
     columns = model2Y2X(pd.DataFrame(powers, columns=[x.name for x in factors]), factors)
-    rule = {"D": metric.Dopt, "A": metric.Aopt, "I": lambda: ExactI(task)}[task.criterion]()
+    rule = {"D": metric.Dopt, "A": metric.Aopt, "I": lambda: ExactI(problem)}[problem.criterion]()
     set_seed(0)
-    problem = peer.create_parameters(factors, peer.default_fn(factors, rule, columns), task.runs)
-    runs = peer.create_fixed_structure_design(problem, n_tries=starts)[0].to_numpy(float)
-    is_text = [task.is_text(k) for k in range(len(factors))]
-    return np.rint(np.where(is_text, runs, (runs + 1) / 2 * (np.array(task.levels) - 1)))
+    parameters = peer.create_parameters(
+        factors, peer.default_fn(factors, rule, columns), problem.runs
+    )
+    runs = peer.create_fixed_structure_design(parameters, n_tries=starts)[0].to_numpy(float)
+    is_text = [problem.is_text(k) for k in range(len(factors))]
+    return np.rint(np.where(is_text, runs, (runs + 1) / 2 * (np.array(problem.levels) - 1)))
 
 
 if __name__ == "__main__":
     for line in sys.stdin:
-        task = Task(*json.loads(line))
-        planned(task, 1)
+        problem = PlanProblem(*json.loads(line))
+        planned(problem, 1)
         began = time.perf_counter()
-        digits = planned(task, STARTS).astype(int).tolist()
+        digits = planned(problem, STARTS).astype(int).tolist()
         print(json.dumps([digits, time.perf_counter() - began]), flush=True)

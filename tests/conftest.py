@@ -43,7 +43,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def short_searches(monkeypatch):
     """Small plans never meet this budget. bench/ measures large ones, with the whole of theirs."""
-    monkeypatch.setattr("sls_jax.plans.search._MOST_WORK", 3e5)
+    monkeypatch.setattr("sls_jax.plans.search._MAX_WORK", 3e5)
 
 
 @pytest.fixture

@@ -12,9 +12,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from processes import COMMAND, free_address, on_loopback
 
 import sls_jax
+from tests.support.marks import on_loopback
+from tests.support.processes import COMMAND, free_address
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

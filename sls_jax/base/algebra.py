@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -38,7 +37,9 @@ def array_namespace(*arrays: Scalar) -> ModuleType:
     """The module jax.numpy if any argument belongs to JAX, and otherwise NumPy."""
     for array in arrays:
         if not isinstance(array, _HOST_TYPES):
-            return import_module("jax.numpy")
+            import jax.numpy
+
+            return jax.numpy
     return np
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from .labels import column_labels, has_columns, named_columns, row_labels
 
 # The most values that a grid of t may have.
-MAX_GRID = 1_000_000
+MAX_T_GRID_SIZE = 1_000_000
 # How much of a list, and of a value's repr, a message shows.
 _MAX_LISTED_ITEMS = 8
 _MAX_REPR_LENGTH = 40
@@ -23,13 +23,13 @@ _MAX_REPR_LENGTH = 40
 ProgressCallback: TypeAlias = Callable[[float, float, str], None]
 
 
-def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
-    """The value as an int from `least` to `most` inclusive. Booleans and floats are refused."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        expected = "a positive integer" if least == 1 else f"an integer of {least} or more"
+def whole_number(value: object, name: str, minimum: int = 1, maximum: int | None = None) -> int:
+    """The value as an int from `minimum` to `maximum`. Booleans and floats are refused."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        expected = "a positive integer" if minimum == 1 else f"an integer of {minimum} or more"
         raise ValueError(f"{name} must be {expected}, not {value!r}.")
-    if most is not None and int(value) > most:
-        raise ValueError(f"{name} = {value} is too large: the limit is {most:,}.")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} = {value} is too large: the limit is {maximum:,}.")
     return int(value)
 
 
@@ -128,9 +128,11 @@ def checked_t(t: object) -> float:
 def checked_t_grid(ts: object) -> np.ndarray:
     """One value of t or many, as a vector with entries in [0, 1)."""
     if isinstance(ts, Iterable) and not isinstance(ts, Sized):
-        ts = list(islice(ts, MAX_GRID + 1))  # An iterator may never end.
-    if isinstance(ts, Sized) and getattr(ts, "ndim", None) != 0 and len(ts) > MAX_GRID:
-        raise ValueError(f"the grid of t has more than {MAX_GRID:,} values: use a coarser one.")
+        ts = list(islice(ts, MAX_T_GRID_SIZE + 1))  # An iterator may never end.
+    if isinstance(ts, Sized) and getattr(ts, "ndim", None) != 0 and len(ts) > MAX_T_GRID_SIZE:
+        raise ValueError(
+            f"the grid of t has more than {MAX_T_GRID_SIZE:,} values: use a coarser one."
+        )
     grid = np.atleast_1d(finite_array(ts, "t"))
     if grid.ndim > 1:
         raise ValueError(f"the grid of t must be a flat list, but its shape is {grid.shape}.")

@@ -60,7 +60,11 @@ def entry_labels(values: object) -> tuple[str, ...] | None:
 
 
 def match_names(
-    given: Sequence[str] | None, wanted: Sequence[str] | None, count: int, giver: str, wanter: str
+    given: Sequence[str] | None,
+    wanted: Sequence[str] | None,
+    count: int,
+    given_owner: str,
+    wanted_owner: str,
 ) -> list[int]:
     """The position of each wanted name among the given names.
 
@@ -71,8 +75,8 @@ def match_names(
         given: The names that the data came with, or None.
         wanted: The names in the order that the caller needs, or None.
         count: The number of entries to match.
-        giver: What the error message calls the owner of the given names.
-        wanter: What the error message calls the owner of the wanted names.
+        given_owner: What the error message calls the owner of the given names.
+        wanted_owner: What the error message calls the owner of the wanted names.
 
     Raises:
         ValueError: If both sides have real names, and these differ.
@@ -86,7 +90,8 @@ def match_names(
     if _are_default_names(given):
         return list(range(count))
     raise ValueError(
-        f"{giver} has the names {_format_names(given)}, and {wanter} has {_format_names(wanted)}: "
+        f"{given_owner} has the names {_format_names(given)}, "
+        f"and {wanted_owner} has {_format_names(wanted)}: "
         "give both the same names, so that they can be matched."
     )
 
@@ -142,16 +147,16 @@ def did_you_mean(name: str, known: Sequence[str]) -> str:
     return f"There are {_format_names(known)}."
 
 
-def format_percent(share: float, digits: int, is_lower_bound: bool) -> str:
+def format_percent(fraction: float, digits: int, is_lower_bound: bool) -> str:
     """A fraction as a percentage, such as "97.5%".
 
     Args:
-        share: The fraction, which is usually an efficiency.
+        fraction: The fraction, which is usually an efficiency.
         digits: The number of decimals in the percentage.
         is_lower_bound: Whether to round down, so that a lower bound stays one.
     """
     scale = 10 ** (digits + 2)
-    fraction = math.floor(share * scale) / scale if is_lower_bound else share
+    fraction = math.floor(fraction * scale) / scale if is_lower_bound else fraction
     return f"{fraction:.{digits}%}"
 
 

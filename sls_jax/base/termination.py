@@ -13,7 +13,7 @@ from contextlib import contextmanager
 SIGTERM_EXIT_CODE = 128 + signal.SIGTERM
 # The seconds for which the signal is held back. A long scan or compilation is not waited for, since
 # the last checkpoint is from just before it.
-PATIENCE = 5.0
+MAX_DEFERRAL_SECONDS = 5.0
 
 
 class DeferredTermination:
@@ -21,7 +21,8 @@ class DeferredTermination:
 
     Inside `postponed`, the signal only sets `is_pending`. The solver looks at that flag between its
     steps, writes a checkpoint inside `saving`, and calls `deliver`. If that has not happened after
-    `PATIENCE` seconds, the signal is delivered anyway, unless a checkpoint is being written.
+    `MAX_DEFERRAL_SECONDS` seconds, the signal is delivered anyway, unless a checkpoint is being
+    written.
 
     Only the main thread can handle a signal. In any other thread this class does nothing.
 
@@ -77,7 +78,7 @@ class DeferredTermination:
         """Start the timer at the first signal, and deliver a later one if the time is up."""
         if not self.is_pending:
             self.is_pending = True
-            self._timer = threading.Timer(PATIENCE, self._resend_as_overdue)
+            self._timer = threading.Timer(MAX_DEFERRAL_SECONDS, self._resend_as_overdue)
             self._timer.start()
         elif self._is_overdue and not self._is_saving:
             self.deliver()

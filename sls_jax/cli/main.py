@@ -28,7 +28,7 @@ from .exit_status import INTERRUPTED, SUCCESS, CommandExit
 from .multiprocess import ProcessGroup
 
 # The size to which the cache of compiled code is cut as a command starts.
-CACHE_BYTES = 128 * 2**20
+MAX_CACHE_BYTES = 128 * 2**20
 # The names that JAX gives to the files of that cache.
 _CACHE_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
 
@@ -170,7 +170,7 @@ def _is_private(folder: Path) -> bool:
 
 
 def _prune_cache(folder: Path) -> None:
-    """Delete the oldest entries beyond `CACHE_BYTES`, and any that a killed process left empty.
+    """Delete the oldest entries beyond `MAX_CACHE_BYTES`, and any that a killed process left empty.
 
     Files with other names are not ours, and stay.
     """
@@ -181,5 +181,5 @@ def _prune_cache(folder: Path) -> None:
     total_bytes = 0
     for metadata, path in newest_first:
         total_bytes += metadata.st_size
-        if total_bytes > CACHE_BYTES or metadata.st_size == 0:
+        if total_bytes > MAX_CACHE_BYTES or metadata.st_size == 0:
             path.unlink(missing_ok=True)

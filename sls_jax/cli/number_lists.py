@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 
-from ..base.checks import MAX_GRID
+from ..base.checks import MAX_T_GRID_SIZE
 
 # A decimal number of bounded length, with an optional exponent.
 _NUMBER = re.compile(r"[+-]?([0-9]{1,30}\.?[0-9]{0,40}|\.[0-9]{1,40})([eE][+-]?[0-9]{1,3})?")
@@ -32,8 +32,10 @@ def parse_numbers(
     for item in ",".join(texts).split(","):
         start, end, step = _parse_range(item, option, default_step)
         count = int((end - start) / step + _STEP_ALLOWANCE) + 1
-        if len(values) + count > MAX_GRID:
-            raise ValueError(f"{option} has more than {MAX_GRID:,} values: use a larger step.")
+        if len(values) + count > MAX_T_GRID_SIZE:
+            raise ValueError(
+                f"{option} has more than {MAX_T_GRID_SIZE:,} values: use a larger step."
+            )
         clamp = min if step > 0 else max
         values += [float(clamp(start + k * step, end)) for k in range(count)]
     return values

@@ -59,7 +59,7 @@ def hadamard(order: int) -> Int[np.ndarray, "order order"]:
         >>> hadamard(2).tolist()
         [[1, 1], [1, -1]]
     """
-    order = checks.whole_number(order, "order", most=MAX_ORDER)
+    order = checks.whole_number(order, "order", maximum=MAX_ORDER)
     if order > 2 and order % 4:
         raise ValueError(f"no Hadamard matrix has order {order}: use 1, 2 or a multiple of 4.")
     build = _construction_for(order)

@@ -211,7 +211,7 @@ def example_1(q: int) -> Design:
         >>> example_1(3).moments.covariance.tolist()
         [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
     """
-    q = checks.whole_number(q, "q", most=MAX_ORDER - 1)
+    q = checks.whole_number(q, "q", maximum=MAX_ORDER - 1)
     order = next(order for order in range(q + 1, MAX_ORDER + 1) if has_hadamard(order))
     return Design(hadamard(order)[1 : q + 1].T, np.ones(order))
 

@@ -12,7 +12,7 @@ from .orbits import SymmetricDesign
 class PriorRuns(NamedTuple):
     """Runs that have been made already, which users give as `done` and `share`.
 
-    A new design p is judged together with them, as the measure share * design + (1 - share) * p.
+    A new design p is evaluated together with them, as the measure share * design + (1 - share) * p.
 
     Attributes:
         design: The prior runs, as a design measure.

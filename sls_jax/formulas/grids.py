@@ -25,12 +25,12 @@ _TARGET_GRID_POINTS = 8000
 _MAX_INTERVAL_POINTS = 1001
 
 
-def grid_axes(factors: Sequence[Factor], least: int = 0) -> list[np.ndarray]:
-    """The axes of the default grid, with at least `least` evenly spaced points on each interval.
+def grid_axes(factors: Sequence[Factor], min_points: int = 0) -> list[np.ndarray]:
+    """The axes of the default grid, with `min_points` or more evenly spaced on each interval.
 
     Where there is room, an interval also has points that come geometrically nearer to its ends.
     """
-    count = max(least, _points_per_interval(factors))
+    count = max(min_points, _points_per_interval(factors))
     fractions = np.linspace(0, 1, count)
     if count > 15:
         nearest = 1e-8 if count > 200 else 1e-4

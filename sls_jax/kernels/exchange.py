@@ -8,9 +8,9 @@ But for a plan of N runs, N H is the Schur complement of the last corner of the 
 where z = (x, t^1/2) and e is the last unit vector. A run adds a matrix of rank one to A, so the
 Woodbury identity prices and makes an exchange exactly, at a cost that does not depend on N.
 
-A *chain* is one plan as it is annealed, and a run is held as *digits*: for each factor, the index
-of its level. NumPy takes the same steps for small plans, which would wait longer for JAX to compile
-them.
+A *chain* is one plan as it is annealed, and a run is held as *level indices*: for each factor, the
+index of its level. NumPy takes the same steps for small plans, which would wait longer for JAX to
+compile them.
 """
 
 from collections.abc import Callable
@@ -31,14 +31,14 @@ _ADAPTATION_RATE = 0.1
 
 
 class RunEncoding(Protocol):
-    """A pytree that turns the digits of runs into their rows."""
+    """A pytree that turns the level indices of runs into their rows."""
 
     @property
     def sizes(self) -> Int[np.ndarray, "factors"]:
         """The number of levels of each factor."""
 
     def rows(
-        self, digits: Int[Array, "... n factors"], models: Int[Array, "s"]
+        self, level_indices: Int[Array, "... n factors"], models: Int[Array, "s"]
     ) -> tuple[Float[Array, "... s n q"], Bool[Array, "... n"]]:
         """The runs' rows under each of these models, and whether the space has each run."""
 
@@ -65,12 +65,12 @@ class ExchangeMoves(NamedTuple):
     """The exchanges that the annealing may make.
 
     Attributes:
-        coordinates: The map from digits to rows.
+        coordinates: The map from level indices to rows.
         models: The model of each scenario, or a single model for all.
-        shifts: Changes of a run's digits, modulo the numbers of levels. A step tries one window of
-            m of them on one run. Each window starts with no change.
-        hashes: None if runs may repeat. Otherwise digits @ hashes is a run's key, and no move may
-            repeat a key of its plan.
+        shifts: Changes of a run's level indices, modulo the numbers of levels. A step tries one
+            window of m of them on one run. Each window starts with no change.
+        hashes: None if runs may repeat. Otherwise level_indices @ hashes is a run's key, and no
+            move may repeat a key of its plan.
         excluded_keys: Further keys that no move may take, if runs may not repeat.
     """
 
@@ -108,14 +108,14 @@ class AnnealingState(NamedTuple):
 
     Attributes:
         chains: The frames, scores and temperatures of the current plans.
-        digits: The runs of the current plans.
+        level_indices: The runs of the current plans.
         keys: The keys of those runs, or None if runs may repeat.
         best: The runs of the best plan that each chain has had at the end of a stage.
         best_score: The score of that plan.
     """
 
     chains: AnnealingChains
-    digits: Int[Array, "runs chains factors"]
+    level_indices: Int[Array, "runs chains factors"]
     keys: Int[Array, "runs chains"] | None
     best: Int[Array, "runs chains factors"]
     best_score: Float[Array, "chains"]
@@ -126,8 +126,8 @@ def anneal(
 ) -> AnnealingState:
     """The state after all the steps of a schedule.
 
-    JAX takes the steps if `compiled`. Otherwise NumPy does, and changes the state's digits and keys
-    in place.
+    JAX takes the steps if `compiled`. Otherwise NumPy does, and changes the state's level indices
+    and keys in place.
     """
     if not compiled:
         with np.errstate(all="ignore"):
@@ -138,10 +138,12 @@ def anneal(
         return jax.device_get(_compiled_anneal()(state, moves, schedule))
 
 
-def run_keys_of(digits: Int[Array, "... factors"], moves: ExchangeMoves) -> Int[Array, "..."]:
-    """The key of each run: a hash of its digits, by which a repeated run is recognised."""
+def run_keys_of(
+    level_indices: Int[Array, "... factors"], moves: ExchangeMoves
+) -> Int[Array, "..."]:
+    """The key of each run: a hash of its level indices, by which a repeated run is recognised."""
     assert moves.hashes is not None
-    return digits.astype(np.int64) @ moves.hashes
+    return level_indices.astype(np.int64) @ moves.hashes
 
 
 def exchange_step(
@@ -262,8 +264,8 @@ def _anneal(
         moves: The exchanges that may be made.
         schedule: The steps to take.
     """
-    xp = array_namespace(state.digits)
-    run_count = len(state.digits)
+    xp = array_namespace(state.level_indices)
+    run_count = len(state.level_indices)
 
     def take_step(stage: int, step_in_stage: int, state: AnnealingState) -> AnnealingState:
         """Offer one run of every plan for exchange. The runs take turns, and so do the windows."""
@@ -271,7 +273,7 @@ def _anneal(
         run = step % run_count
         sizes = moves.coordinates.sizes[None, None]
         shifts = moves.shifts[(step // run_count + run) % len(moves.shifts)]
-        candidates = state.digits[run][:, None] + shifts[None]
+        candidates = state.level_indices[run][:, None] + shifts[None]
         candidates = xp.where(candidates < sizes, candidates, candidates - sizes)
         rows, allowed = moves.coordinates.rows(candidates, moves.models)
         if state.keys is not None:
@@ -282,16 +284,20 @@ def _anneal(
         chains, choice = exchange_in_all_chains(
             state.chains, rows, allowed, noise, schedule.downhill_rates[stage]
         )
-        digits = xp.take_along_axis(candidates, choice[:, None, None], 1)[:, 0]
+        level_indices = xp.take_along_axis(candidates, choice[:, None, None], 1)[:, 0]
         if state.keys is not None:
-            state = state._replace(keys=_set_entry(state.keys, run, run_keys_of(digits, moves)))
-        return state._replace(chains=chains, digits=_set_entry(state.digits, run, digits))
+            state = state._replace(
+                keys=_set_entry(state.keys, run, run_keys_of(level_indices, moves))
+            )
+        return state._replace(
+            chains=chains, level_indices=_set_entry(state.level_indices, run, level_indices)
+        )
 
     def take_stage(stage: int, state: AnnealingState) -> AnnealingState:
         """Take the steps of one stage, and record each plan that is then its chain's best."""
         state = loop(schedule.length, partial(take_step, stage), state)
         score = state.chains.scores.min(-1)
-        best = xp.where((score > state.best_score)[None, :, None], state.digits, state.best)
+        best = xp.where((score > state.best_score)[None, :, None], state.level_indices, state.best)
         return state._replace(best=best, best_score=xp.maximum(score, state.best_score))
 
     return loop(schedule.stages, take_stage, state)

@@ -106,7 +106,7 @@ def plan(
 
 def _checked_aggregate(scenario_count: int, criterion: Criterion) -> Aggregate | None:
     """The maximin aggregate if there are several scenarios, and None if there is one."""
-    checks.whole_number(scenario_count, "the scenarios", most=_MAX_SCENARIOS)
+    checks.whole_number(scenario_count, "the scenarios", maximum=_MAX_SCENARIOS)
     if scenario_count == 1:
         return None
     if not criterion.has_efficiency:
@@ -118,9 +118,9 @@ def _checked_aggregate(scenario_count: int, criterion: Criterion) -> Aggregate |
 
 def _checked_run_count(space: Space, runs: int, replicates: bool) -> int:
     """The number of runs, or an error if no plan of that size can be sought on this space."""
-    runs = checks.whole_number(runs, "runs", most=MAX_RUNS)
+    runs = checks.whole_number(runs, "runs", maximum=MAX_RUNS)
     if not space.needs_relaxation:
-        checks.whole_number(space.q, "for a plan, q", most=MAX_Q)
+        checks.whole_number(space.q, "for a plan, q", maximum=MAX_Q)
     if not isinstance(replicates, bool | np.bool_):
         raise ValueError(f"replicates must be True or False, not {replicates!r}.")
     if not (replicates or space.needs_relaxation or space.is_continuous) and runs > space.size:

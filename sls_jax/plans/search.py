@@ -45,7 +45,7 @@ from .starts import StartingPlans
 THREAD_COUNT = 2
 
 # The most work in a full round, which is a few seconds.
-_MOST_WORK = 8e6
+_MAX_WORK = 8e6
 # The work and the steps that NumPy does in a moment, so that compiling does not pay.
 _QUICK_WORK = 8e4
 _QUICK_STEPS = 1200
@@ -174,9 +174,9 @@ class PlanSearch:
         sweeps *= math.sqrt(self._annealer.window_count)
         needed_sweeps = min(sweeps, _ENOUGH_SWEEPS)
         count = _MAX_PLANS
-        while count > THREAD_COUNT and count * runs * step_cost * needed_sweeps > _MOST_WORK:
+        while count > THREAD_COUNT and count * runs * step_cost * needed_sweeps > _MAX_WORK:
             count //= 2
-        return count, min(sweeps * runs, _MOST_WORK / (count * step_cost))
+        return count, min(sweeps * runs, _MAX_WORK / (count * step_cost))
 
     def _descent_steps(self, runs: int, full_steps: float) -> float:
         """The most steps of a descent, if a full round has `full_steps`."""
@@ -197,7 +197,7 @@ class PlanSearch:
         """Anneal for a quarter of `full_steps`, then for all, and with a deadline for ever more."""
         annealer = self._annealer
         descent_steps = self._descent_steps(starts.runs, full_steps)
-        is_costly = plan_count * full_steps * annealer.step_cost > _MOST_WORK / 2
+        is_costly = plan_count * full_steps * annealer.step_cost > _MAX_WORK / 2
         # With so many runs that each is seldom met, random starts would never catch up.
         starts_afresh = full_steps > 10 * starts.runs
         downhill_rates = cycle(_DOWNHILL_RATES)
@@ -358,10 +358,10 @@ class PlanAnnealer:
                 noise_offsets=noise_offsets,
             )
             state = _anneal_stretch(current, chains, moves, schedule, compiled)
-            is_idle = is_descent and np.array_equal(state.digits, current)
+            is_idle = is_descent and np.array_equal(state.level_indices, current)
             idle_stages = idle_stages + stages if is_idle else 0
             stages_done += stages
-            current = np.asarray(state.digits)
+            current = np.asarray(state.level_indices)
             temperatures = np.asarray(state.chains.temperature)
             yield np.asarray(state.best).swapaxes(0, 1)
 
@@ -430,7 +430,7 @@ def _anneal_stretch(
     """The state of these plans after one stretch. `level_indices` is left as it is."""
     state = AnnealingState(
         chains=chains,
-        digits=level_indices.copy(),
+        level_indices=level_indices.copy(),
         keys=None if moves.hashes is None else run_keys_of(level_indices, moves),
         best=level_indices,
         best_score=np.full(level_indices.shape[1], -np.inf),

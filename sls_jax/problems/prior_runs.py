@@ -112,7 +112,7 @@ def checked_single_runs(space: Space, done: PriorRunsLike) -> Design | None:
     design = space.align_design(given)
     if space.settings is not None and design.settings is None:
         design = space.validate_design(design)  # This finds the setting of each point.
-    checks.whole_number(int(counts.sum()), "the number of runs already made", most=_MAX_RUNS)
+    checks.whole_number(int(counts.sum()), "the number of runs already made", maximum=_MAX_RUNS)
 
     log, response_name = _with_standard_headings(space, _log_of(space, done, given))
     _warn_of_words_as_responses(log)

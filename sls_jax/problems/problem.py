@@ -104,7 +104,9 @@ def checked_problem(
     grid = checks.checked_t_grid(ts)
     if aggregate is not None:
         count = len(spaces) * len(grid)
-        checks.whole_number(count, "the number of scenarios", most=_MAX_SCENARIOS[aggregate.goal])
+        checks.whole_number(
+            count, "the number of scenarios", maximum=_MAX_SCENARIOS[aggregate.goal]
+        )
         _checked_prior(aggregate.prior, (len(spaces), len(grid)))
         if aggregate.prior is not None:  # A copy, since the user may change the original.
             aggregate = aggregate._replace(prior=np.array(aggregate.prior, np.float64))

@@ -142,9 +142,9 @@ def can_solve_together(problem: Problem) -> bool:
     """Whether a problem has several models, small enough to be solved as one batch."""
     if len(problem.spaces) == 1 or problem.space.is_continuous:
         return False
-    from .newton.path import is_small
+    from .newton.path import suits_path_following
 
-    return is_small(problem.space.store, problem.objective_on(problem.space))
+    return suits_path_following(problem.space.store, problem.objective_on(problem.space))
 
 
 def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
@@ -213,9 +213,13 @@ def _shortcut(working: WorkingProblem) -> Shortcut | None:
     """Path following, where Newton's method has a sweep with few parameters and few points."""
     if working.method.name != "newton" or working.start is not None:
         return None
-    from .newton.path import follow_path, is_small
+    from .newton.path import follow_path, suits_path_following
 
-    return partial(follow_path, working) if is_small(working.store, working.objective) else None
+    return (
+        partial(follow_path, working)
+        if suits_path_following(working.store, working.objective)
+        else None
+    )
 
 
 def _robust_route(

@@ -109,10 +109,10 @@ class Candidates(Space):
         sums = accurate_moment_sums(all_points, all_weights, rows_of)
         return sums, np.max(row_errors, axis=0)
 
-    def record(self, most: int) -> Record:
-        """The space for a file, with its points unless they have over `most` entries."""
+    def record(self, max_entries: int) -> Record:
+        """The space for a file, with its points unless they have over `max_entries` entries."""
         record: Record = {"kind": "candidates"}
-        if self._points.size <= most:
+        if self._points.size <= max_entries:
             record["points"] = self._points
         return record
 

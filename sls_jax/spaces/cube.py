@@ -109,9 +109,9 @@ class Cube(Space):
         constraints: LinearConstraints | None,
         names: Sequence[str] | None,
     ) -> None:
-        q = checks.whole_number(q, "q", most=MAX_Q)
+        q = checks.whole_number(q, "q", maximum=MAX_Q)
         if constraints is not None:
-            checks.whole_number(q, "with constraints, q", most=MAX_CONSTRAINED_Q)
+            checks.whole_number(q, "with constraints, q", maximum=MAX_CONSTRAINED_Q)
         checked = Constraints.checked(constraints, q)
         if names is not None:
             names = checks.checked_column_names(names, q)
@@ -261,7 +261,7 @@ class Cube(Space):
 
     # Files and plots
 
-    def record(self, most: int) -> Record:
+    def record(self, max_entries: int) -> Record:
         """The cube for a file: whether it is binary or ternary, and any loads and limits."""
         record: Record = {"kind": self._function_name}
         if self.store.constrained:

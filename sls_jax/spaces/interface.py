@@ -267,8 +267,8 @@ class Space(ABC):
     reports_points = False
 
     @abstractmethod
-    def record(self, most: int) -> Record:
-        """The space as plain data for a file, without its points if they exceed `most` entries."""
+    def record(self, max_entries: int) -> Record:
+        """The space as plain data for a file, without its points if they exceed `max_entries`."""
 
     @abstractmethod
     def identity(self) -> list[object]:

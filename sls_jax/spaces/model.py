@@ -354,8 +354,8 @@ class Model(Regression):
 
     # Files and plots
 
-    def record(self, most: int) -> Record:
-        """The model for a file: its text, factors, guess, and any runs up to `most` entries."""
+    def record(self, max_entries: int) -> Record:
+        """The model for a file: its text, factors, guess, and any runs up to `max_entries`."""
         factors = []
         for factor in self.formula.factors:
             key = "interval" if factor.is_interval else "levels"
@@ -364,7 +364,7 @@ class Model(Regression):
         if not self.formula.is_linear:
             record["theta"] = dict(zip(self.names, self.theta.tolist(), strict=True))
         if self._runs is not None:
-            record["runs"] = self._runs if self._runs.size <= most else None
+            record["runs"] = self._runs if self._runs.size <= max_entries else None
         return record
 
     def identity(self) -> list[object]:
@@ -425,7 +425,7 @@ class UnlistedModel(Model):
         """A sample of the product that spreads evenly over each factor, and includes its ends."""
         random = np.random.default_rng(0)
         count = _SAMPLE_SIZE + 8 * len(self.formula.names)
-        axes = grids.grid_axes(self.formula.factors, least=5)
+        axes = grids.grid_axes(self.formula.factors, min_points=5)
         columns = [np.resize(random.permutation(axis), count) for axis in axes]
         for column, axis in zip(columns, axes, strict=True):
             column[:2] = axis.min(), axis.max()

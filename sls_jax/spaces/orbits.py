@@ -298,9 +298,9 @@ class OrbitSpace(Space):
         row_errors = np.tile(self.basis.row_error, (len(sums), 1))
         return _averaged_over_orbits(DoubleDouble.stack(sums), self.store), row_errors
 
-    def record(self, most: int) -> Record:
+    def record(self, max_entries: int) -> Record:
         """The cube, for a file. The orbits can be found again."""
-        return self.unreduced_space.record(most)
+        return self.unreduced_space.record(max_entries)
 
     def identity(self) -> list[object]:
         """The identity of the cube, and the groups."""
@@ -321,7 +321,7 @@ class WeightClasses(OrbitSpace):
     is_symmetric = True
 
     def __init__(self, q: int, names: Sequence[str] | None = None) -> None:
-        q = checks.whole_number(q, "q", most=MAX_Q)
+        q = checks.whole_number(q, "q", maximum=MAX_Q)
         self.store = WeightClassStore(q)
         self.basis = ClassBasis(q, names)
 

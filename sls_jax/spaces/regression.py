@@ -168,9 +168,9 @@ class Regression(Candidates):
         if design.settings is not None:
             self._remembered = design
 
-    def record(self, most: int) -> Record:
+    def record(self, max_entries: int) -> Record:
         """The space for a file. The grid is stored if its gradients are, and the mean never is."""
-        record = super().record(most)
+        record = super().record(max_entries)
         if "points" in record:
             record["settings"] = self.settings
             record["factors"] = self.factor_names

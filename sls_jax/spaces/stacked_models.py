@@ -69,9 +69,9 @@ class JointSpace(Space):
         """The design under the first model, or a ValueError if it leaves that model's space."""
         return self._first.validate_design(design)
 
-    def record(self, most: int) -> Record:
+    def record(self, max_entries: int) -> Record:
         """The first model, for a file."""
-        return self._first.record(most)
+        return self._first.record(max_entries)
 
     def identity(self) -> list[object]:
         """The identities of all the models, one after another."""

@@ -40,7 +40,7 @@ def upper_bounds(space, t, criterion):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_upper_bound_on_the_way_is_below_the_optimum(shape, monkeypatch):
-    monkeypatch.setattr(dual, "_MOST_STEPS", 100)
+    monkeypatch.setattr(dual, "_MAX_STEPS", 100)
     random, count = np.random.default_rng(SHAPES.index(shape)), 0
     while count < 21:
         q, t = int(random.integers(4, 9)), random.choice([0, 0.5, 0.9, 0.999])

@@ -127,7 +127,7 @@ def test_the_second_command_compiles_nothing(tmp_path):
 
 def test_the_cache_is_bounded_and_private(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", {"SLS_JAX_CACHE": str(tmp_path)})
-    monkeypatch.setattr(main, "CACHE_BYTES", 25)
+    monkeypatch.setattr(main, "MAX_CACHE_BYTES", 25)
     for age in range(4):
         (path := tmp_path / f"jit_f-{str(age) * 64}-cache").write_text("ten bytes.")
         os.utime(path, (100 - age, 100 - age))

@@ -31,7 +31,7 @@ import functools, time, jax
 def dawdle():
     time.sleep(60)
 def listen(event, seconds, fun_name="", **_):
-    if event.endswith("backend_compile_duration") and "share" in fun_name:
+    if event.endswith("backend_compile_duration") and "on_shard" in fun_name:
         dawdle()
         print("a minute late", file=__import__("sys").stderr)
 jax.monitoring.register_event_duration_secs_listener(listen)

@@ -43,7 +43,9 @@ def test_hundreds_of_exchanges_keep_the_exact_score(name, compiled):
         return (values + 1) / 5 if name == "D" else -np.log(-values)
 
     assert is_exact
-    assert (walk.digits != first).any((0, 2)).all()
+    assert (walk.level_indices != first).any((0, 2)).all()
     # The ridge of 1e-8 that the annealing adds to H is the whole of the difference.
-    assert_allclose(walk.chains.scores, list(map(scores, walk.digits.swapaxes(0, 1))), atol=1e-6)
+    assert_allclose(
+        walk.chains.scores, list(map(scores, walk.level_indices.swapaxes(0, 1))), atol=1e-6
+    )
     assert_allclose(walk.best_score, [min(scores(x)) for x in walk.best.swapaxes(0, 1)], atol=1e-6)

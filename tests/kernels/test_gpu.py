@@ -101,7 +101,7 @@ def test_no_cube_passes_through_the_host(monkeypatch):
 
 
 def test_a_large_cubes_points_are_counted_on_the_device(monkeypatch):
-    monkeypatch.setattr(lattice, "_MOST_COUNTED", 0)
+    monkeypatch.setattr(lattice, "_MAX_COUNTED", 0)
     store, X = sls.binary(10, (np.arange(10) / 10, 1.7)).store, equations.cube(10)
     z = np.column_stack([X, np.ones(len(X))])[X @ np.arange(10) <= 17]
     assert store.size == len(z)

@@ -30,7 +30,7 @@ def test_the_largest_determinant_is_found(q):
 
 @pytest.mark.parametrize("q", range(13, 22))
 def test_the_starts_alone_have_the_larger_ones(q, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_WORK", 1e3)
+    monkeypatch.setattr(search, "_MAX_WORK", 1e3)
     found = sls.plan(sls.binary(q), q, 0.0)
     assert round(abs(np.linalg.det(found.points))) == LARGEST_DETERMINANTS[q - 1]
 

@@ -96,10 +96,10 @@ def test_float32_other_spaces_and_wide_batches():
 @pytest.mark.parametrize("part", [2**11, 2**20], ids=["threads", "whole"])
 @pytest.mark.parametrize("limit", [None, 40])
 def test_the_device_starts_and_finishes_as_the_host_does(limit, part, monkeypatch):
-    monkeypatch.setattr(placement, "LARGEST_WHOLE", part)
+    monkeypatch.setattr(placement, "MAX_UNCUT_POINTS", part)
     space, found = sls.binary(13, limit and (np.arange(1, 14), limit)), []
     for least in (2**13, 2**14):
-        monkeypatch.setattr(batch, "_LEAST_ON_DEVICE", least)
+        monkeypatch.setattr(batch, "_MIN_POINTS_ON_DEVICE", least)
         found.append(sls.solve(space, 0.5, accelerate=True, tol=1e-2))
     device, host = found
     assert_allclose(device.design.weights, host.design.weights, rtol=1e-11)

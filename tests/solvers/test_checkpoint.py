@@ -47,7 +47,9 @@ def test_resuming_from_any_save_gives_the_same_results(
     options = {"method": method, "start": equations.masses(31) ** 4, "tol": 1e-9}
     if method == "accelerated":
         options |= {"method": "auto", "accelerate": True, "max_iter": 1000}
-        monkeypatch.setitem(multiplicative._CHUNK, "cpu", 2**13)  # So that it saves in mid-flight.
+        monkeypatch.setitem(
+            multiplicative._POINTS_PER_CALL, "cpu", 2**13
+        )  # So that it saves in mid-flight.
     expected, saves = with_every_save(lambda: sweep(tmp_path / "whole", **options))
     assert len(saves) > 3
     for content in saves:
@@ -103,7 +105,7 @@ def test_sigterm_saves_the_running_values_of_t_in_python_too(tmp_path, monkeypat
 
 
 def test_sigterm_does_not_wait_for_long_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(termination, "PATIENCE", 0.01)
+    monkeypatch.setattr(termination, "MAX_DEFERRAL_SECONDS", 0.01)
     with pytest.raises(SystemExit, match="143"):
         sweep(
             tmp_path / "saved",

@@ -49,12 +49,12 @@ def test_iterates_under_constraints():
 
 @pytest.mark.parametrize("step_points", [2**11, 2**12, 2**26])
 def test_every_size_of_step_gives_the_same_iterates(monkeypatch, step_points):
-    monkeypatch.setattr(slabs, "_STEP", step_points)
+    monkeypatch.setattr(slabs, "_STEP_POINTS", step_points)
     assert_iterates_match(sls.binary(13), equations.cube(13), "D", ts=[0.4])
 
 
 def test_a_cube_shared_between_threads(monkeypatch):
-    monkeypatch.setattr(placement, "LARGEST_WHOLE", 2**11)
+    monkeypatch.setattr(placement, "MAX_UNCUT_POINTS", 2**11)
     assert_iterates_match(sls.binary(13), equations.cube(13), "D", ts=[0.65])
     equations.assert_certified(equations.cube(13), sweep(sls.binary(13), [0.3])[0], "D")
 

@@ -77,7 +77,7 @@ def busy():
 
     with (
         mock.patch.object(MeshBatch, "advance", counting),
-        mock.patch.object(placement, "LEAST_SHARED", 1),
+        mock.patch.object(placement, "MIN_SHARDED_POINTS", 1),
     ):
         follow(sls.binary(13), np.linspace(0, 0.7, jax.device_count() + 2))
     report["busy"] = list(counts)

@@ -35,7 +35,7 @@ from ...kernels.cube.constraints import Constraints
 _STALL_STEPS = 30
 _MIN_GAIN = 2e-6
 # The most steps in one descent.
-_MOST_STEPS = 3000
+_MAX_STEPS = 3000
 # The most squares among the nonnegative terms.
 _MAX_SQUARES = 4
 # The falling weights of the barrier. Each costs the upper bound about this fraction of itself.
@@ -339,7 +339,7 @@ def _descend(
     min_gain = max(_MIN_GAIN, barrier_weight / 100) * q
     recent_values: deque[float] = deque(maxlen=_STALL_STEPS)
     iterates = lbfgs_iterates(loss, np.concatenate(start.multipliers, axis=None) / units)
-    for value, vector in islice(iterates, _MOST_STEPS):
+    for value, vector in islice(iterates, _MAX_STEPS):
         yield relaxation_at(vector)
         recent_values.append(value)
         if len(recent_values) == _STALL_STEPS and recent_values[0] - value < min_gain:

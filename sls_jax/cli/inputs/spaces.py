@@ -283,7 +283,7 @@ class InputReader:
     ) -> list[Space]:
         """A cube, or its weight classes, for each q. Loads or names imply q if --q is absent."""
         min_q = parse_sizes(options.q, "--q")[0] if options.q and options.loads else 1
-        checks.whole_number(min_q, "with --loads, q", most=MAX_CONSTRAINED_Q)
+        checks.whole_number(min_q, "with --loads, q", maximum=MAX_CONSTRAINED_Q)
         limits = options.limits or []
         loads, names = self._read_load_matrix(options.loads or [], limits, options.name_list, min_q)
 

@@ -152,8 +152,8 @@ def _read_listed_design(record: Record, space: Space | None) -> Design:
 
 def _read_class_totals(record: Record) -> Design:
     """The design of a record with "ones"."""
-    q = checks.whole_number(record["q"], "q", most=10**7)
-    ones = np.array([checks.whole_number(count, "ones", most=q) for count in record["ones"]])
+    q = checks.whole_number(record["q"], "q", maximum=10**7)
+    ones = np.array([checks.whole_number(count, "ones", maximum=q) for count in record["ones"]])
     totals = checks.checked_masses(record["totals"], "totals", len(ones)).astype(np.float64)
     if len(set(ones.tolist())) < len(ones) or not math.isclose(totals.sum(), 1):
         raise ValueError("totals must sum to 1, with one for each number of ones.")
@@ -163,7 +163,7 @@ def _read_class_totals(record: Record) -> Design:
 def _read_orbit_totals(record: Record) -> Design:
     """The design of a record with "kinds"."""
     q = len(record["kinds"])
-    group_numbers = [checks.whole_number(number, "kinds", most=q) for number in record["kinds"]]
+    group_numbers = [checks.whole_number(number, "kinds", maximum=q) for number in record["kinds"]]
     groups = np.array(group_numbers) - 1
     group_sizes = np.bincount(groups)
     counts = checks.finite_array(record["counts"], "counts", ndim=2)

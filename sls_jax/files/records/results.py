@@ -48,7 +48,9 @@ def versioned_report(**content: object) -> Record:
 
 
 def results_record(
-    solutions: Sequence[Solution], whole: bool = True, most: int = MAX_CANDIDATE_ENTRIES
+    solutions: Sequence[Solution],
+    include_long_design: bool = True,
+    max_entries: int = MAX_CANDIDATE_ENTRIES,
 ) -> Record:
     """The entries "results" and "problems" of a document of solutions.
 
@@ -56,16 +58,20 @@ def results_record(
 
     Args:
         solutions: The solutions.
-        whole: Whether to include a design that is too long to print. If not, it is None.
-        most: The most entries of candidates to store for one problem.
+        include_long_design: If false, a design that is too long to print is given as None.
+        max_entries: The most entries of candidates to store for one problem.
     """
     origins = dict.fromkeys(solution.origin for solution in solutions)
     problem_indices = {origin: index for index, origin in enumerate(origins)}
     results = [
-        _solution_record(solution, whole) | {"problem": problem_indices[solution.origin]}
+        _solution_record(solution, include_long_design)
+        | {"problem": problem_indices[solution.origin]}
         for solution in solutions
     ]
-    return {"results": results, "problems": [problem_record(origin, most) for origin in origins]}
+    return {
+        "results": results,
+        "problems": [problem_record(origin, max_entries) for origin in origins],
+    }
 
 
 def _solution_record(solution: Solution, include_long_design: bool) -> Record:
@@ -126,16 +132,18 @@ def _read_efficiency_bound(entry: object) -> float | None:
 
 
 def robust_solution_record(
-    found: RobustSolution, whole: bool = True, most: int = MAX_CANDIDATE_ENTRIES
+    found: RobustSolution,
+    include_long_design: bool = True,
+    max_entries: int = MAX_CANDIDATE_ENTRIES,
 ) -> Record:
     """The entries "compromise", "design" and "problems" of a robust solution's document.
 
     Args:
         found: The solution. Each of its models gets a problem.
-        whole: Whether to include a design that is too long to print. If not, it is None.
-        most: The most entries of candidates to store, which the problems divide equally.
+        include_long_design: If false, a design that is too long to print is given as None.
+        max_entries: The most entries of candidates to store, which the problems divide equally.
     """
-    figures = {"q": found.design.q} | _figures_and_design(found, whole)
+    figures = {"q": found.design.q} | _figures_and_design(found, include_long_design)
     design = figures.pop("design")
     figures |= {
         "goal": found.goal,
@@ -143,7 +151,9 @@ def robust_solution_record(
         "prior": found.prior.tolist(),
         "efficiencies": None if found.efficiencies is None else found.efficiencies.tolist(),
     }
-    problems = [problem_record(origin, most // len(found.origins)) for origin in found.origins]
+    problems = [
+        problem_record(origin, max_entries // len(found.origins)) for origin in found.origins
+    ]
     return {"compromise": figures, "design": design, "problems": problems}
 
 
@@ -276,13 +286,13 @@ def _read_skipped_runs(record: Record, made: Design, origin: Origin) -> SkippedR
     return SkippedRuns(not_made, tuple(made_before))
 
 
-def plan_problem_record(plan: Plan, most: int = MAX_CANDIDATE_ENTRIES) -> Record:
-    """The record of a plan's problem, without candidates that have over `most` entries.
+def plan_problem_record(plan: Plan, max_entries: int = MAX_CANDIDATE_ENTRIES) -> Record:
+    """The record of a plan's problem, without candidates that have over `max_entries` entries.
 
     That of a maximin plan also has its scenarios: the values of t, and the guesses of theta if its
     models have one formula.
     """
-    record = problem_record(Origin(plan.space, plan.problem.criterion), most)
+    record = problem_record(Origin(plan.space, plan.problem.criterion), max_entries)
     if len(plan.models) * np.size(plan.t) > 1:
         record["ts"] = np.ravel(plan.t).tolist()
     formulas = {model.formula.text.source for model in plan.models if model.formula is not None}

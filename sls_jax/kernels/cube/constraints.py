@@ -49,7 +49,7 @@ class Constraints(NamedTuple):
                 f"constraints need A with {q} columns, and b with one limit for each row of A, "
                 f"but their shapes are {matrix.shape} and {limits.shape}."
             )
-        checks.whole_number(len(matrix), "the number of constraints", most=_MAX_CONSTRAINTS)
+        checks.whole_number(len(matrix), "the number of constraints", maximum=_MAX_CONSTRAINTS)
         return cls(matrix, limits + 2 * (q + 1) * EPSILON * _max_absolute_load(matrix, limits))
 
     def are_satisfied_by(self, points: Float[np.ndarray, "... q"]) -> np.ndarray:

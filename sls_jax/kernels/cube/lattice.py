@@ -35,7 +35,7 @@ MAX_SCANNED_POINTS = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MAX_LISTED = 2**15
 # Up to this many ids, the host counts the allowed points sooner than a program compiles.
-_MOST_COUNTED = 2**26
+_MAX_COUNTED = 2**26
 # The most ids in a piece, and the most columns of its matrix.
 _MAX_PIECE_LENGTH = 2**16
 _MAX_PIECE_WIDTH = 2**8
@@ -79,7 +79,7 @@ class Lattice(Store):
         """The number of points. Under constraints, counting them takes a pass over the cube."""
         if not self.constrained:
             return self.extent - 1
-        if self.extent > _MOST_COUNTED:
+        if self.extent > _MAX_COUNTED:
             return int(self._unit_mass_sums[-1, -1])
         return sum(int(np.count_nonzero(allowed)) for _, allowed in self._allowed_pieces())
 
@@ -117,7 +117,7 @@ class Lattice(Store):
         """Points that span as much as the space does. A large binary cube is not scanned."""
         from .constraints import find_spanning_points
 
-        if self.extent <= _MOST_COUNTED or self.levels == 3:
+        if self.extent <= _MAX_COUNTED or self.levels == 3:
             return self.rows(self.spanning_ids)
         return find_spanning_points(self.constraints)
 
@@ -238,7 +238,7 @@ class Lattice(Store):
         """The sums of a mass of 1 at each point. They are counts, and so are exact."""
         if self.extent > MAX_SCANNED_POINTS:
             raise ValueError(f"the allowed points of {self.q} objects are too many to count.")
-        if self.extent <= _MOST_COUNTED:
+        if self.extent <= _MAX_COUNTED:
             return self._sums_of(self._mass_matrices(self.uniform()))
         from .streaming import unit_mass_sums
 

@@ -29,7 +29,7 @@ from .digits import all_cube_entries, digits_within, entries_of_ids
 _MAX_SLAB_POINTS = 2**13
 # The points in one step of the loop over slabs. A step that takes all the masses needs no loop, and
 # XLA then vectorises it and uses every core; a CPU wants it to stay in the last cache.
-_STEP = 2**20
+_STEP_POINTS = 2**20
 # A cube of up to this many points is a single slab.
 _MAX_SINGLE_SLAB_POINTS = 2**12
 # XLA's own sums are fast on a single slab of up to this many points.
@@ -69,7 +69,7 @@ class SlabKernel:
         wanted_digits = q if levels**q <= _MAX_SINGLE_SLAB_POINTS else (2 * q + 1) // 3
         slab_digits = min(digits_within(levels, _MAX_SLAB_POINTS), wanted_digits)
         b_digits = slab_digits // 2
-        return cls(q, levels, b_digits, slab_digits - b_digits, _STEP)
+        return cls(q, levels, b_digits, slab_digits - b_digits, _STEP_POINTS)
 
     @property
     def a_digits(self) -> int:

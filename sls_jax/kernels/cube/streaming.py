@@ -182,13 +182,13 @@ def _best_points(
     return Scan(values.max(1), slabs * slab_size + values.argmax(1)).top(len(slabs))
 
 
-@partial(jax.jit, static_argnames=("lead", "dtype"))
+@partial(jax.jit, static_argnames=("leading_shape", "dtype"))
 def fill_uniform_masses(
     kernel: SlabKernel,
     constraints: Constraints,
     mass: float,
     first: int,
-    lead: tuple[int, ...],
+    leading_shape: tuple[int, ...],
     dtype: np.dtype,
 ) -> Float[Array, "... b c"]:
     """Slabs with the same mass at each point of the space, and zero elsewhere.
@@ -198,17 +198,19 @@ def fill_uniform_masses(
         constraints: The constraints that a point must meet.
         mass: The mass of each point.
         first: The number of the first slab. Slabs past the end of the cube are all zero.
-        lead: The leading axes of the result. The last is the number of slabs, and any other is 1.
+        leading_shape: The result's leading axes: the number of slabs, after any ones.
         dtype: The type of the masses.
     """
-    slabs = jnp.arange(lead[-1]) + first
+    slabs = jnp.arange(leading_shape[-1]) + first
     slab_count, b_count, c_count = kernel.shape
     ids_in_slab = np.arange(b_count * c_count).reshape(1, b_count, c_count)
     is_nonnull = (slabs > 0)[:, None, None] | (ids_in_slab > 0)
     allowed = is_nonnull & (slabs < slab_count)[:, None, None]
     for slack, loads in zip(*slab_constraint_loads(kernel, constraints, slabs), strict=True):
         allowed &= loads[None] <= slack[:, None, None]
-    return jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0).reshape(*lead, b_count, c_count)
+    return jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0).reshape(
+        *leading_shape, b_count, c_count
+    )
 
 
 def unit_mass_sums(kernel: SlabKernel, constraints: Constraints) -> Float[np.ndarray, "q+1 q+1"]:

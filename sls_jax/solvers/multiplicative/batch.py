@@ -36,7 +36,7 @@ from ..working import WorkingProblem
 from .iteration import LoopConstants, LoopState, UpdateRule
 
 # Below this many points, NumPy fills and sums a CPU's masses sooner than a program compiles.
-_LEAST_ON_DEVICE = 2**16
+_MIN_POINTS_ON_DEVICE = 2**16
 
 
 class Batch(ABC):
@@ -168,7 +168,7 @@ class Batch(ABC):
         """Whether the space is a cube whose masses are better filled and summed on the device."""
         store = self._working.store
         on_cpu = self._working.platform == "cpu"
-        return store.lattice is not None and (store.extent >= _LEAST_ON_DEVICE or not on_cpu)
+        return store.lattice is not None and (store.extent >= _MIN_POINTS_ON_DEVICE or not on_cpu)
 
     @property
     def _lattice(self) -> Lattice:

@@ -20,9 +20,9 @@ from ...kernels.interface import Store
 from ..working import WorkingProblem
 
 # A cube with more points than this is cut into parts of half as many for the threads of a CPU.
-LARGEST_WHOLE = 2**20
+MAX_UNCUT_POINTS = 2**20
 # A step of a smaller cube than this is too short to be worth sharding between devices.
-LEAST_SHARED = 2**22
+MIN_SHARDED_POINTS = 2**22
 # The most rows of a wide batch on one device.
 _MAX_TASKS_PER_DEVICE = 64
 # What cuBLAS and the small tables take on a GPU, whatever the size of the masses.
@@ -80,7 +80,7 @@ def choose_placement(working: WorkingProblem) -> Placement:
     host_bytes, device_bytes = _free_memory(working)
 
     may_shard = working.options.shard == "auto" and is_cube and len(devices) > 1
-    is_worth_sharding = may_shard and store.extent >= LEAST_SHARED
+    is_worth_sharding = may_shard and store.extent >= MIN_SHARDED_POINTS
     # Handing the last cubes out takes room for up to two more.
     must_shard = may_shard and 3 * _bytes_per_task(working) > device_bytes
     shards_cube = (
@@ -92,7 +92,7 @@ def choose_placement(working: WorkingProblem) -> Placement:
     mesh = Mesh(np.array(devices).reshape(mesh_shape), ("t", "cube"))
 
     on_one_cpu = on_cpu and len(devices) == 1
-    is_threaded = on_one_cpu and is_cube and store.extent > LARGEST_WHOLE
+    is_threaded = on_one_cpu and is_cube and store.extent > MAX_UNCUT_POINTS
     workers = min(core_count(), task_count) if on_one_cpu and not is_threaded else 1
 
     max_width = _max_tasks_per_device(working, mesh)
@@ -130,7 +130,7 @@ def _max_tasks_per_device(working: WorkingProblem, mesh: Mesh) -> int:
 def _slabs_per_part(store: Store) -> int:
     """The most slabs for a part that divide the cube evenly, and leave a part for each core."""
     slab_count = store.kernel("cpu").shape[0]
-    max_points = min(LARGEST_WHOLE // 2, store.extent // core_count())
+    max_points = min(MAX_UNCUT_POINTS // 2, store.extent // core_count())
     max_slabs = max(max_points * slab_count // store.extent, 1)
     return next(slabs for slabs in range(max_slabs, 0, -1) if slab_count % slabs == 0)
 

@@ -43,10 +43,12 @@ class EnteringPointSearch:
 
     def peaks(self, psi: Quadratic, known: np.ndarray, count: int, seed: int) -> Scan:
         """Up to `count` new points with a large psi, mostly from climbs that start at old ones."""
-        from ..search.exchange import BLOCK
+        from ..search.exchange import POINTS_PER_ROUND
 
         cube = self._cube
-        climbs = BLOCK * (4 * count // BLOCK)  # Whole blocks, so that one program serves them all.
+        climbs = POINTS_PER_ROUND * (
+            4 * count // POINTS_PER_ROUND
+        )  # Whole blocks, so that one program serves them all.
         # The dearer a scan, the longer it pays to climb.
         tries = int(cube.q * np.clip(cube.extent / 2**26, 2, 64))
         random = np.random.default_rng(seed)

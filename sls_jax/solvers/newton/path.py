@@ -87,7 +87,7 @@ class _ProblemsOnOneSpace(NamedTuple):
         return maxima, ids
 
 
-def is_small(store: Store, objective: Objective) -> bool:
+def suits_path_following(store: Store, objective: Objective) -> bool:
     """Whether path following suits a problem.
 
     The space must be small and fixed, each row must stand for itself alone, and the best H must be

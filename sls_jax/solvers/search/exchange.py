@@ -18,9 +18,9 @@ from ...kernels.cube.lattice import Lattice
 from ...kernels.cube.local_search import local_search_on_cube
 
 # The number of points that may move in one round.
-BLOCK = 256
+POINTS_PER_ROUND = 256
 # The number of rounds for which one inverse of H serves in the penalty.
-ROUNDS_TOGETHER = 4
+ROUNDS_PER_INVERSE = 4
 # A criterion that would let H turn singular is steered with this fraction of every parameter.
 _FULL_RANK_FRACTION = 1e-3
 
@@ -84,7 +84,7 @@ class ExchangeSearch:
         count, q = self.points.shape
         psi = self.evaluation.psi
         penalty = self._penalty()
-        block_size = min(BLOCK, count)
+        block_size = min(POINTS_PER_ROUND, count)
         chosen = random.choice(count, block_size, replace=False)
         before = self.points[chosen]
         # A point's gain is the rise in x' matrix x + slope'x, divided by the number of points.
@@ -127,7 +127,9 @@ class ExchangeSearch:
         """
         count, q = self.points.shape
         psi = self.evaluation.psi
-        peaks = self._cube.local_maxima(psi, min(BLOCK, count), min(q, 200), random, tilt_scale=2.0)
+        peaks = self._cube.local_maxima(
+            psi, min(POINTS_PER_ROUND, count), min(q, 200), random, tilt_scale=2.0
+        )
         excluded = self.points if distinct else peaks[:0]
         peaks = peaks[_are_new(peaks, excluded)]
         best_peaks = peaks[np.argsort(-psi(peaks))]
@@ -152,7 +154,7 @@ class ExchangeSearch:
         """
         count, q = self.points.shape
         objective = self._objective
-        if self._inverse_information is None or self.rounds % ROUNDS_TOGETHER == 0:
+        if self._inverse_information is None or self.rounds % ROUNDS_PER_INVERSE == 0:
             moments = objective.combined_moments(self.moments)
             inverse_cholesky, _ = whiten(information(moments, self._t))
             self._inverse_information = np.asarray(inverse_cholesky.T @ inverse_cholesky)

@@ -16,7 +16,7 @@ from ...kernels.cube.lattice import Lattice
 from ...spaces.interface import labels_of
 from ..interface import Arrays, Proposal, Solver, SolverTraits, State
 from ..working import WorkingProblem
-from .exchange import ROUNDS_TOGETHER, ExchangeSearch
+from .exchange import ROUNDS_PER_INVERSE, ExchangeSearch
 
 # The most entries of a design, which a file can still hold.
 _MAX_ENTRIES = 20_000_000
@@ -79,7 +79,7 @@ class SearchSolver(Solver[SearchState]):
     def step(self, state: SearchState) -> SearchState:
         """A few rounds of moves, and then a check of progress if one is due."""
         search = state.search
-        last = min(state.iterations + ROUNDS_TOGETHER, self.working.max_iter)
+        last = min(state.iterations + ROUNDS_PER_INVERSE, self.working.max_iter)
         for number in range(state.iterations, last):
             search.improve(np.random.default_rng(number))
         state = replace(state, iterations=last)

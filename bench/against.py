@@ -46,6 +46,7 @@ class Sizes(NamedTuple):
         large_q: The cube whose start and finish are timed.
         certify_q: The cube that is scanned.
         plan_q: The objects of the plan, which has three runs for each.
+        with_tables: Whether to compute the paper's tables, which have one size.
     """
 
     commit: str | None
@@ -62,6 +63,7 @@ class Sizes(NamedTuple):
     large_q: int
     certify_q: int
     plan_q: int
+    with_tables: bool
 
 
 FULL = Sizes(
@@ -79,6 +81,7 @@ FULL = Sizes(
     large_q=24,
     certify_q=30,
     plan_q=20,
+    with_tables=True,
 )
 TINY = Sizes(
     commit=None,
@@ -95,8 +98,9 @@ TINY = Sizes(
     large_q=3,
     certify_q=8,
     plan_q=3,
+    with_tables=False,
 )
-TINY_LEAVES_OUT = "another commit. The other tree is a copy of this checkout."
+TINY_LEAVES_OUT = "the paper's tables, and another commit: the other tree is a copy of this one."
 
 Jobs = dict[str, Callable[[], Any]]
 
@@ -108,7 +112,7 @@ def jobs(sizes: Sizes) -> Jobs:
     X = np.tile(sls.theory.d3(7).T, (10, 1))
     y = random.exponential(size=70)
     closed_form_ts = np.linspace(0, 0.9999, 10 * sizes.t_count)
-    return {
+    by_name = {
         **newton_jobs(sizes),
         f"closed form, {len(closed_form_ts):,} t": lambda: sls.sweep(
             sls.binary(1000), closed_form_ts
@@ -121,8 +125,10 @@ def jobs(sizes: Sizes) -> Jobs:
             sls.binary(sizes.plan_q), 3 * sizes.plan_q, 0.5
         ),
         "fit, 70 runs": lambda: [sls.fit(X, y) for _ in range(20)],
-        "tables": sls.theory.tables,
     }
+    if sizes.with_tables:
+        by_name["tables"] = sls.theory.tables
+    return by_name
 
 
 def newton_jobs(sizes: Sizes) -> Jobs:

@@ -58,7 +58,7 @@ FULL = Sizes(
     ],
 )
 TINY = Sizes(
-    compared=[PlanProblem("main", (2, 3), 12, "D"), PlanProblem("quadratic", (3,), 9, "I")],
+    compared=[PlanProblem("main", (2, 3), 12, "D"), PlanProblem("quadratic", (3, 3), 9, "I")],
     has_pyoptex=False,
     max_array_runs=6,
     max_q=3,

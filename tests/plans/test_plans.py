@@ -44,7 +44,7 @@ def test_a_subset_is_scored_by_itself_in_the_end(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_best_of_all_plans_is_found(seed):
-    arguments, replicates, best = small_problem(seed, most=5000)
+    arguments, replicates, best = small_problem(seed, max_plans=5000)
     assert_allclose(sls.plan(*arguments, replicates=replicates).value, best, rtol=1e-7, atol=1e-9)
 
 

@@ -4,29 +4,29 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 # Each name is imported on first use, so that `sls-jax --help` does not wait for JAX.
-_HOMES = {
-    "spaces.interface": ("Space",),
+_NAMES_BY_MODULE = {
     "criteria.interface": ("Criterion",),
-    "plans.result": ("Plan",),
-    "fits.result": ("Fit",),
+    "criteria.variance": ("linear",),
+    "criteria.determinant": ("subset",),
+    "criteria.custom": ("custom",),
+    "designs.design": ("Design",),
+    "designs.reduction": ("reduce_support",),
+    "formulas.factors": ("interval",),
+    "spaces.interface": ("Space",),
     "spaces.cube": ("binary", "ternary"),
     "spaces.orbits": ("weight_classes",),
     "spaces.candidates": ("candidates",),
     "spaces.regression": ("regression",),
     "spaces.model": ("model",),
-    "formulas.factors": ("interval",),
-    "criteria.variance": ("linear",),
-    "criteria.determinant": ("subset",),
-    "criteria.custom": ("custom",),
-    "designs.design": ("Design",),
     "autodiff.traceable": ("information", "phi", "psi"),
     "autodiff.gradient_check": ("check_gradients",),
     "solvers.solutions": ("ConvergenceWarning", "Interrupted", "RobustSolution", "Solution"),
     "solvers.api": ("bayesian", "maximin", "solve", "sweep"),
     "comparison.certify": ("Certificate", "certify"),
     "comparison.efficiency": ("efficiency",),
-    "designs.reduction": ("reduce_support",),
+    "plans.result": ("Plan",),
     "plans.api": ("plan",),
+    "fits.result": ("Fit",),
     "fits.asymmetry": ("estimate_t", "t_from_shape"),
     "fits.api": ("fit",),
     "files.loading": ("load",),
@@ -73,7 +73,7 @@ __all__ = [
     "ternary",
     "theory",
     "weight_classes",
-]  # fmt: skip
+]
 
 if TYPE_CHECKING:
     from . import plots, theory
@@ -110,9 +110,9 @@ else:
             return _import_module(f".{name}", __name__)
         if name == "__version__":
             return _import_module("importlib.metadata").version("sls-jax")
-        for home, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
-                globals()[name] = getattr(_import_module(f".{home}", __name__), name)
+                globals()[name] = getattr(_import_module(f".{module}", __name__), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

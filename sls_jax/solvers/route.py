@@ -167,7 +167,8 @@ def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
     _require_nonsingular_user_start(working)
     if method.uses_relaxation:
         relaxation = RelaxationCertifier(space, problem, strict=True, deadline=working.deadline)
-        return Route(working, partial(_solver, working, relaxation), relaxation, None, relaxation)
+        new_solver = partial(_solver, working, relaxation)
+        return Route(working, new_solver, certifier=relaxation, relaxation=relaxation)
     certifier = _plain_certifier(working)
     if method.name == "closed-form":
         return Route(working, None, certifier)
@@ -215,11 +216,9 @@ def _shortcut(working: WorkingProblem) -> Shortcut | None:
         return None
     from .newton.path import follow_path, suits_path_following
 
-    return (
-        partial(follow_path, working)
-        if suits_path_following(working.store, working.objective)
-        else None
-    )
+    if not suits_path_following(working.store, working.objective):
+        return None
+    return partial(follow_path, working)
 
 
 def _robust_route(
@@ -430,7 +429,6 @@ def _newton_solver(
         refiner = IntervalRefiner(inner, working.store, scan_size_of(working))
     search = None
     cube = working.store.lattice
-    is_dear_to_scan = cube is not None and cube.extent >= local_search.MIN_EXTENT
-    if cube and is_dear_to_scan and cube.constrained and not working.objective.rank_deficient:
+    if cube is not None and local_search.is_worthwhile(cube, working.objective):
         search = local_search.EnteringPointSearch(cube, working.objective)
     return NewtonSolver(working, certifier, inner, refiner, search)

@@ -18,6 +18,11 @@ _FIRST_ROUNDS = 150
 _ROUNDS_PER_REPLACEMENT = 25
 
 
+def is_worthwhile(cube: Lattice, objective: Objective) -> bool:
+    """Whether the search pays: on a large cube with constraints, unless H may turn singular."""
+    return cube.constrained and cube.extent >= MIN_EXTENT and not objective.rank_deficient
+
+
 class EnteringPointSearch:
     """Finds points of a constrained binary cube where psi is large, without visiting them all."""
 

@@ -82,6 +82,7 @@ CALLS = [
     (lambda: sls.plan(CUBE, 1, 0.5, done=[[1, 0, 0], [2, 0, 0]]), "span 1 of 3 .* at least 2"),
     (lambda: sls.plan(CUBE, 4, 0.5, done=sls.solve(CUBE, 0.5)), "needs their number"),
     (lambda: sls.plan(CUBE, 4, 0.5, done="sheet.csv"), "give load"),
+    (lambda: sls.solve(CUBE, 0.5, done="sheet.csv", share=0.5), "not the name of a file"),
     (lambda: sls.plan(CUBE, 6, 0.5, done=np.eye(3), replicates=False), "4 were found"),
     (lambda: sls.plan(CUBE, 4, []), "empty"),
     (lambda: sls.plan(CUBE, 4, [0, 0.5], sls.custom(np.trace)), "no efficiency to compare"),

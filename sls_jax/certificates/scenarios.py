@@ -38,7 +38,7 @@ class ScenarioCertifier(Certifier):
         compound: The weighted sum of the scenarios' phi.
         aggregate: What is maximised.
         devices: Those that share a large scan, or None for the default.
-        upper_bounds: If the space is not to be scanned, one for each scenario's own optimum.
+        upper_bounds: If the space is not to be scanned, gives one for each scenario's optimum.
         certifier_of_model: Makes the certifier of one model by itself.
     """
 
@@ -48,7 +48,7 @@ class ScenarioCertifier(Certifier):
     compound: CompoundObjective
     aggregate: AggregateFunction
     devices: Devices | None
-    upper_bounds: Float[np.ndarray, "k"] | None
+    upper_bounds: Callable[[], Float[np.ndarray, "k"]] | None
     certifier_of_model: Callable[[Space], Certifier]
     # The last design that was evaluated. That does not depend on the weights, so copies share it.
     _last_evaluated: dict[Design, EvaluatedDesigns] = field(default_factory=dict)
@@ -185,7 +185,7 @@ class ScenarioCertifier(Certifier):
             total, total_error = weighted_sum(values, errors, weights)
             of_weighted_sum = total + total_error + max(0.0, max_psi - bound)
         else:
-            total, total_error = weighted_sum(self.upper_bounds, 0 * errors, weights)
+            total, total_error = weighted_sum(self.upper_bounds(), 0 * errors, weights)
             of_weighted_sum = total + total_error
         value, error = self.aggregate.value(values, errors, weights)
         scale = self.aggregate.gap_scale(value, bound)

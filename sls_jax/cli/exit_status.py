@@ -1,6 +1,7 @@
 """How a command ends: every failure becomes a message and an exit status."""
 
 import os
+import re
 import sys
 from typing import NamedTuple
 
@@ -11,9 +12,17 @@ BAD_INPUT = 2
 INTERNAL_ERROR = 3
 INTERRUPTED = 130  # Ctrl-C.
 
+# XLA's errors begin with a code in capitals, which tells them from text that a user gave. Gloo and
+# NCCL are the libraries that connect processes on CPUs and on GPUs.
+_OUT_OF_MEMORY = re.compile(r"\bRESOURCE_EXHAUSTED: ")
+_LOST_CONNECTION = re.compile(r"\b[A-Z_]{5,}: .*(Gloo|NCCL)", re.DOTALL)
+
 
 class CommandExit(NamedTuple):
-    """The way in which a command ended. Exits are ordered by their status first.
+    """The way in which a command ended.
+
+    A job may have several processes, on one host or on many. The status comes first, so that `max`
+    of their exits is the gravest one.
 
     Attributes:
         status: The exit status.
@@ -27,16 +36,16 @@ class CommandExit(NamedTuple):
 
     @classmethod
     def of_error(cls, error: Exception) -> "CommandExit":
-        """The exit for an exception. Under SLS_JAX_DEBUG, an internal error is raised again."""
-        text = str(error)
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
-            return cls(BAD_INPUT, "out of memory. Use a smaller problem, or free some.")
-        # XLA reports a lost connection as a ValueError too.
-        is_lost_connection = "Gloo" in text or "NCCL" in text
-        if isinstance(error, ValueError | OSError) and not is_lost_connection:
-            return cls(BAD_INPUT, text)
+        """The exit for an exception. Under SLS_JAX_DEBUG, the exception is raised again."""
+        # A bug can raise a ValueError as bad input does, so every error gets its traceback.
         if os.environ.get("SLS_JAX_DEBUG"):
             raise error
+        text = str(error)
+        if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(text):
+            return cls(BAD_INPUT, "out of memory. Use a smaller problem, or free some.")
+        # XLA reports a lost connection as a ValueError too.
+        if isinstance(error, ValueError | OSError) and not _LOST_CONNECTION.search(text):
+            return cls(BAD_INPUT, text)
         message = f"a fault in sls-jax: {error!r}. SLS_JAX_DEBUG=1 shows where."
         return cls(INTERNAL_ERROR, message, may_be_secondary=True)
 

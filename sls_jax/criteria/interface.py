@@ -63,8 +63,7 @@ class Criterion(ABC):
 
         >>> import sls_jax as sls
         >>> from sls_jax.base.algebra import matmul
-        >>> from sls_jax.criteria.interface import Criterion
-        >>> class Squares(Criterion):
+        >>> class Squares(sls.Criterion):
         ...     name = "squares"
         ...     degree = 2
         ...

@@ -110,7 +110,7 @@ class Expression:
             return [evaluate(values, np) for evaluate in self._phase_evaluators]
 
     @cached_property
-    def can_cancel(self) -> bool:
+    def may_lose_digits(self) -> bool:
         """Whether digits may be lost: in a sum, or near a zero of a function such as sin."""
         return any(isinstance(node, ast.Add | ast.Sub | ast.Call) for node in ast.walk(self._tree))
 

@@ -1,7 +1,7 @@
 """A regression model that is written as text: its mean, and its gradient in the parameters.
 
 A model is made in two steps. `ParsedModel` reads the text alone. `Formula` joins that with the
-factors, and computes the mean g(x, theta) and the gradient f(x) = dg / dtheta at settings x. The
+factors, and computes the mean m(x, theta) and the gradient f(x) = dm / dtheta at settings x. The
 gradient of a linear formula is its row of the model matrix, and needs no JAX. That of a nonlinear
 model comes from automatic differentiation. `describe_model` tells a user how the text was read.
 """
@@ -46,7 +46,7 @@ class ParsedModel:
         response: The name to the left of ~ or =, if there is one.
         right_side: The tokens of the model itself.
         parameters: The names of the parameters of a nonlinear model.
-        names: All names on the right side, in the order of their first appearance.
+        names: The names of the factors and parameters in the model, as they first appear.
         expression: The mean of a nonlinear model, or None for a linear one.
         reference_levels: The reference levels that the text chooses, by factor name.
         categorical_names: The names of the factors that stand in C(...).
@@ -108,13 +108,15 @@ class ParsedModel:
 class Formula:
     """A linear or nonlinear model with its factors, which computes means and gradients.
 
-    A setting is a row with the code of each factor, as `factors.encode_settings` makes it.
+    A setting is a row with the code of each factor, as `factors.encode_settings` makes it. The code
+    of a number is the number itself, and that of a text level is its index among the levels.
 
     Attributes:
-        text: The parsed text.
+        text: The parsed text. Its `source` is what the user wrote.
         factors: The factors, in the order of a setting's columns. The model need not use them all.
         names: The names of the q parameters. For a linear model, these name its columns.
-        terms: The skeleton and the variables of a linear model, or None for a nonlinear one.
+        terms: The terms of a linear formula, with the expressions that they multiply, such as x or
+            log(x). None for a nonlinear model.
         interval_columns: The indices of the factors that are intervals.
     """
 
@@ -171,9 +173,9 @@ class Formula:
         return [self.text.expression]
 
     @property
-    def can_cancel(self) -> bool:
+    def may_lose_digits(self) -> bool:
         """Whether any of the `expressions` may lose digits in float64."""
-        return any(expression.can_cancel for expression in self.expressions)
+        return any(expression.may_lose_digits for expression in self.expressions)
 
     def mean(self, setting: Array, theta: Array) -> Array:
         """The mean response at one setting or at many, in NumPy or in JAX."""
@@ -247,7 +249,8 @@ class Formula:
     ) -> Float[np.ndarray, "... k"]:
         """The values of the subexpressions whose zeros mark peaks, steps, corners and poles.
 
-        Each has a column, after a first column of ones.
+        The search of an interval samples densely near those zeros. Each subexpression has a column,
+        after a first column of ones, which keeps the array from being empty.
         """
         values = self.values_by_name(settings, theta)
         arguments = []
@@ -258,7 +261,7 @@ class Formula:
     def phases(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
         """The angles of the periodic functions among the inner arguments.
 
-        Each has a column, after a first column of ones.
+        They tell how many samples an interval needs. The columns are as for `inner_arguments`.
         """
         values = self.values_by_name(settings, theta)
         angles = []
@@ -439,7 +442,7 @@ def _split_sides(tokens: list[Token], is_linear: bool) -> tuple[str | None, list
 
 
 def _columns_after_ones(columns: list[Array], settings: np.ndarray) -> np.ndarray:
-    """Stack columns with a value for each setting, after a column of ones in case of none."""
+    """Stack columns with a value for each setting, after a column of ones, lest there be none."""
     ones = np.ones(settings.shape[:-1])
     broadcast = [ones * column for column in columns]
     return np.stack([ones, *broadcast], axis=-1)

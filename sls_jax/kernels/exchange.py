@@ -47,15 +47,15 @@ class AnnealingChains(NamedTuple):
     """What the annealing knows of each plan, under each of s scenarios.
 
     Attributes:
-        frame: The whitening of A: (x, 1) @ frame[:q + 1] is z in coordinates where A is the
-            identity. Any further rows are the r targets of a total variance, in those coordinates.
+        whitening: (x, 1) @ whitening[:q + 1] is z in coordinates where A is the identity. Any
+            further rows are the r targets of a total variance, in those coordinates.
         weights: The change of a score is these times the changes in log det A and in minus the
             logarithm of that variance.
         scores: The logarithm of the plan's efficiency. The least over the scenarios is maximised.
         temperature: About how much a move may lower that least score.
     """
 
-    frame: Float[Array, "... s q+1+r q+1"]
+    whitening: Float[Array, "... s q+1+r q+1"]
     weights: Float[Array, "... s 2"]
     scores: Float[Array, "... s"]
     temperature: Float[Array, "..."]
@@ -107,7 +107,7 @@ class AnnealingState(NamedTuple):
     """The current plan of each chain, and its best so far.
 
     Attributes:
-        chains: The frames, scores and temperatures of the current plans.
+        chains: The whitenings, scores and temperatures of the current plans.
         level_indices: The runs of the current plans.
         keys: The keys of those runs, or None if runs may repeat.
         best: The runs of the best plan that each chain has had at the end of a stage.
@@ -166,11 +166,11 @@ def exchange_step(
     Returns:
         The plans after the step, and the index of the candidate that each drew.
     """
-    frame, weights, scores, temperature = chains
+    whitening, weights, scores, temperature = chains
     xp = array_namespace(rows)
-    q = frame.shape[-1] - 1
-    whitened = matmul(rows, frame[..., :q, :]) + frame[..., q : q + 1, :]
-    gains, is_regular = _exchange_gains(frame, weights, whitened)
+    q = whitening.shape[-1] - 1
+    whitened = matmul(rows, whitening[..., :q, :]) + whitening[..., q : q + 1, :]
+    gains, is_regular = _exchange_gains(whitening, weights, whitened)
 
     is_current_run = xp.arange(rows.shape[-2]) == 0
     candidate_scores = scores[..., None] + gains
@@ -188,12 +188,12 @@ def exchange_step(
     temperature = xp.minimum(temperature * (1 + _ADAPTATION_RATE * warming), 1)
 
     entering_and_leaving = xp.take_along_axis(whitened, xp.stack([chosen, 0 * chosen], -2), -2)
-    frame = _frame_after_exchange(frame, entering_and_leaving, chosen > 0)
-    return AnnealingChains(frame, weights, new_scores, temperature), choice
+    whitening = _frame_after_exchange(whitening, entering_and_leaving, chosen > 0)
+    return AnnealingChains(whitening, weights, new_scores, temperature), choice
 
 
 def _exchange_gains(
-    frame: Array, weights: Array, whitened: Float[Array, "... s m q+1"]
+    whitening: Array, weights: Array, whitened: Float[Array, "... s m q+1"]
 ) -> tuple[Float[Array, "... s m"], Bool[Array, "... s m"]]:
     """The effect of exchanging the first whitened run u for each v, so that A = I + v v' - u u'.
 
@@ -208,7 +208,7 @@ def _exchange_gains(
     determinant_ratios = xp.maximum(determinant_ratios, _MIN_DETERMINANT_RATIO)
     gains = weights[..., :1] * xp.log(determinant_ratios)
 
-    targets = frame[..., frame.shape[-1] :, :]
+    targets = whitening[..., whitening.shape[-1] :, :]
     if targets.shape[-2]:
         # The same products under M = targets' targets give the variance, by Woodbury's identity.
         umu, umv, vmv = _inner_products(matmul(whitened, targets.mT))
@@ -227,14 +227,14 @@ def _inner_products(vectors: Float[Array, "... m d"]) -> tuple[Array, Array, Arr
 
 
 def _frame_after_exchange(
-    frame: Array, entering_and_leaving: Float[Array, "... 2 d"], is_exchanged: Array
+    whitening: Array, entering_and_leaving: Float[Array, "... 2 d"], is_exchanged: Array
 ) -> Array:
-    """The frame in which I + v v' - u u' is the identity, where v enters the plan and u leaves.
+    """The whitening in which I + v v' - u u' is the identity, where v enters the plan and u leaves.
 
-    The frame is shrunk along v, and then stretched along what that has made of u. It stays as it
-    is where `is_exchanged` is false.
+    The whitening is shrunk along v, and then stretched along what that has made of u. It stays as
+    it is where `is_exchanged` is false.
     """
-    xp = array_namespace(frame)
+    xp = array_namespace(whitening)
     v = entering_and_leaving[..., 0, :]
     u = entering_and_leaving[..., 1, :]
     longer = xp.sqrt(1 + (v * v).sum(-1, keepdims=True))
@@ -242,10 +242,12 @@ def _frame_after_exchange(
     u = u - shrink * (u * v).sum(-1, keepdims=True)
     shorter = xp.sqrt(xp.maximum(1 - (u * u).sum(-1, keepdims=True), _MIN_DETERMINANT_RATIO**2))
     stretch = xp.where(is_exchanged, u / (shorter * (1 + shorter)), 0)
-    # With u shrunk once more, one product with the frame serves both changes.
+    # With u shrunk once more, one product with the whitening serves both changes.
     twice_shrunk = u - v * (shrink * u).sum(-1, keepdims=True)
-    along = matmul(frame, xp.stack([v, twice_shrunk], -1))
-    return frame - along[..., :1] * shrink[..., None, :] + along[..., 1:] * stretch[..., None, :]
+    along = matmul(whitening, xp.stack([v, twice_shrunk], -1))
+    return (
+        whitening - along[..., :1] * shrink[..., None, :] + along[..., 1:] * stretch[..., None, :]
+    )
 
 
 def _anneal(

@@ -225,8 +225,8 @@ def _reference_with_maximin_design(problem: Problem, deadline: float) -> PlanRef
     options = Options(time_limit=half_of_time_until(deadline))
     maximin_route = route(replace(problem, aggregate=Aggregate("maximin")), options)
     (solution,) = Job(maximin_route).solve()
-    optima = maximin_route.reference
-    assert optima is not None  # A maximin problem needs them.
+    assert maximin_route.reference is not None  # Every robust route has one.
+    optima = maximin_route.reference()
     accuracy = problem.criterion.efficiency(
         optima.lower_bounds, optima.upper_bounds, problem.space.q
     )

@@ -44,7 +44,7 @@ class PlanScenario(NamedTuple):
 class _ScenarioChains(NamedTuple):
     """The parts of `AnnealingChains` for one scenario, and whether they price phi itself."""
 
-    frame: Float[np.ndarray, "plans q+1+r q+1"]
+    whitening: Float[np.ndarray, "plans q+1+r q+1"]
     weights: Float[np.ndarray, "plans 2"]
     scores: Float[np.ndarray, "plans"]
     is_exact: bool
@@ -105,7 +105,7 @@ class PlanScorer(NamedTuple):
             for scenario in self.scenarios
         ]
         chains = AnnealingChains(
-            frame=np.stack([part.frame for part in parts], 1),
+            whitening=np.stack([part.whitening for part in parts], 1),
             weights=np.stack([part.weights for part in parts], 1),
             scores=np.stack([part.scores for part in parts], 1),
             temperature=temperatures,
@@ -150,14 +150,14 @@ class PlanScorer(NamedTuple):
         value, root = objective.criterion.score(WhitenedDesign(inverse_cholesky, pivots, objective))
         log_det_weight, targets, is_exact = objective.criterion.exchange_surrogate(np.asarray(root))
 
-        # With W the inverse Cholesky factor of H, the frame takes (x, 1) to (W (x - t mean), t^1/2)
+        # With W the inverse Cholesky factor of H, this takes (x, 1) to (W (x - t mean), t^1/2)
         # times the root of one run's mass. That whitens the matrix A of `kernels.exchange`.
-        frame = np.zeros((plan_count, q + 1 + targets.shape[-1], q + 1))
-        frame[:, :q, :q] = inverse_cholesky.mT
-        frame[:, q, :q] = -t * np.einsum("nij,nj->ni", inverse_cholesky, moments.mean)
-        frame[:, q, q] = np.sqrt(t)
-        frame *= np.sqrt(objective.new_run_fraction / runs)
-        frame[:, q + 1 :, :q] = targets.mT
+        whitening = np.zeros((plan_count, q + 1 + targets.shape[-1], q + 1))
+        whitening[:, :q, :q] = inverse_cholesky.mT
+        whitening[:, q, :q] = -t * np.einsum("nij,nj->ni", inverse_cholesky, moments.mean)
+        whitening[:, q, q] = np.sqrt(t)
+        whitening *= np.sqrt(objective.new_run_fraction / runs)
+        whitening[:, q + 1 :, :q] = targets.mT
 
         # The weights are scaled so that a gain is a change in the logarithm of the efficiency.
         weights = np.column_stack([log_det_weight, (targets**2).sum((1, 2))])
@@ -167,4 +167,4 @@ class PlanScorer(NamedTuple):
         # may be huge or infinite.
         has_one_scenario = len(self.scenarios) == 1
         scores = np.zeros(plan_count) if has_one_scenario else self._score_of(value, scenario)
-        return _ScenarioChains(frame, weights, scores, is_exact)
+        return _ScenarioChains(whitening, weights, scores, is_exact)

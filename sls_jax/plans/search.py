@@ -3,18 +3,22 @@
 `PlanSearch` decides how much to anneal, and keeps the best plan. `PlanAnnealer` carries out one
 annealing, with the steps of `kernels.exchange`. From the smallest unit of work to the largest:
 
-- A *step* offers one run of each plan for exchange. It tries one *window* of the moves, which are
-  dealt into windows of equal size.
-- A *sweep* is a step for every run. A *stage* is a sweep, or a part of one if the runs are many.
+- A *step* offers one run of each plan for exchange. A *move* is a change to that run, given as a
+  shift of its factors' levels. The moves are dealt into *windows*, and a step tries one window.
+- A *sweep*, in the sense of annealing, is a step for every run. A *stage* is the steps at one
+  temperature: a sweep, or a part of one if the runs are many.
 - A *stretch* is one call of the kernel, after which the plans are scored by the true criterion.
-- A *round* is an annealing from fresh plans, followed by a descent.
+- A *round* is an annealing from random plans, and then a descent. If the runs are very many, it
+  starts from the best plan and only descends.
 
-The temperature follows the *downhill rate*: the fraction of steps that should lower the score. A
-*descent* has the rate 0, so it takes only exchanges that gain. For criteria other than D and total
-variances, the kernel prices exchanges by a *surrogate*, which matches phi only near the plan.
+The score is maximised. The temperature follows the *downhill rate*: the fraction of steps that
+should lower the score. A *descent* is the usual name for annealing at the temperature 0, so it
+takes only exchanges that raise the score. For criteria other than D and total variances, the kernel
+prices exchanges by a *surrogate*, which matches phi only near the plan.
 
 *Work* is steps times plans times the cost of a step, so it is about microseconds of compiled code.
-The effort is set by work and not by the clock, so that a seed gives the same plan every time.
+Unless there is a time limit, the effort is set by work and not by the clock, so that a seed gives
+the same plan every time. The constants were tuned on `bench/plans.py`.
 """
 
 import math
@@ -119,8 +123,9 @@ class PlanSearch:
     def optimise(self, starts: StartingPlans, informed_plans: Iterable[LevelIndices]) -> None:
         """Descend from the best of the informed plans, and then anneal in rounds.
 
-        A short round is followed by a long one, unless many plans agree on the best. With a
-        deadline, ever longer ones follow until it comes.
+        The informed plans come from a construction, or from rounding the optimal design. A short
+        round is followed by a long one, unless many plans agree on the best, or the best is near
+        the upper bound and a round is costly. With a deadline, ever longer ones follow until then.
         """
         scored_plans = []
         for plan in informed_plans:
@@ -142,7 +147,7 @@ class PlanSearch:
         self._anneal_in_rounds(starts, plan_count, steps, compiled)
 
     def polish(self, plans: LevelIndices) -> None:
-        """Descend from these plans without compiling, even if the deadline has passed."""
+        """Descend from these plans without compiling. This ends the search, and has no deadline."""
         self._deadline = np.inf
         affordable_steps = 4 * _QUICK_WORK / (len(plans) * self._annealer.step_cost)
         self._descend(plans, min(2 * _QUICK_STEPS, affordable_steps), compiled=False)
@@ -310,11 +315,13 @@ class PlanAnnealer:
         self.window_count, width, _ = windows.shape
         self.is_exact = True
         self._noise = random.gumbel(size=(_NOISE_ROWS, width))
-        frame_entries = (scorer.q + 1) ** 2
-        if scorer.criterion.degree:  # The frame then holds the targets of a variance too.
-            frame_entries *= 2
+        # The size of the matrix that the kernel updates for each plan: a root of H^-1, and for a
+        # variance (a degree above 0) its targets too.
+        matrix_entries = (scorer.q + 1) ** 2
+        if scorer.criterion.degree:
+            matrix_entries *= 2
         scenario_count = min(len(scorer.scenarios), _MAX_TRACKED_SCENARIOS)
-        self.step_cost = 0.5 + scenario_count * (width / 32 + frame_entries * (width + 16) / 7000)
+        self.step_cost = 0.5 + scenario_count * (width / 32 + matrix_entries * (width + 16) / 7000)
 
     def anneal_in_stretches(
         self, plans: LevelIndices, steps: float, downhill_rate: float, compiled: bool

@@ -4,9 +4,14 @@
 each row. It is read in one of two ways:
 
 - An approximate design needs only the measure of the prior runs, and their share of all the runs.
-  `checked_done_and_share` gives those.
+  `checked_done_and_share` gives those. It takes `done` as a design: every run that is listed
+  counts, and a plan stands for its new runs alone.
 - A plan needs the runs one by one, since its sheet repeats them with their *log*: the responses and
-  whatever else was written beside them. `checked_single_runs` gives those.
+  whatever else was written beside them. `checked_single_runs` gives those. It also reads the log:
+  a run without a response counts as not made, and a plan brings the runs that preceded it. Most of
+  this module serves that reading.
+
+The class `PriorRuns`, which holds the result, is in `designs.prior_runs`.
 
 The `stacklevel` of each warning here points at the caller of the function that calls this module.
 """
@@ -50,7 +55,7 @@ PriorRunsLike: TypeAlias = DesignLike | ArrayLike | None
 def checked_done_and_share(
     space: Space, done: PriorRunsLike, share: float | None
 ) -> PriorRuns | None:
-    """The prior runs that a user's `done` and `share` describe, or None if they have no weight."""
+    """The prior runs that a user's `done` and `share` describe, or None if their share is 0."""
     if done is None and share is None:
         return None
     if done is None or share is None:
@@ -59,7 +64,8 @@ def checked_done_and_share(
             "runs. After 10 runs, with 30 to come, share is 0.25."
         )
     share = checked_share(share)
-    design = space.align_design(_design_of(space, done))
+    _refuse_file_name(done)
+    design = space.align_design(_design_of(space, done))  # With its columns in the space's order.
     if np.abs(design.sums.high).max() > _MAX_MOMENT:
         raise ValueError("the runs in done are beyond the range of float64: rescale them.")
     return PriorRuns.of(design, share) if share else None
@@ -76,6 +82,11 @@ def checked_share(share: object) -> float:
     return number
 
 
+def _refuse_file_name(done: object) -> None:
+    if isinstance(done, str | os.PathLike):
+        raise ValueError("done takes runs, and not the name of a file: give load(path).")
+
+
 def prior_runs_of(result: object) -> PriorRuns | None:
     """The prior runs that a solution or a plan was found with, if any."""
     origin: Origin = getattr(result, "origin", Origin())
@@ -85,12 +96,12 @@ def prior_runs_of(result: object) -> PriorRuns | None:
 def checked_single_runs(space: Space, done: PriorRunsLike) -> Design | None:
     """The runs of a user's `done` as a design with a point for each run, and with their log.
 
-    A plan brings its own prior runs too. Runs that have no response while others do are set aside.
+    If `done` is a `Plan`, the runs that preceded it count too. Runs that have no response while
+    others do are set aside.
     """
     if done is None:
         return None
-    if isinstance(done, str | os.PathLike):
-        raise ValueError("done takes runs, and not the name of a file: give load(path).")
+    _refuse_file_name(done)
     done = getattr(done, "every_run", done)
     was_skipped = None
     dropped_factors: RunLog = {}

@@ -107,11 +107,15 @@ class Driver(Generic[StateT]):
             if self._working.options.is_collective:
                 # A process that has failed says so here, and leaves none waiting for it.
                 true_in_any_process(False)
-            stepped = self._scheduler.step(self._states()) if self._active else []
-            self._update(stepped)
-            self._examine([state for state in stepped if not state.is_busy])
+            self._step_tasks()
         if self._checkpoint:
             self._checkpoint.save_finished(self._finished)
+
+    def _step_tasks(self) -> None:
+        """Step the tasks in progress, and examine those that are ready for it."""
+        stepped = self._scheduler.step(self._states()) if self._active else []
+        self._update(stepped)
+        self._examine([state for state in stepped if not state.is_busy])
 
     def _start_tasks(self) -> None:
         """Start as many waiting tasks as the scheduler has room for."""

@@ -21,7 +21,8 @@ class Method(NamedTuple):
         max_iter: The default limit on the steps for each t.
         own_options: The options that only this method takes.
         uses_jax: Whether it compiles anything, and so needs float64 to be enabled in JAX.
-        stores_all_masses: Whether its designs have a mass for every point of the space.
+        stores_all_masses: Whether its designs have a mass for every point of the space. The command
+            then checks, before any work, that a file could hold them.
         uses_relaxation: Whether its certificate is a relaxation, in place of a scan.
     """
 

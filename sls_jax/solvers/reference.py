@@ -1,7 +1,8 @@
 """The reference optimum: the best value in each scenario, which efficiencies are measured against.
 
-`efficiency`, `plan`, `maximin` and `bayesian` all get it from `reference_optima`. They measure
-against its upper bounds, so that an efficiency is never overstated.
+`efficiency`, `plan`, `maximin` and `bayesian` get it from `reference_optima`, though `plan` first
+tries the bounds that theory gives. `efficiency` takes the value that a converged solution reached.
+The others take the upper bounds, so that their efficiencies are never overstated.
 """
 
 import time
@@ -36,8 +37,9 @@ class ReferenceOptima(NamedTuple):
     Attributes:
         upper_bounds: No design has a higher value.
         lower_bounds: Some design has this value at least. It is -inf where none was sought.
-        solutions: Those of the spaces that were solved by themselves, in order. It is empty where
-            a relaxation gave the bounds, which then lie above the optimum by an unknown amount.
+        solutions: Those of the spaces that were solved by themselves, in order. Small models that
+            were solved as one batch have none. Nor has a space that a relaxation bounds, whose
+            upper bounds lie above the optimum by an unknown amount.
     """
 
     upper_bounds: Float[np.ndarray, "spaces ts"]

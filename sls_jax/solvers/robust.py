@@ -4,7 +4,6 @@ from ..base.algebra import one_blas_thread
 from ..base.checks import ProgressCallback
 from .job import Job
 from .reducing import reduced_solution
-from .reference import scenario_optima
 from .solutions import RobustSolution
 
 
@@ -14,17 +13,16 @@ def robust_solution(
     """Solve a job whose problem has an aggregate. With `reduce`, the design has few points."""
     problem = job.working.problem
     assert problem.aggregate is not None
+    assert job.route.reference is not None
     (solution,) = job.solve(progress)
-    chosen = job.route
     efficiencies = None
     if problem.criterion.has_efficiency:
-        reference = chosen.reference or scenario_optima(job.working)
-        chosen = chosen._replace(reference=reference)
         with one_blas_thread():
             values = job.certifier.scenario_values(solution.design).reshape(problem.shape)
-        efficiencies = problem.criterion.efficiency(values, reference.upper_bounds, problem.space.q)
+        optima = job.route.reference().upper_bounds
+        efficiencies = problem.criterion.efficiency(values, optima, problem.space.q)
     if reduce:
-        solution = reduced_solution(chosen, solution)
+        solution = reduced_solution(job.route, solution)
     return RobustSolution(
         goal=problem.aggregate.goal,
         ts=problem.ts,

@@ -13,7 +13,7 @@ The solvers are imported only once chosen, since JAX, optax and SciPy take secon
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -45,6 +45,8 @@ if TYPE_CHECKING:
 # Solves many tasks at once without the driver. It yields the index, the design and the number of
 # steps of those that it can, and the driver certifies them.
 Shortcut: TypeAlias = Callable[[list[int]], Iterable[tuple[int, Design, int]]]
+# Gives the reference optima. They may take long, so they are found only when they are needed.
+Reference: TypeAlias = Callable[[], "ReferenceOptima"]
 
 
 class Route(NamedTuple):
@@ -57,7 +59,7 @@ class Route(NamedTuple):
         certifier: What bounds the optimum.
         shortcut: What the driver tries before the solver, if anything.
         relaxation: The certifier again, if it bounds the optimum without any design.
-        reference: The optimum of each scenario by itself, if the certifier needed that.
+        reference: For a robust problem, finds the optimum of each scenario by itself, once.
     """
 
     working: WorkingProblem
@@ -65,7 +67,7 @@ class Route(NamedTuple):
     certifier: Certifier
     shortcut: Shortcut | None = None
     relaxation: RelaxationCertifier | None = None
-    reference: "ReferenceOptima | None" = None
+    reference: Reference | None = None
 
 
 def route(problem: Problem, options: Options, design: Design | None = None) -> Route:
@@ -129,11 +131,9 @@ def certifier_for(
 
 def certifier_on_points(chosen: Route) -> Certifier:
     """A certifier that values any design of a robust problem, symmetric or not, with no scan."""
-    from .reference import scenario_optima
-
-    working = chosen.working
-    problem = working.problem
-    reference = chosen.reference or scenario_optima(working)
+    problem = chosen.working.problem
+    reference = chosen.reference
+    assert reference is not None
     aggregate = _minimum_efficiency(problem, reference) or PriorMean()
     return _scenario_certifier(problem, problem.space, problem.spaces, aggregate, None, reference)
 
@@ -245,12 +245,10 @@ def _robust_route(
     largest_t = problem.ts.max(keepdims=True)
     working = _working_problem(problem, options, method, space, space, largest_t, deadline)
 
-    reference = None
-    if goal == "maximin" or method.uses_relaxation:
-        # Each scenario's own optimum is a plain problem, which is routed in its turn.
-        from .reference import scenario_optima
+    # Each scenario's own optimum is a plain problem, which is routed in its turn.
+    from .reference import scenario_optima
 
-        reference = scenario_optima(working)
+    reference = cache(partial(scenario_optima, working))
     maximin = _minimum_efficiency(problem, reference)
     certifier = _scenario_certifier(
         problem,
@@ -288,17 +286,14 @@ def _robust_method(space: Space, goal: str, name: str) -> Method:
     return _iterative_method(space, name)
 
 
-def _minimum_efficiency(
-    problem: Problem, reference: "ReferenceOptima | None"
-) -> MinimumEfficiency | None:
+def _minimum_efficiency(problem: Problem, reference: Reference) -> MinimumEfficiency | None:
     """The aggregate of a maximin problem, or None for a Bayesian one."""
-    if reference is None or problem.aggregate is None or problem.aggregate.goal != "maximin":
+    if problem.aggregate is None or problem.aggregate.goal != "maximin":
         return None
+    upper_bounds, lower_bounds, _ = reference()
+    q = problem.space.q
     return MinimumEfficiency.against(
-        problem.criterion,
-        problem.space.q,
-        reference.upper_bounds.ravel(),
-        reference.lower_bounds.ravel(),
+        problem.criterion, q, upper_bounds.ravel(), lower_bounds.ravel()
     )
 
 
@@ -308,7 +303,7 @@ def _scenario_certifier(
     models: Sequence[Space],
     aggregate: AggregateFunction,
     devices: Devices | None,
-    reference: "ReferenceOptima | None",
+    reference: Reference | None,
 ) -> ScenarioCertifier:
     """The certifier of a robust problem. Given a `reference`, it uses that in place of a scan."""
     objectives = [problem.objective_on(model) for model in models]
@@ -320,7 +315,7 @@ def _scenario_certifier(
         compound=CompoundObjective.from_objectives(objectives, problem.ts, weights),
         aggregate=aggregate,
         devices=devices,
-        upper_bounds=None if reference is None else reference.upper_bounds.ravel(),
+        upper_bounds=None if reference is None else lambda: reference().upper_bounds.ravel(),
         certifier_of_model=partial(certifier_for, problem=problem, devices=None, strict=False),
     )
 

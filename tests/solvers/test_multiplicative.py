@@ -1,5 +1,7 @@
 """The multiplicative method takes the paper's steps, in batches of any size."""
 
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -160,3 +162,19 @@ def test_ctrl_c_keeps_the_finished_results():
     with pytest.raises(sls.Interrupted) as caught:
         sweep(sls.binary(5), [0.1, 0.2, 5 / 6], progress=interrupt)
     assert [solution.t for solution in caught.value.solutions] == [0.1, 0.2]
+
+
+def test_an_interruption_keeps_no_masses_alive():
+    def impatient(done, total, detail):
+        if detail:
+            raise KeyboardInterrupt
+
+    def live_bytes():
+        gc.collect()
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    before = live_bytes()
+    with pytest.raises(sls.Interrupted) as caught:
+        sls.solve(sls.binary(18), 0.5, method="multiplicative", progress=impatient)
+    assert caught.value.solutions == []
+    assert live_bytes() - before < 2**18  # The masses took eight times as much.

@@ -3,6 +3,7 @@
 import dataclasses
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -146,3 +147,24 @@ def test_a_solver_is_not_believed():
     (found,) = solve_with(BoastingSolver, problem, max_iter=honest.iterations + 20)
     assert found.status == "max_iter"
     assert found.gap == pytest.approx(sls.certify(PAN, np.ones(PAN.size), 0.5).gap)
+
+
+def test_a_bad_checkpoint_is_refused_before_any_relaxation(tmp_path, monkeypatch):
+    monkeypatch.delattr("sls_jax.certificates.relaxation.dual.improving_relaxations")
+    (tmp_path / "saved").write_text("not a checkpoint")
+    with pytest.raises(ValueError, match="is damaged"):
+        sls.bayesian(MANY_LOADS, [0.1, 0.9], checkpoint=tmp_path / "saved")
+
+
+def test_the_state_of_a_finished_task_is_let_go():
+    alive = weakref.WeakSet()
+    strangers = []
+
+    class WatchedSolver(PaperSolver):
+        def step(self, state):
+            strangers.append(sum(other.index != state.index for other in alive))
+            alive.add(state := super().step(state))
+            return state
+
+    solve_with(WatchedSolver, checked_problem(PAN, [0.1, 0.5, 0.9], "D"))
+    assert set(strangers) == {0}

@@ -152,20 +152,18 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         by_index = {state.index: state for state in states}
         changed = {state.index: state for state in self._split_thin_batches(by_index)}
         in_use = [batch for batch in self._batches if batch.rows]
-        if self._placement.workers == 1:
-            # In a fixed order, as other processes expect; and off this thread, which hears Ctrl-C.
-            outcomes = [
-                (batch, self._batch_pool.submit(self._advance, batch).result()) for batch in in_use
-            ]
-        else:
-            for batch in in_use:
-                batch.work = batch.work or self._batch_pool.submit(self._advance, batch)
-            futures = [(batch, batch.work) for batch in in_use if batch.work is not None]
-            wait([future for _, future in futures], return_when=FIRST_COMPLETED)
-            outcomes = [(batch, future.result()) for batch, future in futures if future.done()]
-        for batch, (loop, is_moving) in outcomes:
-            for index in _paused_tasks(batch, loop, is_moving):
-                changed[index] = _refreshed(by_index[index], batch)
+        for batch in in_use:
+            batch.work = batch.work or self._batch_pool.submit(self._advance, batch)
+            if self._placement.workers == 1:
+                # One after another, in a fixed order, as other processes expect. The call is still
+                # made off this thread, which hears Ctrl-C.
+                batch.work.result()
+        futures = [(batch, batch.work) for batch in in_use if batch.work is not None]
+        wait([future for _, future in futures], return_when=FIRST_COMPLETED)
+        for batch, future in futures:
+            if future.done():
+                for index in _paused_tasks(batch, *future.result()):
+                    changed[index] = _refreshed(by_index[index], batch)
         return list(changed.values())
 
     def halt(self, states: list[MultiplicativeState]) -> list[MultiplicativeState]:
@@ -191,10 +189,11 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         state.batch.states.until[row] = 0
 
     def close(self) -> None:
-        """Stop the threads, and let go of the masses."""
+        """Stop the threads, and free the masses, which a traceback would otherwise keep alive."""
         self._batch_pool.shutdown(wait=False, cancel_futures=True)
         self._part_pool.shutdown(wait=False, cancel_futures=True)
-        self._batches.clear()
+        while self._batches:
+            _discard_when_idle(self._batches.pop())
 
     def _advance(self, batch: Batch) -> tuple[LoopState, np.ndarray]:
         """One call of a batch's compiled loop, on any thread."""
@@ -235,6 +234,14 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         return MeshBatch(
             self._working, self._kernel, self._rule, placement.mesh, placement.tasks_per_device
         )
+
+
+def _discard_when_idle(batch: Batch) -> None:
+    """Free a batch's masses, as soon as no thread is stepping them."""
+    if batch.work is None:
+        batch.discard_masses()
+    else:
+        batch.work.add_done_callback(lambda _: batch.discard_masses())
 
 
 def _paused_tasks(batch: Batch, loop: LoopState, is_moving: np.ndarray) -> list[int]:

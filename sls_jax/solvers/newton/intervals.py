@@ -3,6 +3,10 @@
 A scan of an interval offers points near the optimal settings, but never exactly on them, so the
 working set fills with clusters. At the end of each round this refiner merges each cluster into one
 point, and moves the points and their masses together by Newton's steps (see `polish`).
+
+Two terms come from the inner solver. Its interior-point method keeps every mass positive, so points
+that should have none are left with a *trace* of mass. And a *level* is the scaled phi of a scenario
+(see `LocalModel`), not the level of a factor.
 """
 
 from collections.abc import Iterator, Sequence
@@ -60,11 +64,12 @@ class IntervalRefiner(Refiner):
         successors have other ids, so the rule that a point leaves only once does not cover them.
         """
         if self.inner.working.objective.rank_deficient and state.gap > 10 * state.least_gap:
+            # A point that is listed as dropped is never dropped again.
             return replace(state, dropped=np.append(state.dropped, state.entering))
         return state
 
     def accuracy(self, state: NewtonState, usual: float) -> float:
-        """A fine one: a scan costs far more than a solve, which must show which points may go."""
+        """A small fraction: a scan is dear, and only exact masses show which points may go."""
         return _ACCURACY * min(1.0, state.least_gap / max(state.gap, EPSILON))
 
     def accepts_smaller_set(self, state: NewtonState, solved: Iterate, accuracy: float) -> bool:
@@ -91,6 +96,7 @@ class IntervalRefiner(Refiner):
 
     def proposals(self, state: NewtonState, unrefined: Iterator[Proposal]) -> Iterator[Proposal]:
         """Designs with merged clusters; and, as a last resort, those with the clusters left."""
+        # No check follows that merging cost nothing, so the widest radius is left out.
         for support in self._merged_supports(state, _CLUSTER_RADII[1:]):
             if not self._is_nonsingular(support.ids):
                 support = self._polished_singular(state, support)
@@ -126,8 +132,9 @@ class IntervalRefiner(Refiner):
             last = merged
 
     def _without_traces(self, state: NewtonState) -> Support:
-        """The state's support, without the traces of mass that the barrier leaves."""
+        """The state's support, without the points that have only a trace of mass."""
         here = self.inner.present_iterate(state)
+        # At the optimum, each point has either a mass or a shortfall of psi. The larger one tells.
         has_mass = (here.weights > here.shortfalls) & (here.weights > 1e-8)
         has_mass[here.weights.argmax()] = True
         weights = here.weights[has_mass]
@@ -156,7 +163,8 @@ class IntervalRefiner(Refiner):
             polished = polish_support(self._store, local_model, support)
             if polished is not None:
                 support = polished[0]
-        return move_to_span(self._store, support, self.inner.working.objective.targets.high)
+        targets = self.inner.working.objective.targets.high  # K, rounded to float64.
+        return move_to_span(self._store, support, targets)
 
     def _with_traces(self, support: Support, trace: float) -> Support:
         """The support with this much mass on each spanning point, so that H is nonsingular."""

@@ -243,6 +243,7 @@ class NewtonSolver(Solver[NewtonState]):
     def _without_traces(self, state: NewtonState) -> Proposal | None:
         """The design solved again on the points that truly have mass, if it is then as good."""
         whole = self._inner.present_iterate(state)
+        # At the optimum, each point has either a mass or a shortfall of psi. The larger one tells.
         has_mass = whole.weights > whole.shortfalls
         if has_mass.all() or not has_mass.any():
             return None

@@ -21,7 +21,7 @@ class NewtonState(State):
         ids: The points of the working set.
         weights: Their masses, which are positive and sum to 1.
         entering: The points that the next round adds, since their psi exceeds the bound.
-        dropped: The points that have left the set during this task.
+        dropped: The points that may not leave the set, mostly because they have left it once.
         gap: The relative gap over the whole space, as last estimated.
         least_gap: The smallest such gap so far.
         idle: The number of rounds in a row that brought neither new points nor a smaller gap.

@@ -72,8 +72,8 @@ class CancellationGuard:
         self._precise_gradients: dict[bytes, np.ndarray] = {}
         self.error_threshold = _MIN_ERROR_THRESHOLD
         self.is_defined = True
-        self._needs_checks = formula.can_cancel
-        if not formula.can_cancel:
+        self._needs_checks = formula.may_lose_digits
+        if not formula.may_lose_digits:
             return
         sizes = np.abs(self._expression_values(typical, theta, PerturbedArithmetic(0)))
         self.is_defined = bool(np.isfinite(sizes).all(axis=1).any())
@@ -117,7 +117,7 @@ class CancellationGuard:
             estimated errors below the threshold. There are no rows if no error can matter.
         """
         no_errors = np.zeros((0, len(self._theta)))
-        if not (self._formula.can_cancel and self._formula.interval_columns):
+        if not (self._formula.may_lose_digits and self._formula.interval_columns):
             return no_errors
         errors = np.where(self._typical_errors > self.error_threshold, 0, self._typical_errors)
         # If theta itself makes a 0 / 0, every gradient is a limit, which has an error too.
@@ -187,7 +187,7 @@ class CancellationGuard:
         columns = [
             np.broadcast_to(expression(values, xp), len(settings))
             for expression in self._formula.expressions
-            if expression.can_cancel
+            if expression.may_lose_digits
         ]
         return np.column_stack(columns)
 

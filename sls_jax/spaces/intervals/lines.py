@@ -304,7 +304,7 @@ def _cached_cancellation_guard(formula: Formula, guess: tuple[float, ...]) -> Ca
     theta = np.array(guess)
     typical = np.random.default_rng(0).permuted(_even_settings(formula.factors), axis=0)
     near_landmarks = [typical[:0]]
-    if formula.can_cancel:
+    if formula.may_lose_digits:
         line_count = 3 if len(formula.factors) > 1 else 1
         for column in formula.curved_interval_columns:
             lines = FactorLines(formula, theta, column, typical[:line_count])

@@ -148,7 +148,8 @@ def check_gradients(
     Args:
         space: The design space.
         t: The asymmetry of the errors, in [0, 1), or a grid of such values.
-        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a list of these.
+        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, a `Criterion`, or
+            a list of these.
         seed: The seed for the random designs and directions.
         psi: A function psi(space, p, t, criterion) of your own, which returns a value for each
             point. It is checked in place of the psi of the solver's own kernel.

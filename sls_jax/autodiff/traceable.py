@@ -39,7 +39,7 @@ def phi(space: Space, p: ArrayLike, t: ArrayLike, criterion: CriterionLike = "D"
         p: One mass for each point, in the order of the space. The masses are not scaled to sum
             to 1, so that derivatives are those of equations (1) to (3).
         t: The asymmetry of the errors, one number in [0, 1). A traced t is not checked.
-        criterion: "D", "A", "I", or the result of `linear`, `subset` or `custom`.
+        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
 
     Returns:
         A number. If H is singular it is -inf, with a zero gradient. It is a NumPy float64 unless p
@@ -71,7 +71,7 @@ def psi(space: Space, p: ArrayLike, t: ArrayLike, criterion: CriterionLike = "D"
         space: The design space.
         p: One mass for each point, in the order of the space. They are not scaled to sum to 1.
         t: The asymmetry of the errors, one number in [0, 1). A traced t is not checked.
-        criterion: "D", "A", "I", or the result of `linear`, `subset` or `custom`.
+        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
 
     Returns:
         One value for each point, in the same precision as `phi`. All are +inf if H is singular.

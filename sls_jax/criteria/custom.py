@@ -55,6 +55,7 @@ class CustomCriterion(Criterion):
     name = "custom"
     degree = 0
     has_efficiency = False
+    has_exact_identity = True
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function

@@ -64,6 +64,7 @@ class DeterminantCriterion(Criterion):
     degree = 0
     is_symmetric = True
     is_finite_when_singular = True
+    has_exact_identity = True
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
         """The value log det H, from the pivots, and the diagonal root of its gradient."""
@@ -127,6 +128,7 @@ class DsCriterion(Criterion):
     name = "Ds"
     degree = 0
     is_finite_when_singular = True
+    has_exact_identity = True
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
         """The value -log det C'C for the whitened targets C, and an orthonormal basis of them.

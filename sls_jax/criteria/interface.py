@@ -87,6 +87,9 @@ class Criterion(ABC):
     has_efficiency = True
     # Whether `score` stays finite for a singular H. A logarithm that does not is never shown one.
     is_finite_when_singular = False
+    # Whether `identity` tells it from every other criterion. A user's subclass may have settings of
+    # its own under one name, so what a checkpoint holds for it must be checked.
+    has_exact_identity = False
 
     def __repr__(self) -> str:
         return f'"{self.name}"'

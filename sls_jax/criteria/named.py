@@ -19,9 +19,16 @@ def checked_criterion(criterion: object) -> Criterion:
     """The criterion that a user's argument stands for.
 
     Raises:
-        ValueError: If the argument is neither a `Criterion` nor the letter of one.
+        ValueError: If the argument is neither a `Criterion` nor the letter of one, or if it is a
+            subclass that lacks a name or a degree.
     """
     if isinstance(criterion, Criterion):
+        for attribute in ("name", "degree"):
+            if not hasattr(criterion, attribute):
+                raise ValueError(
+                    f"the criterion {type(criterion).__name__} has no {attribute}: a subclass of "
+                    "Criterion needs a name, a degree and a score."
+                )
         return criterion
     if isinstance(criterion, str) and criterion in NAMED_CRITERIA:
         return NAMED_CRITERIA[criterion]

@@ -84,6 +84,7 @@ class TracedCriterion(Criterion):
     degree = 0
     has_efficiency = False
     is_finite_when_singular = True
+    has_exact_identity = True
 
     def __init__(self, value_and_gradient: ValueAndGradient, program: "ProgramFingerprint") -> None:
         self.program = program

@@ -58,6 +58,7 @@ class VarianceCriterion(Criterion):
     name = "A"
     degree = 1
     is_symmetric = True
+    has_exact_identity = True
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
         """The value -tr C'C, and the whitened targets C, which are a root of its gradient."""

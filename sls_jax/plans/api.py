@@ -47,7 +47,7 @@ def plan(
         space: One space, or a list of models on the same settings, one for each guess of theta.
         runs: The number of new runs, at most 100,000.
         t: The asymmetry of the errors, in [0, 1), or a list of such values.
-        criterion: "D", "A", "I", or the result of `linear`, `subset` or `custom`.
+        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
         replicates: Whether a run may repeat.
         seed: The seed of the search. Without a time limit, it fixes the plan.
         done: Runs already made: a plan, a sheet from `load`, or a table with a run in each row.

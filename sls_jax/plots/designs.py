@@ -67,7 +67,7 @@ def psi(
         space: The design space.
         design: A design, a solution or a plan in that space.
         t: The asymmetry of the errors, in [0, 1).
-        criterion: "D", "A", "I", or the result of `linear`, `subset` or `custom`.
+        criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
         ax: The matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -265,7 +265,7 @@ def efficiency(
         design: A design, a solution or a plan.
         reference: The same, or a space, which stands for its optimum at each t.
         t: A grid of values of the asymmetry, each in [0, 1).
-        criterion: "D", "A", "I", or the result of `linear` or `subset`.
+        criterion: "D", "A", "I", the result of `linear` or `subset`, or a `Criterion`.
         ax: The matplotlib axes to draw on. By default a new figure is made.
 
     Returns:

@@ -241,19 +241,19 @@ def maximin(
         ts: The values of the asymmetry t, each in [0, 1).
         criterion: "D", "A", "I", the result of `linear` or `subset`, or a `Criterion`.
         method: "newton" or "search". "auto" takes the search where a constrained cube is too large
-            to scan. The other methods need a smooth criterion, and their options are refused.
+            to scan. The other methods need a smooth criterion.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
             5e-3 for the search, which only a relaxation certifies.
         delta: Stop at gap <= delta instead, as the paper does.
         max_iter: The most steps for each design. One that ends there is not `converged`.
         start: Masses to start from, one for each point, at any scale. They are equal by default.
-        optimizer: For "optax": "lbfgs", "adam", "sgd" or any optax optimiser.
-        dtype: "float32" halves the memory of the multiplicative method's masses.
+        optimizer: Must keep its default, since it belongs to one of those other methods.
+        dtype: Must keep its default, since it belongs to one of those other methods.
         device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
-        shard: What the multiplicative method spreads over devices: "t", "cube" or "auto".
+        shard: Must keep its default, since it belongs to one of those other methods.
         checkpoint: A file to save to, and to resume from if it exists.
         progress: A function (done, total, detail), which is called as the work goes on.
-        accelerate: Whether to use the multiplicative method with a step length of its own choosing.
+        accelerate: Must keep its default, since it belongs to one of those other methods.
         time_limit: Seconds, after which the best design so far is certified and returned.
         done: Runs already made: a design, a plan, or an array with a run in each row. They need
             not lie in the space. The design is then the new runs, and the value is that of all.

@@ -114,7 +114,11 @@ class Checkpoint:
         cluster.require_same_problem({"what the checkpoint holds": json.dumps(header)})
         if not header:
             return
-        needs_new_certificates = header["format_version"] == 1 or self._has_coarse_search(header)
+        needs_new_certificates = (
+            header["format_version"] == 1
+            or self._has_coarse_search(header)
+            or not self._working.problem.criterion.has_exact_identity
+        )
         for index, figures in header["finished"].items():
             design = _design_from_arrays(self._working, groups[f"finished/{index}"])
             solution = Solution(
@@ -139,11 +143,15 @@ class Checkpoint:
     def _certified_again(self, saved: Solution) -> Solution | None:
         """A saved solution with today's certificate, or None if it must be solved again.
 
-        Version 1 did not allow for rounding, and a coarse search may have called it converged.
+        Version 1 did not allow for rounding, and a coarse search may have called it converged. And
+        a user's criterion may have changed under its name, which only the value can reveal.
         """
         if self._working.space.unresolved_reason is not None:
             return None
         (optimality,) = self._certifier.certify([saved.design], np.array([saved.t]))
+        has_moved = abs(optimality.value - saved.value) > saved.gap + 1e-6 * optimality.bound
+        if has_moved and not self._working.problem.criterion.has_exact_identity:
+            raise self._other_problem_error(["criterion"])
         is_met = self._working.tolerance.is_met_by(optimality)
         if optimality.singular or (saved.converged and not is_met):
             return None
@@ -200,10 +208,13 @@ class Checkpoint:
             if name not in excused and header["problem"].get(name) != digest
         ]
         if differing:
-            raise ValueError(
-                f"the checkpoint {self._path} belongs to another problem: it differs in "
-                f"{', '.join(differing)}. {_LEFT_UNTOUCHED}"
-            )
+            raise self._other_problem_error(differing)
+
+    def _other_problem_error(self, differing: list[str]) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._path} belongs to another problem: it differs in "
+            f"{', '.join(differing)}. {_LEFT_UNTOUCHED}"
+        )
 
 
 def _group_names(header: archive.Header) -> set[str]:

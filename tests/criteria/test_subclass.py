@@ -137,3 +137,52 @@ def test_a_logarithm_has_the_efficiencies_of_the_built_in_one(space_name, count,
     optimum = np.exp(-sls.solve(space, T, built_in).value)
     expected = (optimum / np.linalg.det(blocks).min()) ** (1 / count)
     assert sls.plan(space, 5, T, LogDeterminant(count)).efficiency == pytest.approx(expected)
+
+
+class Weighted(sls.Criterion):
+    """A weighted total variance, whose weights its name does not tell."""
+
+    name, degree = "weighted", 1
+
+    def __init__(self, weights):
+        self.weights = np.array(weights, float)
+
+    def score(self, design):
+        root = design.targets * self.weights
+        return -(root**2).sum((-2, -1)), root
+
+
+def test_a_checkpoint_of_another_instance_is_refused(tmp_path):
+    space, path = SPACES["limited"][0], tmp_path / "saved"
+    first = sls.solve(space, T, Weighted([1, 1, 9]), checkpoint=path)
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match="differs in criterion"):
+        sls.solve(space, T, Weighted([9, 1, 1]), checkpoint=path)
+    assert path.read_bytes() == content
+    again = sls.solve(space, T, Weighted([1, 1, 9]), checkpoint=path)
+    assert (again.value, again.iterations, again.converged) == (first.value, first.iterations, True)
+
+
+@pytest.mark.parametrize("solver", [sls.maximin, sls.bayesian])
+def test_a_robust_checkpoint_knows_its_instance_too(solver, tmp_path):
+    space, path = SPACES["limited"][0], tmp_path / "saved"
+    first, again = (solver(space, [0, T], Weighted([1, 1, 9]), checkpoint=path) for _ in range(2))
+    assert again.converged
+    assert again.value == pytest.approx(first.value, rel=1e-9)
+    with pytest.raises(ValueError, match="differs in criterion"):
+        solver(space, [0, T], Weighted([9, 1, 1]), checkpoint=path)
+
+
+def test_a_second_stage_does_not_fall_back_on_another_criterion(command):
+    sls.save("first.csv", sls.plan(sls.binary(3), 4, T, SQUARES))
+    status, _, err = command("plan --done first.csv --runs 2")
+    assert (status, '"squares"' in err) == (2, True)
+    assert command("plan --done first.csv --runs 2 --criterion A")[0] == 0
+
+
+def test_a_subclass_without_a_degree_is_refused():
+    class Unfinished(sls.Criterion):
+        name, score = "unfinished", Squares.score
+
+    with pytest.raises(ValueError, match="Unfinished has no degree"):
+        sls.solve(sls.binary(3), T, Unfinished())

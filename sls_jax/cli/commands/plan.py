@@ -64,7 +64,7 @@ def plan(
     from ...files import saving
     from ...files.sheets import writing
     from ...plans import api as plans
-    from ..inputs.criteria import CriterionOptions, criterion_from_options
+    from ..inputs.criteria import CriterionOptions, criterion_from_options, require_known_criterion
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
     from ..outputs import OutputFiles
 
@@ -75,6 +75,8 @@ def plan(
         spaces, prior_runs = inputs.read_spaces_and_prior_runs(space_options, done)
     criterion_options = CriterionOptions(criterion, linear, subset, custom)
     saved_criterion = None if prior_runs is None else prior_runs.origin.criterion
+    if prior_runs is not None:
+        require_known_criterion(prior_runs.criterion, criterion_options)
     chosen_criterion = criterion_from_options(criterion_options, inputs, spaces[0], saved_criterion)
     ts = _ts_to_plan_for(t, prior_runs)
     outputs = OutputFiles(out, plot, *inputs.paths, is_table=True)

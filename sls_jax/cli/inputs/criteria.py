@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...criteria.custom import custom
 from ...criteria.determinant import subset
 from ...criteria.interface import Criterion
-from ...criteria.named import checked_criterion
+from ...criteria.named import NAMED_CRITERIA, checked_criterion
 from ...criteria.variance import LinearCriterion, linear
 from ...problems.problem import Aggregate
 from ...spaces.interface import Space
@@ -61,6 +61,16 @@ def criterion_from_options(
             f"the {name} criterion needs more than its name: give {_DEFINING_OPTIONS[name]}."
         )
     return checked_criterion("D" if name is None else name)
+
+
+def require_known_criterion(saved_name: str | None, options: CriterionOptions) -> None:
+    """Refuse to fall back on D for a sheet that was planned with a user's own subclass."""
+    is_known = saved_name is None or saved_name in (*NAMED_CRITERIA, *_DEFINING_OPTIONS)
+    if not is_known and all(option is None for option in options):
+        raise ValueError(
+            f'the runs were planned for the criterion "{saved_name}", which their file cannot '
+            "hold: give --criterion or --custom, or plan them in Python."
+        )
 
 
 def aggregate_from_options(maximin: bool, bayesian: bool, prior: str | None) -> Aggregate | None:

@@ -256,10 +256,10 @@ def _refreshed(state: MultiplicativeState, batch: Batch) -> MultiplicativeState:
     """A task's state, brought up to date with its row of this batch."""
     row = batch.rows[state.index]
     sums = batch.states.sums[row]
-    return replace(
-        state,
+    return MultiplicativeState(
+        index=state.index,
         iterations=int(batch.states.iterations[row]),
-        is_busy=False,
+        rejections=state.rejections,
         batch=batch,
         moments=Moments.from_sums(sums / sums[-1, -1]),
     )

@@ -1,9 +1,9 @@
 """Load a file that sls_jax wrote, or any table of points, as designs with their problems.
 
-A file is opened as one of two things. A *document* is a tree of records, which JSON holds directly
-and CSV in long form (see `records`). Anything else is a plain *table*: a run sheet, the estimates
-of a fit, or the user's own list of points. `load` is the public function, and the command line uses
-`load_saved_designs`.
+A file is opened as one of two things. A *document* is a tree of dictionaries, called records. JSON
+holds it directly, and CSV in *long form*, which has a row for each point of each design (see
+`records`). Anything else is a plain *table*: a run sheet, the estimates of a fit, or the user's own
+list of points. `load` is the public function, and the command line uses `load_saved_designs`.
 """
 
 import json
@@ -142,7 +142,7 @@ def load_saved_designs(
         encoding: The encoding of a text file, or None to detect it.
         decimal: The decimal mark, or None to infer it from the cells.
         notes: The list to which remarks on how the file was read are added.
-        space: If it is given, a table that is not one of ours is read as runs of this space.
+        space: The space whose runs a table holds, if the table does not record that itself.
         worksheet: The worksheet to read in a workbook, or None for the likeliest.
 
     Raises:
@@ -207,8 +207,8 @@ def _open_file(
     """Open a file as a table or as a document, for a block that reads it.
 
     An error that a damaged file causes in the block becomes a ValueError that names the file. When
-    the block ends, the table's notes are added to `notes`. The other arguments are those of
-    `parse_table`.
+    the block ends, the table's notes are added to `notes`. `encoding`, `decimal`, `wanted` and
+    `worksheet` are those of `parse_table`.
     """
     content = delimited.read_bytes(path)
     source = delimited.source_name(path)
@@ -260,7 +260,7 @@ def _saved_designs_in_document(document: Record) -> list[SavedDesign]:
     def origin_of(record: Record) -> Origin:
         return origins[record.get("problem", 0)]
 
-    if document.get("compromise"):
+    if document.get("compromise"):  # The file's key for a maximin or Bayesian design.
         robust = read_robust_solution(document, origins)
         return [
             SavedDesign(
@@ -283,6 +283,8 @@ def _saved_designs_in_document(document: Record) -> list[SavedDesign]:
 
 def _saved_design_in_table(table: Table, space: Space | None) -> SavedDesign:
     """The design of a run sheet or of any table, whose columns hold factors or points."""
+    # A run sheet describes itself in the tags of its column "format". Their metadata are a short
+    # record of the plan, such as its t and the names of its factors.
     tags = table.tags()
     metadata: Record = {}
     problem: Record = {}
@@ -315,8 +317,8 @@ def _read_points(table: Table, origin: Origin, space: Space | None) -> tuple[Des
     """Read a table that has a column for each parameter, and perhaps one of weights.
 
     Returns:
-        The design, and the metadata of the table. Those are empty unless it is a run sheet that was
-        planned for one t.
+        The design, and the metadata of a run sheet. Those are empty for any other table, and for
+        one that joins sheets which were planned for different t.
     """
     # In a run sheet, "weight" can only be the name of an object.
     is_sheet = table.find_column("format") is not None
@@ -338,7 +340,7 @@ def _read_points(table: Table, origin: Origin, space: Space | None) -> tuple[Des
 
 
 def _without_surplus_columns(table: Table, roles: ColumnRoles, space: Space) -> ColumnRoles:
-    """The roles with fewer columns of points, if a user's table has more than the space.
+    """The roles with fewer columns of points, if a user's table has more than the space's q.
 
     The columns that have the space's names are kept if all are there. Otherwise a column "y" is
     taken for the response, and dropped.

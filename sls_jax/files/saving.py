@@ -1,10 +1,11 @@
 """Save a result as JSON, as CSV or as a workbook, without ever losing the user's work.
 
 Saving has two steps. `result_bytes` makes the content of the file, and `write_output` seals that
-content (see `seals`) and writes it atomically. What happens to a file that is at the path already
-depends on what it is:
+content and writes it atomically. A *seal* is a checksum within the file, which shows whether the
+file was changed later (see `seals`). What happens to a file that is at the path already depends on
+what it is:
 
-- An output of ours whose seal still matches is replaced.
+- An output of ours whose seal still matches is replaced. A copy is kept if the command read it.
 - A run sheet that was edited, or any table with responses, makes the write fail.
 - Any other file is kept under another name, such as NAME.kept.csv.
 """
@@ -172,7 +173,8 @@ def _document_bytes(
     Args:
         document: The whole document.
         designs: The designs that it holds.
-        results: For each design, the record that holds it under the key "design".
+        results: For each design, the record that holds it under the key "design". For CSV, a small
+            design on orbits is replaced there by the list of its points.
         ending: ".json" or ".csv".
     """
     if ending == ".json":
@@ -261,6 +263,7 @@ def write_output(path: atomic.PathLike, content: bytes, inputs: Iterable[Path] =
         with atomic.atomic_write(path) as stream:
             stream.write(seals.with_seal(content))
             stream.flush()
+            # The old file gets its second name only now, so that a failed write leaves no copy.
             if must_keep:
                 kept = _keep_under_free_name(target)
     except OSError:
@@ -280,7 +283,7 @@ def _is_among(target: Path, files: Iterable[Path]) -> bool:
 
 
 def _reason_never_to_replace(content: bytes) -> str | None:
-    """The words that say why a file without a matching seal is someone's work, or else None."""
+    """The words that say why a file without a matching seal may not be replaced, or else None."""
     if is_workbook(content):
         searchable = peek_into_archive(content)
     else:
@@ -292,7 +295,8 @@ def _reason_never_to_replace(content: bytes) -> str | None:
             table = parse_table(content, "", None, None)
     if table is not None and _has_responses(table):
         return "already holds responses"
-    # Version 1 has no seal. Such a sheet that looks blank is moved aside, which loses nothing.
+    # A sheet of format version 1 has no seal, so it cannot be shown to be untouched. If it has no
+    # responses and still ends in its own two columns, it is kept under another name.
     headings = table.names if table and table.names else ()
     is_version_1 = f"{SHEET_FORMAT}/2".encode() not in searchable
     is_blank_version_1 = is_version_1 and headings[-2:] == ("response", "format")
@@ -322,7 +326,8 @@ def _keep_under_free_name(target: Path) -> Path:
 
 def _duplicate(target: Path, kept: Path) -> None:
     """Give the file's content a second name, which must be free."""
-    # Windows would not let us take back a link to a file that some program has open.
+    # A hard link needs no copying. But if the write then fails because some program has the file
+    # open, Windows would not let us remove the link.
     if sys.platform != "win32":
         with suppress(OSError):  # Not every file system has links.
             os.link(target, kept)

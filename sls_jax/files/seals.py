@@ -2,7 +2,7 @@
 
 A seal is a fixed prefix and 16 letters, which are a digest of all the other bytes of the file. A
 writer puts `BLANK_SEAL` where its format has room for some text, and `with_seal` fills it in. A
-file whose seal still matches holds nobody's work, so that it may be replaced.
+file whose seal still matches has not been edited, so that it may be replaced.
 """
 
 import hashlib
@@ -33,7 +33,8 @@ def with_seal(content: bytes) -> bytes:
     after = content[last_seal.end(1) :]
     if not content.startswith(_PNG_SIGNATURE):
         return before + _digest(before + after) + after
-    # The chunk's checksum covers the seal, so it is left out of the digest and computed again.
+    # In a PNG file, the checksum of the seal's chunk follows the seal and depends on it. So that
+    # checksum is left out of the digest, and computed again.
     after = after[_PNG_FIELD_BYTES:]
     digest = _digest(before + after)
     checksum = zlib.crc32(_PNG_COMMENT_START + _SEAL_PREFIX.encode() + digest)
@@ -53,6 +54,7 @@ def with_blank_seal(picture: bytes) -> bytes:
         data_length = len(type_and_data) - _PNG_FIELD_BYTES
         blank_checksum = bytes(_PNG_FIELD_BYTES)
         chunk = data_length.to_bytes(_PNG_FIELD_BYTES, "big") + type_and_data + blank_checksum
+        # The chunk that marks the end of the picture must stay last.
         return picture[:-_PNG_LAST_CHUNK_BYTES] + chunk + picture[-_PNG_LAST_CHUNK_BYTES:]
     if picture.startswith(b"%PDF"):
         return picture + b"%" + blank + b"\n"

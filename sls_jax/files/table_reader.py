@@ -2,7 +2,8 @@
 
 The content decides the format, whatever the file's ending. Text and workbooks are split into cells,
 and `tables.layout` finds the header and the data among those. A run sheet is then checked against
-its plan, and any table for runs that were pasted twice.
+its plan, and any table that numbers its runs is checked for runs that were pasted twice. A file
+that sls_jax wrote is known by its *tags*, which are the cells of its column "format".
 
 A long text file of plain numbers takes a fast path. Only its two ends are split into cells, which
 settles the layout, and NumPy reads the lines between them.
@@ -61,7 +62,8 @@ def parse_table(
         encoding: The encoding of a text file, or None to detect it.
         decimal: The decimal mark, "." or ",", or None to infer it from the cells.
         wanted: The names of the columns that the caller needs. The header is then the row that
-            has them. With None, the header is told from the data by having no numbers.
+            has most of them. With None, the header is told from the data by having no numbers. In
+            a file with tags, it is found from those in either case.
         worksheet: The name of the worksheet to read from a workbook, or None for the likeliest.
 
     Raises:
@@ -124,7 +126,10 @@ def _parse_workbook(
 
 
 def _checked_table(table: Table) -> Table:
-    """The table, checked for repeated runs and, if it is a run sheet, against its plan."""
+    """The table, checked for repeated runs and, if it is a run sheet, against its plan.
+
+    A saved design or fit is not a list of runs, and is returned unchecked.
+    """
     tags = table.tags()
     if tags and tags.format_name != SHEET_FORMAT:
         return table
@@ -201,7 +206,7 @@ def _has_plain_layout(ends: Table) -> bool:
 
 
 def _has_usual_decimal_mark(ends: Table) -> bool:
-    """Whether the table has no decimal mark but the usual one for its separator."""
+    """Whether the table's only decimal mark is the usual one: "," between ";", and else "."."""
     unusual_mark = "." if ends.separator == ";" else ","
     if ends.decimal == unusual_mark:
         return False
@@ -243,7 +248,10 @@ def _row_numbers_in_file(ends: Table, middle: bytes, head_lines: int, head_rows:
 
 
 def _may_end_in_a_summary(array: np.ndarray) -> bool:
-    """Whether one of the last rows is near the totals or the means of the rows above it."""
+    """Whether one of the last rows is near the totals or the means of the rows above it.
+
+    The test is loose, since a summary may be rounded. A false alarm only costs a full reading.
+    """
     with np.errstate(all="ignore"):
         totals = array[:-FOOT_ROWS].sum(0)
         for index in range(len(array) - FOOT_ROWS, len(array)):

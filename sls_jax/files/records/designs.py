@@ -10,6 +10,8 @@ The record of a design has one of three forms:
   set of all points with the same count in each group.
 
 The record of a problem holds what an `Origin` does: the space, the criterion, and any prior runs.
+The *entries* of some points are the numbers in their matrix: q for each point, if there are q
+parameters.
 """
 
 import math
@@ -82,7 +84,9 @@ def design_record(design: Design, list_points: bool = False) -> Record:
 def is_saved_as_class_totals(design: Design) -> bool:
     """Whether the design's record has a total for each weight class, in place of the points.
 
-    Masses that are only nearly equal within each class are listed, unless they are too many.
+    That is so for a design that is held as such totals, unless it comes from a solver that lists
+    the cube (its `lattice`) and has few points. Any other design is listed, unless it is too large
+    for that and its masses are nearly equal within each class.
     """
     if design.is_on_weight_classes:
         return design.lattice is None or design.length > ALWAYS_LISTED
@@ -172,7 +176,7 @@ def _read_orbit_totals(record: Record) -> Design:
         counts.shape[1] == len(group_sizes)
         and (counts == np.clip(np.rint(counts), 0, group_sizes)).all()
         and group_sizes.all()
-        and counts.any(1).all()
+        and counts.any(1).all()  # The binary cube has no point of zeros alone.
         and math.isclose(totals.sum(), 1)
     )
     if not is_valid:
@@ -224,7 +228,10 @@ def read_problem(record: Record) -> Origin:
 
 
 def read_model_of_problem(record: Record) -> Model | None:
-    """The model of a problem's record, or None if it has another space or lacks its runs."""
+    """The model of a problem's record.
+
+    It is None if the space is not a model, or if its allowed runs were too many for the file.
+    """
     is_model = _space_kind(record["space"]) == "model"
     model = _read_complete_model(record["space"]) if is_model else None
     _read_problem_on(model, record)  # This refuses a record that is damaged elsewhere.
@@ -264,6 +271,8 @@ def _read_problem_on(space: Space | None, record: Record) -> Origin:
     if criterion is not None and "done" in record:
         prior_design = read_design(record["done"], Origin(space))
         if space is not None:
+            # A file cannot hold a regression's mean function, so its gradients at the prior runs
+            # could not be computed again.
             space.remember_gradients(prior_design)
         share = checks.real_number(record["share"], "share")
         prior_runs = PriorRuns.of(prior_design, checked_share(share))
@@ -275,7 +284,8 @@ def _read_criterion(record: Record) -> Criterion | None:
     """The criterion of a problem's record, or None if the record does not determine one."""
     name = record.get("criterion", "")
     if name == SubsetCriterion.name:
-        # Each column of K is the unit vector of one parameter of the subset.
+        # The criterion is for the combinations K'theta, so each column of K is the unit vector of
+        # one parameter of the subset.
         combinations = checks.finite_array(record["K"], "K", ndim=2)
         return subset(combinations.argmax(0).tolist())
     if name == UnsavedCustomCriterion.name:

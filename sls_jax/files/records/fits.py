@@ -1,4 +1,4 @@
-"""The record of a fit, and its form as a table with a row for each parameter."""
+"""The record of a fit, which is a dictionary for JSON, and its form as a table of parameters."""
 
 from types import SimpleNamespace
 
@@ -16,7 +16,7 @@ from ..tables.table import Table
 # Each of these names is both a key of the record and an attribute of `Fit`.
 _PER_PARAMETER_KEYS = ("theta", "standard_errors", "ols_theta", "ols_standard_errors")
 _ARRAY_KEYS = (*_PER_PARAMETER_KEYS, "covariance", "intervals")
-# The files of earlier releases lack these.
+# These are always written, but the files of earlier releases lack them.
 _OPTIONAL_KEYS = ("estimator", "residual_sd", "degrees_of_freedom")
 
 
@@ -52,7 +52,9 @@ def read_fit(record: Record) -> SimpleNamespace:
 def fit_rows(record: Record) -> list[list[object]]:
     """A fit's record as a table: the header, and then a row for each parameter.
 
-    The figures of the whole fit are repeated in every row, and the covariance is left out.
+    The numbers of the whole fit, such as t, are repeated in every row, and the covariance is left
+    out. "low" and "high" are the ends of the parameter's confidence interval. The column "format"
+    marks the file as a fit, and its first cell has room for the file's checksum (see `seals`).
     """
     rows: list[list[object]] = [
         ["name", *_PER_PARAMETER_KEYS, "t", "sigma2", "format", "low", "high", *_OPTIONAL_KEYS]
@@ -61,7 +63,7 @@ def fit_rows(record: Record) -> list[list[object]]:
     for index, name in enumerate(record["names"]):
         estimates = [record[key][index] for key in _PER_PARAMETER_KEYS]
         tag = f"{FIT_FORMAT}/{FILE_FORMAT_VERSION}"
-        if index == 0:
+        if index == 0:  # The empty field is for metadata, of which a fit has none.
             tag += f"::{seals.BLANK_SEAL}"
         interval = record["intervals"][index]
         rows.append([name, *estimates, record["t"], record["sigma2"], tag, *interval, *optional])

@@ -1,12 +1,17 @@
 """The long form, in which a CSV file holds designs: one row for each point of each design.
 
-Every row starts with the same leading columns: the number of its result, a tag (see
-`tables.format_column`), the figures of that result, and the point's weight. The settings and the
-point follow. A large symmetric design has a row for each weight class instead, with its number of
-ones in the column "ones". A design on orbits has a row for each orbit, with its counts in that
-column, as "(3 0 5)", and with each object's group in the object's column.
+A *result* is a design with its *figures*, such as its t, its value and its gap. A *bare* design is
+one that was saved without figures.
 
-What has no column travels in the tags, in the place of their problem, as a record of *extras*:
+Every row starts with the same leading columns: the number of its result, a tag, the figures, and
+the point's weight. The settings and the point follow. A large symmetric design has a row for each
+weight class instead, with its number of ones in the column "ones". A large design on orbits has a
+row for each orbit, with its counts in that column, as "(3 0 5)", and with each object's group in
+the object's column.
+
+The *tags* are the cells of the column "format", and together they can store one long record (see
+`tables.format_column`). A run sheet stores its problem there. The long form stores a record of
+*extras*, which has all that has no column:
 
 - "problems": the records of the problems.
 - "of": for each result, the index of its problem.
@@ -125,7 +130,7 @@ def _untagged_rows(
 
 
 def _settings_with_levels(design: Record, factor_count: int) -> list[list[Any]]:
-    """The settings of each point of a design's record, with a level's text for its index."""
+    """The settings of each point of a design's record, with each level as text, not as an index."""
     shape = (len(design["points"]), factor_count)
     settings: list[list[Any]] = np.reshape(design.get("settings", []), shape).tolist()
     for name, levels in design.get("levels", {}).items():
@@ -145,14 +150,16 @@ def read_long_form(table: Table) -> Record:
     """The document that a JSON file of the same results would hold, without its version.
 
     Raises:
-        ValueError: If the table joins several files, or has lost a column.
+        ValueError: If the table joins several files, has lost a column, or has a cell that should
+            be a number and is not.
     """
     tags = table.tags()
     assert tags is not None
     if len(tags.metadata) > 1:
         raise ValueError("it joins several files: keep them apart.")
     levels: Record = {}
-    # Version 1 did not record its problems; in version 2, deleted rows may take them along.
+    # Format version 1 has no metadata, and did not record its problems. In version 2, they are lost
+    # if the rows whose tags held them were deleted.
     fallback_problem: Record = {}
     if tags.metadata:
         table = _with_original_columns(table, tags.metadata[0]["columns"])

@@ -1,8 +1,10 @@
 """The records of solutions, certificates and plans, which are the content of our JSON files.
 
-A *document* is the outermost record of a file. Beside its "format_version" it has the records of
-its "problems", and one of: "results", a "compromise" (the figures of a maximin or Bayesian design)
-with its "design", a bare "design", a "plan", or a "fit".
+A *record* is a dictionary that JSON can hold, and a *document* is the outermost record of a file.
+Beside its "format_version", a document has one of: "results", a "compromise" (the value, the gap
+and the other figures of a maximin or Bayesian design) with its "design", a "design" alone, a
+"plan", or a "fit". All but a fit also have the records of their "problems". In Python, the problem
+of a result is its `Origin`: the space, the criterion and any prior runs.
 """
 
 import math
@@ -59,7 +61,7 @@ def results_record(
     Args:
         solutions: The solutions.
         include_long_design: If false, a design that is too long to print is given as None.
-        max_entries: The most entries of candidates to store for one problem.
+        max_entries: The largest matrix of candidates to store for one problem, in entries.
     """
     origins = dict.fromkeys(solution.origin for solution in solutions)
     problem_indices = {origin: index for index, origin in enumerate(origins)}
@@ -192,7 +194,8 @@ def certificate_record(found: Certificate, tol: float | None) -> Record:
 
     Args:
         found: The certificate.
-        tol: The relative gap up to which the design is "optimal", or None for the usual one.
+        tol: The design is "optimal" if its gap is at most this fraction of the bound on psi. None
+            stands for the certificate's `usual_tol`.
     """
     has_finite_value = math.isfinite(found.value)
     tol = tol or found.usual_tol
@@ -216,7 +219,8 @@ def plan_record(plan: Plan) -> Record:
     """The record of a plan, which lists all its runs.
 
     Any prior runs come first, and "done" says how many they are. Their other columns are in "log",
-    and "not_made" has the runs of their table that had no response.
+    and "not_made" has the runs of their table that had no response. Its entry "places" says, for
+    each of those, how many of the runs that were made stood above it.
     """
     record: Record = {
         "t": single_t(plan),
@@ -256,7 +260,11 @@ def _log_record(runs: Design) -> Record:
 
 
 def _json_value(entry: object) -> object:
-    """A log's entry as a number or truth value if that is spelt as it was typed, or as its text."""
+    """An entry of a log, as a value that JSON can hold.
+
+    A cell becomes a number or a truth value only if that prints as the cell was typed. So "1.5"
+    becomes a number, and "1.50" stays text.
+    """
     value = typed_value_of(entry)
     if isinstance(value, int | float) and str(value) == entry:
         entry = value
@@ -289,6 +297,8 @@ def _read_skipped_runs(record: Record, made: Design, origin: Origin) -> SkippedR
 def plan_problem_record(plan: Plan, max_entries: int = MAX_CANDIDATE_ENTRIES) -> Record:
     """The record of a plan's problem, without candidates that have over `max_entries` entries.
 
+    It leaves out any prior runs, since the file lists them with the plan's own.
+
     That of a maximin plan also has its scenarios: the values of t, and the guesses of theta if its
     models have one formula.
     """
@@ -307,7 +317,7 @@ def read_scenarios(problem: Record, space: Space | None) -> tuple[list[float], l
 
     Returns:
         The values of t, and the model at each guess of theta. Both lists are empty for a plan with
-        one scenario.
+        one scenario. The second is also empty unless the record has several guesses for one model.
     """
     ts = checks.checked_t_grid(problem["ts"]).tolist() if "ts" in problem else []
     if space is None or space.formula is None or "guesses" not in problem:

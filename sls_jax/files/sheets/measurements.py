@@ -1,14 +1,17 @@
 """Read the measured runs of a filled-in run sheet, or of any table, for a fit.
 
-There are three ways to tell the predictors, each with its own entry point:
+There are three ways to know which columns are the predictors, each with its own function:
 
 - `read_runs_of_planned_model`: the sheet holds the model that it was planned for.
 - `read_runs_of_stated_model`: the user gives the text of a model, which names its factors.
-- `read_regression_data`: there is no model, and each column of numbers is a parameter.
+- `read_regression_data`: there is no model, and each column of numbers has one coefficient.
 
 The response is the column that the user names, or else the likeliest one. If several columns are
 named, they are *replicates* of one response, and are stacked: a row of the table then stands for
 as many runs as it has responses.
+
+A *note* is a remark for the user, which is added to `table.notes`. Only a file that sls_jax wrote
+has `table.tags()`, in which a run sheet records its plan (see `tables.format_column`).
 """
 
 import re
@@ -49,7 +52,8 @@ _REPLICATE_STEM = re.compile(
 _MAX_REPLICATE_DIFFERENCE = 0.4
 _MIN_COMPARED_ROWS = 4
 _MIN_DISTINCT_FRACTION = 0.75
-# The proportions of a mixture sum to 1 but for their rounding, which may spread the sums this much.
+# The proportions of a mixture have a constant sum, but for rounding. The range of the sums may be
+# this fraction of their size.
 _MAX_MIXTURE_SPREAD = 0.021
 # A note spells out a formula of at most this many terms.
 _MAX_SUGGESTED_TERMS = 6
@@ -96,9 +100,10 @@ class FactorData(NamedTuple):
 
 
 def planned_model(table: Table) -> Model | None:
-    """The model that a run sheet was planned for, or None if the table holds no one model.
+    """The model that a run sheet was planned for, or None if the table does not determine one.
 
-    Sheets that were joined must all hold their models, and these must have the same text.
+    Sheets that were joined must all hold their models, and these must have the same text. The model
+    of the first is then returned.
 
     Raises:
         ValueError: If the record of the model is damaged.
@@ -170,7 +175,10 @@ def _read_model_responses(
 def _read_stated_factors(
     measured: TableResponses, text: ParsedModel, response_columns: list[int]
 ) -> dict[str, Sequence[object]]:
-    """The columns that a model's text names. A sheet's factors may go by their planned names."""
+    """The setting of each factor that a model's text names, for every response.
+
+    If a column of a run sheet was renamed, the text may use its planned name or its new heading.
+    """
     table = measured.table
     headings = [
         heading
@@ -235,7 +243,7 @@ def _read_categorical(
 
 
 def read_regression_data(table: Table, responses: Sequence[str]) -> RegressionData:
-    """The measured runs of a table without a model, in which each column of numbers is a parameter.
+    """The measured runs of a table without a model, whose other columns are the model matrix.
 
     `responses` are the names that the user gave with --response, if any. No intercept is added,
     unless the table has nothing but the response.
@@ -282,7 +290,8 @@ def _require_unique_headings(table: Table, columns: Sequence[int]) -> None:
 
 def _note_no_intercept(table: Table, matrix: np.ndarray, names: Sequence[str] | None) -> None:
     """Note a fit through the origin, unless the table is of weighings or implies a constant."""
-    # Weighings need no intercept, unless one is of the empty pan, which calls for a tare.
+    # A matrix of 0s and 1s says which objects are on the pan in each weighing. It needs no
+    # intercept, unless a row of zeros weighs the empty pan, whose reading is the intercept.
     if np.isin(matrix, (0, 1)).all() and matrix.any(1).all():
         return
     if _implies_a_constant(matrix):
@@ -365,7 +374,7 @@ def _named_response_columns(table: Table, responses: Sequence[str]) -> list[int]
 
 
 def _response_column(table: Table, name: str) -> int:
-    """The column of this name, which is "response" if `_response_name` calls that column so."""
+    """The column that --response names. The column "response" also goes by its earlier heading."""
     column = table.find_column("response")
     if column is not None and fold_name(name) == fold_name(_response_name(table, column)):
         name = "response"
@@ -375,8 +384,8 @@ def _response_column(table: Table, name: str) -> int:
 def _response_name(table: Table, column: int) -> str:
     """What to call the response in a column.
 
-    The sheet of a second stage heads the responses "response", and remembers the heading that they
-    had before. That is their name, unless another column has it now.
+    A sheet that adds to prior runs heads their responses "response", and records the heading that
+    they had before. That is their name, unless another column has it now.
     """
     if not (table.names and table.names[column]):
         return f"column {table.column_label(column)}"
@@ -388,7 +397,7 @@ def _response_name(table: Table, column: int) -> str:
 
 
 def _guess_response_column(table: Table, columns: list[int], has_known_predictors: bool) -> int:
-    """Guess which of some columns is the response, with a note unless that is plain.
+    """Guess which of some columns is the response, with a note unless the choice is obvious.
 
     Args:
         table: The table.
@@ -411,14 +420,14 @@ def _guess_response_column(table: Table, columns: list[int], has_known_predictor
         )
     response = y_column if y_column is not None and y_column in columns else columns[-1]
     label = table.column_label(response)
-    is_plain = len(columns) == 1 or y_column == columns[-1]
+    is_obvious = len(columns) == 1 or y_column == columns[-1]
     agreeing = _columns_agreeing_with(table, columns, response)
     if agreeing:
         table.notes.append(
             f"Column {label} is taken as the response, with {_list_columns(table, agreeing)} among "
             "its predictors. If those are replicates of it, give a --response for each."
         )
-    elif has_known_predictors or not is_plain:
+    elif has_known_predictors or not is_obvious:
         table.notes.append(f"Column {label} is taken as the response; see --response.")
     return response
 
@@ -485,7 +494,7 @@ def _heading_stem(table: Table, column: int) -> str | None:
 
 
 def _columns_agreeing_with(table: Table, columns: list[int], response: int) -> list[int]:
-    """Those of the columns that differ from the response by little, beside its own spread."""
+    """Those of the columns whose differences from the response are small relative to its spread."""
     if len(columns) < 2 or not table.names or len(table.rows) < _MIN_COMPARED_ROWS:
         return []
     responses = table.numbers_or_nan(response)
@@ -503,7 +512,8 @@ def _columns_agreeing_with(table: Table, columns: list[int], response: int) -> l
             mean_difference = np.abs(responses - values)[has_both].mean()
             if mean_difference < _MAX_REPLICATE_DIFFERENCE * responses[has_both].std():
                 agreeing.append(column)
-    # One such column alone is what a calibration against a reference looks like.
+    # With only two columns and an unnumbered response, agreement more likely means a calibration
+    # against a reference than a replicate.
     if len(agreeing) > 1 or len(columns) > 2 or _heading_stem(table, response):
         return agreeing
     return []
@@ -582,7 +592,7 @@ def _row_labels(
 def _with_gaps_filled(table: Table, columns: Sequence[int]) -> Table:
     """The table with 0 for each missing replicate, so that the columns can be read together.
 
-    They then settle on one decimal mark.
+    One decimal mark is then inferred for all of them. The caller discards the zeros.
     """
     if len(columns) == 1 or table.array is not None:
         return table

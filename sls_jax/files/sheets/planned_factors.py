@@ -1,9 +1,11 @@
 """Find the planned factors among the columns of a run sheet that may have been edited.
 
 The column "format" of a sheet records what was planned: the factors, the *domain* of each (its
-range or its levels), and the settings of the first rows. A `PlanMatcher` compares the sheet's cells
-with that plan. `find_factor_columns` uses it to recognise a factor whose column was renamed, and
-`validation` to find values that are out of place.
+range or its levels), and the settings of the first rows. Each cell of that column is a *tag*, and
+the short record in a tag is its *metadata* (see `tables.format_column`).
+
+A `PlanMatcher` compares the sheet's cells with that plan. `find_factor_columns` uses it to
+recognise a factor whose column was renamed, and `validation` to find values that are out of place.
 """
 
 import re
@@ -22,7 +24,7 @@ from ..tables.format_column import TAG_PATTERN, FormatTags, metadata_in_cell
 from ..tables.numbers import number_or_nan
 from ..tables.table import Table
 
-# A column holds a factor if this fraction of its cells match the factor.
+# A column holds a factor if at least this fraction of the cells that are compared match it.
 MIN_MATCH_FRACTION = 0.9
 # People record the setting that they reached, so a number matches within this fraction of a range.
 _MATCH_TOLERANCE = 0.1
@@ -55,7 +57,7 @@ class FactorDomain(NamedTuple):
         return cls(FactorRange(low, high))
 
     def joined(self, other: "FactorDomain") -> "FactorDomain":
-        """What two plans allowed together. If only one has text levels, this domain stands."""
+        """A domain that covers both. Unless both are ranges or both are levels, it is this one."""
         if self.numbers is not None and other.numbers is not None:
             low = min(self.numbers.low, other.numbers.low)
             high = max(self.numbers.high, other.numbers.high)
@@ -121,6 +123,7 @@ def metadata_by_row(table: Table) -> list[Record]:
 def planned_rows(table: Table) -> list[Record]:
     """For each row, the record of what was planned: its "run", its "settings", and any "stage".
 
+    "run" is the run's number, and only a row that came from the table of prior runs has a "stage".
     A record is empty where the sheet does not say, and where the other columns were sorted without
     the column "format", which shows as a run number that belongs to another row.
     """
@@ -170,7 +173,7 @@ class PlanMatcher:
             for name, setting in zip(names, self.row_plans[row]["settings"], strict=True):
                 self.planned_settings[name].append(setting)
         self.domains: dict[str, FactorDomain] = {}
-        for metadata in tags.metadata:
+        for metadata in tags.metadata:  # Each joined sheet finds its problem by a checksum.
             space = tags.problems.get(metadata.get("check"), {}).get("space", {})
             for name, domain in factor_domains_of(space, metadata["names"]).items():
                 self.domains[name] = self.domains.get(name, domain).joined(domain)
@@ -187,6 +190,7 @@ class PlanMatcher:
             matches = np.isin(level_keys, list(levels))
         else:
             matches = level_keys != ""
+        # Where a row's planned setting is known, that stricter test replaces the one above.
         planned = self.planned_settings[name]
         is_known = self.has_planned_settings
         if self.has_planned_text(name):
@@ -252,7 +256,10 @@ def find_factor_columns(table: Table, names: Sequence[str], matcher: PlanMatcher
 
 
 def _eligible_columns(table: Table) -> list[int]:
-    """The columns that could hold a factor: all but the blank ones and those of the sheet's own."""
+    """The columns that could hold a factor.
+
+    These are all but the response, the tags, blank columns and reserved ones, such as "run".
+    """
     response = table.find_column("response")
     return [
         column
@@ -295,6 +302,7 @@ def _find_by_part_of_heading(
     headings = table.names or ()
     options = {}
     for name in names:
+        # No letter or digit may adjoin the name. An underscore may, as in "temp_C".
         word = re.compile(rf"(?<![^\W_]){re.escape(fold_name(name))}(?![^\W_])")
         options[name] = [
             column for column in unassigned if word.search(fold_name(headings[column]))
@@ -358,7 +366,11 @@ def _find_by_position(
     eligible: list[int],
     matcher: PlanMatcher,
 ) -> dict[str, int] | None:
-    """The columns of all the factors in their planned order, or None if any seems to have moved."""
+    """The columns of all the factors in their planned order, or None if any seems to have moved.
+
+    If just one factor is not in `known_columns`, it takes the remaining place whatever its values.
+    If several are not, their values must match the plan.
+    """
     response = table.find_column("response")
     if response is None:
         leading = eligible[: len(names)]

@@ -2,7 +2,10 @@
 
 The *log* is made of the columns that do not define the runs, such as the response, a date or a
 remark (see `designs.run_log`). Each of its cells is given a type and keeps its text, so that the
-run sheet of a next stage can copy it unchanged, into CSV or into a workbook.
+sheet of a plan that adds to these runs can copy it unchanged, into CSV or into a workbook.
+
+A run sheet that sls_jax wrote records its plan in *tags*, which are the cells of its column
+"format". `table.metadata()` gives their short record of it, and is empty for a user's own table.
 """
 
 import datetime
@@ -90,7 +93,7 @@ def read_factor_settings(
 
 
 def read_numbers_or_levels(table: Table, column: int, as_levels: bool = False) -> Sequence[object]:
-    """The column of a factor that is not declared: its numbers, or else its cells as levels.
+    """The column of a factor whose type is not known: its numbers, or else its cells as levels.
 
     The cells are levels if `as_levels`, if one has a leading zero, or if at least half of the
     distinct ones are words. Fewer words among numbers are typing errors.
@@ -144,7 +147,8 @@ def with_log(
 ) -> Design:
     """The design of a table's rows, with the table's other columns as its log.
 
-    Rows that a second stage marked as not made are set aside, unless they have a response now.
+    A sheet may mark some prior runs as planned but not made. These are moved from the design to
+    its `labels.skipped_runs`, unless they have a response now or no run would be left.
 
     Args:
         design: The design, which has a point for each row of the table.
@@ -172,14 +176,14 @@ def _read_log(
 ) -> RunLog:
     """The row names and the unused columns of a table, in which each cell has its text and type.
 
-    A response is a number, or None where its cell is empty.
+    A response is a `Measurement` if its cell is a number, and None if its cell is empty.
     """
     log: dict[str, list[object]] = {}
     # Row names that are mere numbers without a heading say nothing about the runs.
     if table.row_names and (table.row_heading or not all(map(str.isdigit, table.row_names))):
         cells = [row.cells[table.offset - 1] for row in table.rows] or list(table.row_names)
         log[table.row_heading or "label"] = _typed_cells(cells, {})
-    # Between commas, a cell such as "1,2" is more likely a list than a number.
+    # In a comma-separated file, a cell such as "1,2" is more likely a list than a number.
     may_have_decimal_commas = table.separator != "," or table.decimal == ","
     logged_columns = {}
     for column, heading in enumerate(table.names or ()):
@@ -248,9 +252,10 @@ def _typed_cells(
 
     Args:
         cells: The cells.
-        numbers: The numbers that some of them were read as, under their indices. They all stay
-            text if the column seems to hold codes or lists.
-        may_have_decimal_commas: Whether the text of a number may need a point for its comma.
+        numbers: The numbers that some of them were read as, under their indices. They are ignored
+            if the column seems to hold codes or lists.
+        may_have_decimal_commas: Whether a comma in a number may be its decimal mark, which is then
+            changed to a point.
     """
     has_codes = any(
         has_leading_zero(cells[index]) or _IDENTIFIER.fullmatch(cells[index]) for index in numbers

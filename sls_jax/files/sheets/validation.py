@@ -2,12 +2,15 @@
 
 The checks are for the usual accidents, in this order:
 
-1. A sheet whose columns had another order was pasted below the first. Its rows are lined up.
+1. A sheet whose columns had another order was pasted below the first. Its rows are *lined up*:
+   each value is moved under its own heading.
 2. Values stand under the heading of another factor. The sheet is refused.
 3. A setting lies outside its range, or is not the one that was planned. It gets a note.
 4. A row holds only a remark. It is left out.
 
-`planned_factors.PlanMatcher` says whether a cell matches the plan, for a *sample* of the rows.
+The plan is recorded in *tags*, which are the cells of the column "format". In a long sheet, only
+the first tags have *metadata*, which give the row's factors and planned settings. Those rows are
+the *sample*, and `planned_factors.PlanMatcher` says whether each of their cells matches the plan.
 """
 
 from bisect import bisect
@@ -35,9 +38,10 @@ from .planned_factors import (
     metadata_by_row,
 )
 
-# A prior run need not lie in a factor's range, so it is noted only this many ranges away from it.
+# A prior run need not lie in a factor's range, so it is noted only if it lies outside by more than
+# this many times the range's width.
 _MAX_RANGES_AWAY = 3.0
-# A setting may pass an end of its range by this fraction, and still be a faithful record.
+# People record the setting that they reached, so it may pass an end of its range by this fraction.
 _MAX_OVERSHOOT = 0.02
 # If fewer rows than this differ from the plan, someone has likely recorded what was really done.
 _MIN_DIFFERING_ROWS = 3
@@ -78,7 +82,7 @@ def checked_against_plan(table: Table, tags: FormatTags) -> Table:
 
 
 def note_far_settings(table: Table, columns: Mapping[str, int], space: Record) -> None:
-    """Note the settings in a table of prior runs that lie far outside a model's ranges.
+    """Note the settings in a user's own table of runs that lie far outside a model's ranges.
 
     Args:
         table: The table, which need not be a run sheet.
@@ -101,7 +105,11 @@ def note_far_settings(table: Table, columns: Mapping[str, int], space: Record) -
 def _line_up_pasted_rows(table: Table, columns: dict[str, int], matcher: PlanMatcher) -> None:
     """Reorder, in place, the cells of a sheet that was pasted under another without its header.
 
-    Someone may have matched the columns already, so the values must show which is the case.
+    Someone may have reordered them by hand already, so the values must show whether that is needed.
+
+    Raises:
+        ValueError: If the values do not show it, or if it is needed and some tags do not say which
+            sheet their rows came from.
     """
     moved_row_numbers = []
     for order, sample_indices in _rows_by_factor_order(table, matcher):
@@ -248,7 +256,7 @@ def _refuse_swapped_values(table: Table, columns: dict[str, int], matcher: PlanM
     if not mismatched:
         return
     has_mismatch = ~np.all([matches[name] for name in mismatched], axis=0)
-    if has_mismatch.sum() < 2:
+    if has_mismatch.sum() < 2:  # One row is too few to be refused, by `min_swapped` below.
         return
     moves = _best_moves(table, mismatched, has_mismatch, matcher)
     if not moves:
@@ -257,7 +265,8 @@ def _refuse_swapped_values(table: Table, columns: dict[str, int], matcher: PlanM
     matches_after_moves = [matcher.matching_rows(name, column) for name, column in moves.items()]
     is_mended = np.all(matches_after_moves, axis=0)
     is_swapped = is_wrong & is_mended
-    # In a run or two, someone may really have put one object in the place of another.
+    # In a run or two, someone may really have put one object in the place of another. So two rows
+    # suffice only if the moves make the whole sample match, as they do for exchanged headings.
     min_swapped = 2 if is_mended.all() else 3
     if is_swapped.sum() < max(min_swapped, MIN_MATCH_FRACTION * is_wrong.sum()):
         return
@@ -350,9 +359,9 @@ def _suspect_numbers(
         )
         suspects += _out_of_range_suspects(is_outside, column, factor_range)
     with np.errstate(all="ignore"):
-        decades = np.log10(values / planned)
-        whole_decades = np.rint(decades)
-        has_misplaced_decimal = (np.abs(decades - whole_decades) < 0.01) & (whole_decades != 0)
+        log_ratios = np.log10(values / planned)
+        powers = np.rint(log_ratios)
+        has_misplaced_decimal = (np.abs(log_ratios - powers) < 0.01) & (powers != 0)
     for row in np.flatnonzero(has_misplaced_decimal & ~is_outside & ~is_prior).tolist():
         suspects.append(_SuspectSetting(row, column, f"{planned[row]:g}"))
     return suspects
@@ -362,7 +371,9 @@ def _differences_from_plan(
     table: Table, name: str, column: int, matcher: PlanMatcher
 ) -> list[_SuspectSetting]:
     """The cells that are far from their row's planned setting, as after sorting one column."""
-    if table.find_column("run") is None:  # Nothing would show if "format" was left out of a sort.
+    # Without run numbers, we cannot tell whether the tags were sorted with their rows, and so
+    # whether a row's planned settings are its own.
+    if table.find_column("run") is None:
         return []
     rows = matcher.rows_with_settings.tolist()
     matches = matcher.matching_rows(name, column)[matcher.has_planned_settings]
@@ -377,7 +388,7 @@ def _differences_from_plan(
 
 
 def _is_outside(values: np.ndarray, factor_range: FactorRange) -> np.ndarray:
-    """Whether each value passes an end of the range by more than a faithful record may.
+    """Whether each value passes an end of the range by more than `_MAX_OVERSHOOT` allows.
 
     The allowance is relative to the width of the range or to the size of that end, if that is less.
     """
@@ -423,7 +434,7 @@ def _note_suspects(table: Table, suspects: list[_SuspectSetting]) -> None:
     )
 
 
-# Rows that are no runs.
+# Rows that are not runs.
 
 
 def _without_remarks(table: Table) -> Table:

@@ -1,9 +1,9 @@
 """Lay out the run sheet of a plan: a row for each run, with an empty column for the response.
 
-The columns are "run", any "label", the settings and the points, "response", the other columns of
-the prior runs' log, and "format". Prior runs come first, with their cells as the user typed them.
-The column "format" records the plan (see `tables.format_column`), so that the sheet can be checked
-when it comes back.
+The columns are "run", any "label", those that define the runs, "response", the rest of the log, and
+"format". The *log* is whatever was written beside the prior runs, such as responses and dates.
+Prior runs come first, with their log as the user typed it. The column "format" records the plan
+(see `tables.format_column`), so that the sheet can be checked when it comes back.
 """
 
 from collections.abc import Sequence
@@ -71,8 +71,8 @@ def _columns_and_stages(
     """Lay out the runs of a plan.
 
     Returns:
-        Every column but "format", and the stage of each row: `STAGE_PRIOR`, `STAGE_NOT_MADE`, or
-        None for a new run.
+        Every column but "format", and the stage of each row: `STAGE_PRIOR` for a run that was made,
+        `STAGE_NOT_MADE` for one that was planned before and not made, or None for a new run.
     """
     require_unreserved_names(plan.space)
     runs, is_not_made = restore_skipped_runs(plan.every_run)
@@ -117,8 +117,9 @@ def _setting_and_point_columns(plan: Plan, runs: Design) -> SheetColumns:
 
 
 def _free_heading(heading: str, columns: SheetColumns) -> str:
-    """The heading, primed until it is neither among the columns nor one that our files generate."""
+    """The heading, with ' added until it is neither in use nor one that our files generate."""
     while find_heading(columns, heading) or is_generated_heading(heading):
+        # Anything that starts with "setting:" counts as generated, so the colon must go.
         heading = heading.replace(":", " ") + "'"
     return heading
 
@@ -133,7 +134,8 @@ def _cell_content(entry: object) -> object:
 def _run_numbers(prior_numbers: Sequence[object], run_count: int) -> list[object]:
     """The column "run": prior runs keep their numbers, and new ones count on from the highest.
 
-    A prior run without a number gets its position on the sheet, unless another run has that number.
+    They start above the count of the prior runs, if that is higher. A prior run without a number
+    gets its position on the sheet, unless another run has that number.
     """
     prior_values = (number_or_nan(str(number)) for number in prior_numbers)
     taken = {int(value) for value in prior_values if 0 <= value < 1e15}
@@ -159,7 +161,7 @@ def _as_integer_if_plain(entry: object) -> object:
 
 
 def _row_record(columns: SheetColumns, names: Sequence[str], row: int, stage: str | None) -> Record:
-    """What the column "format" records of one row, so that a muddled sheet can be recognised."""
+    """What the column "format" records of one row, so that cells that were moved can be found."""
     record: Record = {"run": str(columns["run"][row]).removesuffix(".0")}
     if len(names) <= _MAX_RECORDED_FACTORS:
         record["settings"] = [_rounded_setting(columns[name][row]) for name in names]

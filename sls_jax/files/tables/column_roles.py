@@ -1,8 +1,11 @@
 """Decide what each column of a table holds: points, settings, weights, loads or remarks.
 
 A *point* is the vector of a run's regressors, with an entry for each parameter. Its *settings* are
-the values of the factors from which a regression computed it. A run sheet of ours records which
-columns were planned. In any other table, the headings and the cells must show the roles.
+the values of the factors from which a regression computed it. Its *weight* is its mass in a design.
+
+A run sheet of ours records which columns were planned. It does so in its *tags*, which are the
+cells of its column "format", and whose short record is called the *metadata*. In any other table,
+the headings and the cells must show the roles.
 """
 
 import re
@@ -35,7 +38,8 @@ class ColumnRoles(NamedTuple):
     """The columns of a table, by what they hold.
 
     Attributes:
-        points: The columns of the points, one for each parameter.
+        points: The columns of the points, one for each parameter. In the run sheet of a model with
+            a formula, they are the columns of the factors.
         settings: The columns of the settings.
         names: The names of the points' columns: those that they had when the run sheet was written
             if that is known, or else their headings, or None if the table has no header.
@@ -103,7 +107,8 @@ def note_added_columns(table: Table, columns: Sequence[int]) -> None:
 def weight_column(table: Table, *names: str) -> int | None:
     """The column of the points' weights, under the first of these names that the table has.
 
-    A weight may also be what was measured, so a note is added wherever that is likely.
+    It is None if there is no such column. A column "weight" or "mass" may instead hold what a
+    balance measured, so a note is added wherever that is likely.
     """
     column = table.find_column(*names)
     if column is None:
@@ -125,7 +130,10 @@ def weight_column(table: Table, *names: str) -> int | None:
 
 
 def columns_without_remarks(table: Table) -> list[int]:
-    """Every column but those that are headed as remarks and hold no number, which are noted."""
+    """Every column but those of remarks, each of which gets a note.
+
+    Such a column has a heading such as "comment", and holds no number.
+    """
     kept = list(range(table.width))
     for column, heading in enumerate(table.names or ()):
         if heading.casefold() in REMARK_HEADINGS and not _has_any_number(table, column):
@@ -176,6 +184,7 @@ def read_settings(table: Table, columns: Sequence[int], levels: Record | None = 
         factor = Factor(heading, tuple(levels.get(name, [0.0])))
         by_factor.append(read_factor_column(table, column, factor))
     settings = np.column_stack(by_factor)
+    # The settings of one factor are a vector, unless their heading shows that they were a matrix.
     if len(columns) == 1 and headings[0] != "setting_1":
         settings = settings[:, 0]
     record: Record = {"settings": settings, "factors": factor_names if all(factor_names) else False}
@@ -212,7 +221,7 @@ def level_index_of(cell: str, factor: Factor) -> int:
 
 
 def read_loads(table: Table, notes: list[str]) -> tuple[np.ndarray, Sequence[str] | None]:
-    """Read a table of loads, which say how much each object counts towards each limit.
+    """Read a table of loads: how much each object counts towards each limit on a weighing.
 
     The table has a row for each object, or else a single row under the objects' names. Columns of
     text or of identifiers are not loads. The first with distinct entries names the objects, unless
@@ -273,7 +282,8 @@ def _added_columns_by_layout(table: Table, unassigned: list[int], has_tags: bool
 
     A table is taken for a run sheet if it has tags, or the columns "run" and "response". A column
     without numbers is then an added one. With tags, so is a column to the right of the response,
-    since a sheet's factors come before its response.
+    since a sheet's factors come before its response. The column "format" is that boundary if there
+    is no response. The boundary is ignored if it would leave no column for a factor.
     """
     response = table.find_column("response")
     is_run_sheet = has_tags or (response is not None and _has_run_column(table))

@@ -24,7 +24,8 @@ from ...designs.run_log import as_cell
 from .numbers import is_number_or_boolean
 
 MAX_FILE_BYTES = 256 * 2**20
-# The header, and the column `format` of a file of ours, are sought within this many rows.
+# A header with given names is sought within this many rows, and so is the column `format` by which
+# a worksheet of ours is recognised.
 MAX_ROWS_TO_HEADER = 40
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
@@ -56,7 +57,7 @@ _SIGNED_NUMBER = re.compile(r"[+-]+|[+-][\d.,]+([eE][+-]?\d+)? ?%?")
 
 
 class WarningNote(str):
-    """A note that may mean a wrong result.
+    """A note, which is a remark for the user on how a file was read, that may mean a wrong result.
 
     `load` prints no notes, but gives a warning for each of these.
     """
@@ -232,7 +233,8 @@ def _known_encoding(content: bytes, given_encoding: str | None) -> str | None:
 
 def _infer_separator(lines: list[str], wanted: Sequence[str] | None) -> str:
     """The separator that best splits these lines, none of which is blank."""
-    # The digits in the tags of a file of ours must not count as data.
+    # A file of ours describes itself in tags, which are cells that start with "sls-jax-". Their
+    # digits must not count as data.
     sample = [re.sub(r"sls-jax-[\w/:-]+", "tag", line) for line in lines[-_SAMPLE_LINES:]]
 
     def score(separator: str) -> tuple[int, tuple[float, bool]]:
@@ -241,7 +243,8 @@ def _infer_separator(lines: list[str], wanted: Sequence[str] | None) -> str:
     best = max(_SEPARATORS, key=score)
     if best != " " or all(map(is_number_or_boolean, lines[0].split())):
         return best
-    # The spaces may stand within cells, as in "5 mg" and "< 0.05".
+    # The spaces may stand within cells, as in "5 mg" and "< 0.05". So a separator is preferred that
+    # gives every line as many cells as the header.
     for separator in " \t;,":
         if _splits_evenly([lines[0], *sample], separator):
             return separator

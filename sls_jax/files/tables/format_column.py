@@ -1,4 +1,4 @@
-"""The column `format`, in which a CSV file or a workbook of ours describes itself.
+"""The column `format`, in which a CSV file or a workbook that sls_jax wrote describes itself.
 
 The description is kept in the cells, as letters and digits, so that it survives sorting and saving
 in a spreadsheet. Each cell of the column is a *tag*:
@@ -7,12 +7,14 @@ in a spreadsheet. Each cell of the column is a *tag*:
 
 The *metadata* are a short record, such as the names of the file's columns, which the first rows
 all repeat. In a run sheet, their entry "row" tells what was planned for that row alone. The record
-of the *problem* may be long, so it is cut into N pieces, of which a tag holds number K. Each piece
-is repeated, in case rows are deleted. The metadata's entry "check" is a checksum of the problem,
-which shows whether the pieces are complete, and which file they came from if several were joined.
+of the *problem*, which has the design space and the criterion, may be long. So it is cut into N
+pieces, of which a tag holds number K. If there are rows enough, each piece is repeated, in case
+some are deleted. The metadata's entry "check" is a checksum of the problem, which shows whether the
+pieces are complete, and which file they came from if several were joined.
 
 Both records are *packed*: written as JSON, compressed by zlib, and spelt in URL-safe base64. A tag
-may end after its version or its metadata. The first tag also holds the file's seal.
+may end after its version or its metadata. In a CSV file, the first tag also holds the seal, which
+is a checksum of the whole file (see `seals`).
 """
 
 import base64
@@ -33,7 +35,8 @@ TAG_PREFIX = "sls-jax-"
 SHEET_FORMAT = "sls-jax-sheet"
 DESIGN_FORMAT = "sls-jax-design"
 FIT_FORMAT = "sls-jax-fit"
-# The stage of a row on a run sheet, if the row is not one of the new runs.
+# The stage of a row on a run sheet, if the row is not one of the new runs: it is a prior run, or
+# one that was planned before and never made.
 STAGE_PRIOR = "earlier"
 STAGE_NOT_MADE = "not made"
 TAG_PATTERN = re.compile(
@@ -44,7 +47,7 @@ TAG_PATTERN = re.compile(
 # Beyond this many rows, a tag has metadata only if it holds a piece or describes its row.
 MAX_ROWS_WITH_METADATA = 200
 
-# The length of each piece but the last, in characters. A spreadsheet's cell holds 32,767.
+# Limits on the length of each piece but the last, in characters. A spreadsheet's cell holds 32,767.
 _MIN_PIECE_LENGTH = 2000
 _MAX_PIECE_LENGTH = 24_000
 _COPIES_OF_EACH_PIECE = 8
@@ -265,6 +268,7 @@ def _pack(record: Record | None) -> str:
 def _unpack(packed: str, max_bytes: int) -> Record | None:
     """Undo `_pack`, or return None if the text is damaged or holds more than `max_bytes`."""
     try:
+        # This drops the final "_" and restores the padding, of which any surplus is ignored.
         compressed = base64.urlsafe_b64decode(packed[:-1] + "==")
         decompressor = zlib.decompressobj()
         text = decompressor.decompress(compressed, max_bytes)

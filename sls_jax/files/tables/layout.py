@@ -4,7 +4,8 @@ The *header* is the row that names the columns, a *heading* is one of those name
 the rows of data. Whatever stands above the header is a *title*, which is passed over with a note.
 The header is found in one of three ways:
 
-- In a file of ours, it stands above the first tag of the column `format`.
+- In a file that sls_jax wrote, it stands above the first *tag*. The tags are the cells of the
+  column `format`, in which such a file describes itself.
 - If the caller wants columns by name, it is the row that has most of those names.
 - Otherwise it is the last row of words above the numbers, and there may be none. Only in this case
   is a first column of names set apart as row names.
@@ -34,7 +35,8 @@ from .table import Table
 
 # A row with one of these is a header even if its other headings are numbers.
 _KNOWN_HEADINGS = {"response", "weight", "format"}
-# A first column under one of these holds row names, even if they are numbers.
+# A first column under one of these holds row names, even if they are numbers. pandas and R's readr
+# give "unnamed: 0" and "...1" to a column without a heading.
 _ROW_NAME_HEADINGS = {
     "",
     "unnamed: 0",
@@ -191,6 +193,7 @@ def _add_row_name_heading(header: Row, body: list[Row], file: _FileContext) -> N
 
 def _find_table_by_numbers(rows: list[Row], first_column_quoted: bool, file: _FileContext) -> Table:
     """The table in a file of which nothing is known, so that its numbers must show its start."""
+    # `above` has the rows above the body: any title, and then any header.
     above = rows[: _body_start(rows, file.source)]
     body = rows
     header_rows: tuple[int, ...] = ()
@@ -319,7 +322,7 @@ def _headings_in(
         body: The rows of data.
         width: How many columns the file has.
         offset: How many of them, on the left, are blank.
-        file: The file.
+        file: The file's name, separator and notes.
 
     Raises:
         ValueError: If the row seems to be a header, but has too few or too many headings.
@@ -351,7 +354,11 @@ def _headings_in(
 
 
 def _holds_row_names(heading: str | None, cells: list[str], is_quoted: bool) -> bool:
-    """Whether the first column holds row names, by its heading, R's quotes or its text."""
+    """Whether the first column holds row names, going by its heading or by its having only text.
+
+    `is_quoted` says that it alone has its numbers in quotes, as R writes row names. That counts
+    only in a table without a header.
+    """
     if heading is not None and heading.casefold() in _ROW_NAME_HEADINGS:
         return True
     if heading is None and is_quoted:

@@ -1,9 +1,9 @@
 """Recognize numbers in the text of cells, and convert them.
 
-The decimal mark may be a point or a comma, and digits may be grouped in thousands. Nothing is
-guessed: a cell such as "1,234" is refused unless the user, the other cells or the file's separator
-settle what its mark means. A *plain* number has ASCII digits, no grouping, and a point for its
-decimal mark, so that `float` reads it.
+The decimal mark may be a point or a comma, and digits may be grouped in thousands.
+`parse_numeric_cells` never guesses: it refuses a cell such as "1,234" unless the user, the other
+cells or the file's separator settle what its mark means. A *plain* number has ASCII digits, no
+grouping, and a point for its decimal mark, so that `float` reads it.
 """
 
 import math
@@ -82,7 +82,7 @@ def number_or_nan(cell: str) -> float:
 
 
 def booleans_as_digits(column: list[str]) -> list[str]:
-    """The column with 1 and 0 for TRUE and FALSE, if it holds nothing but truth values.
+    """The column with 1 and 0 for TRUE and FALSE, if its other cells are all 0, 1 or empty.
 
     One TRUE among measurements is left as it is, so that it will be refused.
     """
@@ -103,7 +103,7 @@ def is_number_or_boolean(cell: str) -> bool:
 
 
 def looks_like_text(cell: str) -> bool:
-    """Whether the cell could be a name: it has a letter, and is no number or missing value."""
+    """Whether the cell has a letter, and is not a number, a truth value or a missing value."""
     if (
         is_number_or_boolean(cell)
         or MISSING_VALUE_PATTERN.fullmatch(cell)
@@ -183,6 +183,7 @@ def _as_plain_number(
     # Alone in a cell, the other mark may be a mistyped decimal mark, so it needs more evidence.
     if is_mark_given or mark in text:
         thousands_marks += other_mark
+    # This matches a whole part that is grouped in threes, such as the 1,234 of 1,234.5.
     grouped = re.match(rf"[+-]?[1-9]\d{{0,2}}(?:[{thousands_marks}]\d{{3}})+(?=\{mark}|$)", text)
     if grouped:
         text = re.sub(f"[{thousands_marks}]", "", grouped[0]) + text[grouped.end() :]

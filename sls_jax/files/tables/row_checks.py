@@ -4,12 +4,14 @@ Spreadsheets leave three sorts of them:
 
 - A *summary row* holds totals, means or standard deviations, and is refused. A label alone proves
   little, since a level may be called "total" and an operator "SD". So a row is refused if it has
-  such a label and is not shaped like a run, or if its numbers are those statistics.
+  such a label and is not shaped like a run, or if its numbers are those statistics. A doubtful
+  row, such as a run at the centroid, is kept and noted.
 - A *repeated header* is left where two tables were joined. It is dropped, and the rows below it are
   matched to the first header by its names.
 - A run that was *pasted twice* may be a true replicate, so it is kept and noted.
 
-A row's *index* is its position in a list, from 0. Its *number* is the one that the user sees.
+The *body* is the rows below the header, and a *label* is a cell that names a statistic. A row's
+*index* is its position in a list, from 0. Its *number* is the one that the user sees.
 """
 
 import re
@@ -42,6 +44,7 @@ _STATISTIC_NAMES = (
     r"|promedio|median|sd|s\.d|std|st\.? ?dev|std\.? ?dev|standard (deviation|error)|sem|rsd"
     r"|variance"
 )
+# A cell that has one of those names as a word. It may mark a summary whatever the row's numbers.
 _STRONG_LABEL = re.compile(rf"(?i)\b({_STATISTIC_NAMES})\b")
 # These are so often a level or a unit that they count only if the numbers agree.
 _WEAK_LABEL = re.compile(r"(?i)(min|max|minimum|maximum|se|var|cv)\W*")
@@ -259,8 +262,9 @@ def _may_be_a_run(columns: _BodyColumns, index: int, statistic_name: str) -> boo
 def _looks_like_total(columns: _BodyColumns, index: int, column: int) -> bool:
     """Whether a cell that equals the total above it seems to have been computed as that.
 
-    It needs three digits, and varied values above it. Objects that are weighed one by one and then
-    all together give a true run of totals, which shows in a column with a single nonzero above.
+    It needs three significant digits, and three distinct values above it. But if objects are
+    weighed one by one and then all together, the last weighing is a true run that holds the totals.
+    That case is recognised by a column with a single nonzero entry above the row.
     """
     above = slice(0, index)
     cell = columns.body[index].cells[column]
@@ -292,6 +296,7 @@ def _is_rounded_statistic(cell: str, statistic: _Statistic, values: np.ndarray) 
         return False
     with np.errstate(all="ignore"):
         expected = np.asarray(statistic(values), float)
+    # Rounding moves a number by up to half a unit of its last digit.
     tolerance = 0.51 * 10.0 ** -_decimal_places(cell) + 1e-12 * abs(expected)
     return bool(abs(number_or_nan(cell) - expected) <= tolerance)
 
@@ -370,7 +375,8 @@ def _repeated_header_numbers(header: Row, body: list[Row]) -> set[int]:
     names = _folded_names(header)
     rows_with_heading = [row for row in body if not spellings.isdisjoint(row.cells)]
     repeats = [row for row in rows_with_heading if _repeats_header(row, names)]
-    # Levels may be spelt like the headings. Then other rows have them in the same columns.
+    # A run whose levels are spelt like the headings also looks like a header. It is recognised
+    # because other runs have each of its entries in the same column.
     repeat_numbers = {row.number for row in repeats}
     entries_of_runs: set[tuple[int, str]] = set()
     for row in rows_with_heading:
@@ -384,7 +390,10 @@ def _repeated_header_numbers(header: Row, body: list[Row]) -> set[int]:
 
 
 def _repeats_header(row: Row, header_names: set[str]) -> bool:
-    """Whether a row has just the names of a header, or two of them and no number or tag."""
+    """Whether a row has just the names of a header, or at least two and nothing that shows a run.
+
+    A run shows in a number that the header lacks, or in a tag of our column `format`.
+    """
     names = _folded_names(row)
     if names == header_names:
         return True
@@ -466,7 +475,9 @@ def note_repeated_runs(table: Table, compared: Sequence[int]) -> None:
         if original != index:
             originals[index] = original
     if len(first_index) > len(set(run_numbers) - {""}):
-        # The numbers start again with each sheet, so that a row here and there agrees by chance.
+        # Some run number belongs to different runs, so the numbers start again with each sheet, and
+        # a row here and there agrees by chance. A copy then counts only if it directly follows its
+        # original, or is one of three in succession.
         originals = {
             copy: original
             for copy, original in originals.items()

@@ -100,7 +100,7 @@ class Table:
         return str(self.offset + column + 1)
 
     def with_spellings(self, wanted: Sequence[str]) -> "Table":
-        """The table with a `wanted` name for each heading that differs from one in case alone."""
+        """The table with each heading respelt as the `wanted` name that it equals but for case."""
         headings = self.names or ()
         spellings = {fold_name(name): name for name in wanted if name not in headings}
         respelt = tuple(
@@ -110,12 +110,18 @@ class Table:
         return replace(self, names=respelt or None)
 
     def tags(self) -> FormatTags | None:
-        """What the file says about itself in its column `format`, or None if it is not ours."""
+        """What a file that sls_jax wrote says about itself, or None for any other file.
+
+        It says this in its tags, which are the cells of its column `format` (see `format_column`).
+        """
         cells = (cell for row in self.rows for cell in row.cells if cell.startswith(TAG_PREFIX))
         return read_tags(cells, self.source)
 
     def metadata(self) -> Record:
-        """The first metadata among the file's tags, or an empty record if there are none."""
+        """The short record in the file's tags, such as a run sheet's t and the factors' names.
+
+        It is empty if the tags have none. If several files were joined, it is that of the first.
+        """
         tags = self.tags()
         return tags.metadata[0] if tags and tags.metadata else {}
 

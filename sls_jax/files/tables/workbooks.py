@@ -1,7 +1,7 @@
 """Read and write tables in Excel's .xlsx workbooks, through openpyxl.
 
 A workbook is a ZIP archive of XML files, which are called its *parts*. Reading turns one worksheet
-into the `CellGrid` that a CSV file of ours would give, in which each `Cell` also keeps its typed
+into rows of text, as a CSV file would give them. Each text is a `Cell`, which also keeps its typed
 value and its number format. A formula gives the value that was saved with it. Since a small archive
 can unpack to a huge one, the bytes, cells and characters that are read all have limits.
 
@@ -51,7 +51,7 @@ _MAX_COMPRESSION_RATIO = 50
 # The parts may exceed that ratio by this many bytes in all, which are read in a few seconds.
 _MAX_EXCESS_BYTES = 8 * 2**20
 # openpyxl fills the gaps in a row, so a cell far to the right costs thousands of empty ones. This
-# many cells are allowed beyond those that the unpacked size accounts for.
+# many cells are allowed beyond those that the unpacked size accounts for, at 4 bytes for each.
 _MAX_EXCESS_CELLS = 4_000_000
 # `peek_into_archive` reads this many parts, and this much of each.
 _MAX_PEEKED_PARTS = 200
@@ -79,7 +79,7 @@ def read_workbook(content: bytes, source: str, worksheet: str | None, notes: lis
         content: The bytes of the workbook.
         source: What messages call the file.
         worksheet: The name of the worksheet. With None, a visible one that we wrote is read, or
-            else the first visible one that has cells.
+            else the first visible one that has cells. A hidden one is the last resort.
         notes: The list that takes any notes on other worksheets and on hidden cells.
 
     Raises:
@@ -118,7 +118,8 @@ def read_workbook(content: bytes, source: str, worksheet: str | None, notes: lis
 def workbook_bytes(rows: Iterable[Sequence[object]]) -> bytes:
     """The content of a workbook that has these rows, the first of which is the header.
 
-    Its blank seal is the comment of the archive, which a spreadsheet drops whenever it saves.
+    The comment of the archive is a blank seal, which is room for a checksum of the file (see
+    `seals`). A spreadsheet drops the comment whenever it saves, so the file then counts as edited.
 
     Raises:
         ValueError: If a worksheet cannot hold so many cells, or one of their characters.
@@ -255,7 +256,7 @@ class _WorkbookReader:
                 row_number = int(element.get("r", row_number + 1))
                 if is_hidden:
                     rows.add(row_number)
-                element.clear()
+                element.clear()  # This frees the memory of the row's cells.
             elif element_name == "col" and is_hidden:
                 first = max(int(element.attrib["min"]), 1)
                 last = min(int(element.attrib["max"]), _MAX_COLUMNS)
@@ -413,7 +414,7 @@ def _write_cell(cell: "SheetCell", content: object) -> None:
         if number_format is not None:
             cell.number_format = number_format
         return
-    # A workbook has its seal in the comment of the archive, and not in its first tag.
+    # A CSV file has its seal in the column `format`. A workbook has it in the archive's comment.
     text = str(value).replace(f":{seals.BLANK_SEAL}", "")
     if _import_openpyxl().cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
         raise ValueError(f"{text!r} has a sign that .xlsx cannot hold: use .csv.")

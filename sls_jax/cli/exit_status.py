@@ -21,8 +21,8 @@ _LOST_CONNECTION = re.compile(r"\b[A-Z_]{5,}: .*(Gloo|NCCL)", re.DOTALL)
 class CommandExit(NamedTuple):
     """The way in which a command ended.
 
-    A job may have several processes, on one host or on many. The status comes first, so that `max`
-    of their exits is the gravest one.
+    A command may have several processes, on one host or on many. The status is the first field, so
+    that `max` of their exits is the one with the highest status.
 
     Attributes:
         status: The exit status.
@@ -37,7 +37,7 @@ class CommandExit(NamedTuple):
     @classmethod
     def of_error(cls, error: Exception) -> "CommandExit":
         """The exit for an exception. Under SLS_JAX_DEBUG, the exception is raised again."""
-        # A bug can raise a ValueError as bad input does, so every error gets its traceback.
+        # A bug can raise a ValueError as bad input does, so debugging raises those again too.
         if os.environ.get("SLS_JAX_DEBUG"):
             raise error
         text = str(error)

@@ -1,4 +1,4 @@
-"""The entry point of sls-jax: it lists the commands, prepares the process and runs one of them.
+"""The entry point of sls-jax: it lists the commands, prepares the process and executes one.
 
 Every failure becomes a message and an exit status.
 """
@@ -45,8 +45,9 @@ for command in (solve, plan, fit, certify, gradcheck, tables):
 
 
 def main() -> None:
-    """Prepare this process, run the command of the command line, and exit with its status."""
-    gc.set_threshold(200_000)  # Collecting while JAX is imported costs a fifth of that time.
+    """Prepare this process, execute the command line, and exit with its status."""
+    # Collect garbage less often, since collections take a fifth of the time of importing JAX.
+    gc.set_threshold(200_000)
     signal.signal(signal.SIGTERM, _interrupt_on_sigterm)
     sys.unraisablehook = _repeat_lost_interrupt
     for stream in (sys.stdout, sys.stderr):
@@ -66,7 +67,7 @@ def main() -> None:
 
 
 def run_command(arguments: list[str] | None = None) -> int:
-    """Run one command, by default that of the command line, and return its exit status."""
+    """Execute one command, by default that of the command line, and return its exit status."""
     if arguments is None:
         # Left to find them on Windows, typer would expand the ~, * and % of a model's text.
         arguments = sys.argv[1:]
@@ -153,7 +154,8 @@ def use_compilation_cache() -> None:
         if not _is_private(folder):
             return
         _prune_cache(folder)
-        # JAX reads these when it is imported, which a small problem never asks for.
+        # JAX reads these when it is imported. Setting them in `jax.config` would import it now,
+        # and a small problem never needs it.
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         # A damaged entry costs only a compilation.

@@ -3,7 +3,8 @@
 Process 0 is the coordinator. Each of the others opens a channel to it, at the coordinator's
 address. They do so before JAX takes that address over, since JAX aborts on a mistake that this
 module can explain. The channels then stay open, so that a failure in one process ends them all
-with the same status, and none is left waiting.
+with the same status, and none is left waiting. In this module, a "task" is Slurm's word for a
+process, and a "job" is a Slurm job.
 
 The handshake on a channel has three messages:
 
@@ -99,7 +100,7 @@ class MessageChannel:
 
 
 class ProcessGroup:
-    """The processes that run one command together. Usually this process is the only one.
+    """The processes that execute one command together. Usually this process is the only one.
 
     Attributes:
         exit_monitor: What ends the processes together, once several have joined.
@@ -233,7 +234,7 @@ def _gpus_of_slurm_task() -> tuple[int, ...] | None:
     """This task's part of the GPUs of its node. None stands for all that the task can see.
 
     JAX would take the one GPU numbered SLURM_LOCALID. That leaves the others idle if a node has
-    fewer tasks than GPUs, and does not exist if Slurm shows each task only its own.
+    fewer tasks than GPUs, and no such GPU may exist if Slurm shows each task only its own.
     """
     environment = os.environ
     local_id = int(environment["SLURM_LOCALID"])
@@ -329,7 +330,7 @@ def _open_listener(bind_address: str) -> socket.socket:
             family = socket.AF_INET6 if is_dual_stack else socket.AF_INET
             listener = socket.create_server(("", port), family=family, dualstack_ipv6=is_dual_stack)
         else:
-            # The least family is IPv4, if the host has such an address.
+            # IPv4 has a lower family number than IPv6, so `min` prefers an IPv4 address.
             family, *_, address = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
             listener = socket.create_server(address, family=family)
     except OSError as error:
@@ -338,7 +339,7 @@ def _open_listener(bind_address: str) -> socket.socket:
             f"process 0 cannot listen at {bind_address}: {cause}. "
             "Choose a free port, on the host of process 0."
         ) from None
-    listener.settimeout(0.5)
+    listener.settimeout(0.5)  # The caller can then check its deadline while it waits.
     return listener
 
 
@@ -369,7 +370,7 @@ def _connect_when_listening(address: str, deadline: float, has_error: bool) -> M
                 raise ValueError(f"process 0 does not answer at {address}: {error}.") from None
         if time.monotonic() > note_time:
             print_notes(f"Waiting {'to tell' if has_error else 'for'} process 0 at {address}.")
-            note_time = deadline
+            note_time = deadline  # This prevents a second note.
         time.sleep(0.1)
 
 
@@ -382,8 +383,8 @@ class ExitMonitor:
     """Background threads that end all the processes with the same status.
 
     Process 0 hears how each process ends. It chooses the first outcome whose status is `BAD_INPUT`
-    or higher, or else the worst of all, and sends that to the others. Each then exits, even if its
-    main thread is still waiting for a process that has gone.
+    or higher, or else the one with the highest status, and sends that to the others. Each then
+    exits, even if its main thread is still waiting for a process that has gone.
 
     Args:
         process_id: The number of this process.
@@ -408,7 +409,7 @@ class ExitMonitor:
         """Report how the command ended here, and wait for another thread to end the process."""
         self._local_outcome = outcome
         self._has_finished.set()
-        while True:
+        while True:  # A Ctrl-C here only starts the report again.
             with suppress(KeyboardInterrupt):
                 time.sleep(SECONDARY_ERROR_DELAY if outcome.may_be_secondary else 0)
                 if outcome.message and not outcome.message.startswith("process "):

@@ -1,6 +1,6 @@
 """Parse the lists and ranges of numbers that options take: 0.5, or 0,0.3,0.6, or 0:0.9:0.1.
 
-A range is START:END:STEP, and includes its end.
+A range is START:END:STEP, and includes its end if a whole number of steps reaches it.
 """
 
 import re
@@ -36,6 +36,7 @@ def parse_numbers(
             raise ValueError(
                 f"{option} has more than {MAX_T_GRID_SIZE:,} values: use a larger step."
             )
+        # The allowance can carry the last value just past the end.
         clamp = min if step > 0 else max
         values += [float(clamp(start + k * step, end)) for k in range(count)]
     return values

@@ -48,8 +48,8 @@ class OutputFiles:
     ) -> Iterator[None]:
         """Write the files, and then let the block print, even if the writing failed.
 
-        So a closed pipe does not cost the files, and a full disk does not cost the printed result.
-        An error in writing is raised after the block.
+        So the files are written even if standard output is a closed pipe, and the result is printed
+        even if the disk is full. An error in writing is raised after the block.
 
         Args:
             content: Makes the bytes of --out, given the file's suffix. None writes no result.
@@ -61,6 +61,8 @@ class OutputFiles:
             if self.plot is not None and figure is not None:
                 picture = io.BytesIO()
                 figure().savefig(picture, format=self.plot.suffix[1:].lower())
+                # A seal is the checksum by which sls-jax knows its own unchanged files. This
+                # makes room for one, and the writing fills it in.
                 self._write(self.plot, seals.with_blank_seal(picture.getvalue()))
         finally:
             yield

@@ -1,8 +1,8 @@
-"""Run the jobs of `sls-jax solve`, and print and save their results.
+"""Solve the jobs of `sls-jax solve`, and print and save their results.
 
 A sweep has an optimal design for each value of t, and the command makes one sweep for each q.
 With --maximin or --bayesian it finds instead one robust design for all the scenarios. Where
-several processes take part, all of them solve, and only the lead process prints and writes.
+several processes take part, all of them solve, and only process 0, the lead, prints and writes.
 """
 
 from functools import partial
@@ -48,7 +48,8 @@ if TYPE_CHECKING:
 
 # Without --reduce, a sweep of more designs than this prints none of their points.
 _MAX_PRINTED_DESIGNS = 10
-# Without --reduce, only this many of a design's points are printed, and none that is lighter.
+# Without --reduce, at most this many of a design's points are printed, and none with less mass
+# than this.
 _MAX_PRINTED_POINTS = 40
 _MIN_PRINTED_WEIGHT = 5e-7
 # Designs are printed as the same if their points (relatively) and weights agree this closely.
@@ -80,7 +81,8 @@ class _SolvedSweep(NamedTuple):
 def solve_and_report_sweeps(jobs: list[Job], report: ReportOptions, outputs: OutputFiles) -> int:
     """Solve the sweep of each job, print and save the solutions, and return the exit status.
 
-    What was finished is reported even after Ctrl-C or an error. The error is then raised.
+    What was finished is reported even after Ctrl-C, a ValueError or an OSError. After such an error
+    a lone process goes on to the other jobs. The last error is raised after the report.
     """
     if outputs.out and not report.reduce:
         for job in jobs:
@@ -99,7 +101,7 @@ def solve_and_report_sweeps(jobs: list[Job], report: ReportOptions, outputs: Out
                 reduced = [reduced_solution(job.route, solution) for solution in solutions]
                 sweeps[-1] = _SolvedSweep(job, reduced, is_reduced=True)
         except Interrupted as interruption:
-            # The other processes may be gone, with their masses.
+            # A sharded design has masses in the other processes, which may be gone.
             local = [
                 solution for solution in interruption.solutions if not solution.design.is_sharded
             ]
@@ -149,8 +151,9 @@ def _gather_masses(designs: list[Design], needs_all_masses: bool) -> None:
 
     Args:
         designs: The designs to report. A sharded one has its masses spread over the processes.
-        needs_all_masses: Whether the designs are to be reduced, saved or drawn. Even then, the
-            masses of its classes are enough for a large design that has them.
+        needs_all_masses: Whether the designs are to be reduced, saved or drawn. Even then, a large
+            symmetric design needs only the mass of each weight class. A small design is always
+            fetched, since its JSON lists every mass.
     """
     for design in designs:
         if not design.is_sharded:

@@ -4,7 +4,8 @@ A fit reads and checks the runs and the model, finds the ordinary least squares 
 moves from there to the second-order least squares (SLS) estimate, and makes the diagnostic tests.
 
 A *note* is the text of a warning. Notes are collected and returned, so that the command line can
-print and save them, and only `fit` itself issues them as warnings.
+print and save them, and only `fit` itself issues them as warnings. A *model in words* is a text
+such as "y ~ a + b" or "top * x / (half + x)", or a `Model` that was made from one.
 """
 
 import warnings
@@ -61,18 +62,18 @@ def fit(
     asymmetry of the errors. That of OLS is sigma^2 G^-1 / N.
 
     Args:
-        X: The settings, with a run in each row. For a model in words, a data frame or a dict of
-            columns.
+        X: The settings, with a run in each row. For a model in words, such as "y ~ a + b", a data
+            frame or a dict of columns.
         y: The responses, or for a model in words the name of their column. Series and frames are
             paired by their index. Runs whose response is missing are left out, with a warning.
         mean: None for the mean X @ theta, to which no intercept is added. Otherwise a function
             `mean(x, theta)`, or a model in words: a `model`, or the text of one.
         theta: A first guess, for a nonlinear mean. For a model in words it is a dict.
         names: The names of the parameters.
-        estimator: "one-step" takes one step from OLS, as far as the residuals show skew.
-            "minimum" minimises the sum of r'V^-1 r, where r = (y - m, y^2 - m^2 - sigma^2) and V
-            is the covariance of r. They agree in large samples. In small ones with little skew,
-            the minimum is worse than OLS.
+        estimator: "one-step" takes one scoring step from OLS, which is shorter the less skew the
+            residuals show. "minimum" minimises the sum of r'V^-1 r, where
+            r = (y - m, y^2 - m^2 - sigma^2) and V is the covariance of r. They agree in large
+            samples. In small ones with little skew, the minimum is worse than OLS.
 
     Returns:
         A `Fit`: the estimates and covariances of both methods, with sigma^2, t and the residuals.
@@ -121,7 +122,7 @@ def fit_with_notes(
         names: The names of the parameters.
         estimator: "one-step" or "minimum".
         row_names: What the messages call the rows of X. By default, their labels or positions.
-        response_name: What the output calls the response. By default, the name that y has or is.
+        response_name: What the output calls the response. By default, the name of y's column.
 
     Returns:
         The fit, and the text of each warning.
@@ -251,7 +252,10 @@ def _constant_columns(X: np.ndarray) -> np.ndarray:
 
 
 def _notes_on_matrix(X: np.ndarray, column_names: Sequence[str]) -> list[str]:
-    """A note if a constant column stands beside the rounded components of a mixture."""
+    """A note if X has a constant column, and also columns whose sum is nearly constant.
+
+    Such columns are the components of a mixture. Only their rounding tells them from the constant.
+    """
     constants = _constant_columns(X)
     if not constants.size:
         return []

@@ -4,8 +4,9 @@ With the central moments mu2, mu3 and mu4 of an error e,
 
     t = mu3^2 / (mu2 (mu4 - mu2^2)) = skewness^2 / (kurtosis - 1).
 
-It is the square of the correlation between e and e^2, which is called its *signed root* here. The
-confidence interval is a bootstrap interval for that root, so that it can reach t = 0.
+It is the square of the correlation between e and e^2. That correlation is called the *signed root*
+of t here. The confidence interval is a squared bootstrap interval for the root, so that it can
+reach t = 0.
 """
 
 import warnings
@@ -28,8 +29,8 @@ _MIN_RESIDUALS = 4
 # `estimate_t` warns of fewer residuals than this, or of a wider interval than this.
 _MIN_USEFUL_RESIDUALS = 50
 _MAX_USEFUL_WIDTH = 0.4
-# The shape parameter of the generalised Pareto tail. It lies between the exponential tail of a
-# gamma law, and that of a lognormal law with skewness 3.
+# The largest shape parameter of the generalised Pareto tail that the bootstrap draws from. It lies
+# between the exponential tail of a gamma law, and that of a lognormal law with skewness 3.
 _MAX_TAIL_SHAPE = 0.1
 # The limit on the size of the signed root, which keeps t below 1.
 _MAX_ROOT = 1 - EPSILON**0.5
@@ -146,6 +147,7 @@ def asymmetry_of(residuals: ArrayLike, level: float = 0.95, seed: int = 0) -> As
         raise ValueError(f"t needs at least {_MIN_RESIDUALS} residuals, and there are {size}.")
     errors = standardise_residuals(errors, np.abs(errors).max())
     root = float(_signed_root(_powers(errors).mean(0)))
+    # A change of sign leaves t as it is, so the long tail can be put on the right.
     right_skewed = errors if root >= 0 else -errors
     low_root, high_root = _root_interval(np.sort(right_skewed), level, random)
     t = root**2
@@ -234,11 +236,11 @@ def _root_interval(
     nodes, weights = np.polynomial.laguerre.laggauss(40)
     tail_sums = tail.size * weights @ _powers(tail.from_exponential(nodes))
     long_tailed_root = _signed_root((powers[: -tail.size].sum(0) + tail_sums) / size)
-    overstatement = highs[1] - long_tailed_root
+    overstatement = highs[1] - long_tailed_root  # The index 1 is that of the second set.
 
     root = _signed_root(powers.mean(0))
     low = min(*lows, root - overstatement)
-    # If normal errors could give this root, the interval must reach 0.
+    # If normal errors could give this root, the interval must reach 0. Theirs has variance 3 / n.
     if root < NormalDist().inv_cdf(probabilities[1]) * (3 / size) ** 0.5:
         low = min(low, 0)
     high = highs.max()

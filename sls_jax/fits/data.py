@@ -1,8 +1,9 @@
 """The data of a fit: the user's settings X and responses y, checked and paired run by run.
 
 X is either a matrix of numbers (`runs_from_matrix`) or a table of named columns
-(`runs_from_table`), which `FormulaOnRuns` then joins with a model in words. Rows whose response is
-missing are left out, so the index of a *run* counts only the rows that have a response.
+(`runs_from_table`). `FormulaOnRuns` joins such a table with a *model in words*, which is a text
+such as "y ~ a + b", or a `Model` that was made from one. Rows whose response is missing are left
+out, so the index of a *run* counts only the rows that have a response.
 `PairedResponses` leads back from a run to its *row* of X, which is what a message must name.
 
 pandas and polars are optional, so their objects are recognised by their attributes: for example,
@@ -44,7 +45,8 @@ class FitData(NamedTuple):
         labels: The settings of the runs, with the names of the factors.
         response: The response of each run.
         response_name: What to call the response.
-        is_smooth: Whether the mean has a meaning between the settings of the runs.
+        is_smooth: Whether the mean has a meaning between the values of a numeric factor. It is
+            False if the formula makes any factor categorical with C(...).
         mean: A function of a table of settings and theta that gives the mean of each row, or None
             if no curve can be drawn.
         description: The model as it was read, in a few lines.
@@ -89,6 +91,7 @@ class PairedResponses(NamedTuple):
             row_names: What to call the rows of X, or None for their labels or positions.
         """
         order = labels.align_by_index(y, X, "y", "X")
+        # pandas has missing values, such as NA, that NumPy cannot convert.
         if hasattr(y, "astype") and hasattr(y, "isna"):
             y = y.astype(object).where(~y.isna(), np.nan)
         if isinstance(y, np.ma.MaskedArray):
@@ -143,7 +146,7 @@ def runs_from_matrix(
         )
     settings = checked_settings(X, "X")
     if is_linear and settings.ndim == 1:
-        # A series is one column, but a list may be one row, so a list is refused.
+        # A series is one column. Any other vector may be one row, so this check refuses it.
         if not hasattr(X, "to_frame"):
             checks.finite_array(X, "X", ndim=2)
         settings = settings[:, None]

@@ -18,6 +18,8 @@ from .outliers import find_outliers, mask_without, orthonormal_basis
 def diagnose(problem: LeastSquaresProblem, fit: LinearisedFit, name_rows: RowNamer) -> list[str]:
     """The warnings about a fit: of outliers, and of a poor fit or uneven spread in the other runs.
 
+    If no test finds anything, a nonlinear fit may still be warned of a far lower minimum elsewhere.
+
     Args:
         problem: The runs and their mean.
         fit: The OLS fit to all the runs.
@@ -39,7 +41,7 @@ def diagnose(problem: LeastSquaresProblem, fit: LinearisedFit, name_rows: RowNam
 def explain_failure(
     error: ValueError, problem: LeastSquaresProblem, last_fit: LinearisedFit, name_rows: RowNamer
 ) -> ValueError:
-    """The error to raise for a fit that gave no estimate, led by any outliers that may be to blame.
+    """The error to raise for a fit that gave no estimate. Its message first names any outliers.
 
     Args:
         error: The error that stopped the fit. It is returned as it is if there are no outliers.
@@ -96,7 +98,8 @@ def _outlier_note(
     rows = name_rows(outliers.tolist())
     sigma = np.sqrt(np.sum(fit.residuals[kept] ** 2) / (kept.sum() - len(fit.theta)))
     worst = outliers[np.abs(fit.residuals[outliers]).argmax()]
-    # The prediction has as many decimals as sigma. If the others fit exactly, sigma shows as 0.
+    # Sigma is shown to two significant digits, and the prediction to as many decimals. If the other
+    # runs fit exactly, the size of y sets the decimals, and sigma shows as 0.
     precision = max(sigma, 1e-9 * np.abs(y[kept]).max()) or 1
     decimals = 1 - int(np.floor(np.log10(precision)))
     # Adding zero turns -0.0 into 0.0.

@@ -7,6 +7,7 @@ Here g is the mean of the runs' gradients x in the parameters, and G is the mean
 `minimum_estimate` minimises the SLS objective, which is noisier than OLS in a small sample with
 little skew. `one_step_estimate` is not, since it uses only as much of the skewness as the sample
 shows. Both work with a *step* from the OLS estimate, in the coordinates of `OlsFit`, where G = I.
+The *gain* of SLS is the amount by which its covariance is below that of OLS.
 
 docs/fits.md has the formulas. `scripts/bench small-samples` measures the constants' effect.
 """
@@ -22,7 +23,7 @@ from ..criteria.moments import Moments, information
 from .asymmetry import standardise_residuals
 from .least_squares import OlsFit, local_minimum
 
-# With fewer runs, a step loses more under symmetric errors than can be kept within 5%.
+# With fewer runs and symmetric errors, a step can raise the mean squared error by over 5%.
 _MIN_RUNS_FOR_STEP = 12
 # The next three are divided by the degrees of freedom, and so fade in a large sample.
 # The squared skewness that is put down to chance: about its median for normal errors.
@@ -31,8 +32,8 @@ _CHANCE_SQUARED_SKEWNESS = 2.7
 _KURTOSIS_ALLOWANCE = 10.0
 # Taken from t in the covariance: the part of the gain that the standard errors do not claim.
 _UNCLAIMED_GAIN = 2.0
-# The skewness is taken to have this many fewer degrees of freedom. Without that caution, small
-# groups with short-tailed errors lose over 5%.
+# The skewness is taken to have this many fewer degrees of freedom than the fit. Otherwise, small
+# groups with short-tailed errors have a mean squared error over 5% above that of OLS.
 _SKEWNESS_DEGREES_LOST = 4
 # Residuals are smaller than errors, so the step grows by N / (N - q), up to this limit.
 _MAX_STEP_CORRECTION = 4 / 3
@@ -100,6 +101,7 @@ def one_step_estimate(ols: OlsFit, shape: ResidualShape) -> SlsEstimate:
     gradients = ols.coordinates.all_rows
     g = gradients.mean(axis=0)
     leverages = (gradients**2).sum(axis=1) / run_count
+    # Each squared residual, less its expectation.
     excess_squares = ols.residuals**2 - (1 - leverages) * ols.variance
     correction = min(run_count / degrees_of_freedom, _MAX_STEP_CORRECTION)
     score = -correction * slope / shape.sigma * (excess_squares @ gradients) / run_count
@@ -142,6 +144,7 @@ def minimum_estimate(ols: OlsFit, shape: ResidualShape) -> SlsEstimate:
         variance = unknowns[-1]
         change, gradients = ols.change_in_mean(sigma * unknowns[:-1])
         change = change / sigma
+        # These are r_1, and r_2 less its regression on r_1, each with variance 1.
         linear = standardised - change
         quadratic = (standardised**2 - change**2 - variance - skewness * linear) / quadratic_sd
         linear_jacobian = np.column_stack([-gradients, np.zeros(run_count)])
@@ -192,8 +195,9 @@ def _ols_estimate(ols: OlsFit) -> SlsEstimate:
 def _step_along_curve(ols: OlsFit, tangent_step: np.ndarray) -> np.ndarray | None:
     """The step that changes a nonlinear mean most nearly as `tangent_step` changes its tangent.
 
-    The mean that results does not depend on how the parameters are written, and the estimate stays
-    in a curved valley of the sum of squares.
+    The tangent is the linear approximation of the mean at the OLS estimate. The mean that results
+    does not depend on how the parameters are written. A straight step could also raise the sum of
+    squares sharply where its contours are curved.
 
     Returns:
         The step, or None if the mean misses the wanted change by over half of that change's length.
@@ -237,6 +241,7 @@ def _leverage_adjusted_root(
     identity is exactly I - (1 - t) H^-1.
     """
     run_count, q = gradients.shape
+    # A run has the weight 1 up to the mean leverage q / N, and less above it.
     weights = np.minimum(1, (1 - leverages) / (1 - q / run_count)) ** 2
     centred = gradients - weights @ gradients / weights.sum()
     g = gradients.mean(axis=0)

@@ -28,7 +28,8 @@ def worse_than_constant_note(y: np.ndarray, residuals: np.ndarray) -> str | None
 
     residual_squares = residuals @ residuals
     total_squares = len(y) * y.var()
-    # A true model trails the constant by less than two squared normal errors.
+    # The residual sum of squares of a true model exceeds the total by at most about sigma^2 times
+    # a chi-squared variable on 2 degrees of freedom. The variance of y stands in for sigma^2.
     allowance = 2 * total_squares / (len(y) - 1) * fdtri(2, len(y) - 1, 0.995)
     if residual_squares - total_squares <= allowance:
         return None
@@ -57,6 +58,7 @@ def lack_of_fit_note(settings: np.ndarray, residuals: np.ndarray, q: int) -> str
     if lack_of_fit_degrees < 1 or has_few_replicates or pure_error <= 1e-20 * lack_of_fit:
         return None
     f_ratio = lack_of_fit / lack_of_fit_degrees / (pure_error / pure_error_degrees)
+    # A ratio below 4 is too small to matter, however significant a large sample makes it.
     if f_ratio < 4 or fdtrc(lack_of_fit_degrees, pure_error_degrees, f_ratio) > _LACK_OF_FIT_LEVEL:
         return None
     return (
@@ -66,7 +68,7 @@ def lack_of_fit_note(settings: np.ndarray, residuals: np.ndarray, q: int) -> str
 
 
 def residual_pattern_note(settings: np.ndarray, residuals: np.ndarray) -> str | None:
-    """A warning if neighbouring settings have like residuals, so the curve has the wrong shape.
+    """A warning if neighbouring settings have similar residuals, as for a mean of the wrong shape.
 
     The statistic is the serial correlation of the residuals' ranks, with the runs in the order of
     each factor in turn.
@@ -119,7 +121,7 @@ def pole_note(
         with np.errstate(all="ignore"):
             means = mean_at(points.reshape(-1, *low.shape[1:])).reshape(len(fractions), -1)
             second_differences = np.nan_to_num(np.abs(np.diff(means, 2, axis=0)))
-        # An observed setting may be a removable singularity, where rounding alone blows up.
+        # An observed setting may be a removable singularity, near which rounding error is huge.
         distances = np.minimum(np.abs(points - starts), np.abs(points - ends))
         is_interior = distances > 1e-4 * np.abs(ends - starts)
         is_pole = (np.abs(means) > pole_threshold) & is_interior.reshape(*means.shape, -1).any(-1)
@@ -127,6 +129,7 @@ def pole_note(
             pole = np.atleast_1d(points[is_pole][0])
             where = ", ".join(f"{coordinate:.4g}" for coordinate in pole)
             return f"the fitted mean has a pole among the data, near x = {where}. {POOR_FIT_ADVICE}"
+        # Keep two pieces on each side of the largest second difference.
         sharpest = second_differences.argmax(0) + 1
         low = points[np.maximum(sharpest - 2, 0), intervals]
         high = points[np.minimum(sharpest + 2, _POLE_PIECES), intervals]
@@ -142,7 +145,8 @@ def mixture_components(X: np.ndarray) -> list[int]:
     columns = np.flatnonzero((ranges > 0) & (X.min(axis=0) >= 0))
     stride = 1 + len(X) // 5000
     sample = X[::stride, columns] / ranges[columns]
-    # In a regression of 1 on the columns, a component's term varies as its proportion does.
+    # In a regression of 1 on these scaled columns, a component's coefficient is the range of its
+    # proportion in the mixture, and that of any other column is near 0.
     coefficients = np.linalg.lstsq(sample, np.ones(len(sample)))[0]
     columns = columns[coefficients > 0.02]
     if len(columns) < 2:

@@ -1,14 +1,16 @@
-"""Tests of whether the errors have the same spread in every run, as SLS assumes.
+"""Tests of whether the errors have the same spread in every run.
 
-`uneven_spread_note` gives the warning of the first of these tests that finds something:
+Second-order least squares (SLS) assumes that they do. `uneven_spread_note` gives the warning of the
+first of these tests that finds something:
 
 1. Among groups of replicates, a trend of the spread with the mean.
 2. Among the residuals, a trend of their size with the fitted mean (Spearman's test).
 3. Among groups of replicates, any difference in spread (like Bartlett's test).
 4. Among the residuals, a change of their size with the model's terms (like Glejser's test).
 
-The usual tests assume normal errors, and raise false alarms for skewed ones. These are referred to
-exponential errors, or to the residuals themselves. `scripts/bench diagnostics` counts their alarms.
+The usual tests assume normal errors, and raise false alarms for skewed ones. These take their
+null distributions from exponential errors, or from the residuals themselves.
+`scripts/bench diagnostics` counts their alarms.
 """
 
 from collections.abc import Callable
@@ -96,6 +98,9 @@ def _replicate_notes(
 ) -> tuple[str | None, str | None]:
     """Compare the spreads of groups of replicates, each given by the indices of its runs.
 
+    The tests measure a group's spread by the mean distance from its median. The warnings quote
+    standard deviations.
+
     Returns:
         A warning of a trend in the spread with the mean, and a warning of any difference in
         spread. Either is None if its test finds nothing.
@@ -112,6 +117,7 @@ def _replicate_notes(
 
     first_runs = [runs[0] for runs in groups]
     means = (y - residuals)[first_runs]
+    # Those of the fitted means. A small group can understate sigma, so the median is a floor.
     standard_errors = np.maximum(sigmas, np.median(sigmas)) * np.sqrt(leverages[first_runs])
     weights = sizes - 1.0  # The degrees of freedom of each group.
     mean_ranks = _ranks_of_means(means, standard_errors)
@@ -152,7 +158,9 @@ def _monte_carlo_tests(
     if spreads.max() < 2 * spreads.min():
         return False, False
     trend, difference = _spread_statistics(spreads, weights, mean_ranks)
-    # Nor does a small statistic: a log spread on v degrees of freedom has a variance over 1 / 2v.
+    # Nor does a small statistic. A log spread on v degrees of freedom has a variance of at least
+    # about 1 / (2 v). At that variance, 4 * difference is roughly chi-squared, with a degree of
+    # freedom for each group. Each statistic must lie 2.5 standard deviations above its mean.
     has_trend = abs(trend) > 2.5 * np.sqrt(weights @ mean_ranks**2 / 2)
     has_difference = 4 * difference > len(spreads) + 2.5 * np.sqrt(2 * len(spreads))
     for simulate in null_laws:
@@ -223,13 +231,15 @@ def _exponential_spreads(sizes: tuple[int, ...]) -> Float[np.ndarray, "draws gro
 def _permuted_spreads(
     deviations: np.ndarray, sizes: np.ndarray
 ) -> Float[np.ndarray, "draws groups"]:
-    """Simulate the spreads of groups of these sizes by dealing out the deviations at random."""
+    """Simulate the spreads of groups of these sizes by permuting the deviations at random."""
     copies = np.tile(deviations, (_SIMULATIONS, 1))
     return _mean_deviations(np.random.default_rng(0).permuted(copies, axis=1), sizes)
 
 
 def _mean_deviations(values: np.ndarray, sizes: np.ndarray) -> Float[np.ndarray, "draws groups"]:
     """The spread of each group: the mean distance of its values from their median.
+
+    The divisor is size - 0.6, which gives groups of all sizes nearly the same expectation.
 
     Args:
         values: A sample in each row, which holds the values of one group after another.
@@ -243,7 +253,7 @@ def _mean_deviations(values: np.ndarray, sizes: np.ndarray) -> Float[np.ndarray,
         # The distances from the median add up to the upper half's sum less the lower half's.
         half_size = size // 2
         distances = ordered[..., -half_size:].sum(axis=2) - ordered[..., :half_size].sum(axis=2)
-        spreads.append(distances / (size - 0.6))  # The expectation is then alike for every size.
+        spreads.append(distances / (size - 0.6))
         start += size * count
     return np.hstack(spreads)
 
@@ -253,13 +263,14 @@ def _residual_trend_note(y: np.ndarray, residuals: np.ndarray, leverages: np.nda
 
     If the fitted mean takes both signs, its absolute value is tested too.
     """
-    is_informative = leverages < 0.9
+    is_informative = leverages < 0.9  # Any other residual shows little of its run's error.
     if is_informative.sum() < 12:
         return None
     fitted = (y - residuals)[is_informative]
     relative_variances = 1 - leverages[is_informative]  # Those of residuals, over sigma^2.
     scaled = residuals[is_informative] / np.sqrt(relative_variances)
     magnitudes = np.abs(scaled)
+    # The sampling variance of a fitted mean is sigma^2 times its leverage. This is the average.
     fitted_error_variance = np.mean(scaled**2) * np.mean(1 - relative_variances)
 
     predictors = [fitted]
@@ -293,8 +304,9 @@ def _ranks_with_tolerance(values: np.ndarray, tolerance: float) -> np.ndarray:
 def _spearman_inflation(residuals: np.ndarray) -> float:
     """The factor by which skewed errors widen the null law of Spearman's statistic.
 
-    An error in the fitted mean moves the sizes of all its residuals one way. `slope` is the rate at
-    which a shift moves their mean standardised rank, by a central difference.
+    An error in the fitted mean shifts its residuals together, and if they are skewed that changes
+    their typical size. `slope` is the rate at which a shift moves the mean standardised rank of the
+    sizes, by a central difference. The ranks of n values have a standard deviation of n / sqrt(12).
     """
     magnitudes = np.sort(np.abs(residuals))
     shift = 0.3 * residuals.std()
@@ -320,7 +332,8 @@ def _change_with_terms_note(
         return None
     scaled = residuals / np.sqrt(relative_variances)
     standardised = scaled / scaled.std()
-    # This measure of size is smooth at 0, where coarse responses tie, and grows slowly far out.
+    # A residual's size is measured by log(e^2 + 0.25). That is smooth at 0, where the residuals of
+    # coarsely rounded responses tie, and it grows slowly for large e.
     squares = standardised**2 + 0.25
     log_squares = np.log(squares)
     # An error in the fitted mean moves the sizes of skewed residuals one way, which adds variance.

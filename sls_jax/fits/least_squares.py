@@ -29,7 +29,7 @@ RunMask: TypeAlias = Bool[np.ndarray, "n"]
 _RANDOM_STARTS = 24
 # The most full Gauss-Newton steps that end a search.
 _MAX_POLISHING_STEPS = 12
-# A fit that leaves this fraction of the variation in y unexplained may lie in the wrong valley.
+# A fit that leaves this fraction of the variation in y unexplained may be only a local minimum.
 _SUSPECT_UNEXPLAINED_FRACTION = 0.3
 # Twice the logarithm of the likelihood ratio by which another minimum must be better.
 _MIN_DEVIANCE_DROP = 14.0
@@ -68,13 +68,15 @@ class OlsFit(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """The unbiased estimate of sigma^2, the variance of the errors."""
+        """The residual mean square, which estimates the variance sigma^2 of the errors."""
         return float(self.residuals @ self.residuals / self.degrees_of_freedom)
 
     def covariance(
         self, root: Float[np.ndarray, "q k"], factor: float = 1.0
     ) -> Float[np.ndarray, "q q"]:
         """The covariance of theta, if that of a step is factor * sigma^2 / N * root @ root.T.
+
+        N is the number of runs.
 
         Raises:
             ValueError: If `root` is not finite, or a variance would overflow or underflow.
@@ -166,7 +168,8 @@ class LinearLeastSquares:
             note = goodness_of_fit.lack_of_fit_note(self.settings[kept], residuals, len(fit.theta))
         if note is None:
             return None
-        # The mean of these orthonormal rows has length 1 if the columns can make a constant.
+        # The mean of x x' over these rows x is the identity. So their mean has length 1 exactly
+        # when a combination of the columns is constant.
         has_constant = np.sum(self._coordinates.all_rows.mean(axis=0) ** 2) > 1 - 1e-4
         advice = "it may lack a term." if has_constant else "it has no intercept, and may need one."
         return note.replace(goodness_of_fit.POOR_FIT_ADVICE, f"Check the model: {advice}")
@@ -250,7 +253,10 @@ class NonlinearLeastSquares:
         return OlsFit(fit.theta, fit.residuals, change_in_mean, coordinates, is_linear=False)
 
     def refit(self, kept: RunMask, start: np.ndarray) -> LinearisedFit:
-        """The OLS fit to the kept runs alone, from `start`, or from the guess if that is better."""
+        """The OLS fit to the kept runs alone, from `start`.
+
+        If that search is in doubt, the first guess is tried too, and the lower minimum is taken.
+        """
 
         def kept_misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The misfit and the gradients of the kept runs."""
@@ -258,7 +264,8 @@ class NonlinearLeastSquares:
             return misfit[kept], gradients[kept]
 
         best = local_minimum(kept_misfit, start, max_evaluations=60)
-        # If the other runs held the fit far from here, the start may be in the wrong valley.
+        # If the runs left out made up most of the sum of squares, they may have pulled `start` so
+        # far that it leads to the wrong local minimum.
         if not best.converged or best.sum_of_squares < np.sum(self._misfit(start)[0] ** 2) / 20:
             from_guess = local_minimum(kept_misfit, self._guess, max_evaluations=120)
             if from_guess.sum_of_squares < best.sum_of_squares:
@@ -270,7 +277,7 @@ class NonlinearLeastSquares:
         return self._mean.evaluate_with_limits(self.settings, theta)[0]
 
     def poor_fit_note(self, fit: LinearisedFit, kept: RunMask) -> str | None:
-        """A warning if the model is wrong for the kept runs or the minimum is false, else None."""
+        """A warning if the mean fits the kept runs poorly or has a pole among them, else None."""
         settings = self.settings[kept]
         y = self.y[kept]
         residuals = fit.residuals[kept]
@@ -289,7 +296,8 @@ class NonlinearLeastSquares:
     def lower_minimum_note(self, fit: LinearisedFit) -> str | None:
         """A warning if the fit explains little, and another start finds a far lower minimum.
 
-        That minimum is not taken, since it may be an alias, or a spike through a single run.
+        That minimum is not taken. It may be an alias, such as a higher frequency that fits the same
+        runs, or a narrow peak that fits a single run.
         """
         sum_of_squares = fit.residuals @ fit.residuals
         if sum_of_squares < _SUSPECT_UNEXPLAINED_FRACTION * len(self.y) * self.y.var():
@@ -371,7 +379,7 @@ def multistart_minimum(
     Args:
         residual_function: Gives the terms of the sum and their Jacobian.
         guess: The first start, around which the others are drawn.
-        is_suspect: Says whether a minimum at a given point may be a false one.
+        is_suspect: Says whether a minimum at a given point may be only a local one.
 
     Returns:
         The best minimum so far, as soon as it has converged and is not suspect, or else after the
@@ -412,7 +420,7 @@ def _other_starts(guess: np.ndarray) -> Iterator[np.ndarray]:
     """Starts for further searches: the guess, and then random points ever further from it.
 
     The guess is tried again because these searches scale the unknowns by `_scales_of`. The random
-    points keep the signs of the guess.
+    points keep the signs of the guess, and take a random sign where it is zero.
     """
     yield guess
     random = np.random.default_rng(0)
@@ -435,8 +443,8 @@ def local_minimum(
     """Minimise a sum of squares from one start.
 
     SciPy's trust-region method goes first, and full Gauss-Newton steps polish its result. If that
-    has not converged, BFGS carries on, since Gauss-Newton crawls where a small sample curves the
-    terms sharply.
+    has not converged, BFGS carries on, since Gauss-Newton is slow where the terms are far from
+    linear, as they can be in a small sample.
 
     Args:
         residual_function: Gives the terms of the sum and their Jacobian.
@@ -504,8 +512,8 @@ def _guarded_and_cached(residual_function: ResidualFunction) -> ResidualFunction
 def _polish(residual_function: ResidualFunction, point: np.ndarray) -> LocalMinimum:
     """Take full Gauss-Newton steps for as long as they shrink, and test for convergence.
 
-    Near a minimum the sum of squares itself shows only noise. So progress is measured by the length
-    of a step, which is that of the change that the step would make in the terms.
+    Near a minimum, the changes in the sum of squares are lost in rounding. So progress is measured
+    by the length of a step, which is that of the change that the step would make in the terms.
     """
     best = LocalMinimum(point, np.inf, converged=False)
     previous_length = np.inf

@@ -4,7 +4,8 @@ A run is tested by its studentised residual from a fit without it, and without t
 so that neither high leverage nor a second outlier can hide it. The sets of suspects come from
 *deletion paths*, which are sequences of fits that each leave out one more run. The outliers are
 the largest such set whose residuals all exceed a critical value: Bonferroni's for normal errors,
-widened for a lognormal tail. A nonlinear mean is tested through its tangent.
+widened for a lognormal tail. A nonlinear mean is replaced by its tangent, which is its linear
+approximation in the parameters.
 """
 
 import math
@@ -23,7 +24,7 @@ _MAX_OUTLIERS = 12
 # The errors' tail is taken to be that of a lognormal law. The standard deviation of its logarithm
 # is what the other residuals show, plus this margin over the root of their degrees of freedom.
 _LOG_SD_MARGIN = 1.5
-# The limit on that standard deviation, unless the residuals themselves show nearly as much or more.
+# The limit on that standard deviation, unless 1.2 times what the residuals show is higher.
 _USUAL_MAX_LOG_SD = 0.55
 # A run whose leverage is this near 1 is fitted exactly, and cannot be tested against the others.
 _EXACT_FIT_TOLERANCE = 1e-10
@@ -118,7 +119,10 @@ class DeletionFit(NamedTuple):
 
 
 def _refit_without_suspects(problem: LeastSquaresProblem, fit: LinearisedFit) -> LinearisedFit:
-    """The refit without a set of suspects that has the least mean square, or `fit` if all fail."""
+    """Refit without each set of suspects, and return the refit with the least mean square.
+
+    If there are no suspects, or no refit is finite, the result is `fit` itself.
+    """
     mean_squares = []
     refits = []
     for suspects in _suspect_sets(orthonormal_basis(fit.gradients), fit.residuals):
@@ -162,8 +166,9 @@ def _linear_outliers(
 def _deletion_paths(basis: np.ndarray, residuals: np.ndarray) -> Iterator[list[DeletionFit]]:
     """Sequences of fits, in which each fit leaves out one more run than the one before.
 
-    The first path always deletes the largest residual. Runs with the same wrong setting hold the
-    fit between them and have small residuals, so the other paths begin with the largest leverages.
+    The first path deletes the largest scaled residual at every step. Runs with the same mistyped
+    setting pull the fit towards them and mask each other. So up to three more paths begin by
+    deleting the largest leverages, where those are high enough to be suspect.
     """
     run_count, rank = basis.shape
     max_deleted = min((run_count - rank) // 3, max(3, run_count // 10), _MAX_OUTLIERS)
@@ -210,7 +215,7 @@ def _all_stand_out(
     degrees_of_freedom = run_count - rank - len(suspects)
     others = np.flatnonzero(fit.is_testable)
     sigma = np.sqrt(np.sum(fit.residuals[others] ** 2) / degrees_of_freedom)
-    # These are scaled to the variance of an error.
+    # A prediction error has the variance sigma^2 (1 + leverage). These are scaled to sigma^2.
     prediction_errors = fit.residuals[suspects] / np.sqrt(1 + fit.leverages[suspects])
     if np.abs(prediction_errors).min() <= 3 * sigma:
         return False
@@ -256,7 +261,9 @@ def _rounding_sd(y: np.ndarray) -> float:
 def _critical_value(
     run_count: int, suspect_count: int, degrees_of_freedom: int, skewness: float, leverage: float
 ) -> float:
-    """The studentised residual that so many ordinary runs rarely exceed together.
+    """The value that a suspect's studentised residual must exceed for the run to be an outlier.
+
+    By chance alone, `suspect_count` runs of a fit rarely all exceed it.
 
     Args:
         run_count: The number of all the runs.
@@ -272,6 +279,7 @@ def _critical_value(
     level_per_run_and_side = _FALSE_ALARM_LEVEL / (2 * run_count)
     level_per_set = _FALSE_ALARM_LEVEL / math.comb(run_count, suspect_count)
     single = -stdtrit(degrees_of_freedom, level_per_run_and_side)
+    # This is the root of the upper quantile of F, found from the lower quantile of 1 / F.
     joint = fdtri(degrees_of_freedom, suspect_count, level_per_set) ** -0.5
 
     # A lognormal law has the skewness u^3 + 3 u, where u^2 = exp(log_sd^2) - 1.
@@ -284,6 +292,7 @@ def _critical_value(
     # The same quantile of the normal law and of that lognormal law, with mean 0 and variance 1.
     normal = -ndtri(level_per_run_and_side)
     lognormal = np.expm1(log_sd * normal - log_sd**2 / 2) / np.sqrt(np.expm1(log_sd**2))
-    # A remote run's prediction error is mostly the error of an average, whose tail is shorter.
+    # At a high leverage, a prediction error is mostly that of the fitted mean. That is an average
+    # of many errors, and so has a shorter tail.
     tail_weight = (1 + leverage) ** -0.25
     return float(max(single, joint) * (1 + tail_weight * (lognormal / normal - 1)))

@@ -23,7 +23,8 @@ class Fit:
         ols_theta: The OLS estimates.
         ols_covariance: The estimated q by q covariance matrix of `ols_theta`.
         sigma2: The estimated variance of the errors. For the one-step estimator it is the square
-            of `residual_sd`. For the minimum it is the minimiser, which is low in a small sample.
+            of `residual_sd`. For the minimum it is the minimiser, which is low in a small sample,
+            or that same square if the minimiser is not positive.
         t: The estimated asymmetry of the errors, mu3^2 / (mu2 (mu4 - mu2^2)), from the central
             moments of the OLS residuals. It lies in [0, 1).
         residuals: The n responses less their means at `theta`, in the order of the rows of X.

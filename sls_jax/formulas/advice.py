@@ -1,7 +1,8 @@
 """Hints for the error messages that refuse a model's text.
 
 Each function recognises the common mistakes of one sort, such as a function that only R has or a
-missing *, and returns a sentence that tells the user what to write instead.
+missing *, and returns a sentence that tells the user what to write instead. A *sign* is a token
+that is an operator, a bracket or a punctuation mark.
 """
 
 import re

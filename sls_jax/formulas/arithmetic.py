@@ -36,6 +36,7 @@ class PerturbedArithmetic:
     def divide(self, numerator: np.ndarray, denominator: np.ndarray) -> object:
         """Divide, and record the denominator."""
         self.denominators.append(denominator)
+        # This synonym of NumPy's divide goes through `__getattr__`, which adds the error.
         return self.true_divide(numerator, denominator)
 
     def __getattr__(self, name: str) -> Operation:

@@ -3,6 +3,9 @@
 An expression is the mean of a nonlinear model, or one variable of a linear formula, such as log(x).
 Python's parser builds its syntax tree, and each node becomes a closure, so no text is ever run as
 code. The tree also tells the expression's degree as a polynomial, and where it may change quickly.
+
+An *inner argument* is a sum or a function call that lies inside a function, a power or a
+denominator, as x - m does in exp(-(x - m)^2). The expression may change quickly where one is zero.
 """
 
 import ast
@@ -91,27 +94,30 @@ class Expression:
             return self._evaluate(values, xp)
 
     def degree(self, name: str) -> float:
-        """The degree as a polynomial in this name, or infinity if it is not plainly one."""
+        """The degree as a polynomial in this name, if only +, -, * and / by a constant act on it.
+
+        Otherwise the result is infinity, even for a whole power such as x^2.
+        """
         if name not in self.names:
             return 0.0
         return _polynomial_degree(self._tree, lambda node: self._token(node) == ("name", name))
 
     def inner_arguments(self, values: Mapping[str, Array]) -> list[Array]:
-        """The values of the subexpressions whose zeros mark peaks, steps, corners and poles.
-
-        `_inner_argument_nodes` defines those subexpressions.
-        """
+        """The values of the inner arguments, whose zeros mark peaks, steps, corners and poles."""
         with np.errstate(all="ignore"):
             return [evaluate(values, np) for evaluate in self._inner_argument_evaluators]
 
     def phases(self, values: Mapping[str, Array]) -> list[Array]:
-        """The angles of the periodic functions among the inner arguments."""
+        """The angle of each sin, cos or tan that is an inner argument.
+
+        So exp(sin(3 * x)) has the angle 3 * x, and sin(3 * x) by itself has none.
+        """
         with np.errstate(all="ignore"):
             return [evaluate(values, np) for evaluate in self._phase_evaluators]
 
     @cached_property
     def may_lose_digits(self) -> bool:
-        """Whether digits may be lost: in a sum, or near a zero of a function such as sin."""
+        """Whether the expression has a sum or any function call, where digits may cancel."""
         return any(isinstance(node, ast.Add | ast.Sub | ast.Call) for node in ast.walk(self._tree))
 
     @cached_property
@@ -238,7 +244,7 @@ def _inner_argument_nodes(node: ast.expr, is_inside: bool = False) -> Iterator[a
     """Yield the sums and function calls that lie inside a function, a power or a denominator.
 
     A peak, a step, a corner or a pole lies where one of these is zero, as x - m is at the top of
-    exp(-(x - m)^2). For max(a, b), the inner argument is the difference a - b.
+    exp(-(x - m)^2). For max(a, b), and any other call with two arguments, it is a - b.
 
     Args:
         node: The root of the syntax tree to search.

@@ -19,8 +19,8 @@ from ..base import checks, labels
 
 # A table, as a mapping from the name of each column to its values.
 NamedColumns = Mapping[str, Sequence[object] | np.ndarray]
-# A table for `str.translate` that deletes soft hyphens, and spaces and marks of no width. They come
-# along with pasted text.
+# A mapping for `str.translate` that deletes soft hyphens, and spaces and marks of no width. They
+# come along with pasted text.
 _INVISIBLE_CHARACTERS = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 # The narrowest interval that float64 can search: relative to the size of its ends, and absolutely.
 _MIN_RELATIVE_WIDTH = 1e-9
@@ -91,8 +91,8 @@ class Factor(NamedTuple):
         name: The factor's name in the model and in tables.
         values: The numeric levels, the text levels, or the two ends of the interval.
         is_interval: Whether the factor can take any value between those two ends.
-        is_declared: Whether the levels came as a categorical column, so that they are surely
-            meant as text.
+        is_declared: Whether the levels came as a categorical column of pandas or polars, so that
+            they are surely meant as text.
     """
 
     name: str

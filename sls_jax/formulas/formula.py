@@ -39,14 +39,16 @@ _Program: TypeAlias = Callable[..., Sequence[Array]]
 class ParsedModel:
     """A model's text, parsed and checked as far as is possible without the factors.
 
-    The model is a linear formula unless it has `parameters`.
+    The model is a linear formula unless it has `parameters`. As in R, a dot in a formula stands for
+    all the factors but the response.
 
     Attributes:
         source: The text.
         response: The name to the left of ~ or =, if there is one.
         right_side: The tokens of the model itself.
         parameters: The names of the parameters of a nonlinear model.
-        names: The names of the factors and parameters in the model, as they first appear.
+        names: The names of the factors and parameters in the model, as they first appear. They
+            include pi if the model uses it, and not the factors for which a dot stands.
         expression: The mean of a nonlinear model, or None for a linear one.
         reference_levels: The reference levels that the text chooses, by factor name.
         categorical_names: The names of the factors that stand in C(...).
@@ -159,14 +161,14 @@ class Formula:
 
     @cached_property
     def curved_interval_columns(self) -> list[int]:
-        """The indices of the intervals along which the gradient is not plainly a straight line."""
+        """The indices of the interval factors in which the gradient may be nonlinear."""
         model = self._model_matrix or self.text.expression
         assert model is not None
         return [k for k in self.interval_columns if model.degree(self.factors[k].name) > 1]
 
     @property
     def expressions(self) -> list[Expression]:
-        """The variables of a linear model, or the mean of a nonlinear model as the only entry."""
+        """A linear model's variables, such as x and log(x), or else the nonlinear mean alone."""
         if self._model_matrix is not None:
             return self._model_matrix.expressions
         assert self.text.expression is not None
@@ -191,7 +193,7 @@ class Formula:
         """The gradient of the mean in theta at each setting. JAX may trace this method.
 
         The gradients are as autodiff gives them, finite or not. `spaces.gradients` repairs those
-        that are only limits, or that have lost their digits.
+        that exist only as limits, as at 0 / 0, or that have lost their digits to cancellation.
         """
         if self._model_matrix is not None:
             if isinstance(settings, np.ndarray):
@@ -242,6 +244,7 @@ class Formula:
 
     def values_by_name(self, settings: np.ndarray, theta: np.ndarray) -> dict[str, Array]:
         """The value of each name that an expression may hold: factors, parameters and pi."""
+        # A linear formula has no named parameters, so the lengths may differ.
         return self._codes_by_name(settings) | dict(zip(self.text.parameters, theta, strict=False))
 
     def inner_arguments(
@@ -259,7 +262,7 @@ class Formula:
         return _columns_after_ones(arguments, settings)
 
     def phases(self, settings: np.ndarray, theta: np.ndarray) -> Float[np.ndarray, "... k"]:
-        """The angles of the periodic functions among the inner arguments.
+        """The angle of each sin, cos or tan that lies inside a function, a power or a denominator.
 
         They tell how many samples an interval needs. The columns are as for `inner_arguments`.
         """
@@ -285,7 +288,7 @@ class Formula:
         """The codes of each factor by name, and the constant pi unless a factor is called pi."""
         values = {factor.name: settings[..., k] for k, factor in enumerate(self.factors)}
         if "pi" not in values:
-            values["pi"] = 0 * settings[..., 0] + np.pi
+            values["pi"] = 0 * settings[..., 0] + np.pi  # It has the shape of a factor's codes.
         return values
 
     def _traced_gradient(self, setting: Array, theta: Array) -> Array:
@@ -442,7 +445,7 @@ def _split_sides(tokens: list[Token], is_linear: bool) -> tuple[str | None, list
 
 
 def _columns_after_ones(columns: list[Array], settings: np.ndarray) -> np.ndarray:
-    """Stack columns with a value for each setting, after a column of ones, lest there be none."""
+    """Stack columns with a value for each setting, after a first column of ones."""
     ones = np.ones(settings.shape[:-1])
     broadcast = [ones * column for column in columns]
     return np.stack([ones, *broadcast], axis=-1)

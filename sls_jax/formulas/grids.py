@@ -28,7 +28,8 @@ _MAX_INTERVAL_POINTS = 1001
 def grid_axes(factors: Sequence[Factor], min_points: int = 0) -> list[np.ndarray]:
     """The axes of the default grid, with `min_points` or more evenly spaced on each interval.
 
-    Where there is room, an interval also has points that come geometrically nearer to its ends.
+    An interval with more than 15 such points also has points that approach its ends geometrically.
+    The high end gets a quarter as many of those as the low end.
     """
     count = max(min_points, _points_per_interval(factors))
     fractions = np.linspace(0, 1, count)
@@ -70,8 +71,9 @@ def cartesian_product(axes: Sequence[np.ndarray]) -> Float[np.ndarray, "n factor
 class ProductExpansion(NamedTuple):
     """A linear model's gradients on a grid, as combinations of p orthonormal terms.
 
-    Each term is a product of one function of each factor, and the first term is the constant 1. At
-    the setting in which factor k has the level l[k], the gradient is
+    A term here is a product of one function of each factor, and need not be a term of the formula.
+    The first term is the constant 1. A level is any point of a factor's axis. At the setting in
+    which factor k has the level with the index l[k], the gradient is
 
         (tables[0][l[0]] * tables[1][l[1]] * ...) @ coefficients.
 
@@ -98,7 +100,8 @@ def product_expansion_of(
             of these weights, after each factor's are scaled to sum to 1.
 
     Returns:
-        The expansion, or None unless every column is a finite product of functions of one factor.
+        The expansion. None if the model is nonlinear, if a variable such as log(a + b) does not
+        depend on exactly one factor, or if a value on an axis is not finite.
     """
     functions = formula.factor_functions(axes)
     if functions is None:
@@ -155,7 +158,7 @@ def _orthonormal_basis(
     with_constant = np.insert(functions, 0, 1, axis=1)
     distinct_columns = np.sort(np.unique(with_constant, axis=1, return_index=True)[1])
     weighted_basis = np.linalg.qr(root_weights * with_constant[:, distinct_columns])[0]
-    weighted_basis *= np.sign(weighted_basis[0, 0])
+    weighted_basis *= np.sign(weighted_basis[0, 0])  # QR may have given -1 for the constant.
     coordinates = weighted_basis.T @ (root_weights * functions)
     rounding_error = 2 * len(functions) * EPSILON * np.linalg.norm(coordinates, axis=0)
     is_negligible = np.abs(coordinates) < rounding_error

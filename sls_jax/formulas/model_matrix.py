@@ -84,7 +84,7 @@ class FormulaTerms(NamedTuple):
                         f'in a formula, "{power}" means interactions, and would add nothing. '
                         f"For the power, write I({power})."
                     )
-            elif token.kind == "string" or token.text.startswith("np."):
+            elif token.kind == "string" or token.text.startswith("np."):  # np.pi or np.e.
                 raise _syntax_error(tokens)
             else:
                 words.append(token.text)
@@ -250,7 +250,11 @@ class ModelMatrix:
 
 
 def syntax_tree(skeleton: str) -> ast.expr:
-    """Python's syntax tree of a skeleton, in which @ stands for the colon, and binds as * does."""
+    """Python's syntax tree of a skeleton.
+
+    Python has no colon operator, so @ takes its place. In the tree it has the precedence of *,
+    though in a formula the colon binds more tightly.
+    """
     return ast.parse(skeleton.replace(":", "@"), mode="eval").body
 
 
@@ -280,8 +284,8 @@ def _variable_of(tokens: Sequence[Token]) -> FormulaVariable:
 def _checked_skeleton(skeleton: str, tokens: Sequence[Token]) -> str:
     """An equivalent skeleton that formulaic can expand quickly.
 
-    A short skeleton can stand for billions of terms, and is then refused. The formula's `tokens`
-    serve only for the message of a syntax error.
+    A short skeleton can stand for billions of terms, so one that may have over `_MAX_TERMS` is
+    refused. The formula's `tokens` serve only for the message of a syntax error.
     """
     try:
         if _term_count_bound(syntax_tree(skeleton)) > _MAX_TERMS:

@@ -45,7 +45,7 @@ _DATE_OR_TIME = re.compile(
     r"(?i)(?:\d{4}-\d\d\b|\d\d?[-/.]\d\d?[-/.]\d\d|\d{4}[/.]\d\d?[/.]\d|\d\d?:\d\d\b|\d+ days?,? \d"
     rf"|\d\d?[-. ]+{_MONTH}(?:\W|$)|{_MONTH}[- ]\d).*"
 )
-# The most runs on which the rank of a model is compared with and without rounding.
+# The most runs that `_note_on_mixture` uses to find the rank of a model matrix.
 _MAX_RUNS_FOR_RANK = 5000
 
 
@@ -61,8 +61,8 @@ def notes_on_model(
 
     Args:
         formula: The model, joined with its factors.
-        settings: The runs, as `factors.encode_settings` gives them, or None for a product of the
-            factors.
+        settings: The runs, as `factors.encode_settings` gives them, or None if the space has
+            every combination of the factors' values.
         check_levels: False if the factors are those of a `Model`, whose levels were checked when
             it was made.
 
@@ -136,7 +136,8 @@ def _note_on_numbers_as_text(factor: Factor) -> str | None:
     # Codes such as 01 are meant as text, but 000 is what a comma leaves of 1,000.
     if any(re.match(r"0\d", level) for level in plain_numbers) and "000" not in plain_numbers:
         return None
-    # A word beside two doses, as in "placebo, 5 mg, 10 mg", makes three groups.
+    # A note needs over half of the levels to be plain numbers, or four fifths to be quantities. So
+    # "placebo, 5 mg, 10 mg" passes as three groups.
     if 2 * len(plain_numbers) <= len(levels) and 5 * len(quantities) < 4 * len(levels):
         return None
     if "000" in plain_numbers:
@@ -241,7 +242,8 @@ def _likely_typo(levels: Sequence[str], run_counts: np.ndarray) -> list[list[int
 class _TermChecker:
     """A search of a linear formula for terms that add nothing, and operators meant as arithmetic.
 
-    The methods take nodes of the syntax tree of the formula's skeleton.
+    The methods take nodes of the syntax tree of the formula's skeleton, which is its text with the
+    placeholders v0, v1, ... for its variables. In that tree, `ast.MatMult` stands for the colon.
     """
 
     def __init__(self, terms: FormulaTerms, text_factors: set[str]) -> None:
@@ -357,7 +359,11 @@ def _repeats_operand(node: ast.BinOp, operators: tuple[type, ...]) -> bool:
 
 
 def _note_on_mixture(formula: Formula, settings: np.ndarray) -> str | None:
-    """The note on a model that cannot be estimated once a mixture's components add up exactly."""
+    """The note on a model that cannot be estimated once a mixture's components add up exactly.
+
+    An intercept always has that fault. Without one, the rank of the model matrix on the recorded
+    runs is compared with its rank once each run's components are scaled to the same total.
+    """
     columns = _mixture_columns(formula, settings)
     if not columns:
         return None

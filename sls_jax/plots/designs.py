@@ -42,7 +42,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# A plot of psi shows all of a space with up to this many points, and a sample of a larger one.
+# A plot of psi shows all of a space with up to this many points. Of a larger one it shows this many
+# of the highest, or a sample of this size if the space is too large to scan.
 _MAX_POINTS = 20_000
 _SAMPLE_SIZE = 2_000
 # The most curves in a plot of masses.
@@ -61,7 +62,7 @@ def psi(
 
     By the equivalence theorem, a design is optimal if psi(x) <= bound at every point x. It then
     touches the bound at the design's own points. psi is drawn over the factors if the space has
-    any.
+    any. A large space without factors is shown by its highest points, or by a sample.
 
     Args:
         space: The design space.
@@ -131,12 +132,12 @@ def _points_to_show(
     """The points at which psi is drawn, in a space without factors.
 
     Returns:
-        Their rows, where they lie on the horizontal axis, and words to add to the title if they
-        are only a part of the space.
+        The points in the coordinates that psi takes, their places on the horizontal axis, and words
+        to add to the title if they are only a part of the space.
     """
     store = space.store
     cube = store.lattice
-    if cube is not None and space.needs_relaxation:
+    if cube is not None and space.needs_relaxation:  # The cube is too large to scan.
         random = np.random.default_rng(0)
         others = random_feasible_points(
             cube.constraints, cube.spanning_points, _SAMPLE_SIZE, random, tilt_scale=1.0
@@ -159,9 +160,10 @@ def _points_to_show(
 def masses(solutions: Sequence[Solution], *, ax: "Axes | None" = None) -> "Figure":
     """Plot where the mass of the optimal design lies, against t.
 
-    Each of the heaviest points gets a curve. On a binary cube, so does each number j of ones, and
-    the paper's thresholds are marked where they apply. On a single interval the points move with
-    t, so each is drawn as a disc whose area is its mass.
+    Each of the heaviest points gets a curve. On a binary cube, a curve is instead the total mass of
+    the points with j ones. For symmetric D- and A-optimal designs there, lines mark the values of t
+    at which the optimum changes its form. On a single interval the points move with t, so each is
+    drawn as a disc whose area is its mass.
 
     Args:
         solutions: The result of `sweep`.
@@ -295,7 +297,7 @@ def draw_efficiency(axes: "Axes", ts: np.ndarray, ratios: np.ndarray, criterion:
 
 
 def scenarios(result: RobustSolution, *, ax: "Axes | None" = None) -> "Figure":
-    """Plot the efficiency of a robust design in each scenario.
+    """Plot the efficiency of a robust design in each scenario, which is one model at one t.
 
     For comparison, the plot also shows the design that is optimal for the middle model at the
     middle t. The horizontal axis runs along t or along the models, whichever are more.
@@ -368,7 +370,8 @@ def _efficiencies_of_middle_design(
     with one_blas_thread():
         middle_values = _values_in_scenarios(problem, middle_design)
         robust_values = _values_in_scenarios(problem, robust_design)
-    # Where the robust design is singular its value is infinite, so a finite one stands in.
+    # Where the robust design is singular its value is minus infinity, so a finite one stands in.
+    # The ratio there is then multiplied by an efficiency of 0.
     robust_values = np.where(robust_efficiencies > 0, robust_values, -1)
     ratios = problem.criterion.efficiency(middle_values, robust_values, robust_design.q)
     name = f"for t = {format_t(t)}"
@@ -378,7 +381,11 @@ def _efficiencies_of_middle_design(
 
 
 def _values_in_scenarios(problem: Problem, design: Design) -> np.ndarray:
-    """The value of a design in each scenario, by way of orbits if it is held on them."""
+    """The criterion's value for a design in each scenario.
+
+    A design may be stored with one mass for each orbit, which is a set of points that the problem
+    treats alike. It is then evaluated on the orbits, so that its points need not be listed.
+    """
     orbits = orbit_space_of(
         problem.space, problem.criterion, problem.prior_runs, include_unconstrained=True
     )

@@ -64,8 +64,8 @@ class FactorLayout(NamedTuple):
         table: The settings as a matrix.
         names: The name of each factor.
         varying_factors: The indices of the factors that vary, or of one if none does. Numeric
-            factors come before text ones, and those with the most values first. The first gets the
-            horizontal axis.
+            factors come before text ones, and those with the most values first. Counts of
+            2 * `_MAX_CURVES` or more are tied. The first factor gets the horizontal axis.
     """
 
     labels: Labels
@@ -80,11 +80,11 @@ class FactorLayout(NamedTuple):
         names = list(labels._replace(settings=np.asarray(labels.settings)[:1]).columns())
         value_counts = [len(np.unique(column)) for column in table.T]
 
-        def rank(factor: int) -> tuple[bool, int]:
+        def sort_key(factor: int) -> tuple[bool, int]:
             is_text = names[factor] in (labels.levels or {})
             return is_text, -min(value_counts[factor], 2 * _MAX_CURVES)
 
-        order = sorted(range(len(names)), key=rank)
+        order = sorted(range(len(names)), key=sort_key)
         varying = [factor for factor in order if value_counts[factor] > 1]
         return cls(labels, table, names, varying or order[:1])
 
@@ -125,13 +125,13 @@ def draw_psi(
     design: Design,
     design_values: np.ndarray,
 ) -> str:
-    """Draw psi against the factors, as curves or as a shaded map, with the design on top.
+    """Draw the sensitivity function psi, as curves or as a shaded map, with the design on top.
 
     Args:
         axes: Where to draw.
         layout: The settings at which psi is known.
         values: The value of psi at each of those settings.
-        bound: The bound on psi.
+        bound: The mean of psi under the design, which psi nowhere exceeds if that is optimal.
         design: The design that psi belongs to.
         design_values: The value of psi at each point of the design.
 
@@ -203,6 +203,7 @@ def _draw_psi_map(axes: "Axes", layout: FactorLayout, values: np.ndarray, bound:
 
 def _draw_design(axes: "Axes", x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
     """Draw a disc at each distinct position (x, y), whose area grows with the mass there."""
+    # Points whose positions round to the same five decimals of these scales share a disc.
     scales = [np.ptp(coordinate) + np.abs(coordinate).max() or 1 for coordinate in (x, y)]
     positions = np.round(np.column_stack([x, y]) / scales, 5)
     _, distinct, disc_of_point = np.unique(

@@ -24,8 +24,10 @@ if TYPE_CHECKING:
 def fit(result: Fit, *, ax: "Axes | None" = None) -> "Figure":
     """Plot the data and the fitted mean against a factor.
 
-    There is a curve for each setting of the other factors. If those are too many, the responses
-    are plotted against their fitted means instead.
+    There is a curve for each setting of the other factors. The responses are plotted against their
+    fitted means instead if those curves are too many, or if more than three factors vary. The same
+    holds for a fit that has no function for its mean: one to a plain matrix, or one that has been
+    pickled.
 
     Args:
         result: The result of `sls_jax.fit`.
@@ -59,7 +61,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def residuals(result: Fit, *, ax: "Axes | None" = None) -> "Figure":
-    """Plot a histogram of a fit's residuals, beside the normal density with the same spread.
+    """Plot a histogram of a fit's SLS residuals, beside the normal density with the same spread.
 
     The title gives t, and the skewness of the ordinary least-squares residuals that t came from.
 

@@ -77,7 +77,7 @@ def _draw_run_counts(axes: "Axes", layout: FactorLayout) -> None:
 def _draw_grid(
     axes: "Axes", values: Float[np.ndarray, "runs columns"], names: Sequence[str], scale_label: str
 ) -> None:
-    """Shade each entry by its ratio to the largest in its column, with the first run on top."""
+    """Shade each entry by its ratio to the largest size in its column. The first run is on top."""
     runs, columns = values.shape
     shades = values / np.abs(values).max(0).clip(np.finfo(float).tiny)
     has_negatives = bool(shades.min() < 0)

@@ -2,7 +2,7 @@
 
 `cli.inputs.designs` pairs each design with its problem. Each pair gets a certificate, whose gap is
 an upper bound on how far the optimum lies above the design's value. The certificates are kept as
-records, which are printed as JSON or as the rows of a table.
+records (dictionaries that JSON can hold), and are printed as JSON or as the rows of a table.
 """
 
 import math
@@ -163,6 +163,7 @@ def _print_certificates(records: list["Record"]) -> None:
 
 def _table_row(record: "Record") -> list[str]:
     """The cells of one certificate, under `_HEADINGS`."""
+    # The value of a singular design is minus infinity, which a record holds as None.
     is_singular = record["value"] is None
     return [
         record.get("goal") or f"{record['t']:.12g}",
@@ -181,7 +182,11 @@ def _format_efficiency_bound(bound: float | None) -> str:
 
 
 def _format_result(record: "Record") -> str:
-    """Whether a design is optimal, in words that claim no more than its certificate shows."""
+    """Whether a design is optimal, in words that claim no more than its certificate shows.
+
+    A search of intervals may miss a peak of psi, so it cannot prove that a design is optimal. The
+    upper bound from a relaxation may lie above the optimum, so it cannot prove that one is not.
+    """
     if record["optimal"]:
         return "optimal by search" if record["certificate"] == "search" else "optimal"
     return "not shown optimal" if record["certificate"] == "relaxation" else "not optimal"

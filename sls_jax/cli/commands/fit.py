@@ -105,7 +105,7 @@ def _read_and_fit(
     estimator: str,
     seed: int,
 ) -> _FitReport:
-    """Fit the runs of a file and estimate t. If that fails, the notes so far join the error."""
+    """Fit the runs of a file and estimate t. An error's message gains the notes made so far."""
     from ...fits.api import fit_with_notes
     from ...fits.asymmetry import asymmetry_of
     from ..inputs.measured_runs import read_runs_to_fit

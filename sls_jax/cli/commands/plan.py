@@ -1,7 +1,7 @@
 """The command `sls-jax plan`, which makes a run sheet: an exact design of whole runs.
 
-With --done, the new runs augment those of a file. That file then supplies whichever of the space,
-the criterion and t the options leave out.
+With --done, the new runs augment the *prior runs* of a file, which have already been made. That
+file then supplies whichever of the space, the criterion and t the options leave out.
 """
 
 from collections.abc import Sequence
@@ -94,6 +94,7 @@ def plan(
             time_limit=time_limit,
         )
         efficiency_by_t = {}
+        # Each further t needs an optimum of its own, which could overrun a time limit.
         if new_plan.efficiency is not None and time_limit is None:
             efficiencies = new_plan.efficiency_at(_COMPARISON_TS).tolist()
             efficiency_by_t = dict(zip(_COMPARISON_TS, efficiencies, strict=True))

@@ -1,7 +1,8 @@
 """The command `sls-jax solve`, which finds optimal designs.
 
-It turns its options into a job for each space, or into one job for a robust design. Making a job
-checks it, so all bad input is refused before the work starts. `cli.solving` then runs the jobs and
+A `Job` solves one problem at all its values of t. The command makes a job for each space, or one
+job for a robust (maximin or Bayesian) design. Making a job checks its problem and options, so a
+mistake in any job is refused before the first starts. `cli.solving` then solves the jobs and
 reports their results.
 """
 
@@ -124,7 +125,7 @@ def solve(
     from ..outputs import OutputFiles
     from ..solving import ReportOptions, solve_and_report_robust, solve_and_report_sweeps
 
-    process_group = context.obj
+    process_group = context.obj  # The `ProcessGroup` that `cli.main.run_command` made.
     is_lead_process = process_group.join(slurm, coordinator, processes, process_id)
 
     inputs = InputReader(encoding, decimal, worksheet)
@@ -141,6 +142,7 @@ def solve(
     _require_separate_checkpoint(checkpoint, outputs)
     if len(spaces) > 1:
         _require_several_spaces_allowed(bool(model), aggregate, outputs)
+    # The processes compare each job as it is made, but no single job shows these two options.
     require_same_problem({"q": str([one_space.q for one_space in spaces]), "--reduce": str(reduce)})
 
     options = Options(
@@ -183,7 +185,11 @@ def _require_separate_checkpoint(checkpoint: Path | None, outputs: "OutputFiles"
 def _require_several_spaces_allowed(
     are_models: bool, aggregate: "Aggregate | None", outputs: "OutputFiles"
 ) -> None:
-    """Refuse several guesses without an aggregate, and several q with one or with --plot."""
+    """Refuse the options that cannot go with more than one space.
+
+    Models, one for each guess of theta, need an aggregate, which is --maximin or --bayesian. Cubes,
+    one for each q, may have neither an aggregate nor --plot.
+    """
     if are_models:
         if aggregate is None:
             raise ValueError(

@@ -96,7 +96,7 @@ def tables(
 
 
 def _print_gradient_report(report: "GradientReport", space: "Space") -> None:
-    """Print a table with the worst error of each check, and where it occurred."""
+    """Print the worst error of each check, which the report calls a route, and where it arose."""
     rows = (
         [
             name,

@@ -1,4 +1,8 @@
-"""Turn options and files into a criterion, and into an aggregate over the scenarios."""
+"""Turn options and files into a criterion, and into an aggregate over the scenarios.
+
+A scenario is one space at one t. The aggregate, maximin or Bayesian, says how a robust design
+combines several.
+"""
 
 import re
 import runpy
@@ -24,7 +28,7 @@ class CriterionOptions(NamedTuple):
 
     Attributes:
         name: --criterion, such as "D".
-        linear: --linear: a vector, or a file that holds the matrix K.
+        linear: --linear: a vector, or a file with the matrix K. The aim is to estimate K'theta.
         subset: --subset: the parameters of a Ds-criterion, by name or by index.
         custom: --custom: a Python file and a function in it, as FILE.py:NAME.
     """
@@ -64,7 +68,10 @@ def criterion_from_options(
 
 
 def require_known_criterion(saved_name: str | None, options: CriterionOptions) -> None:
-    """Refuse to fall back on D for a sheet that was planned with a user's own subclass."""
+    """Refuse a run sheet planned with a user's subclass of `Criterion`, if no option replaces it.
+
+    The sheet holds only the name of such a criterion, so D would silently take its place.
+    """
     is_known = saved_name is None or saved_name in (*NAMED_CRITERIA, *_DEFINING_OPTIONS)
     if not is_known and all(option is None for option in options):
         raise ValueError(

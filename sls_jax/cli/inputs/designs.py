@@ -1,7 +1,8 @@
 """Pair each design of a file with the problem for which `sls-jax certify` is to certify it.
 
 A saved result or a run sheet knows its problem: its space, its values of t, its criterion, and any
-aggregate and prior runs. An option that the user gives overrides that part of the problem.
+aggregate (maximin or Bayesian) and prior runs (runs already made). An option that the user gives
+overrides that part of the problem. A scenario is one space at one t.
 """
 
 from dataclasses import replace
@@ -85,14 +86,15 @@ class DesignToCertify(NamedTuple):
     def plan_efficiency(self) -> Record:
         """The efficiency that `plan` gives these runs, as a record that is empty if it gives none.
 
-        A certificate only bounds the efficiency, and that bound is weak for a few whole runs.
+        It is the least efficiency over the scenarios. The certificate only bounds it, and that
+        bound is weak for a few whole runs.
         """
         problem = self.problem
         is_bayesian = problem.aggregate is not None and problem.aggregate.goal == "bayesian"
         if not self.is_plan or is_bayesian or not problem.criterion.has_efficiency:
             return {}
         with one_blas_thread():
-            reference = reference_for_plan(problem, np.inf)
+            reference = reference_for_plan(problem, np.inf)  # There is no deadline.
             values = scenario_values(problem, self.design)
         if reference.values is None:
             return {}
@@ -142,7 +144,7 @@ def designs_to_certify(
             problems = [
                 Problem(tuple(models), checked_t_grid(ts), criterion, aggregate, prior_runs)
             ]
-        # Of the designs that a file holds without a result, only a plan knows its t.
+        # Only plans and solutions are saved with their t, so what is no solution is a plan.
         is_plan = bool(saved.ts) and saved.solution is None and saved.robust_solution is None
         cases += [DesignToCertify(problem, saved.design, is_plan) for problem in problems]
     return cases
@@ -151,7 +153,7 @@ def designs_to_certify(
 def _space_criterion_and_prior_runs(
     saved: SavedDesign, overrides: ProblemOverrides, inputs: InputReader
 ) -> tuple[Space, Criterion, PriorRuns | None]:
-    """Three parts of a design's problem, each from the options or else from the file."""
+    """A design's space, criterion and prior runs, each from the options or else from the file."""
     if overrides.models:
         space = overrides.models[0]
     else:
@@ -179,12 +181,17 @@ def _aggregate_for(saved: SavedDesign, overrides: ProblemOverrides) -> Aggregate
         return overrides.aggregate
     if saved.robust_solution is not None:
         return aggregate_of(saved.robust_solution)
+    # Only a maximin plan is saved with scenarios.
     plan_ts, _ = saved.scenarios
     return Aggregate("maximin") if plan_ts else None
 
 
 def _saved_models(saved: SavedDesign, space: Space) -> list[Space]:
-    """The file's models, one for each guess, if `space` is the first; or else `space` alone."""
+    """The spaces to certify a design in: the file's models, one for each guess, or else `space`.
+
+    The file's models are used only if `space` is the first of them, since otherwise an option has
+    replaced it.
+    """
     models: list[Space] = []
     robust = saved.robust_solution
     if robust is not None and len(robust.origins) > 1:

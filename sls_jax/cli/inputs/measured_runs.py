@@ -124,7 +124,10 @@ def _names_in(model_text: str) -> list[str]:
 def _with_planned_guess(
     table: Table, model_text: str, guess: dict[str, float] | None
 ) -> dict[str, float] | None:
-    """The user's guess, completed by a sheet's planned value of each parameter that it lacks."""
+    """The user's guess of theta, completed from the nonlinear model that a sheet was planned for.
+
+    A name in the text that is neither guessed nor a column takes its planned value, if it has one.
+    """
     given = guess or {}
     unknown_names = [
         name

@@ -6,7 +6,8 @@ The options describe a space in one of three ways:
 - a table of candidate points: --candidates;
 - a cube of q objects: --q and --space, with any constraints from --loads and --limit.
 
-Where they describe none, a saved design may know its space.
+Where they describe none, the file of a saved design may hold its space. A *guess* is a value of
+theta for a nonlinear model, from one --theta. Each guess gives a space of its own.
 """
 
 import csv
@@ -105,7 +106,7 @@ class SpaceOptions(NamedTuple):
         space_name: --space: "binary", "ternary" or "weight-classes".
         candidates: --candidates: a table of points, or of a model's allowed runs.
         loads: Each --loads: the load of every object, as a list or a file.
-        limits: Each --limit: the most that a run may load.
+        limits: Each --limit: the largest total load of the objects in a run.
         names: --names: the names of the objects, with commas between them.
         model: The options that describe a model.
     """
@@ -208,7 +209,8 @@ class InputReader:
     def space_for_saved_design(self, saved: SavedDesign, options: SpaceOptions) -> Space:
         """The space that the options describe, or else the one that a saved design knows.
 
-        --theta by itself changes the guess of the saved model, and --limit the saved limits.
+        --theta by itself changes the guess of the saved model, and --limit the saved limits. A
+        design that was saved without a space is taken to be on the binary cube.
         """
         model = options.model
         saved_space = saved.origin.space
@@ -227,7 +229,10 @@ class InputReader:
         return self.read_one_space(options, saved.design.q)
 
     def read_table(self, path: Path, wanted_columns: Sequence[str] | None = None) -> Table:
-        """The table in a file. `wanted_columns` are the headings that the caller will look for."""
+        """The table in a file. Its notes are printed and cleared, so that none is printed twice.
+
+        `wanted_columns` are the headings that the caller will look for.
+        """
         table = read_table(path, self.encoding, self.decimal, wanted_columns, self.worksheet)
         self.paths.append(path)
         print_notes(*table.notes)
@@ -282,6 +287,7 @@ class InputReader:
         self, options: SpaceOptions, space_name: str, default_q: int | None
     ) -> list[Space]:
         """A cube, or its weight classes, for each q. Loads or names imply q if --q is absent."""
+        # A single load is repeated for every object, so --q is checked before the loads are read.
         min_q = parse_sizes(options.q, "--q")[0] if options.q and options.loads else 1
         checks.whole_number(min_q, "with --loads, q", maximum=MAX_CONSTRAINED_Q)
         limits = options.limits or []
@@ -402,6 +408,7 @@ def _parse_factor(text: str) -> tuple[str, object]:
     if "" in items:
         raise ValueError(f"{option} has an empty level.")
     parts = [part.strip() for item in items for part in item.split(":")]
+    # Quotes, or a leading zero as in 01, show that digits are meant as text.
     has_text = '"' in values or any(
         has_leading_zero(part) or not looks_numeric(part) for part in parts
     )

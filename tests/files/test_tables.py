@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sls_jax as sls
 from sls_jax.cli.number_lists import parse_numbers, parse_sizes
 from sls_jax.files.table_reader import parse_table, read_table
 from sls_jax.files.tables import delimited
@@ -275,3 +276,9 @@ def test_a_long_table_with_a_row_of_totals(label):
     rows.insert(place, label + "{},{},{}".format(*values[:place].sum(0)))
     with pytest.raises(ValueError, match=f"row {place + 2} "):
         read("\n".join([f"{label and 'name,'}x,z,y", *rows]))
+
+
+@pytest.mark.parametrize("cell", ["1e-99999999999999999999", "0E+99999999999999999999"])
+def test_a_zero_with_a_huge_exponent_is_read(cell, tmp_path):
+    (tmp_path / "x.csv").write_text(f"a,b\n1,2\n3,5\n4,7\n8,1\n{cell},3\n")
+    assert sls.load(tmp_path / "x.csv").points.tolist() == [[1, 2], [3, 5], [4, 7], [8, 1], [0, 3]]

@@ -303,8 +303,10 @@ def _is_rounded_statistic(cell: str, statistic: _Statistic, values: np.ndarray) 
 
 def _decimal_places(cell: str) -> int:
     """The decimal places of a number, such as 2 for 1.50 and -3 for 1e3, limited to float64."""
-    exponent = int(Decimal(cell.replace(",", ".")).as_tuple().exponent)
-    return min(max(-exponent, -300), 300)
+    # The exponent is read by itself, since `Decimal` refuses a huge one that `float` takes.
+    mantissa, _, exponent = cell.lower().replace(",", ".").partition("e")
+    places = -int(Decimal(mantissa).as_tuple().exponent) - float(exponent or 0)
+    return int(min(max(places, -300), 300))
 
 
 def _significant_digits(cell: str) -> int:

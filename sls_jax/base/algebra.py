@@ -81,6 +81,7 @@ def log_product(values: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "..."]:
         block = mantissas[..., first : first + _MAX_MANTISSAS_IN_PRODUCT]
         mantissa, carry = np.frexp(mantissa * block.prod(-1))
         exponent = exponent + carry
+    # With the mantissa in [1, 2), a product of exactly 1 has a logarithm of exactly 0.
     return np.log(2 * mantissa) + (exponent - 1) * np.log(2)
 
 
@@ -99,8 +100,9 @@ def qr_triangle(matrix: np.ndarray) -> np.ndarray:
 def whiten(matrix: Array) -> tuple[Array, Array]:
     """The inverse Cholesky factor of a positive definite matrix, and the pivots of that matrix.
 
-    Applying the inverse factor W and then W' stays accurate near singularity, where the inverse
-    matrix itself does not. A NumPy argument may be a batch of matrices.
+    The pivots are the squares of the diagonal entries of the Cholesky factor. Applying the inverse
+    factor W and then W' stays accurate near singularity, where the inverse matrix itself does not.
+    A NumPy argument may be a batch of matrices.
 
     Returns:
         The lower triangular W for which W'W is the inverse of the matrix, and the pivots, whose
@@ -127,7 +129,8 @@ def whiten_by_cholesky(matrix: Array) -> tuple[Array, Array]:
     """The result of `whiten` for a JAX matrix, from a single Cholesky factorisation.
 
     This suits a GPU, where a loop would launch kernels for every column. If L is the Cholesky
-    factor of H, then that of [[H, I], [I, huge I]] has the inverse of L' below L.
+    factor of the matrix H, then that of [[H, I], [I, huge I]] has the inverse of L' below L. The
+    number `huge` serves only to make that bordered matrix positive definite.
     """
     import jax
     import jax.numpy as jnp
@@ -158,6 +161,7 @@ def _whiten_by_elimination(matrix: Array) -> tuple[Array, Array]:
         row = work[k]
         is_pivot = positions == k
         is_below = positions > k
+        # What remains to be eliminated is symmetric, so row k can stand for column k.
         multipliers = jnp.where(is_below, row / row[k], 0)
         # Each cleared column makes room for a column of the row operations done so far.
         change = outer(multipliers, jnp.where(is_pivot, 1, row))

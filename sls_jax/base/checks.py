@@ -42,7 +42,7 @@ def positive_number(value: object, name: str) -> float:
 
 
 def real_number(value: object, name: str) -> float:
-    """The value as a finite float. Booleans are refused."""
+    """The value as a finite float. Python's True and False are refused."""
     array = finite_array(value, name)
     if array.ndim or isinstance(value, bool):
         raise ValueError(f"{name} must be one number, not {_short_repr(value)}.")
@@ -97,7 +97,8 @@ def finite_array(value: object, name: str, ndim: int | None = None) -> np.ndarra
 def checked_masses(value: object, name: str, size: int) -> np.ndarray:
     """The value as one non-negative mass for each of `size` points, with any positive total.
 
-    The array may be huge, so it is not copied. Only masses with an extreme total are rescaled.
+    The array may be huge, so it is neither copied nor made to total 1. The exception is a total
+    outside (1e-100, 1e100), by which the masses are divided.
     """
     array = numeric_array(value, name)
     if array.shape != (size,):

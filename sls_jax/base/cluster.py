@@ -1,7 +1,9 @@
 """Messages between the processes that work on one problem, and how a fault in one reaches all.
 
-Messages go through the key-value store of JAX's coordinator. Unlike a collective operation, that
-compiles nothing, waits as long as it must, and can be answered by a process that has failed.
+Messages go through the key-value store of JAX's coordinator, the service that all the processes
+join. The alternative is a *collective operation*: a compiled program that all execute together.
+Unlike that, the store compiles nothing, waits as long as it must, and can be written to by a
+process that has failed.
 
 The processes talk in numbered rounds. In a round, every other process posts a message under the key
 `sls-jax/ROUND/PROCESS`, and process 0 answers with all the messages, or with the first fault among
@@ -118,6 +120,7 @@ def fail_together() -> Iterator[None]:
         if process_count() > 1 and not hasattr(error, "is_known_to_all"):
             text = f"process {process_index()}: {error}".encode(errors="replace")
             message = _FAILED + text if isinstance(error, Exception) else _INTERRUPTED
+            # This is the message of this process in the next round, or from process 0 the answer.
             _post(next(_round_numbers), message)
             _mark_known_to_all(error)
         raise

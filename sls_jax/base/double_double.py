@@ -29,7 +29,7 @@ class DoubleDouble(NamedTuple):
     """An array of numbers, each of which lies within `error` of high + low.
 
     Attributes:
-        high: The numbers rounded to float64.
+        high: The numbers to the precision of float64.
         low: The corrections to `high`.
         error: An upper bound on the distance of each true number from high + low.
     """
@@ -103,6 +103,7 @@ def accurate_matmul(
     right = DoubleDouble.of(right)
     terms = left.high.shape[-1]
     depth = 2 if terms <= 32 else 3  # The number of slices. A long sum leaves fewer bits for each.
+    # With this many bits in a slice, a sum of depth * terms products of two entries is exact.
     bits = (_MANTISSA_BITS - (depth * terms).bit_length()) // 2
     left_size = np.abs(left.high)
     right_size = np.abs(right.high)
@@ -215,7 +216,10 @@ def round_to_multiple(values: np.ndarray, unit: np.ndarray | float) -> np.ndarra
 
 
 def power_of_two_above(values: np.ndarray) -> np.ndarray:
-    """A power of two above each value, up to 2^1023. Scaling by such a power rounds nothing."""
+    """The least power of two above each absolute value, but 1 for zero and at most 2^1023.
+
+    Scaling by such a power rounds nothing.
+    """
     exponents = np.frexp(values)[1]
     return np.asarray(np.ldexp(1.0, np.minimum(exponents, 1023)))
 

@@ -1,10 +1,11 @@
 """Minimisation by L-BFGS, for a function that is infinite outside its domain.
 
 SciPy's L-BFGS gives up on such a function. Here the line search bisects, so an infinite value only
-shortens the step. It looks for a length a along the direction d with the weak Wolfe conditions
+shortens the step. For a function f with the gradient g, it looks for a length a along the direction
+d that meets the weak Wolfe conditions
 
-    f(x + a d) < f(x) + c1 a f'(x)'d     (sufficient decrease),
-    f'(x + a d)'d > c2 f'(x)'d           (curvature).
+    f(x + a d) < f(x) + c1 a g(x)'d     (sufficient decrease),
+    g(x + a d)'d > c2 g(x)'d            (curvature).
 """
 
 from collections import deque
@@ -55,7 +56,7 @@ def lbfgs_iterates(
             return
         step = following.point - current.point
         gradient_change = following.gradient - current.gradient
-        if step @ gradient_change > 0:  # Only then does the estimate stay positive definite.
+        if step @ gradient_change > 0:  # This keeps the inverse Hessian positive definite.
             history.append((step, gradient_change))
         current = following
 

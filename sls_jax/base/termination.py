@@ -24,7 +24,8 @@ class DeferredTermination:
     `MAX_DEFERRAL_SECONDS` seconds, the signal is delivered anyway, unless a checkpoint is being
     written.
 
-    Only the main thread can handle a signal. In any other thread this class does nothing.
+    Only the main thread can handle a signal. In any other thread this class does nothing. Nor does
+    it act if SIGTERM is being ignored, or has a handler from outside Python.
 
     Attributes:
         is_pending: Whether a signal has arrived and has not yet been delivered.

@@ -1,8 +1,9 @@
 """The working coordinates of a space, as a criterion sees them.
 
 A *point* is a design point in the user's units, and its *row* is the same point in the coordinates
-that the solvers work in. A criterion takes its targets from the basis, so that its value is the one
-for the user's own parameters, whatever those coordinates are.
+that the solvers work in. A criterion's *targets* are the columns of a matrix K, for which K'theta
+is to be estimated. It takes them from the basis, so that its value is the one for the user's own
+parameters, whatever those coordinates are.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,13 +22,13 @@ class Basis:
     Args:
         q: The number of parameters.
         names: The names of the parameters, if they have any.
-        uniform_sums: A function that gives the sums of equal masses on all the points of the
-            space, at any scale.
+        uniform_sums: A function that gives the result of the method of this name, or None if that
+            will not be needed.
 
     Attributes:
         dimension: The length of a row.
         log_determinant: log |det| of the map from rows back to points.
-        row_error: How far an entry of each column of a stored row may be off.
+        row_error: For each coordinate, a bound on the rounding error in a stored row.
     """
 
     log_determinant = 0.0
@@ -43,7 +44,11 @@ class Basis:
 
     @property
     def multiplicity(self) -> Float[np.ndarray, "dimension"]:
-        """How many of the user's dimensions each coordinate stands for."""
+        """How many of the user's dimensions each coordinate stands for.
+
+        It is 1 except on orbits, where one coordinate stands for all the contrasts within a group
+        of exchangeable objects. See `kernels.orbits`.
+        """
         return np.ones(self.dimension)
 
     def rows(self, points: Float[np.ndarray, "n q"]) -> DoubleDouble:
@@ -70,6 +75,7 @@ class Basis:
         second_moments = sums.at(np.s_[:-1, :-1])
         root = np.linalg.cholesky(second_moments.high)
         residual = second_moments.plus(accurate_matmul(-root, root.T))
+        # The error is relative: it is the residual's size in coordinates where root root' = I.
         whitening = np.linalg.inv(root)
         error = np.linalg.norm(whitening @ residual.high @ whitening.T) + 4 * self.q * EPSILON
         error += np.linalg.norm(np.abs(whitening) @ residual.error @ np.abs(whitening.T))

@@ -1,7 +1,8 @@
 """A compound criterion: a weighted sum of one criterion over several scenarios.
 
 A scenario is one model at one value of t. Every model is taken at every t, and the scenarios of
-one model follow each other. All have the same masses, so with the weights w,
+one model follow each other. One design serves them all. Let scenario k have the weight w_k, the
+value phi_k, and the sensitivity function psi_k, whose mean under the design is bound_k. Then
 
     phi = sum of w_k phi_k,        psi = sum of w_k psi_k,        bound = sum of w_k bound_k.
 
@@ -87,10 +88,11 @@ class CompoundObjective(Objective):
         return replace(self, scenario_objectives=stacked.scenario_objectives)
 
     def evaluate(self, moments: Moments, t: Scalar) -> Evaluation:
-        """The weighted sums of the scenarios' phi, psi and bound, with the batch of their roots.
+        """The weighted sums of the scenarios' phi, psi and bound.
 
-        A scenario without weight may be singular. If the moments are a batch, psi is a
-        `QuadraticSum`. Otherwise it is one quadratic, whose matrix has a block for each model.
+        The result is singular only if a scenario with a positive weight is, and its `root` is the
+        batch of the scenarios' own. If the moments are a batch, psi is a `QuadraticSum`. Otherwise
+        it is one quadratic, whose matrix has a diagonal block for each model.
         """
         scenarios = self.evaluate_scenarios(moments)
         weights = self.weights
@@ -102,6 +104,7 @@ class CompoundObjective(Objective):
         psi = scenarios.psi
         if xp is np and singular:
             psi = Quadratic._make(np.zeros_like(part) for part in psi)
+        # The scenarios of one model are quadratics in the same row, so they add up to one.
         parts = [weights, *map(xp.asarray, psi)]
         by_model = [part.reshape(self.model_count, -1, *part.shape[1:]) for part in parts]
         psi = _map_over_batch(xp, _sum_of_quadratics, *by_model)
@@ -155,6 +158,7 @@ class CompoundObjective(Objective):
         hessian = self.scenario_objectives.transformed_hessian(
             self.moments_by_scenario(moments), self.ts, scenarios._replace(bound=bounds)
         )
+        # Each scenario's Hessian is that of phi / bound, so the bound is multiplied back in.
         hessian = hessian._replace(scales=hessian.scales * weights * bounds)
         # Near a singular H, the Hessian spans too many orders of magnitude to be interpolated.
         if self.model_count == 1 and len(self.ts) > 2 and not self.rank_deficient:
@@ -182,6 +186,7 @@ def _sum_of_quadratics(
     if weights.shape[-1] > 1:
         # The sum is least at the first centre plus the solution of matrix @ step = right_side.
         right_side = matmul(matrices, (centres - centre[..., None, :])[..., None]).sum(-3)
+        # The matrix may be singular, so a ridge at the level of rounding is added to it.
         ridge = 4 * EPSILON * diagonal(matrix).sum(-1) + 1e-300
         inverse_cholesky, _ = whiten(matrix + ridge[..., None, None] * xp.eye(matrix.shape[-1]))
         step = matmul(inverse_cholesky.mT, matmul(inverse_cholesky, right_side))[..., 0]

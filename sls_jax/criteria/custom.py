@@ -1,7 +1,7 @@
 """A user's own function of the information matrix H as the criterion.
 
 This module holds the function and needs no JAX. `traced` differentiates and checks the function,
-and is imported only when the criterion meets a space.
+and is imported only when the criterion is first used on a space.
 """
 
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class CustomCriterion(Criterion):
     """
 
     name = "custom"
-    degree = 0
+    degree = 0  # The true degree is unknown, so the solvers treat phi as a logarithm.
     has_efficiency = False
     has_exact_identity = True
 

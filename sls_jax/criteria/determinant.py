@@ -6,7 +6,8 @@ identity that pick the subset:
     D     phi = log det H             M = H^-1                             bound = q
     Ds    phi = -log det K'H^-1 K     M = H^-1 K (K'H^-1 K)^-1 K'H^-1      bound = r
 
-A change of coordinates adds a constant to either value, which `Objective.shift` takes back.
+The bound is tr M H, the design's mean of the sensitivity function. A change of coordinates adds a
+constant to either value, and `Objective.shift` cancels that constant.
 """
 
 import numbers
@@ -56,8 +57,9 @@ def subset(parameters: int | str | Iterable[int | str]) -> "SubsetCriterion":
 class DeterminantCriterion(Criterion):
     """The D-criterion, phi = log det H.
 
-    D has no targets. In their place its objective holds a diagonal matrix, with the square root of
-    each coordinate's multiplicity: the number of times that its pivot occurs in det H.
+    D needs no matrix K. So the `targets` of its objective hold a diagonal matrix instead, with the
+    square root of each coordinate's multiplicity. That is the power to which its Cholesky pivot is
+    raised in det H, which is 1 except on orbits.
     """
 
     name = "D"
@@ -86,6 +88,7 @@ class DeterminantCriterion(Criterion):
     def change_coordinates(self, objective: Objective, change: np.ndarray) -> Objective:
         """The same objective for the rows z @ change, where `change` must be triangular."""
         scales = np.asarray(diagonal(change))
+        # `log_product` counts each scale once, and `repeats` is the rest of its multiplicity.
         repeats = np.rint(diagonal(objective.targets.high) ** 2) - 1
         log_det_gain = 2 * (log_product(scales) + (np.log(np.abs(scales)) * repeats).sum(-1))
         added_error = 2 * EPSILON * (np.abs(objective.shift) + abs(log_det_gain)) / change.shape[-1]
@@ -100,7 +103,7 @@ class DeterminantCriterion(Criterion):
         return q
 
     def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
-        """The conjugate -log det W - q, and the H = W^-1 that reaches it."""
+        """The conjugate shift - log det W - q at W = root root', and the maximiser H = W^-1."""
         from scipy.linalg import lapack
 
         lower_triangle = lapack.dpotri(root, lower=True)[0]
@@ -114,15 +117,15 @@ class DeterminantCriterion(Criterion):
         return ClosedFormHessian(1.0, m, t)
 
     def exchange_surrogate(self, root: np.ndarray) -> ExchangeSurrogate:
-        """The log determinant itself, whose exchanges are priced exactly."""
+        """The log determinant itself, whose change under an exchange of runs is exact."""
         return ExchangeSurrogate(np.ones(len(root)), root[..., :0], True)
 
 
 class DsCriterion(Criterion):
     """The Ds-criterion, phi = -log det K'H^-1 K, for the targets K that its objective holds.
 
-    But for a constant, only the span of the targets matters, so they are kept orthonormal. The
-    bound is the dimension of that span.
+    Other targets with the same span change phi only by a constant, so they are kept orthonormal.
+    The bound is the dimension of that span.
     """
 
     name = "Ds"
@@ -152,9 +155,10 @@ class DsCriterion(Criterion):
         return _orthonormalise_targets(changed)
 
     def tangent_offset(self, objective: Objective, overlap: DoubleDouble) -> float:
-        """The offset -2 log |det Y'K| - r, raised to allow for rounding.
+        """A number c such that phi(H) <= tr Y'H Y + c for every H, given `overlap` = Y'K.
 
-        It is infinite if rounding could make Y'K singular, or nearly so.
+        It is shift - 2 log |det Y'K| - r, raised to allow for rounding. It is infinite if rounding
+        could make Y'K singular, or nearly so.
         """
         rank = len(overlap.high)
         least_singular_value = np.linalg.svd(overlap.high, compute_uv=False)[-1]
@@ -237,7 +241,8 @@ def _parameter_index(parameter: int | str, names: tuple[str, ...]) -> int:
 def _orthonormalise_targets(objective: Objective) -> Objective:
     """The same Ds objective with orthonormal targets K T, and a shift that keeps its value.
 
-    T is triangular, and exact by definition, so its determinant is known.
+    T is the computed inverse of R, where K = Q R. Its rounding does no harm, since any invertible T
+    keeps the span, and the shift uses the determinant of this very T, which is triangular.
     """
     rank = objective.targets.high.shape[-1]
     triangle = np.asarray(np.linalg.qr(objective.targets.high, mode="r"))

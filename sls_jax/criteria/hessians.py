@@ -1,15 +1,18 @@
 """Second derivatives of a criterion in the masses of a design, for Newton's method.
 
 Every "Hessian" here is MINUS the Hessian of phi / bound along the simplex of masses, with the bound
-held fixed, and so is positive semidefinite. It has a row and a column for each point, and is never
-formed whole: `between` gives a block of it, and `features` a factor F with F'F equal to a block.
+held fixed, and so is positive semidefinite. Here phi is the criterion's value, and the bound is the
+design's mean of the sensitivity function psi. The Hessian has a row and a column for each point, so
+it is given in parts: `between` gives a block of it, and `features` a factor F with F'F equal to a
+block. In the notation of `moments`, g is the design's mean of x, and H = G - t g g'.
 
 A criterion supplies a `WhitenedHessian`. That takes the points u = x - t g, in coordinates where
 the information matrix H is the identity and the gradient of phi / bound in H is M = diag(m). Its
-entry for u and v is the criterion's own second derivative in H along u u' and v v', plus 2t u'M v
-from the term g g' of H. Solvers use a `RowHessian`, which takes the rows of a store.
+entry for u and v is minus the second derivative of phi / bound in H along u u' and v v', plus
+2t u'M v from the term g g' of H. Solvers use a `RowHessian`, which takes *rows*: the points in the
+solvers' working coordinates.
 
-Leading axes are those of a batch of scenarios.
+Leading axes are those of a batch of scenarios, each of which is one model at one value of t.
 """
 
 from collections.abc import Callable
@@ -99,7 +102,7 @@ class InterpolatedHessian:
     """The `RowHessian` of many scenarios at the cost of one, where all have the same rows.
 
     An entry of the Hessian is a quadratic in each of its two rows. So the entries between the
-    nodes e_i + e_j, e_i, -e_i and 0, where e_i is a unit vector, determine all the others.
+    nodes e_i + e_j (i < j), e_i, -e_i and 0, where e_i is a unit vector, determine all the others.
     """
 
     def __init__(self, hessian: RowHessian, q: int) -> None:
@@ -166,6 +169,7 @@ class ClosedFormHessian(NamedTuple):
         q = u.shape[-1]
         columns = np.ascontiguousarray(u.mT)
         pair_weights = self.coefficient * (m + m.mT) - 2 * self.subset_size * m * m.mT
+        # A pair i < j stands for (j, i) too, and a pair i = j only for itself, so it counts half.
         scales = np.sqrt(np.maximum(pair_weights, 0) * (1 - np.eye(q) / 2))
         features = np.empty((*u.shape[:-2], q * (q + 3) // 2, u.shape[-2]))
         np.multiply(columns, np.sqrt(2 * per_matrix(self.t) * m), out=features[..., :q, :])
@@ -232,7 +236,7 @@ def rows_by_scenario(
 
 
 def _semidefinite_root(matrix: np.ndarray) -> np.ndarray:
-    """R with R'R equal to a matrix that is positive semidefinite but for its errors."""
+    """R with R'R equal to the matrix. Negative eigenvalues are taken as errors, and set to zero."""
     try:
         return np.linalg.cholesky(matrix).mT
     except np.linalg.LinAlgError:

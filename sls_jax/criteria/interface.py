@@ -11,6 +11,7 @@ By the equivalence theorem (Lemma 3), a design is optimal if and only if psi <= 
 A `Criterion` belongs to no space. An `Objective` is a criterion in the working coordinates of one
 space, and `Objective.evaluate` takes a design's moments to phi, psi and the bound. The *targets*
 are the columns of a matrix K: the combinations K'theta of the parameters that are to be estimated.
+A *row* is a point in working coordinates, and a *root* of a matrix M is any R with R R' = M.
 """
 
 from abc import ABC, abstractmethod
@@ -37,7 +38,8 @@ from .basis import Basis
 from .hessians import FiniteDifferenceHessian, RowHessian, TransformedHessian, WhitenedHessian
 from .moments import Moments, PriorMoments, Quadratic, information, per_matrix
 
-# If the ridge supplies more than this part of the bound, the design does not estimate the targets.
+# Where the best H may be singular, a ridge (a tiny multiple of I) is added to H. If that supplies
+# more than this fraction of the bound, the design does not estimate the targets.
 _MAX_RIDGE_FRACTION = 1e-3
 
 
@@ -79,13 +81,14 @@ class Criterion(ABC):
 
     name: str
     degree: float
-    # Whether phi can be evaluated on weight classes, where one coordinate stands for many.
+    # Whether phi treats all the objects of a binary cube alike, so that it can be evaluated from
+    # the total masses of the weight classes. `kernels.orbits` explains these, and orbits.
     is_symmetric = False
     # Whether phi can be evaluated on orbits, whose groups are the objects that K treats alike.
     supports_orbits = False
-    # Whether `degree` is exact. If it is a guess that steers the solvers, there is no efficiency.
+    # Whether efficiencies are defined. They are not if `degree` is only a guess for the solvers.
     has_efficiency = True
-    # Whether `score` stays finite for a singular H. A logarithm that does not is never shown one.
+    # Whether `score` copes with a singular H. If not, and the degree is 0, it is given I instead.
     is_finite_when_singular = False
     # Whether `identity` tells it from every other criterion. A user's subclass may have settings of
     # its own under one name, so what a checkpoint holds for it must be checked.
@@ -145,7 +148,11 @@ class Criterion(ABC):
         return None
 
     def identity(self, basis: Basis) -> list[object]:
-        """Text, numbers and arrays that tell this criterion from every other, for a digest."""
+        """The text, numbers and arrays by which a checkpoint's digest recognises this criterion.
+
+        The default is K, or else the name. Two criteria may agree in it, unless they have
+        `has_exact_identity`.
+        """
         targets = self.combinations(basis)
         return [self.name if targets is None else targets]
 
@@ -159,10 +166,11 @@ class Criterion(ABC):
         return replace(objective, targets=targets)
 
     def change_coordinates(self, objective: "Objective", change: np.ndarray) -> "Objective":
-        """The same objective for the rows z @ change, in which H must need no ridge.
+        """The same objective in the coordinates where each row z becomes z @ change.
 
-        A batch of matrices `change` gives a batch of objectives. The rounding of the new targets
-        is added to `rounding_error`.
+        The result adds no ridge, so H must be nonsingular in those coordinates. A batch of matrices
+        `change` gives a batch of objectives. The rounding of the new targets is added to
+        `rounding_error`.
         """
         targets = accurate_matmul(change.mT, objective.targets)
         error_norm = np.linalg.matrix_norm(targets.error)
@@ -233,10 +241,11 @@ class Criterion(ABC):
         return FiniteDifferenceHessian(gradient, m, t)
 
     def exchange_surrogate(self, root: Float[np.ndarray, "n q r"]) -> "ExchangeSurrogate":
-        """The stand-in for phi that prices exchanges in n plans, from the roots that `score` gave.
+        """The stand-in for phi by which exchanges of runs are compared, in each of n plans.
 
-        A logarithm with a square root R gives the least eigenvalue of its gradient R R' to
-        log det H, and the rest to a total variance. Any other criterion gives all to the variance.
+        `root` holds the root R that `score` gave for each plan. If the degree is 0 and R has at
+        least q columns, the least eigenvalue of the gradient R R' is the multiple of log det H, and
+        a total variance supplies the rest of that gradient. Otherwise the variance supplies it all.
         """
         if self.degree or root.shape[-1] < root.shape[-2]:
             return ExchangeSurrogate(np.zeros(len(root)), root, False)
@@ -280,13 +289,17 @@ class Objective:
                 "the variances of this criterion lie beyond the range of float64: "
                 "rescale the candidates or K."
             )
-        # A variance that rounding hides in the total cannot keep H from turning singular.
+        # A target below this tolerance has a variance that is lost in the rounding of the total.
+        # It cannot keep H from turning singular, so it does not count towards the rank.
         rank = np.linalg.matrix_rank(targets.high, rtol=EPSILON**0.5)
         rank_deficient = np.bool_(rank < len(targets.high))
         return cls(criterion, targets, rank_deficient, rounding_error=np.float64(rounding_error))
 
     def evaluate(self, moments: Moments, t: Scalar) -> "Evaluation":
-        """The value phi, the sensitivity function psi and its bound, for new runs' moments."""
+        """The value phi, the sensitivity function psi and its bound, at a design's moments.
+
+        If there are prior runs, `moments` are those of the new runs alone.
+        """
         moments = self.combined_moments(moments)
         xp = array_namespace(moments.mean, t)
         q = moments.mean.shape[-1]
@@ -297,6 +310,7 @@ class Objective:
         matrix = information(moments, t)
         identity = xp.eye(q, dtype=matrix.dtype)
         inverse_cholesky, pivots = whiten(matrix + per_matrix(ridge) * identity)
+        # The sum is tr H^-1, whose reciprocal is a lower bound on the least eigenvalue of H.
         is_regular = (inverse_cholesky * inverse_cholesky).sum((-2, -1)) * resolution < 1
 
         design = WhitenedDesign(inverse_cholesky, pivots, self)
@@ -312,6 +326,7 @@ class Objective:
 
         root = matmul(inverse_cholesky.mT, whitened_root)
         bound = (whitened_root * whitened_root).sum((-2, -1))
+        # The ridge adds ridge * tr M to the bound, and to first order the same to the value.
         ridge_effect = ridge * (root * root).sum((-2, -1))
         is_estimable = xp.where(
             self.rank_deficient, ridge_effect < _MAX_RIDGE_FRACTION * bound, is_regular
@@ -344,6 +359,7 @@ class Objective:
         m, rotation = np.linalg.eigh(whitened_gradient / per_matrix(evaluation.bound))
         change = (eigenvectors / square_roots) @ rotation
         hessian = self.criterion.whitened_hessian(self, change, np.maximum(m, 0), t)
+        # A mass enters H times the new runs' fraction, so a second derivative has its square.
         scales = np.broadcast_to(self.new_run_fraction, m.shape[:-1]) ** 2
         return TransformedHessian(hessian, np.asarray(evaluation.psi.centre), change, scales)
 
@@ -351,7 +367,7 @@ class Objective:
         """This objective with a little of every parameter added to rank-deficient targets.
 
         That keeps the best H regular. The added targets are a multiple of the identity, whose norm
-        is `fraction` times that of K.
+        is `fraction` times that of K. An objective of full rank or of degree 0 is returned as is.
         """
         # A logarithm ignores the sizes of its targets, so it cannot be given only a little of one.
         if not self.rank_deficient or not self.criterion.degree:
@@ -397,7 +413,8 @@ class WhitenedDesign(NamedTuple):
 
     Attributes:
         inverse_cholesky: The inverse W of the Cholesky factor of H, so that W'W = H^-1.
-        pivots: The pivots of H, whose product is det H. If one is not positive, W means nothing.
+        pivots: The squared diagonal of that factor, whose product is det H. If one is not
+            positive, W means nothing.
         objective: The objective under which the design is being evaluated.
     """
 
@@ -417,7 +434,8 @@ class WhitenedDesign(NamedTuple):
 class ExchangeSurrogate(NamedTuple):
     """A stand-in for phi, with the same gradient, whose change under an exchange has a formula.
 
-    It is `log_det_weight` times log det H, less the total variance of `targets`.
+    An exchange replaces one run of a plan by another. The stand-in is `log_det_weight` times
+    log det H, less the total variance of `targets`.
 
     Attributes:
         log_det_weight: The multiple of log det H, for each of n plans.

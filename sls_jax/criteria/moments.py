@@ -1,4 +1,4 @@
-"""The moments of a design, its information matrix H, and the quadratic form that psi takes.
+"""The moments of a design, its information matrix H, and the form of its sensitivity function psi.
 
 These are equations (1) and (4) of Bose and Mukerjee. A design puts the masses p on the points x.
 With g for its mean of x, G for its mean of x x', and t for the asymmetry of the errors,
@@ -7,7 +7,8 @@ With g for its mean of x, G for its mean of x x', and t for the asymmetry of the
 
 A design's *sums* are the sum of p z z' with z = (x, 1): one matrix with G, g and the total mass.
 
-Everything here is pure. NumPy arguments may carry leading batch axes; JAX arguments use vmap.
+A *row* is a point x in the coordinates that the solvers work in. NumPy arguments may carry leading
+batch axes; JAX arguments use vmap.
 """
 
 from typing import NamedTuple
@@ -82,9 +83,9 @@ class PriorMoments(NamedTuple):
 
     Attributes:
         share: The prior runs' share of all the runs, prior and new.
-        moments: Their moments, by which the solvers steer.
+        moments: Their moments in float64, for the solvers.
         sums: Their sums at any scale, in double-double precision, for certificates.
-        row_error: How far an entry of each column of their rows may be off.
+        row_error: For each coordinate, a bound on the rounding error in their rows.
     """
 
     share: Scalar

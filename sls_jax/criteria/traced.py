@@ -4,6 +4,10 @@
 program, down to the arrays that it closes over, so that one function is compiled once and a
 checkpoint is not resumed under another. `require_concave` tests that the function is concave and
 increasing, on which every certificate rests.
+
+The function takes H in the user's units, but `score` receives the *whitened targets*: a square
+matrix C with C'C = H^-1. The *whitened gradient* is the function's gradient in coordinates where H
+is the identity, and a *root* of a matrix M is any R with R R' = M.
 """
 
 import hashlib
@@ -81,7 +85,7 @@ class TracedCriterion(Criterion):
     """
 
     name = "custom"
-    degree = 0
+    degree = 0  # The true degree is unknown, so the solvers treat phi as a logarithm.
     has_efficiency = False
     is_finite_when_singular = True
     has_exact_identity = True
@@ -101,7 +105,10 @@ class TracedCriterion(Criterion):
             return (value, root), ((gradient * tangents[0]).sum(), jnp.zeros_like(root))
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
-        """The function's value and a root of its whitened gradient, with I for a singular H."""
+        """The function's value and a root of its whitened gradient.
+
+        A singular H is replaced by the identity, so that the user's function is not given it.
+        """
         targets = design.targets
         xp = array_namespace(design.inverse_cholesky)
         is_usable = (design.pivots > 0).all(-1) & xp.isfinite(targets).all((-2, -1))
@@ -119,7 +126,8 @@ class TracedCriterion(Criterion):
     def change_coordinates(self, objective: Objective, change: np.ndarray) -> Objective:
         """The same objective for the rows z @ change, with a further allowance for rounding.
 
-        Each entry of H is rounded in the user's units, which costs the condition number of H.
+        The function receives H rounded in the user's units, and the condition number of H magnifies
+        that rounding.
         """
         changed = super().change_coordinates(objective, change)
         targets = changed.targets.high
@@ -233,8 +241,8 @@ def _constants_of(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[jax.Array]:
 def require_concave(criterion: TracedCriterion, targets: np.ndarray, basis: Basis) -> None:
     """Refuse a function that is not concave and increasing on test matrices like the space's.
 
-    No gradient may have a falling direction, and every tangent must lie above every value. That is
-    a test, and no proof.
+    Every gradient must be positive semidefinite and not zero, and the tangent plane at each matrix
+    must lie above the values at all the others. That is a test, and no proof.
 
     Args:
         criterion: The traced function.
@@ -253,7 +261,7 @@ def require_concave(criterion: TracedCriterion, targets: np.ndarray, basis: Basi
         values, gradients = criterion.value_and_gradient(user_roots @ user_roots.mT)
         gradients = to_user_units.T @ (gradients + gradients.mT) @ to_user_units / 2
 
-    # Rounding H in the user's units costs its condition number, as in `change_coordinates`.
+    # The condition number of H magnifies its rounding, as in `change_coordinates`.
     row_norms = np.linalg.norm(user_roots, axis=-1)
     conditions = ((np.abs(np.linalg.inv(user_roots)) @ row_norms[..., None]) ** 2).sum((1, 2))
     relative_errors = 64 * EPSILON * conditions
@@ -326,7 +334,10 @@ def _uniform_root(basis: Basis) -> np.ndarray:
 
 
 def _test_roots(q: int) -> np.ndarray:
-    """Roots of random matrices from about 1e-3 to 30 times I, each with a close neighbour."""
+    """Roots of random positive definite matrices, followed by those of a close neighbour of each.
+
+    The eigenvalues of the matrices lie between about 1e-3 and 200.
+    """
     random = np.random.default_rng(0)
     eigenvectors = np.linalg.qr(random.normal(size=(_TEST_PAIRS, q, q)))[0]
     log_sizes = random.uniform(-1.5, 0.75, (_TEST_PAIRS, 1, 1))
@@ -335,6 +346,7 @@ def _test_roots(q: int) -> np.ndarray:
     log_eigenvalues = log_sizes + log_deviations * spreads
     roots = eigenvectors * 10 ** (log_eigenvalues / 2)
     steps = random.normal(size=(_TEST_PAIRS, q, q)) / q**0.5
-    # Plain growth exposes a determinant, which is convex along it and concave across it.
+    # Every fourth neighbour is a multiple of its matrix. That exposes det H, which is convex along
+    # such a ray, though it is concave in many other directions.
     steps[::4] = np.eye(q)
     return np.concatenate([roots, roots @ (np.eye(q) + steps / 20)])

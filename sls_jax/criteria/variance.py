@@ -1,7 +1,8 @@
 """The criteria that minimise a total variance: A, I and `linear(K)`.
 
 Each is phi = -tr K'H^-1 K, minus the total variance of the combinations K'theta. The gradient in
-the information matrix H is M = H^-1 K K' H^-1, and the bound is -phi. They differ only in K:
+the information matrix H is M = H^-1 K K' H^-1, and the bound of the sensitivity function, tr M H,
+is -phi. They differ only in K, whose columns are called the *targets*:
 
     A            K is the identity.
     I            K K' is the mean of x x' over the space.
@@ -61,17 +62,23 @@ class VarianceCriterion(Criterion):
     has_exact_identity = True
 
     def score(self, design: WhitenedDesign) -> tuple[Array, Array]:
-        """The value -tr C'C, and the whitened targets C, which are a root of its gradient."""
+        """The value -tr C'C, and the whitened targets C, for which C C' is its gradient."""
         targets = design.targets
         return -(targets * targets).sum((-2, -1)), targets
 
     def tangent_offset(self, objective: Objective, overlap: DoubleDouble) -> float:
-        """The offset -2 tr Y'K, raised to allow for rounding."""
+        """A number c such that phi(H) <= tr Y'H Y + c for every H, given `overlap` = Y'K.
+
+        It is -2 tr Y'K, raised to allow for rounding.
+        """
         trace = math.fsum(np.diag(overlap.high)) - np.trace(overlap.error)
         return float(-2 * trace + abs(trace) * (2 * EPSILON + objective.rounding_error))
 
     def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
-        """The conjugate -2 tr (K'WK)^(1/2), and the H = K (K'WK)^(-1/2) K' that reaches it."""
+        """The maximum of phi(H) - tr W H over H, where W = root root', and the H that reaches it.
+
+        These are -2 tr (K'WK)^(1/2) and K (K'WK)^(-1/2) K'.
+        """
         targets = objective.targets.high
         weighted = root.T @ targets
         eigenvalues, eigenvectors = np.linalg.eigh(weighted.T @ weighted)
@@ -90,7 +97,7 @@ class VarianceCriterion(Criterion):
         return ClosedFormHessian(2.0, m, t)
 
     def exchange_surrogate(self, root: np.ndarray) -> ExchangeSurrogate:
-        """The total variance itself, whose exchanges are priced exactly."""
+        """The total variance itself, whose change under an exchange of runs is exact."""
         return ExchangeSurrogate(np.zeros(len(root)), root, True)
 
 

@@ -6,11 +6,13 @@ But for a plan of N runs, N H is the Schur complement of the last corner of the 
     A = N (1 - t) e e' + the sum of z z' over the runs,
 
 where z = (x, t^1/2) and e is the last unit vector. A run adds a matrix of rank one to A, so the
-Woodbury identity prices and makes an exchange exactly, at a cost that does not depend on N.
+Woodbury identity gives the exact effect of an exchange, at a cost that does not depend on N.
 
 A *chain* is one plan as it is annealed, and a run is held as *level indices*: for each factor, the
-index of its level. NumPy takes the same steps for small plans, which would wait longer for JAX to
-compile them.
+index of its level. A run's *row* is its x. A *scenario* is one model at one value of t, and a
+plan's *score* there is the logarithm of its efficiency. The least score is maximised.
+
+The same code serves JAX and NumPy. Small plans use NumPy, which finishes before JAX would compile.
 """
 
 from collections.abc import Callable
@@ -49,10 +51,10 @@ class AnnealingChains(NamedTuple):
     Attributes:
         whitening: (x, 1) @ whitening[:q + 1] is z in coordinates where A is the identity. Any
             further rows are the r targets of a total variance, in those coordinates.
-        weights: The change of a score is these times the changes in log det A and in minus the
-            logarithm of that variance.
-        scores: The logarithm of the plan's efficiency. The least over the scenarios is maximised.
-        temperature: About how much a move may lower that least score.
+        weights: The pair (w1, w2) such that a score changes as w1 log det A - w2 log variance does.
+        scores: The plan's score in each scenario. It is approximate after an exchange, unless the
+            criterion is itself a determinant or a total variance.
+        temperature: About how much a move may lower the least score. It adapts, up to 1.
     """
 
     whitening: Float[Array, "... s q+1+r q+1"]
@@ -67,8 +69,8 @@ class ExchangeMoves(NamedTuple):
     Attributes:
         coordinates: The map from level indices to rows.
         models: The model of each scenario, or a single model for all.
-        shifts: Changes of a run's level indices, modulo the numbers of levels. A step tries one
-            window of m of them on one run. Each window starts with no change.
+        shifts: Changes of a run's level indices, modulo the numbers of levels, in sets of m that
+            are called windows. A step tries one window on one run. The first shift of each is zero.
         hashes: None if runs may repeat. Otherwise level_indices @ hashes is a run's key, and no
             move may repeat a key of its plan.
         excluded_keys: Further keys that no move may take, if runs may not repeat.
@@ -175,6 +177,7 @@ def exchange_step(
     is_current_run = xp.arange(rows.shape[-2]) == 0
     candidate_scores = scores[..., None] + gains
     changes = candidate_scores.min(-2) - scores.min(-1)[..., None]
+    # Every move is charged a little, so that a gain which is only rounding does not win.
     changes = xp.where(allowed & is_regular.all(-2), changes - _MIN_SCORE_CHANGE, -np.inf)
     choice = (xp.where(is_current_run, 0, changes) + temperature[..., None] * noise).argmax(-1)
     chosen = choice[..., None, None]
@@ -188,14 +191,16 @@ def exchange_step(
     temperature = xp.minimum(temperature * (1 + _ADAPTATION_RATE * warming), 1)
 
     entering_and_leaving = xp.take_along_axis(whitened, xp.stack([chosen, 0 * chosen], -2), -2)
-    whitening = _frame_after_exchange(whitening, entering_and_leaving, chosen > 0)
+    whitening = _whitening_after_exchange(whitening, entering_and_leaving, chosen > 0)
     return AnnealingChains(whitening, weights, new_scores, temperature), choice
 
 
 def _exchange_gains(
     whitening: Array, weights: Array, whitened: Float[Array, "... s m q+1"]
 ) -> tuple[Float[Array, "... s m"], Bool[Array, "... s m"]]:
-    """The effect of exchanging the first whitened run u for each v, so that A = I + v v' - u u'.
+    """The effect of exchanging the first candidate u for each candidate v.
+
+    `whitened` holds their z in coordinates where A = I, so an exchange makes A = I + v v' - u u'.
 
     Returns:
         The gain in each scenario's score, and whether A stays far enough from singular for that
@@ -226,13 +231,14 @@ def _inner_products(vectors: Float[Array, "... m d"]) -> tuple[Array, Array, Arr
     return squares[..., :1], (vectors * vectors[..., :1, :]).sum(-1), squares
 
 
-def _frame_after_exchange(
+def _whitening_after_exchange(
     whitening: Array, entering_and_leaving: Float[Array, "... 2 d"], is_exchanged: Array
 ) -> Array:
     """The whitening in which I + v v' - u u' is the identity, where v enters the plan and u leaves.
 
-    The whitening is shrunk along v, and then stretched along what that has made of u. It stays as
-    it is where `is_exchanged` is false.
+    The whitening is multiplied by (I + v v')^(-1/2), which shrinks it along v. That turns u into
+    some w, and a second factor (I - w w')^(-1/2) stretches it along w. It stays as it is where
+    `is_exchanged` is false.
     """
     xp = array_namespace(whitening)
     v = entering_and_leaving[..., 0, :]

@@ -2,7 +2,9 @@
 
 A point's *row* is the point in the coordinates that solvers work in. Its *id* is its index in a
 flat array of masses, whose length is the store's *extent*. Some ids may belong to no point, as
-those that a constraint excludes from a cube do.
+those that a constraint excludes from a cube do. A *scan* maximises a quadratic, such as the
+sensitivity function psi, over all the points. The *sums* of masses p are the sum of p z z' over the
+rows x, with z = (x, 1).
 
 `MatrixStore` and `MatrixKernel` serve rows that are listed in a matrix. `kernels.cube` has the
 store and the kernels of a cube, whose rows are never listed.
@@ -43,7 +45,11 @@ class MassUpdate(Protocol):
 
     @property
     def slope(self) -> Array | None:
-        """The coefficients of the further linear part, or None if there is none."""
+        """The coefficients of the further linear part, or None if there is none.
+
+        With a slope, the quadratic's centre must be zero, since a cube's kernels apply the slope to
+        x - centre.
+        """
 
     def apply(self, masses: Array, values: Array) -> Array:
         """The new masses, given the value of quadratic(x) + slope'x at each point."""
@@ -60,7 +66,7 @@ class Kernel(Protocol):
         """The sum of p z z' over the rows x and their masses p, with z = (x, 1)."""
 
     def evaluate(self, quadratic: Quadratic) -> Array:
-        """The value of a quadratic at every row."""
+        """The value of a quadratic at every id, even one of no point, in the shape `shape`."""
 
     def rescale(self, masses: Array, update: MassUpdate, first: Array | int) -> tuple[Array, Array]:
         """Apply a multiplicative update to the masses.
@@ -102,7 +108,8 @@ class Store(ABC):
     Attributes:
         dimension: The length of a row.
         size: The number of points.
-        is_adaptive: Whether a scan searches, and adds the points that it finds to the store.
+        is_adaptive: Whether a scan also searches between the stored points, as on an interval, and
+            adds the points that it finds to the store.
     """
 
     dimension: int
@@ -121,7 +128,8 @@ class Store(ABC):
     def lattice(self) -> "Lattice | None":
         """The lattice that numbers the points, or None if they are stored as rows.
 
-        A lattice never stores its points, so their masses can be cut into shards.
+        A lattice is the store of a cube. It computes each point from its id, so the masses can be
+        divided among devices with no rows to go with them.
         """
         return None
 
@@ -145,7 +153,10 @@ class Store(ABC):
         return float(max(self.all_rows.max(), -self.all_rows.min()))
 
     def symmetric_images(self, rows: np.ndarray) -> Float[np.ndarray, "copies n dimension"]:
-        """The rows over which each of these spreads its mass equally. Only an orbit has several."""
+        """Copies of each row, among which its mass is divided equally when moments are taken.
+
+        There is one copy, the row itself, unless the rows stand for orbits (see `kernels.orbits`).
+        """
         return rows[None]
 
     def moments(self, rows: np.ndarray, weights: np.ndarray) -> Moments:
@@ -247,7 +258,10 @@ class MatrixKernel(NamedTuple):
         return quadratic(self.rows)
 
     def rescale(self, masses: Array, update: MassUpdate, first: Array | int) -> tuple[Array, Array]:
-        """The masses after a multiplicative update, and their sums. The masses are always whole."""
+        """The masses after a multiplicative update, and their sums.
+
+        This kernel is always given all the masses, so it ignores `first`.
+        """
         as_mass_type = partial(array_namespace(masses).asarray, dtype=masses.dtype)
         values = self.evaluate(Quadratic._make(map(as_mass_type, update.quadratic)))
         if update.slope is not None:
@@ -298,7 +312,8 @@ def scan_quadratics(
 def masses_at_ids(store: Store, p: np.ndarray) -> Masses:
     """A user's masses, one for each point, placed at the ids of those points.
 
-    If only one id belongs to no point, it is 0, that of a cube's null point, and nothing is copied.
+    If at most one id belongs to no point, nothing is copied. That id can only be 0, which on a cube
+    is the excluded point x = 0.
     """
     unused_count = store.extent - store.size
     if unused_count <= 1:

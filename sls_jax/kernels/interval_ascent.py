@@ -1,10 +1,11 @@
 """Local maxima of the sensitivity function psi over continuous factors, from many starts at once.
 
-A *setting* holds a value for each factor, and d of the factors range over intervals. psi is a
-quadratic in a setting's row, so the chain rule gives its gradient and Hessian along the intervals
-from the derivatives of the row. The ascent is a projected Newton method: a coordinate is held at
-an end of its interval while the gradient points outward, and the Hessian's eigenvalues are replaced
-by their sizes, so that every step leads uphill.
+A *setting* holds a value for each factor, and d of the factors range over intervals. Its *row* is
+the gradient of the model's mean in the parameters there, in the solvers' working coordinates. psi
+is a quadratic in the row, so the chain rule gives its gradient and Hessian along the intervals from
+the derivatives of the row. The ascent is a projected Newton method: a coordinate is held at an end
+of its interval while the gradient points outward, and the Hessian's eigenvalues are replaced by
+their absolute values, so that every step leads uphill.
 """
 
 from collections.abc import Callable
@@ -16,14 +17,14 @@ from jaxtyping import Float
 from ..base.algebra import EPSILON
 from ..criteria.moments import Quadratic
 
-# No coordinate moves further in one step, and an ascent ends when none moves as far as the least.
-# Both are in the units of `RowDerivatives`.
+# No coordinate moves further than `_MAX_STEP` in one step, and an ascent ends when none would move
+# further than `_MIN_STEP`. Both are in the units of `RowDerivatives`.
 _MAX_STEP = 0.2
 _MIN_STEP = 1e-11
-# An ascent also ends when its next step promises less than this fraction of its value.
+# An ascent also ends when the gradient predicts a gain of less than this fraction of its psi.
 _MIN_RELATIVE_GAIN = 2e-16
-# After the first few steps, it must further promise this fraction of its shortfall from the highest
-# value of all the ascents.
+# After `_FIRST_STEPS` steps, the gain must also cover this fraction of the ascent's shortfall from
+# the highest psi of all the ascents. So a low peak is not located precisely.
 _MIN_SHORTFALL_FRACTION = 1e-3
 _FIRST_STEPS = 3
 # A unit step along an interval moves a row by about this much at most.
@@ -124,8 +125,9 @@ def ascend_to_local_maxima(
 ) -> np.ndarray:
     """The setting that an ascent of psi reaches from each start, in at most `max_steps` steps.
 
-    A step that lowers psi is not taken, and that ascent's next step is cut to an eighth. After each
-    step that is taken the length doubles again, up to that of Newton's step.
+    A step that lowers psi by more than rounding is not taken, and that ascent's next step is cut to
+    an eighth. After each step that is taken the length doubles again, up to that of Newton's step
+    or `_MAX_STEP`, whichever is less.
     """
     settings = starts.copy()
     step_lengths = np.ones(len(starts))
@@ -168,9 +170,10 @@ def ascend_to_local_maxima(
 def _uphill_newton_steps(
     values: np.ndarray, free_gradients: np.ndarray, hessians: np.ndarray, is_free: np.ndarray
 ) -> np.ndarray:
-    """Newton's steps in the free coordinates, with each eigenvalue replaced by its size.
+    """Newton's steps in the free coordinates, with the Hessian's eigenvalues made positive.
 
-    A little of the value of psi is added to the sizes, so that a flat direction has a finite step.
+    A little of the value of psi is added to their absolute values, so that a flat direction has a
+    finite step.
     """
     identity = np.eye(free_gradients.shape[1])
     free_hessians = np.where(is_free[:, None] & is_free[..., None], hessians, identity)

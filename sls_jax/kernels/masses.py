@@ -49,7 +49,10 @@ class Masses:
         return {f"{MASSES_ENTRY_PREFIX}{first}": block for first, block in self.blocks.items()}
 
     def local_shard(self, extent: int) -> "Masses":
-        """The stretch of ids that falls to this process, of masses that every process can read."""
+        """This process's part of the masses, when the ids are divided equally among the processes.
+
+        Every process must be able to read all the masses beforehand.
+        """
         low = extent * process_index() // process_count()
         high = extent * (process_index() + 1) // process_count()
         blocks = {}
@@ -60,7 +63,10 @@ class Masses:
         return Masses(nonempty, shared=process_count() > 1)
 
     def read(self, low: int, high: int, dtype: DTypeLike, scale: float = 1.0) -> np.ndarray:
-        """A new array of the masses with ids from `low` up to `high`, divided by `scale`."""
+        """A new array of the masses with low <= id < high, divided by `scale`.
+
+        Masses that only another process holds are read as zero.
+        """
         result = np.zeros(high - low, dtype)
         for first, block in self.blocks.items():
             start = max(low, first)
@@ -78,7 +84,10 @@ class Masses:
         )
 
     def pieces(self, extent: int, length: int) -> Iterator[tuple[int, np.ndarray]]:
-        """This process's masses in float64, in aligned pieces, each after its first id."""
+        """Pairs of an id, which is a multiple of `length`, and the `length` masses from it on.
+
+        The masses are in float64. A piece of which this process holds nothing is left out.
+        """
         for low in range(0, extent, length):
             if self.holds(low, low + length):
                 yield low, self.read(low, low + length, np.float64)
@@ -107,6 +116,8 @@ class Masses:
 @dataclass(frozen=True, eq=False)
 class IndicatorMasses(Masses):
     """A mass of 1 on each point that passes a test, made when it is read and never stored.
+
+    It has no blocks, so only `read`, `holds` and `pieces` see its masses. `total` gives zero.
 
     Attributes:
         passes: Takes `low` and `high`, and says which of the ids from `low` up to `high` pass.

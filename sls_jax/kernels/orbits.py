@@ -5,11 +5,12 @@ neither the constraints nor the criterion. The points that take the same number 
 each group form an *orbit*, so an orbit is a tuple of *counts*. Some optimal design gives equal
 masses to the points of an orbit, and a solver then needs only one total for each orbit.
 
-The H of such a design is block diagonal. A group of n objects contributes one coordinate *along*
-its vector (1, ..., 1), and one coordinate that stands for all the n - 1 directions *across* it. A
-point with j of these objects has the length j / sqrt(n) along, and the root mean square length
-sqrt(j (n - j) / (n (n - 1))) across. A row lists the coordinates along every group, and then those
-across every group of two or more.
+The information matrix of such a design is block diagonal in the following coordinates. A group of n
+objects contributes one coordinate *along* its vector (1, ..., 1), and one coordinate that stands
+for all the n - 1 contrasts, or directions *across* that vector. A point with j of these objects has
+the length j / sqrt(n) along, and the root mean square length sqrt(j (n - j) / (n (n - 1))) in a
+direction across. An orbit's *row* lists the coordinates along every group, and then those across
+every group of two or more.
 
 With one group and no constraints, the orbits are the paper's *weight classes*: the points with
 j ones, for j = 1, ..., q.
@@ -62,7 +63,10 @@ class OrbitStore(Store):
         return self._blocks[:, None] == self._blocks
 
     def symmetric_images(self, rows: np.ndarray) -> np.ndarray:
-        """Copies of the rows with signs across the groups, whose mean z z' is that of the orbit."""
+        """Copies of the rows, with the signs of their coordinates across changed in several ways.
+
+        The mean of z z' over the copies of a row, with z = (row, 1), is that over its orbit.
+        """
         return rows * self._signs[:, None]
 
     def kernel(self, platform: str, dtype: DTypeLike = np.float64) -> MatrixKernel:
@@ -74,6 +78,7 @@ class OrbitStore(Store):
         """The moments of the design that spreads each weight evenly over the orbit of its row."""
         mean, covariance = Moments.of(rows, weights)
         is_along = self.symmetry_mask[-1, :-1]
+        # Over an orbit, a coordinate across has the mean 0, so all its mean square is variance.
         across = mean * ~is_along
         covariance = covariance * self.symmetry_mask[:-1, :-1] + np.diag(across**2)
         return Moments(mean * is_along, covariance)
@@ -123,13 +128,16 @@ class WeightClassStore(OrbitStore):
         return self.moments_of_class_totals(np.rint(rows[:, 0] * np.sqrt(self.size)), weights)
 
     def moments_of_class_totals(self, ones: np.ndarray, totals: np.ndarray) -> Moments:
-        """The moments of one distribution of the number of ones, or of a batch of them."""
+        """The moments of the total masses `totals` on the classes with `ones` ones.
+
+        Leading axes are those of a batch of designs.
+        """
         mean, covariance = class_moments(self.size, ones, totals)
         kept = slice(self.dimension)
         return Moments(mean[..., kept], covariance[..., kept, kept])
 
     def uniform(self) -> Masses:
-        """The paper's start, which is uniform over the points and not over the classes."""
+        """Class totals that give equal masses to all the points, which is the paper's start."""
         logs = log_class_sizes(self.size)
         return Masses.of(np.exp(logs - logs.max()))
 
@@ -156,12 +164,13 @@ def _length_across(count: np.ndarray, size: int) -> np.ndarray:
 def feasible_orbits(
     constraints: Constraints, group_sizes: Int[np.ndarray, "groups"]
 ) -> Int[np.ndarray, "n groups"] | None:
-    """The counts of the nonnull orbits that meet the constraints.
+    """The counts of the orbits that meet the constraints, leaving out the point x = 0.
 
     Tuples of counts grow by one group at a time, and are dropped once no completion can fit.
 
     Args:
-        constraints: Limits with one column for each group: the loads of one of its objects.
+        constraints: The constraints A counts <= b. A has a column for each group, which holds the
+            coefficients, or loads, of one of its objects.
         group_sizes: The number of objects in each group.
 
     Returns:
@@ -192,7 +201,7 @@ def feasible_orbits(
 
 
 def class_moments(q: int, ones: np.ndarray, totals: np.ndarray) -> Moments:
-    """The moments along and across (1, ..., 1) of totals on the classes with so many ones."""
+    """The moments along and across (1, ..., 1) of `totals` on the classes with `ones` ones."""
     mean = (totals * ones).sum(-1)
     along = (totals * (ones - mean[..., None]) ** 2).sum(-1) / q
     across = (totals * _length_across(ones.astype(np.float64), q) ** 2).sum(-1)
@@ -209,7 +218,7 @@ def log_class_sizes(q: int) -> Float[np.ndarray, "q"]:
 
 
 def reciprocal_class_sizes(q: int) -> Float[np.ndarray, "q"]:
-    """1 / C(q, j) for j = 1, ..., q; correctly rounded for any cube whose masses can be listed."""
+    """1 / C(q, j) for j = 1, ..., q. The values are correctly rounded for q up to 64."""
     if q > 64:
         return np.exp(-log_class_sizes(q))
     return np.array([1 / math.comb(q, j) for j in range(1, q + 1)])

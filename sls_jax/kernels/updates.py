@@ -12,15 +12,18 @@ from jaxtyping import Float, Int
 from ..base.algebra import Array
 from ..criteria.moments import Quadratic
 
-# No positive mass falls below this, so one that is needed can come back. It is a normal number in
-# float32 too.
+# The exponential update lets no positive mass fall below this, so one that is needed can come back.
+# It does not underflow in float32 either.
 _MIN_MASS = 1e-36
-# An exponent beyond this counts as this, which keeps a multiplier within 3e13 either way.
+# An exponent is clipped to this size, which keeps its multiplier between about 3e-14 and 3e13.
 _MAX_EXPONENT = 24.0
 
 
 class ProportionalUpdate(NamedTuple):
-    """The paper's update, which multiplies each mass by the value of a quadratic at its point."""
+    """The paper's update, which multiplies each mass by the value of a quadratic at its point.
+
+    In an undamped step, that quadratic is proportional to the sensitivity function psi.
+    """
 
     quadratic: Quadratic
     slope: None = None
@@ -34,8 +37,8 @@ class ProportionalUpdate(NamedTuple):
 class ExponentialUpdate(NamedTuple):
     """The accelerated update, which multiplies each mass by a function of a quadratic v(x).
 
-    In place of exp(v) it takes ((32 + v) / (32 - v))^16. That costs a fifth as much, and like exp
-    it is undone exactly by the opposite exponent.
+    `power` chooses the function. In place of exp(v) it takes ((32 + v) / (32 - v))^16. That costs a
+    fifth as much, and like exp it is undone exactly by the opposite exponent.
 
     Attributes:
         exponent: The symmetric matrix E such that v = z'E z, where z = (x, 1).
@@ -61,7 +64,7 @@ class ExponentialUpdate(NamedTuple):
     def apply(self, masses: Array, values: Array) -> Array:
         """The next masses, given v at each point. A mass of zero stays at zero."""
         clipped = jnp.clip(values, -_MAX_EXPONENT, _MAX_EXPONENT)
-        linear = jnp.maximum(1 + values, 1e-13)
+        linear = jnp.maximum(1 + values, 1e-13)  # A multiplier must be positive.
         # Each of the three functions is a ratio, or a power of one.
         numerator = jnp.where(self.power == 0, 32 + clipped, jnp.where(self.power > 0, linear, 1))
         denominator = jnp.where(self.power == 0, 32 - clipped, jnp.where(self.power > 0, 1, linear))

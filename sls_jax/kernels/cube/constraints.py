@@ -2,7 +2,7 @@
 
 The words are those of weighing. A binary point x says which objects are on the pan, a row of A
 holds the *load* of each object, and the entry of b is the *limit* on their total. The *slack* of a
-point is b - A x, and the point is *allowed* if no slack is negative.
+point is b - A x, and the point is *allowed* if no slack is negative. The *null* point is x = 0.
 """
 
 from typing import NamedTuple
@@ -93,8 +93,9 @@ class Constraints(NamedTuple):
 def _max_absolute_load(matrix: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """For each constraint, the most that the sizes of an allowed point's loads can add up to.
 
-    This sets the scale of the rounding in A x. A load that breaks its limit whatever else is on the
-    pan adds nothing to it.
+    This sets the scale of the rounding in A x. The positive loads of an allowed point exceed the
+    sizes of its negative loads by at most b. So the result is at most |b| plus twice the sizes of
+    all the negative loads, however heavy an object that can never fit may be.
     """
     negative_total = np.minimum(matrix, 0).sum(1)
     return np.asarray(np.minimum(np.abs(matrix).sum(1), np.abs(limits) - 2 * negative_total))
@@ -155,7 +156,7 @@ def find_spanning_points(constraints: Constraints) -> Float[np.ndarray, "rank q"
     random = np.random.default_rng(0)
     singles = np.eye(matrix.shape[1])
     fits_alone = constraints.are_satisfied_by(singles)
-    # The least total load of a point that holds each object.
+    # For each constraint and each object, the least total load of a point that holds the object.
     least_loads = np.maximum(matrix, 0) + np.minimum(matrix, 0).sum(1, keepdims=True)
     may_fit = (least_loads <= limits[:, None]).all(0)
     points = singles[fits_alone]
@@ -184,9 +185,11 @@ def _allowed_neighbours(
     Those that are null or not allowed are left out.
     """
     q = len(base)
+    # To flip an object is to add it to `base` if it is absent, and otherwise to remove it.
     load_changes = constraints.matrix * (1 - 2 * base)
     slacks = constraints.upper_limits - constraints.matrix @ base
-    # Object i is flipped with the j of the highest priority, which half the time is i itself.
+    # Object i is flipped together with the j of the highest priority, where j = i means alone.
+    # Half the objects prefer that. A pair that breaks a limit gets the lowest priority.
     priorities = random.random((q, q)) + np.eye(q) * random.integers(2, size=q)
     for change, slack in zip(load_changes, slacks, strict=True):
         priorities[change[:, None] + change - np.diag(change) > slack] = -1

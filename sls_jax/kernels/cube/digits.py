@@ -2,7 +2,7 @@
 
 A cube has 2 levels (the entries 0 and 1) or 3 (0, +1 and -1). A point's id, written in that base,
 lists its entries, with the first entry in the lowest digit. The digits 0, 1 and 2 stand for the
-entries 0, +1 and -1, so the null point has the id 0.
+entries 0, +1 and -1, so the null point x = 0 has the id 0.
 """
 
 from typing import TypeVar
@@ -31,7 +31,7 @@ def all_cube_entries(levels: int, count: int) -> np.ndarray:
 
 
 def digits_within(levels: int, limit: int) -> int:
-    """The most digits whose combinations number no more than `limit`."""
+    """The largest number of digits d for which levels^d is at most `limit`."""
     count = 0
     while levels ** (count + 1) <= limit:
         count += 1

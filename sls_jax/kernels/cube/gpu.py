@@ -1,9 +1,10 @@
 """The kernel for a cube on an accelerator: three passes over the masses, in a few large launches.
 
 As in `slabs`, the entries of a point x fall into the groups a, b and c, the masses are an array
-P[a, b, c], and the sums are those of p z z' with z = (x, 1). XLA fuses the update of the masses
-with one sum, which gives the moments among the entries of c. The one product P @ [1, entries of c]
-then holds all the other moments, and is a hundredth of the size of P.
+P[a, b, c], one value of a is a slab, and the sums are those of p z z' with z = (x, 1). XLA, which
+is JAX's compiler, fuses the update of the masses with their sum over a, which gives the moments
+among the entries of c. The one product P @ [1, entries of c] then holds all the other moments, and
+on a large cube is about a hundredth of the size of P.
 
 The operations and their order are tuned for XLA. Run `scripts/bench gpu-program` after any change.
 """
@@ -69,7 +70,10 @@ class GpuKernel(SlabKernel):
         return masses, self._sums(masses, slabs, update.quadratic.matrix.dtype)
 
     def _joint_table(self, update: MassUpdate, slabs: Array) -> Float[Array, "a+b b+c"]:
-        """The update's three tables as the blocks [[U, V], [unused, W]], from one product."""
+        """The update's three tables as the blocks [[U, V], [unused, W]], from one product.
+
+        As in `slabs`, the update's quadratic and slope add up to U[a, b] + V[a, c] + W[b, c].
+        """
         matrix, centre, offset = update.quadratic
         groups = self.groups(slabs, matrix.dtype)
         a_count, b_count, c_count = (len(group) for group in groups)

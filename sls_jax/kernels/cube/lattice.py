@@ -1,8 +1,8 @@
 """`Lattice`, the store of a binary or ternary cube, whose points are numbered and never stored.
 
 The entries of a point are the digits of its id in base 2 or 3, lowest first, with the digit 2 read
-as -1. The id 0 is the null point, and belongs to no point of the space. Nor does an id that breaks
-a constraint.
+as -1. The id 0 is that of the *null point* x = 0, which the space leaves out. It also leaves out
+the points that break a constraint, and the rest are *allowed*.
 
 On the host the cube is visited in *pieces*, which are stretches of consecutive ids. A piece is laid
 out as a matrix, with the high digits down and the low digits across. A sum over its points then
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 MAX_SCANNED_POINTS = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MAX_LISTED = 2**15
-# Up to this many ids, the host counts the allowed points sooner than a program compiles.
+# Up to this many ids, NumPy counts the allowed points in less time than JAX takes to compile.
 _MAX_COUNTED = 2**26
 # The most ids in a piece, and the most columns of its matrix.
 _MAX_PIECE_LENGTH = 2**16
@@ -140,7 +140,8 @@ class Lattice(Store):
     ) -> Scan:
         """The maximum of a quadratic over every point, and up to `count` points where it is large.
 
-        A small cube is listed on the host. A large one streams through the devices.
+        The points of a small cube are listed on the host. A large cube is scanned on the devices,
+        a part at a time.
         """
         if self.extent <= 8 * _MAX_LISTED and self.size <= _MAX_LISTED:
             return super().scan(quadratic, count) if self.size else Scan(np.zeros(0), self.ids)
@@ -269,9 +270,13 @@ class Lattice(Store):
         return self.combine_split_sums(masses.sum_over_processes(sums), unit)
 
     def combine_split_sums(self, sums: Float[np.ndarray, "2 q+1 q+1"], unit: float) -> DoubleDouble:
-        """Add the exact sums of the multiples of `unit` to the rounded sums of the remainders."""
-        longest_chain = min(self.extent, 2**14) + self.extent // 2**13  # Of additions in one sum.
-        error = np.full_like(sums[0], longest_chain * EPSILON * self.extent * unit / 2)
+        """Add the exact sums of the multiples of `unit` to the rounded sums of the remainders.
+
+        A remainder is at most unit / 2 in size, so their total size is at most extent * unit / 2.
+        Each addition that a term passes through may round by `EPSILON` times that.
+        """
+        max_additions = min(self.extent, 2**14) + self.extent // 2**13
+        error = np.full_like(sums[0], max_additions * EPSILON * self.extent * unit / 2)
         high, low = two_sum(sums[0], sums[1])
         return DoubleDouble(high, low, error)
 

@@ -3,7 +3,9 @@
 To *flip* an object is to add it to a point or to remove it. Let f(x) = x'Qx + slope'x have the
 gradient d at x, and let the *sign* s_i be 1 if a flip would add the object i, and -1 if it would
 remove it. Then that flip changes f by s_i d_i + Q_ii, and the gradient by 2 s_i Q_i. So a search
-that keeps its gradient prices every flip at once, in O(q) operations.
+that keeps its gradient up to date finds the gains of all q flips in O(q) operations.
+
+A point is *allowed* if it meets the constraints A x <= b, and its *slack* is b - A x.
 """
 
 import jax
@@ -31,8 +33,9 @@ def local_search_on_cube(
 ) -> Float[np.ndarray, "n q"]:
     """Move each point uphill on x' matrix x + slope'x, with a slope of its own.
 
-    A try flips one random object, or two, and then the best further one, if any helps. It is
-    accepted if these flips gain together, and end at an allowed point.
+    A try flips one random object, or two. It then makes the best further flip, or none, among the
+    choices that end at an allowed point. It is accepted if these flips gain together, or at a
+    positive temperature if they lose little enough.
 
     Args:
         matrix: The symmetric matrix of the quadratic.
@@ -44,7 +47,7 @@ def local_search_on_cube(
         temperature: The mean of the random loss that a try may bring and still be accepted.
 
     Returns:
-        The point at which each search ends, or its start if that point is null or not allowed.
+        The point at which each search ends, or its start if that point is zero or not allowed.
     """
     count, q = points.shape
     scale = np.abs(np.diag(matrix)).max() or 1.0  # So that float32 has the range.
@@ -81,7 +84,7 @@ def _search(
     offsets: Int[jax.Array, "n"],
     tries: Int[jax.Array, ""],
 ) -> Float[jax.Array, "n q"]:
-    """The points after all their tries, each of which keeps its signs, gradient and slack."""
+    """The points after all their tries. The state of a search is its signs, gradient and slack."""
     diagonal = jnp.diagonal(matrix)
     loads = jnp.asarray(constraints.matrix)
     indices = jnp.arange(len(matrix), dtype=np.float32)

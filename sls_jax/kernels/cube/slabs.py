@@ -1,14 +1,17 @@
 """The kernel for a cube on a CPU, which does O(1) work for each point and stores no points.
 
-The entries of a point x fall into three groups, a, b and c, so the masses form an array P[a, b, c].
-One value of a is a *slab*. A quadratic in x couples two groups at a time, so its value is
+The entries of a point x are the digits of its id (see `digits`). They are cut into three groups,
+the high digits a, the middle digits b and the low digits c, so the masses form an array P[a, b, c].
+These groups have nothing to do with those of exchangeable objects. The points with one value of a
+form a *slab*. A quadratic in x couples two groups at a time, so its value is
 
     U[a, b] + V[a, c] + W[b, c]
 
 for three small tables. Likewise the *sums*, which are those of p z z' over the points with
 z = (x, 1), follow from the three pairwise margins of P.
 
-The operations and their order are tuned for XLA. Run `scripts/bench kernel` after any change.
+The operations and their order are tuned for XLA, which is JAX's compiler. Run
+`scripts/bench kernel` after any change.
 """
 
 import math
@@ -28,7 +31,7 @@ from .digits import all_cube_entries, digits_within, entries_of_ids
 
 _MAX_SLAB_POINTS = 2**13
 # The points in one step of the loop over slabs. A step that takes all the masses needs no loop, and
-# XLA then vectorises it and uses every core; a CPU wants it to stay in the last cache.
+# XLA then vectorises it and uses every core. This many points still fit in a CPU's largest cache.
 _STEP_POINTS = 2**20
 # A cube of up to this many points is a single slab.
 _MAX_SINGLE_SLAB_POINTS = 2**12
@@ -132,13 +135,14 @@ class SlabKernel:
         return u, v, w
 
     def evaluate(self, quadratic: Quadratic) -> Float[Array, "a b c"]:
-        """The value of a quadratic at every point of the cube."""
+        """The value of a quadratic at every point of the cube, even those outside the space."""
         return sum_pairwise_tables(*self.tables(quadratic, jnp.arange(self.shape[0])))
 
     def step_width(self, slab_count: int, memory_multiple: int = 1) -> int:
         """The number of slabs in one step of a loop: the largest divisor of `slab_count` that fits.
 
-        A step that needs `memory_multiple` times the usual memory takes so many times fewer points.
+        A step takes at least one slab, and otherwise at most `step_points` points. That limit is
+        divided by `memory_multiple`, for a step that needs so many times the usual memory.
         """
         fitting = self.step_points // memory_multiple // math.prod(self.shape[1:])
         max_width = max(1, min(slab_count, fitting))

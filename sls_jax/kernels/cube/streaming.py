@@ -1,12 +1,13 @@
 """Passes over a whole cube, a few slabs at a time, that store neither its points nor its values.
 
 As in `slabs`, the entries of a point x fall into the groups a, b and c, and one value of a is a
-slab. A point belongs to the space if it is not null and meets the constraints.
+slab. A point belongs to the space if it is not the null point x = 0, and meets the constraints.
 
 `stream_scan` finds the maximum of a quadratic over the space: the devices take the maximum of each
 slab, and the host then finds the point that has it, in the best slabs alone. The other passes make
-uniform masses, or reduce masses that lie on a device to their class totals or to their *sums*,
-which are those of p z z' with z = (x, 1). There `first` is the number of the first slab given.
+uniform masses, or reduce masses p that lie on a device to their totals by the number of ones, or
+to their *sums*, which are those of p z z' with z = (x, 1). There `first` is the number of the first
+slab given.
 """
 
 from collections.abc import Callable
@@ -109,7 +110,7 @@ def compiled_scan(
 ) -> jax.stages.Wrapped:
     """`slab_maxima` as a jitted function of a quadratic, the constraints and the first slab.
 
-    Each device takes the next `slabs_per_device` slabs, and only their maxima travel.
+    Each device takes the next `slabs_per_device` slabs, and sends back only their maxima.
     """
     mesh = Mesh(np.array(devices), ("cube",))
 
@@ -131,7 +132,7 @@ def slab_maxima(
     layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: Array
 ) -> Array:
     """The largest value of a quadratic over the space's points in each slab, or -inf if none."""
-    u, v, w = layout.tables(quadratic, slabs)
+    u, v, w = layout.tables(quadratic, slabs)  # The value is U[a, b] + V[a, c] + W[b, c].
     slack, loads = slab_constraint_loads(layout, constraints, slabs)
 
     def values_at(b: int) -> Array:
@@ -150,6 +151,7 @@ def slab_maxima(
     for b in range(1, len(w)):
         values = values_at(b)
         best = jnp.where(best > values, best, values)
+    # The last call of a scan may reach past the end of the cube.
     return jnp.where(slabs < layout.shape[0], (best + v).max(1), -jnp.inf)
 
 
@@ -157,6 +159,8 @@ def slab_constraint_loads(
     layout: SlabKernel, constraints: Constraints, slabs: Array
 ) -> tuple[Float[Array, "r a"], Float[Array, "r b c"]]:
     """The two sides of each constraint, split between the slabs and the points within a slab.
+
+    The *load* of some entries is their part of A x, and the *slack* is the limit less that load.
 
     Returns:
         The slack that the entries a of each slab leave, and the load of each (b, c). A point meets
@@ -250,6 +254,7 @@ def class_totals_on_device(kernel: SlabKernel, masses: Array, first: int) -> Flo
         ones_in_a = jax.lax.population_count(jnp.arange(len(block)) + start)
         classes = ones_in_a[:, None] + jnp.arange(class_count)[None]
         by_ones_in_slab = matmul(by_ones_in_c.reshape(len(block), -1), slab_indicators)
+        # No point has more than q ones, so the entries that are dropped are zero.
         return jnp.zeros(class_count).at[classes].add(by_ones_in_slab, mode="drop")
 
     return _sum_over_blocks(totals, masses, first, kernel.step_width(masses.shape[-3]))

@@ -9,8 +9,9 @@ compared with three *routes* that never use psi: forward-mode autodiff, reverse-
 finite differences. A fourth route tests that phi is concave (Lemma 1).
 
 phi is a function of the *sums*, the matrix that adds up p z z' over the points with z = (x, 1), and
-the sums are linear in the masses. Autodiff takes these two stages apart, so the large stage, from
-the masses to the sums, is compiled once, whatever the criterion and t.
+the sums are linear in the masses. The two stages are differentiated separately. So the large one,
+from the masses to the sums, is compiled once, whatever the criterion and t. It is the work of the
+space's *kernel*, the compiled code that the multiplicative method uses too.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -183,7 +184,7 @@ def check_gradients(
 
     worst: dict[str, DerivativeCheck] = {}
     with jax.enable_x64(True), one_blas_thread(), ThreadPoolExecutor(core_count()) as pool:
-        # The objectives compile while the designs are drawn.
+        # Other threads compile the derivatives while the designs are drawn.
         pool.map(partial(_compile_derivatives, space, ts), objectives)
         map_over_criteria = pool.map if psi is None else map  # A user's psi may not be thread-safe.
         for trial in _trial_designs(space, random):
@@ -234,7 +235,7 @@ class _TrialDesign(NamedTuple):
 def _trial_designs(space: Space, random: np.random.Generator) -> Iterator[_TrialDesign]:
     """Two random designs: one with mass on every point, and one with zeros on about half."""
     size = space.size
-    # These points span the space, so H is regular as long as they all have mass.
+    # These points span the space, so H is nonsingular as long as they all have mass.
     spanning = space.store.spanning_ids
     if size < space.store.extent:
         spanning = np.searchsorted(space.store.ids, spanning)  # From ids to positions in the space.
@@ -347,6 +348,7 @@ def _check_batch(
     chords = np.concatenate([(1 - s) * at_p + s * at_end for s in _CHORD_FRACTIONS])
 
     exact_tolerance = np.maximum(_EXACT_TOLERANCE, 100 * rounding_error)
+    # Differences magnify rounding, so they keep only a part of the digits: here 5/8 of them.
     difference_tolerance = np.maximum(_DIFFERENCE_TOLERANCE, 10 * rounding_error**0.625)
     scale = np.maximum(bounds, np.abs(forward + bounds))  # The larger of the formula's two terms.
     for route, error, tolerance in (

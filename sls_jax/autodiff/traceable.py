@@ -155,7 +155,10 @@ def _psi(kernel: Kernel, objective: Objective, masses: Array, t: Array) -> Array
 
 @jax.jit
 def _information(kernel: Kernel, objective: Objective, masses: Array, t: Array) -> Array:
-    """The compiled part of `information`, whose result is in the kernel's coordinates."""
+    """The compiled part of `information`, whose result is in the kernel's coordinates.
+
+    It takes an objective, which it ignores, so that `_check_and_call` can call all three alike.
+    """
     return moments.information(_moments(kernel, masses), t)
 
 
@@ -208,6 +211,7 @@ def _check_and_call(
         # NumPy in, NumPy out, whatever JAX's settings are, and even inside a caller's jit.
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             precision = np.float32 if concrete_p.dtype == np.float32 else np.float64
+            # Indexing by () turns an array with no axes into a scalar, and leaves others alone.
             return np.array(call_in_precision(concrete_p, precision))[()]
     p = jnp.asarray(p)
     dtype = p.dtype if jnp.issubdtype(p.dtype, jnp.floating) else jnp.result_type(float)

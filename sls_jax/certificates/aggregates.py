@@ -1,7 +1,8 @@
 """What a robust design maximises: the prior mean of phi, or the minimum efficiency.
 
-A certificate bounds a weighted sum of the scenarios' phi. An aggregate says what the weights are,
-and turns that bound into one on itself.
+A *scenario* is one model at one t, and an *aggregate* combines the criterion's values phi in all of
+them. A certificate gives an upper bound on a weighted sum of those values. The aggregate says what
+the weights are, and turns that upper bound into one on itself.
 """
 
 import math
@@ -29,7 +30,7 @@ class AggregateFunction(Protocol):
         """An upper bound on the aggregate, from one on the sum of the phi with these weights."""
 
     def gap_scale(self, value: float, weighted_bound: float) -> float:
-        """What a relative gap is relative to, given the weighted sum of the scenarios' bounds."""
+        """The divisor that makes a gap relative, given the weighted sum of the means of psi."""
 
 
 def weighted_sum(
@@ -44,7 +45,7 @@ class PriorMean:
     """The aggregate of a Bayesian design. It is the weighted sum itself, with the prior."""
 
     def weights(self, scenario_weights: np.ndarray) -> np.ndarray:
-        """The prior."""
+        """The scenario weights as they are, since they are the prior."""
         return scenario_weights
 
     def value(
@@ -54,18 +55,18 @@ class PriorMean:
         return weighted_sum(values, errors, weights)
 
     def upper_bound(self, of_weighted_sum: float, weights: np.ndarray) -> float:
-        """The bound on the weighted sum."""
+        """The upper bound on the weighted sum, unchanged."""
         return of_weighted_sum
 
     def gap_scale(self, value: float, weighted_bound: float) -> float:
-        """The prior mean of the bounds."""
+        """The prior mean, over the scenarios, of the mean of psi."""
         return weighted_bound
 
 
 class MinimumEfficiency(NamedTuple):
     """The aggregate of a maximin design: the least of its efficiencies in the scenarios.
 
-    A scenario's level is (phi - its optimum) / scale, and in every scenario the efficiency is the
+    A scenario's *level* is (phi - its optimum) / scale, and in every scenario the efficiency is the
     same rising function of the level. The lowest level is at most any weighted mean of the levels,
     which is how a bound on a weighted sum bounds the minimum.
 
@@ -73,7 +74,7 @@ class MinimumEfficiency(NamedTuple):
         criterion: The criterion.
         q: The number of parameters.
         reference_optima: An upper bound on each scenario's own optimum.
-        scales: The bound of each scenario at its optimum.
+        scales: The mean of psi at each scenario's optimum, which is q for D.
         reference_accuracy: True efficiencies may exceed those against the reference, by a factor
             of 1 / reference_accuracy at most.
     """
@@ -91,7 +92,7 @@ class MinimumEfficiency(NamedTuple):
         """The minimum efficiency against optima that lie between these bounds."""
         if not criterion.degree:
             scales = np.full(len(upper_bounds), float(criterion.log_scale(q)))
-        elif upper_bounds.max() >= 0:  # That says nothing about minus a variance.
+        elif upper_bounds.max() >= 0:  # phi is negative here, so such a bound says nothing.
             raise ValueError("the time ran out before each scenario had a ceiling: allow more.")
         else:
             scales = criterion.degree * -upper_bounds
@@ -119,6 +120,7 @@ class MinimumEfficiency(NamedTuple):
         value = optimum + level * self.scales[0]
         value += 2 * EPSILON * abs(value)
         efficiency = float(self.criterion.efficiency(value, optimum, self.q)) + 4 * EPSILON
+        # The references may lie above the true optima, so true efficiencies may be higher.
         if efficiency >= self.reference_accuracy:
             return 1.0
         return efficiency / self.reference_accuracy

@@ -3,8 +3,9 @@
 It has two steps:
 
 1. `evaluate_designs` finds each design's value with a bound on its rounding error, and a quadratic
-   that lies above its exact psi. That needs no look at the rest of the space.
-2. `certify_by_scan` maximises those quadratics over the space, and applies Lemma 4.
+   that lies above its exact sensitivity function psi. That needs only the design's own points.
+2. `certify_by_scan` maximises those quadratics over the space. By Lemma 4 of the paper, the
+   optimum exceeds the value by at most max psi - bound, where `bound` is the design's mean of psi.
 
 The designs of a batch may belong to different models and different values of t. docs/theory.md
 derives the bounds.
@@ -35,7 +36,7 @@ class EvaluatedDesigns(NamedTuple):
         optimalities: The value of each design with its rounding error. The gaps are infinite.
         has_psi: Whether each H is nonsingular. A singular design may still have a value, if it
             estimates the targets, but its psi then says nothing.
-        least_bounds: Each design's exact bound is no less than this.
+        least_bounds: For each design, a number no greater than its exact mean of psi.
         above_psi: For each design, a quadratic that is nowhere below its exact psi.
     """
 

@@ -1,12 +1,14 @@
 """The accurate evaluation of a design, from which the figures of every result come.
 
 Solvers steer in plain float64, which loses as many digits as H is ill-conditioned. Here a design is
-first *whitened*: taken to coordinates in which its own H is nearly the identity. Its sums are known
-in double-double precision, so that change loses nothing, and from then on float64 is enough.
-docs/theory.md has the error bounds.
+first *whitened*: taken to coordinates in which its own H is nearly the identity. Its *sums*, the
+sum of p z z' with a 1 appended to each row z, are known in double-double precision (about 30
+digits). So that change loses nothing, and from then on float64 is enough. A *row* is a point in the
+space's working coordinates. See "Rounding" in docs/theory.md for the error bounds.
 
-Two cases go another way. A symmetric design on the cube has a diagonal H, and needs no whitening. A
-singular design that estimates the targets K is whitened within the span of its own points.
+Two cases are treated differently. A symmetric design on the cube has a diagonal H, and needs no
+whitening. A singular design that estimates the combinations K'theta of interest, the *targets*, is
+whitened within the span of its own points.
 """
 
 from collections.abc import Sequence
@@ -33,7 +35,7 @@ from .span import span_containing
 _MAX_WHITENING_ROUNDS = 4
 # Beyond this relative error in the whitened H, a design is as good as singular.
 _MAX_RELATIVE_ERROR = 1e-6
-# Beyond this one, it is so near to singular that whitening within its span may serve better.
+# Beyond this error, a design is so nearly singular that whitening within its span may serve better.
 _NEARLY_SINGULAR_ERROR = 1e-11
 
 
@@ -91,7 +93,7 @@ class WhitenedDesigns(NamedTuple):
         Returns:
             Each design's figures, whose gap is infinite since the optimum has no upper bound yet;
             the evaluation of the batch, in whitened coordinates; and each design's relative error
-            in that evaluation.
+            in that evaluation. For a singular design, that error is a finite placeholder.
         """
         evaluation = self.objective.evaluate(self.whitening.moments, ts)
         relative_errors = (
@@ -152,7 +154,10 @@ def criterion_values(space: Space, problem: Problem, design: Design) -> Float[np
 
 
 def uses_formula(space: Space, problem: Problem, design: Design) -> bool:
-    """Whether the space, the criterion and the design all depend on the number of ones alone."""
+    """Whether the closed form for symmetric designs, in `certificates.formula`, applies.
+
+    It does if the space, the criterion and the design all depend on the number of ones alone.
+    """
     return space.is_symmetric and problem.has_symmetric_criterion and design.is_on_weight_classes
 
 
@@ -193,6 +198,7 @@ def whitening_of(
     is_whitened = np.zeros(count, bool)
     is_singular = np.zeros(count, bool)
     for _ in range(_MAX_WHITENING_ROUNDS):
+        # The ridge covers the rounding in H, so that a nearly singular H can still be factorised.
         ridge = (q * relative_rounding_error(q) * diagonal_sizes + EPSILON**2)[..., None] * identity
         inverse_cholesky, pivots = whiten(matrix + ridge)
         is_singular |= ~(pivots > 0).all(-1)
@@ -259,8 +265,9 @@ def whitened_within_span(
             (1, 0.3, 0.09) misses (1, 0.3, 0.3^2).
 
     Returns:
-        A batch of one design. It is None if the whitening in the whole space is good enough, if the
-        design does not estimate K, or if it has too many points to list.
+        A batch of one design. It is None if the whitening in the whole space is good enough, or if
+        the criterion needs a nonsingular H. It is also None if the design does not estimate K, has
+        too many points to list, or is numerically singular even within its span.
     """
     criterion = problem.criterion
     if error_bound <= _NEARLY_SINGULAR_ERROR or not criterion.allows_singular:

@@ -1,8 +1,9 @@
 """An upper bound on the optimum of a linear model whose full factorial is too large to list.
 
-By Lemma 4, any design bounds the optimum: no value exceeds the design's by more than
-max psi - bound. This needs a good design whose moments, and a bound on whose psi, can be had
-without a list of runs. Two families of designs are tried, and the lower upper bound is kept.
+By Lemma 4 of the paper, any design bounds the optimum: no value exceeds the design's by more than
+max psi - bound, where psi is the design's sensitivity function and `bound` is its mean. So we need
+a good design whose moments and largest psi can be had without a list of runs. Two families of
+designs are tried, and the smaller upper bound is kept.
 
 1. A *product design* sets the factors independently, so its moments are products of those of single
    factors. L-BFGS finds the best mixture of four product designs.
@@ -35,7 +36,7 @@ from .evaluation import relative_rounding_error
 _GRID_SIZES = (201, 41, 21, 13, 9, 7, 5)
 # The most entries in all those tables together.
 _MAX_TABLE_ENTRIES = 2e7
-# A grid with fewer points is coarse, and stands for its interval only on a condition.
+# A grid with fewer points is coarse, and is trusted only if `_uses_only_ends_and_middle`.
 _MIN_FINE_GRID_SIZE = 41
 # A design with at most this gap, relative to the bound, needs no improving.
 _NEGLIGIBLE_GAP = 1e-10
@@ -64,7 +65,7 @@ class FactorialBound(NamedTuple):
     Attributes:
         value: The design's phi.
         bound: The mean of psi under the design, which an optimal design's psi nowhere exceeds.
-        max_psi: A number that psi exceeds at no run.
+        max_psi: A number that psi exceeds at no run. Between grid points it rests on a search.
         design: The design.
         psi: The design's sensitivity function, of a row in working coordinates.
     """
@@ -84,8 +85,8 @@ class FactorialBound(NamedTuple):
 def factorial_upper_bound(model: Model, objective: Objective, t: float) -> FactorialBound | None:
     """Bound the optimum of a model over all combinations of its factors' values.
 
-    An interval counts as its two ends if it enters linearly. Any other counts as a grid, and psi
-    is then searched between the grid's points.
+    An interval counts as its two ends if it enters linearly. Any other is called *curved*. It
+    counts as a grid, and psi is then searched between the grid's points, which is no proof.
 
     Returns:
         The bound, or None if the model has no expansion, its tables would be too large, a grid
@@ -123,7 +124,11 @@ def _is_optimal(candidate: FactorialBound) -> bool:
 
 
 def _factor_grids(model: Model, grid_size: int) -> list[np.ndarray]:
-    """Each factor's levels, or up to `grid_size` values of its interval that suit the model."""
+    """The values of each factor: its levels, a linear interval's ends, or a curved one's grid.
+
+    A grid has up to `grid_size` values. They are evenly spaced, unless the model changes too
+    quickly for that.
+    """
     formula = model.formula
     axes = grids.even_axes(formula.factors, grid_size)
     for column in formula.interval_columns:
@@ -228,7 +233,8 @@ class _ProductDesignProblem(NamedTuple):
     def _first_roots(self) -> np.ndarray:
         """Four components, which favour each factor's extremes, middle, one end and other end.
 
-        The levels are placed by the factor's function that has the widest range.
+        A level's position is the value there of one of the factor's functions in the expansion: the
+        one that has the widest range.
         """
         functions = [table[:, np.ptp(table, axis=0).argmax()] for table in self.expansion.tables]
         scores = np.concatenate([[0], *functions])  # The 0 gives the components equal weights.
@@ -329,8 +335,8 @@ def max_psi_bound(expansion: ProductExpansion, form: Float[np.ndarray, "p p"]) -
     """
     tables = _tables_of(expansion, form)
     _separate_interactions(tables)
-    # A table is divided among those with one more factor, to meet the terms that it belongs with.
-    # Only a table that has none of those adds its maximum.
+    # The maximum of a sum is at most the sum of the maxima, so merging tables can only help. Each
+    # is divided equally among those with one more factor, and adds its maximum if there are none.
     factor_count = len(expansion.tables)
     widest = max(map(len, tables))
     total = 0.0
@@ -431,8 +437,8 @@ def _bound_by_high_counts(
     The arguments are the attributes of `_ProductDesignProblem`.
 
     Returns:
-        The bound, or None unless the model has one column for each factor and no other, and the
-        design's H is regular.
+        The bound, or None unless the model has two or more factors, a column for each and no other
+        column, and the design's H is nonsingular.
     """
     count = len(axes)
     main_effects = [(), *((k,) for k in range(count))]
@@ -440,8 +446,10 @@ def _bound_by_high_counts(
         return None
     # Each factor has one product, whose value at a level is the level's effect.
     products = [expansion.term_factors.index((k,)) for k in range(count)]
+    # The effects at which the row would be zero, as it is with no object in a weighing.
     effects_at_zero = np.linalg.solve(rows[products].T, -rows[0])
-    # psi is convex along a column, so only its extremes count. The high one is further from zero.
+    # psi is convex along a column, so only its extremes count. The one further from
+    # `effects_at_zero` is called high.
     low, high, low_effects, high_effects = np.zeros((4, count))
     for k, product in enumerate(products):
         effects = expansion.tables[k][:, product]
@@ -544,7 +552,8 @@ class _HighCountProblem(NamedTuple):
         counts = np.arange(n + 1)
         at_origin = evaluation.psi(self.origin[None])[0]
         mean_psi = at_origin + counts * (on_diagonal + (counts - 1) * off_diagonal)
-        # b' residual b is at most the sum of the positive entries, and n times the top eigenvalue.
+        # A run exceeds its mean by b' residual b. That is at most the sum of the positive entries,
+        # and also at most n times the largest eigenvalue.
         residual = form - np.where(np.eye(n), on_diagonal, off_diagonal)
         by_entries = np.maximum(residual, 0).sum()
         by_eigenvalue = n * max(0, np.linalg.eigvalsh(residual)[-1])

@@ -80,7 +80,10 @@ class FormulaCertifier(ScanCertifier):
 
 
 class SymmetricMassCertifier(FormulaCertifier):
-    """The certifier for masses on the cube that stay symmetric. No step needs a scan."""
+    """The certifier for a solver that keeps a mass for every point of the cube, but symmetric.
+
+    Its estimates come from the closed form too, so no step of the solver needs a scan.
+    """
 
     def estimate(
         self, moments: Moments, ts: np.ndarray, count: int, report: ScanProgress
@@ -150,7 +153,8 @@ def _gaps_from_moments(
     value_error = 2 * EPSILON if relative_error else 0
     gap += relative_error * bound + value_error * np.abs(value)
     highest = np.take_along_axis(peak_classes, peak_values.argmax(-1)[:, None], -1)[:, 0]
-    # Only the point with every object in it is singular alone, and half as many would help most.
+    # A symmetric design is singular only if all its mass is on (1, ..., 1). The points with half as
+    # many ones would then help most.
     worst_class = np.where(singular, (classes.size + 1) // 2, highest)
     return WeightClassGaps(
         value=np.asarray(value),
@@ -165,7 +169,8 @@ def _gaps_from_moments(
 def _possible_peaks(q: int, psi: Quadratic) -> Int[np.ndarray, "t 4"]:
     """The numbers of ones at which each psi may peak: 1, the two beside its vertex, and q.
 
-    As a function of the number of ones j, psi is a constant + slope j - curvature j^2 / 2.
+    As a function of the number of ones j, psi is a constant + slope j - curvature j^2 / 2. The
+    classes have a first coordinate along (1, ..., 1), and unless q = 1 a second across it.
     """
     along = diagonal(psi.matrix)[:, 0] / q
     across = diagonal(psi.matrix)[:, -1] / (q * max(q - 1, 1))

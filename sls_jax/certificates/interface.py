@@ -26,7 +26,7 @@ class OptimalityGap(NamedTuple):
     """A design's value, and how far from the optimum it can be.
 
     Attributes:
-        value: phi, or -inf for a singular design.
+        value: phi, or -inf if the design cannot estimate what the criterion asks for.
         bound: The mean of psi under the design. A relative gap is relative to this.
         gap: The optimum exceeds the value by this at most. It is infinite until a bound is known.
         efficiency_bound: The design's efficiency is at least this.
@@ -56,7 +56,8 @@ class OptimalityGap(NamedTuple):
         gap = max(0.0, upper_bound - self.value) + self.rounding_error
         if self.singular or gap >= self.gap:
             return self
-        # This is exact for a variance, and lies below exp(-gap / q) for D.
+        # For a variance, this is the efficiency against the upper bound. For D, it lies a little
+        # below that efficiency, which is exp(-gap / q).
         efficiency = max(0.0, 1 - gap / self.bound - 2 * EPSILON)
         return self._replace(gap=float(gap), efficiency_bound=float(efficiency))
 
@@ -70,7 +71,7 @@ class Certifier(ABC):
     ) -> list[OptimalityGap]:
         """The gap of each design at its t, which holds in exact arithmetic.
 
-        The designs must lie in the space, and all be held in one form.
+        The designs must lie in the space, and all be held in one form, such as lists of points.
         """
 
     @abstractmethod
@@ -81,7 +82,11 @@ class Certifier(ABC):
 
     @abstractmethod
     def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
-        """A true upper bound on the optimum from any moments, for designs too singular for psi."""
+        """An upper bound on the optimum that holds whatever the moments are. It may be infinite.
+
+        It serves where a design is singular, or so nearly singular that its psi gives no useful
+        gap.
+        """
 
     @abstractmethod
     def certificate_kind(self, design: Design) -> str:

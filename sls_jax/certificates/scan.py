@@ -29,7 +29,7 @@ class ScanCertifier(Certifier):
     Args:
         space: The space to scan.
         problem: Gives the criterion and the prior runs.
-        devices: Those that share a large scan, or None for the default.
+        devices: The devices among which a large scan is divided, or None for the default.
         strict: Whether a singular design must estimate its targets exactly, and not to rounding.
     """
 
@@ -69,6 +69,7 @@ class ScanCertifier(Certifier):
         """The gaps of a batch in plain float64, from a scan of each psi."""
         with np.errstate(all="ignore"):  # A solver may have broken down.
             values, psi, bounds, singular, _ = self._objective.evaluate(moments, ts)
+        # The psi of a singular design may not be finite. Zeros keep the batch fit to scan.
         psi = Quadratic(*(np.where(np.isfinite(part), part, 0) for part in psi))
         scans = self._scan(psi, count, report)
         maxima = np.array([scan.values[0] for scan in scans])
@@ -88,7 +89,10 @@ class ScanCertifier(Certifier):
         ]
 
     def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
-        """An upper bound from the tangent of phi at these moments, which lies above phi."""
+        """An upper bound from the tangent of phi at these moments, which lies above phi.
+
+        It is infinite for a criterion that has no `tangent_offset` of its own.
+        """
         objective = self._objective
         root = np.asarray(objective.evaluate(moments, t).root)
         mean = np.asarray(objective.combined_moments(moments).mean)
@@ -122,7 +126,8 @@ class ScanCertifier(Certifier):
         """The point that would tell a singular design most about what it cannot estimate."""
         direction = least_estimable_direction(design_moments(self._space, design))[None]
         square = Quadratic(outer(direction, direction), np.zeros_like(direction), np.zeros(1))
-        # No bound rests on it, and a search of intervals for several peaks is the quick one.
+        # On intervals, asking for one point starts a thorough search, and asking for more a quick
+        # one. The quick one will do, since no bound rests on this point.
         count = 2 if self._space.is_continuous else 1
         return self._scan(square, count, report)[0].top(1)
 

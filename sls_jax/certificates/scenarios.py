@@ -1,8 +1,10 @@
 """The certifier of a robust problem, in which one design serves several scenarios.
 
-For any weights, the weighted sum of the scenarios' phi is concave, and so obeys Lemma 4. For a
-Bayesian design the prior gives the weights. For a maximin design, any weights that the solver
-proposes give a true upper bound on the minimum efficiency, and the best give a tight one.
+A *scenario* is one model at one t, and the *aggregate* of their values is what is maximised. For
+any weights, the weighted sum of the scenarios' phi is concave, and so obeys Lemma 4 of the paper:
+no design improves on it by more than max psi - bound. For a Bayesian design the prior gives the
+weights. For a maximin design, any weights that the solver proposes give a true upper bound on the
+minimum efficiency, and the best give a tight one.
 """
 
 import math
@@ -37,8 +39,9 @@ class ScenarioCertifier(Certifier):
         problem: Gives the criterion and the prior runs.
         compound: The weighted sum of the scenarios' phi.
         aggregate: What is maximised.
-        devices: Those that share a large scan, or None for the default.
-        upper_bounds: If the space is not to be scanned, gives one for each scenario's optimum.
+        devices: The devices among which a large scan is divided, or None for the default.
+        upper_bounds: None if the space is scanned. Otherwise it is a function that gives an upper
+            bound on each scenario's optimum.
         certifier_of_model: Makes the certifier of one model by itself.
     """
 
@@ -50,7 +53,7 @@ class ScenarioCertifier(Certifier):
     devices: Devices | None
     upper_bounds: Callable[[], Float[np.ndarray, "k"]] | None
     certifier_of_model: Callable[[Space], Certifier]
-    # The last design that was evaluated. That does not depend on the weights, so copies share it.
+    # The evaluation of the latest design. It does not depend on the weights, so copies share it.
     _last_evaluated: dict[Design, EvaluatedDesigns] = field(default_factory=dict)
 
     def with_scenario_weights(self, scenario_weights: np.ndarray | None) -> "ScenarioCertifier":
@@ -67,7 +70,7 @@ class ScenarioCertifier(Certifier):
     def certify(
         self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
     ) -> list[OptimalityGap]:
-        """The certified gap of each design in the aggregate. The scenarios have their own t."""
+        """The certified gap of each design in the aggregate. `ts` is not used."""
         return [self._certified(design, report) for design in designs]
 
     def estimate(
@@ -76,7 +79,7 @@ class ScenarioCertifier(Certifier):
         """The gap in plain float64, for a batch of one: a robust problem has a single task."""
         moments = Moments(moments.mean[0], moments.covariance[0])
         with np.errstate(all="ignore"):  # A solver may have broken down.
-            evaluation = self.compound.evaluate(moments, 0.0)
+            evaluation = self.compound.evaluate(moments, 0.0)  # Each scenario uses its own t.
             values = np.asarray(self.compound.evaluate_scenarios(moments).value)
         if evaluation.singular:
             return [OptimalityGap.of_singular()]
@@ -119,15 +122,15 @@ class ScenarioCertifier(Certifier):
             return np.asarray(self.space.points_at(optimality.worst_points.ids)[0])
         scenario = int(self.compound.weights.argmax())
         ts = self.compound.ts[[scenario]]
-        model = self.models[self._owners[scenario]]
+        model = self.models[self._model_indices[scenario]]
         certifier = self.certifier_of_model(model)
         design = model.align_design(design)
         (alone,) = certifier.certify([design], ts)
         return certifier.worst_point(design, alone, float(ts[0]))
 
     @property
-    def _owners(self) -> np.ndarray:
-        """The model of each scenario."""
+    def _model_indices(self) -> np.ndarray:
+        """For each scenario, the index of its model."""
         return np.arange(len(self.models)).repeat(len(self.problem.ts))
 
     def _evaluated(self, design: Design) -> EvaluatedDesigns:
@@ -138,15 +141,16 @@ class ScenarioCertifier(Certifier):
                 *(model.sums([own]) for model, own in zip(self.models, aligned, strict=True)),
                 strict=True,
             )
-            owners = self._owners
+            indices = self._model_indices
             self._last_evaluated.clear()
             self._last_evaluated[design] = evaluate_designs(
                 self.problem,
-                [self.models[owner] for owner in owners.tolist()],
-                [aligned[owner] for owner in owners.tolist()],
-                (DoubleDouble.concatenate(sums).at(owners), np.concatenate(errors)[owners]),
+                [self.models[index] for index in indices.tolist()],
+                [aligned[index] for index in indices.tolist()],
+                (DoubleDouble.concatenate(sums).at(indices), np.concatenate(errors)[indices]),
                 self.compound.scenario_objectives,
                 self.compound.ts,
+                # On intervals, no float64 setting lies exactly at a singular optimum.
                 strict=not self.space.is_continuous,
             )
         return self._last_evaluated[design]
@@ -189,6 +193,7 @@ class ScenarioCertifier(Certifier):
             of_weighted_sum = total + total_error
         value, error = self.aggregate.value(values, errors, weights)
         scale = self.aggregate.gap_scale(value, bound)
+        # In the units of the aggregate, these values exceed `scale` where psi exceeds its bound.
         worst_points = Scan(scan.values * (scale / bound), scan.ids)
         optimality = OptimalityGap(value, scale, np.inf, 0.0, worst_points, error)
         return optimality.with_upper_bound(self.aggregate.upper_bound(of_weighted_sum, weights))

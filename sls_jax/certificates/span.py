@@ -1,8 +1,9 @@
 """The test of whether the targets K lie in the span of a design's points.
 
-A singular design estimates K'theta only if they do. The rank is first found in float64, which
-cannot tell a miss as small as its own rounding. Elimination in whole numbers then shows whether
-there is no miss at all, since every float64 number is exactly a fraction.
+The targets are the columns of K, and a singular design estimates K'theta only if they lie in that
+span. The rank is first found in float64, which cannot see a distance from the span that is as small
+as its own rounding. Unless it would take too long, elimination in whole numbers then shows whether
+the distance is exactly zero. That is possible because every float64 number is exactly a fraction.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,8 @@ class Span(NamedTuple):
     """The span of some points, which contains the targets at least to within rounding.
 
     Attributes:
-        columns: As many coordinates as the span has dimensions, which determine all the others.
+        columns: The indices of as many coordinates as the span has dimensions. Within the span,
+            they determine all the others.
         is_exact: Whether exact arithmetic has shown that the targets lie in the span.
     """
 

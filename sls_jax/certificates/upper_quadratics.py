@@ -1,9 +1,9 @@
 """Quadratics that lie above the exact psi whatever rounding did, for a certificate to maximise.
 
-A certificate needs the maximum of psi in exact arithmetic, but psi is computed in float64. At each
-point its rounding error is at most another quadratic, so the sum of the two is again a quadratic,
-and a scan can maximise that. Every operation here enlarges its result by enough to cover its own
-rounding. See "Rounding" in docs/theory.md.
+A certificate needs the maximum of the sensitivity function psi in exact arithmetic, but psi is
+computed in float64. It is a quadratic in the point, and its rounding error is at most another. The
+sum of the two is again a quadratic, which a scan of the points can maximise. Every operation here
+enlarges its result by enough to cover its own rounding. See "Rounding" in docs/theory.md.
 """
 
 from typing import NamedTuple
@@ -52,7 +52,8 @@ class UpperQuadratics(NamedTuple):
             relative_errors: The relative error e of each evaluation.
         """
         transform = whitening.transform
-        # The best s for a typical row, but capped: far rows of a nearly singular design have slack.
+        # `split` is the s that is best for a typical row. It is capped because the factor 1 + s
+        # inflates psi everywhere, while 1/s matters only at rows whose whitened form is long.
         max_split = np.maximum(1e-12, 4 * relative_errors * np.sqrt(whitening.mean.shape[1]))
         split = np.minimum(relative_errors * np.linalg.matrix_norm(transform), max_split)
         error_weight = 1.1 * relative_errors**2 * evaluation.bound * (1 + 1 / split)
@@ -72,7 +73,8 @@ class UpperQuadratics(NamedTuple):
     def of_roots(cls, roots: np.ndarray, means: np.ndarray, ts: np.ndarray) -> "UpperQuadratics":
         """Quadratics above |Y'(z - t g)|^2 + t (1 - t) |Y'g|^2, which is psi with M = Y Y'.
 
-        Whatever Y and g are, every design has tr Y'H Y below its mean of this function.
+        M is the gradient of phi in H, and g the mean row. But whatever Y and g are, no design has
+        tr Y'H Y above its mean of this function, so the function's maximum bounds that trace.
 
         Args:
             roots: The matrix Y of each function.
@@ -158,7 +160,7 @@ class UpperQuadratics(NamedTuple):
         _, q, width = roots.shape
         lengths = np.linalg.norm(roots, axis=-1, keepdims=True)
         directions = np.abs(roots) / np.where(lengths > 0, lengths, 1)
-        # The rounding error at each point is at most a diagonal quadratic, so the scan adds that.
+        # The scan's own rounding error is at most a quadratic with a diagonal matrix, so add that.
         overlaps = directions @ directions.sum(1)[..., None]
         relative_errors = (3 * q + 6 + width / 2) * EPSILON * overlaps
         matrices = roots @ roots.mT + relative_errors * lengths**2 * np.eye(q)

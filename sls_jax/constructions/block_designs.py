@@ -6,7 +6,8 @@ symbol and a column for each block, with a 1 where the symbol lies in the block 
 
 The columns are points of the binary cube. With equal masses, they have the same moments as the
 uniform measure on all points with k ones, and so the same information matrix on far fewer points.
-The paper's measures are of that form: p_ev2 has k = q/2, and p_odd has k = (q + 1)/2.
+Two of the paper's measures are of that form: p_ev2 has k = q/2, and p_odd has k = (q + 1)/2. The
+third, p_ev1, is uniform on the points with q/2 or q/2 + 1 ones.
 """
 
 import numpy as np
@@ -36,6 +37,8 @@ def d1(q: int) -> Int[np.ndarray, "q 2q-2"]:
     """
     _require_q(q, "d1", "an even q of 4 or more", smallest=4, step=2)
     matrix = hadamard(2 * q)
+    # The symbols are the q rows with -1 in the second column. Each later column is a block, which
+    # holds the rows where it has -1.
     return (matrix[matrix[:, 1] < 0, 2:] < 0).astype(int)
 
 

@@ -1,8 +1,8 @@
 """Arithmetic in finite (Galois) fields, as tables.
 
-A field with prime^degree elements consists of the polynomials in x of a lower degree, with
-coefficients modulo the prime. An element is stored as the integer whose digits in base `prime` are
-those coefficients, so the elements are 0, 1, ..., size - 1.
+A field with prime^degree elements consists of the polynomials in x whose degree is below
+`degree`, with coefficients modulo the prime. An element is stored as the integer whose digits in
+base `prime` are those coefficients, so the elements are 0, 1, ..., size - 1.
 """
 
 import math
@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 
 def prime_power(number: int) -> tuple[int, int] | None:
-    """The pair (prime, degree) with prime^degree equal to a number above 1, or None if none is."""
+    """The pair (prime, degree) with prime^degree = number, or None. The number must exceed 1."""
     prime = next(k for k in range(2, number + 1) if number % k == 0)
     degree = round(math.log(number, prime))
     return (prime, degree) if prime**degree == number else None

@@ -3,7 +3,8 @@
 A Hadamard matrix has orthogonal rows, and so the largest determinant possible. Its order is 1, 2 or
 a multiple of 4. The constructions here are those of Sylvester, Paley and Williamson, and Kronecker
 products. For some small orders that have no Hadamard matrix, a tabu search over block-circulant
-matrices finds a large determinant instead. Plans use matrices of both sorts as starts.
+matrices finds a large determinant instead. The search for a plan (an exact design) starts from
+matrices of both sorts.
 """
 
 import math
@@ -20,7 +21,7 @@ from .finite_fields import powers_of_generator, prime_power, subtraction_table
 # The largest Hadamard matrix that is built at all, and the largest that serves as a plan's start.
 MAX_ORDER = 4096
 _MAX_ORDER_OF_START = 1024
-# A construction for this many runs more or fewer is still a good start for a plan.
+# A construction whose number of runs differs from a plan's by one of these is still a good start.
 RUN_COUNT_OFFSETS = (0, -1, 1, -2, 2, -3)
 
 _HADAMARD_OF_ORDER_TWO = np.array([[1, 1], [1, -1]])
@@ -69,6 +70,7 @@ def hadamard(order: int) -> Int[np.ndarray, "order order"]:
             f"for 92) gives a Hadamard matrix of order {order}."
         )
     matrix = build()
+    # Changing the signs of columns, and then of rows, gives the normal form.
     matrix = matrix * matrix[0]
     return np.asarray(matrix * matrix[:, :1])
 

@@ -2,7 +2,7 @@
 
 An array has a row for each run and a column for each factor. A factor with s levels has the entries
 0, ..., s - 1. Throughout, `levels` holds the number of levels of each factor, and in the private
-functions it is in falling order.
+functions that build an array it is in falling order.
 
 The constructions are those of Hedayat, Sloane and Stufken, Orthogonal Arrays (1999), chapters 6
 and 9. They reach every array of up to 25 runs, and many larger ones. The main tool is a *difference
@@ -38,7 +38,7 @@ def orthogonal_array(runs: int, levels: Sequence[int]) -> LevelArray | None:
 
     Args:
         runs: The number of rows.
-        levels: The number of levels of each factor, in any order. A factor may have only one.
+        levels: The number of levels of each factor, in any order. One level is allowed too.
     """
     if runs > MAX_ARRAY_RUNS:
         return None
@@ -191,6 +191,8 @@ def _difference_scheme(rows: int, symbols: int) -> LevelArray | None:
         return np.zeros((rows, 1), int)  # No difference can be balanced, so one column is the most.
     if symbols == 2 and has_hadamard(rows):
         return _binary_hadamard(rows)
+    # `symbols` divides `rows`, so the remainder keeps an element's lowest digits. That map respects
+    # subtraction, and so keeps the differences balanced.
     if prime_power(rows):
         return multiplication_table(rows) % symbols
     if symbols > 2 and symbols**rows <= _MAX_CANDIDATE_COLUMNS:

@@ -69,6 +69,7 @@ def plan(
     seconds = np.inf if time_limit is None else checks.positive_number(time_limit, "time_limit")
     deadline = time.monotonic() + seconds
     ts = checks.checked_t_grid(t)
+    # A run is a single point, so a space of orbits is replaced by its cube.
     models = [model.unreduced_space for model in checked_models(space, False)]
     space = models[0]
     criterion = checked_criterion(criterion)
@@ -134,7 +135,10 @@ def _checked_run_count(space: Space, runs: int, replicates: bool) -> int:
 def _require_enough_runs(
     space: Space, criterion: Criterion, runs: int, done_runs: Design | None
 ) -> None:
-    """Raise a ValueError if the new runs and those already made cannot span q dimensions."""
+    """Raise a ValueError if the new runs and those already made cannot span q dimensions.
+
+    After runs already made, a criterion that allows a singular H is exempt.
+    """
     if done_runs is None:
         if runs < space.q:
             raise ValueError(

@@ -1,10 +1,12 @@
 """The course of the search for a plan: choose a region, anneal in it, and finish the settings.
 
-1. The space decides the region: a cube, a grid on a model's factors, or a list of candidates.
+1. The space decides the *region*, which is the set of runs that a plan may use: a cube, a grid on a
+   model's factors, or a list of candidates.
 2. `PlanSearch` anneals a batch of plans in that region, from the starts that theory suggests.
 3. If some factor is an interval, the best plans move from the grid to settable values: numbers
    with few enough digits for a person to set.
-4. If the optimum on intervals is singular, its roundings compete with the result.
+4. If the optimal design on intervals is singular, it is also rounded to whole runs, and that plan
+   is taken if it is better.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,7 +34,8 @@ _MAX_LISTED_CUBE_Q = 16
 _MAX_LISTED_CUBE_POINTS = 200
 # How many of the best plans on a grid go on to the settable values.
 _PLANS_TO_REFINE = 8
-# The relative gain for which a setting gets further decimal digits.
+# The relative gain that a rounded singular optimum must bring, to be preferred to the plan from the
+# search or to a rounding with fewer digits.
 _MIN_GAIN_FOR_DIGITS = 1e-4
 
 
@@ -74,7 +77,8 @@ def find_best_runs(
     best_runs = _search_for_runs(request, reference)
     best_values = values_of(best_runs)
     if best_values.min() == -np.inf:
-        # In the far tail of a curve, a gradient that the search took for zero is not quite so.
+        # The search took a singular plan to estimate the targets, and the accurate evaluation does
+        # not. That happens in the far tail of a curve, where a gradient is nearly zero.
         best_runs = _search_for_runs(request._replace(needs_nonsingular=True), reference)
         best_values = values_of(best_runs)
     if problem.scenario_count > 1:
@@ -82,6 +86,7 @@ def find_best_runs(
 
     for rounded_runs in _rounded_singular_plans(request, reference):
         values = values_of(rounded_runs)
+        # With a degree of 0, phi is a logarithm, so its differences are relative already.
         scale = abs(values.min()) if problem.criterion.degree else 1
         if values.min() - _MIN_GAIN_FOR_DIGITS * scale > best_values.min():
             best_runs = rounded_runs
@@ -94,6 +99,7 @@ def _search_for_runs(request: PlanRequest, reference: PlanReference) -> PlanRuns
     space = request.problem.space
     random = request.random
     scenarios = _scenarios_of(request, reference)
+    # The search scores a plan by the logarithm of its efficiency, and this bounds that score.
     upper_bound = np.inf
     if reference.values is not None:
         upper_bound = float(np.log(reference.efficiency_upper_bound))
@@ -189,7 +195,10 @@ def _choose_region(
 
 
 def _excluded_runs(region: Region, request: PlanRequest) -> LevelIndices | None:
-    """The prior runs that new ones may not repeat, or None if runs may repeat."""
+    """The prior runs that new ones may not repeat, or None if runs may repeat.
+
+    With no replicates and no prior runs, the result is empty, which is not the same as None.
+    """
     if request.replicates:
         return None
     if request.problem.prior_runs is None:

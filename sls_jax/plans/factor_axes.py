@@ -4,8 +4,10 @@ A factor's *axis* is the list of values that it may take. The search first works
 on which an interval is a small grid. It finishes in a `SettableRegion`, where an interval has
 thousands of *settable* values: numbers with few enough digits for a person to set.
 
-As one factor moves, the model's row traces a curve that fits the unit ball. Arc length along that
-curve measures how much a change of the setting changes the run.
+A run's *row* is the model's gradient there, in well-conditioned coordinates. As one factor moves,
+the row traces a curve, scaled to fit the unit ball. *Arc length* along that curve measures how much
+a change of the setting changes the run. A `ResolvedAxis` tabulates it: `arc[0]` holds increasing
+values of the factor, and `arc[1]` the arc length up to each.
 """
 
 import math
@@ -25,7 +27,7 @@ from ..spaces.model import Model, common_axes
 from .regions import FIRST_MODEL, LevelIndices, PlanRuns, Region, RowLookup
 from .scoring import PlanScorer
 
-# Up to this many entries, looking rows up is quicker than working them out.
+# While all the rows have at most this many entries, a table of them is quicker than the formula.
 _MAX_LISTED_ENTRIES = 2**22
 # The arc length by which rounding may move a run. The loss of efficiency goes with its square, and
 # is then below 0.01%.
@@ -95,7 +97,7 @@ class SettableRegion(AxesRegion):
 
     Args:
         models: The models, which have the same formula.
-        coarse: The axes on which the search began. Their values are kept.
+        coarse: The axes on which the search began. Their values stay available.
 
     Attributes:
         interval_columns: The indices of the factors that are intervals.
@@ -215,7 +217,8 @@ def _settable_values(axis: ResolvedAxis) -> np.ndarray:
 def _round_to_settable(values: np.ndarray, axis: ResolvedAxis) -> np.ndarray:
     """The values, rounded to three digits of their distance from the nearer end, or to more.
 
-    A value keeps further digits for as long as dropping them would change its run.
+    A value keeps further digits for as long as dropping them would move its run by more than
+    `_MAX_ROUNDING_ARC`.
     """
     low, high = axis.arc[0, [0, -1]]
     distances = np.minimum(values - low, high - values)
@@ -249,7 +252,8 @@ def merge_near_settings(
 ) -> LevelIndices:
     """The plan with near settings, such as 18.7 and 18.8, made one if that costs next to nothing.
 
-    Whole runs are merged first, and then neighbouring values of each factor in `columns`.
+    Whole runs are merged first. Then, in a small plan with several factors, so are neighbouring
+    values of each factor in `columns`.
     """
     min_score = scorer.scores(plan[None])[0] - _MAX_MERGING_LOSS
     plan = _merge_near_runs(scorer, plan, min_score)

@@ -1,7 +1,8 @@
 """Starting plans on a constrained cube with hundreds of objects.
 
 Exchanges of one run at a time are too slow there. The start comes from `ExchangeSearch` instead,
-which moves many runs in each round.
+which moves many runs at once in each of its *rounds*. A *move* is a change to the objects of one
+run, and in a *pass* every run tries q moves.
 """
 
 import time
@@ -15,11 +16,11 @@ from ..kernels.cube.lattice import Lattice
 from ..solvers.search.exchange import ExchangeSearch
 from .scoring import PlanScenario
 
-# Budgets of a few seconds each: the entries that the moves visit, and those that the matrix algebra
-# between rounds does.
+# Two budgets of arithmetic operations, of a few seconds each. The moves take runs * q^2 in a pass,
+# and the matrix algebra takes q^3 in a round.
 _MOVES = 4e8
 _ALGEBRA = 2e11
-# Limits on the number of passes. In one pass, every run tries q moves.
+# Limits on the numbers of passes and rounds. A plan of very many runs may take fewer passes.
 _MIN_PASSES = 4
 _MAX_PASSES = 60
 _MAX_ROUNDS = 1000
@@ -36,7 +37,7 @@ def annealed_starts(
     deadline: float,
     random: np.random.Generator,
 ) -> Iterator[np.ndarray]:
-    """The points of a good plan for the largest t, and then of one for the middle t."""
+    """The points of a good plan for the largest t, and then for the middle t if it differs."""
     ts = sorted(scenario.t for scenario in scenarios)
     middle_t = ts[(len(ts) - 1) // 2]
     for t in dict.fromkeys([ts[-1], middle_t]):
@@ -56,7 +57,7 @@ def _anneal_points(
     """Improve random points until the passes, the rounds or the seconds are used up.
 
     If there are passes enough, the moves of the first half may lose a little, so that the plan
-    does not freeze at once.
+    does not stop at the first local optimum.
     """
     start_time = time.monotonic()
     search = ExchangeSearch.from_random_points(cube, objective, t, runs, random)

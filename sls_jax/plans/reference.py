@@ -1,8 +1,8 @@
 """What a plan is measured against: each scenario's optimum, or an upper bound on it.
 
-The optimum usually comes from a solver. An upper bound takes its place where the space is too
-large to solve, and theory supplies the optimum where it can do so sooner. docs/plans.md has a table
-of the cases.
+A *scenario* is one model at one t. Its optimum usually comes from a solver. An upper bound takes
+its place where the space is too large to solve, and theory supplies the optimum where it can do so
+sooner. docs/plans.md has a table of the cases.
 """
 
 import warnings
@@ -50,7 +50,8 @@ class PlanReference(NamedTuple):
         draw_from_optimum: A function that draws so many runs from an optimal or nearly optimal
             design, if one is known.
         efficiency_upper_bound: No plan has a least efficiency above this.
-        psi_bound: The bound on psi at the optimum, which only a custom criterion needs.
+        psi_bound: The mean of psi under the optimal design. It scales the score of a custom
+            criterion, and is otherwise unused and may be left at 1.
     """
 
     values: Float[np.ndarray, "models ts"] | None
@@ -63,7 +64,12 @@ class PlanReference(NamedTuple):
     def efficiencies(
         self, values: Float[np.ndarray, "models ts"], problem: Problem
     ) -> Float[np.ndarray, "models ts"] | None:
-        """The efficiencies of a plan with these values, or None if no bound can be trusted."""
+        """The efficiencies of a plan with these values, or None if they are not known.
+
+        They are not known for a custom criterion, or if nothing bounds the optimum. Nor are they if
+        the reference came from a search that may have missed the optimum, and then a warning says
+        so.
+        """
         criterion = problem.criterion
         if self.values is None or not criterion.has_efficiency:
             return None
@@ -92,7 +98,8 @@ def reference_for_plan(
     Args:
         problem: The scenarios, whose spaces need not be listed.
         deadline: The `time.monotonic()` by which the plan must be found.
-        needs_maximin_design: Whether the search is to be guided by an optimal design.
+        needs_maximin_design: Whether an optimal design is wanted too, to guide a search. With
+            several scenarios, that is the maximin design.
     """
     known = _known_reference(problem, deadline, needs_maximin_design)
     if known is not None:
@@ -108,7 +115,7 @@ def reference_for_plan(
 def _known_reference(
     problem: Problem, deadline: float, needs_maximin_design: bool
 ) -> PlanReference | None:
-    """A reference that needs no optimal design to be solved for, if there is one."""
+    """A reference from theory or a cheaper problem, or None if this problem must be solved."""
     space = problem.space
     if space.store.lattice is not None:
         return _reference_on_cube(problem, space.store.lattice, deadline, needs_maximin_design)
@@ -129,7 +136,12 @@ def _known_reference(
 def _reference_on_cube(
     problem: Problem, cube: Lattice, deadline: float, needs_maximin_design: bool
 ) -> PlanReference | None:
-    """The reference on a cube, if it is a relaxation or follows from the paper."""
+    """The reference on a cube in three special cases, or else None.
+
+    A cube too large to scan has the bound of a relaxation. A ternary cube has the paper's Example
+    1, if the criterion is symmetric. A large plain cube with prior runs has its optimum without
+    them as a bound.
+    """
     space = problem.space
     if space.needs_relaxation:
         optima = reference_optima(problem)
@@ -143,7 +155,7 @@ def _reference_on_cube(
         return None
     if not cube.contains(problem.prior_runs.design.support()[0]).all():
         return None
-    # All the runs together are then a design on the cube, so its free optimum bounds them.
+    # All the runs together are then a design on the cube, so its usual optimum bounds them.
     free = reference_for_plan(replace(problem, prior_runs=None), deadline, needs_maximin_design)
     return free._replace(is_lower_bound=True)
 
@@ -166,7 +178,7 @@ def _reference_on_products(problem: Problem, models: Sequence[Model]) -> PlanRef
     ).T
     upper_bounds = values + max_psis - psi_bounds
     degree = problem.criterion.degree
-    if degree:  # The sharper form of the same bound, which also stays below zero.
+    if degree:  # The efficiency is at least bound / max psi, which gives a sharper, negative bound.
         upper_bounds = values * (psi_bounds / max_psis) ** degree
 
     def draw_from_optimum(count: int, random: np.random.Generator) -> Design:

@@ -40,9 +40,10 @@ FIRST_MODEL = np.zeros(1, int)
 _MAX_MUTUAL_NEIGHBOURS = 64
 # The most shifts of two factors that are drawn.
 _MAX_DOUBLE_SHIFTS = 4096
-# A pool has this many candidates from each source: the most promising, spread out, and random.
+# A long list of candidates is cut down to a *pool*, with this many from each of three sources: the
+# highest psi, the highest psi in separate parts of the list, and random draws.
 _POOL_PART = 600
-# The product of inferred factors may have this many runs for each candidate.
+# Limits on inferred factors: their combinations for each candidate, and the levels of any one.
 _MAX_RUNS_PER_CANDIDATE = 4
 _MAX_INFERRED_LEVELS = 2048
 
@@ -66,8 +67,9 @@ class Region(ABC):
 
     Attributes:
         coordinates: The map from level indices to rows.
-        has_excluded_runs: Whether some level indices stand for no run, so that changing one factor
-            at a time may lead nowhere.
+        has_excluded_runs: Whether limits or missing candidates rule out some combinations of
+            levels, so that changing one factor at a time may lead nowhere. It has nothing to do
+            with the `excluded_runs` of a search, which are prior runs that may not be repeated.
     """
 
     coordinates: RunEncoding
@@ -79,7 +81,7 @@ class Region(ABC):
 
     @abstractmethod
     def level_indices_of(self, design: Design) -> LevelIndices:
-        """For each point of a design, the level indices of the same run or of a near one."""
+        """For each point of a design, the level indices of that run, or else of a substitute."""
 
     def draw_runs(self, count: int, random: np.random.Generator) -> LevelIndices:
         """So many random runs of the region."""
@@ -87,7 +89,10 @@ class Region(ABC):
         return random.integers(sizes, size=(count, len(sizes)))
 
     def constructed_plans(self, runs: int, random: np.random.Generator) -> Iterator[LevelIndices]:
-        """Plans cut from known good matrices. They may have too few runs, or too many."""
+        """Plans cut from matrices with a large determinant, or from the paper's block designs.
+
+        They may have too few runs, or too many.
+        """
         factor_count = len(self.coordinates.sizes)
         q = self.coordinates.rows(np.zeros((1, 1, factor_count), int), FIRST_MODEL)[0].shape[-1]
         # The matrices suit one parameter for each factor, with or without an intercept.
@@ -117,8 +122,9 @@ class Region(ABC):
     def neighbour_shifts(self, random: np.random.Generator) -> Int[np.ndarray, "moves factors"]:
         """The shifts that take a run to its neighbours.
 
-        They change one factor. If some runs are excluded, random changes of two are added, and the
-        single changes are repeated so that they stay at least a third of all.
+        In a small region, every other run is a neighbour. Otherwise a shift changes one factor. If
+        the region has excluded runs, random changes of two factors are added, and the single
+        changes are repeated so that they stay at least a third of all.
         """
         sizes = self.coordinates.sizes.tolist()
         if math.prod(sizes) <= _MAX_MUTUAL_NEIGHBOURS:
@@ -164,13 +170,13 @@ def _affine_basis(rows: Float[np.ndarray, "n q"]) -> np.ndarray:
 def _weighing_designs(runs: int, q: int, random: np.random.Generator) -> Iterator[LevelIndices]:
     """Known good matrices of zeros and ones with q columns, and about so many rows."""
     for signs in large_determinant_matrices(runs + 1, q + 1, random):
-        # Deleting a row and a column of signs, all +1, leaves weighings in the places of the -1.
+        # Without the first row and column, which are all +1, each -1 puts an object in a weighing.
         yield (signs[1:, -q:] < 0).astype(int)
     attempts = (block_design_for_measure(name, q) for name in paper_measure_names(q))
     block_designs = [design for design in attempts if design is not None]
     for first in block_designs:
         yield np.resize(first, (runs, q))
-        for second in block_designs:  # Two sizes together reach more values of N.
+        for second in block_designs:  # Two sizes together suit more numbers of runs.
             if first is not second and len(first) < runs:
                 yield np.vstack([first, np.resize(second, (runs - len(first), q))])
 
@@ -205,7 +211,11 @@ class CubeRegion(Region):
         return level_indices
 
     def constructed_plans(self, runs: int, random: np.random.Generator) -> Iterator[LevelIndices]:
-        """Points that span the cube, and then matrices of signs or known weighing designs."""
+        """A few points that span the cube, and then plans as for any region.
+
+        A ternary cube takes the matrices of +1 and -1 as they are, and a binary one takes weighing
+        designs. Their runs may break the constraints.
+        """
         q = self._cube.q
         yield self._encode(self._cube.spanning_points if self.has_excluded_runs else np.eye(q))
         if self._cube.levels == 3:
@@ -294,7 +304,10 @@ class CandidateRegion(Region):
         return PlanRuns(self._space.points_at(ids), self._space.settings_at(ids), ids)
 
     def level_indices_of(self, design: Design) -> LevelIndices:
-        """For each point of a design, the level indices of the same candidate, or of another."""
+        """For each point of a design, the level indices of the same candidate, or of another.
+
+        A point that is not in the region gets an arbitrary candidate, which need not be near it.
+        """
         return self._level_indices[self._index.nearest(design)]
 
     def draw_runs(self, count: int, random: np.random.Generator) -> LevelIndices:
@@ -342,11 +355,11 @@ def candidate_region(
 
     A full product is always searched by its factors, and a part of one only if the candidates are
     many. Many candidates without such factors are cut down to a pool, which has the optimum's
-    points, those where its psi is high, and random ones.
+    points, some that span the space, those where the optimum's psi is high, and random ones.
 
     Args:
         models: The spaces, which have the same candidates.
-        optimum: The optimal design, if it is known. Without it no pool can be chosen.
+        optimum: The optimal design, if it is known. Without it, all the candidates are kept.
         psi: The sensitivity function of that design.
         min_candidates: The fewest candidates that a pool may have.
         random: The source of random numbers.

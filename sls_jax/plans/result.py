@@ -59,7 +59,7 @@ class Plan:
     efficiencies: Float[np.ndarray, "models ts"] | None
     is_lower_bound: bool
     problem: Problem
-    # The runs already made, one by one.
+    # The runs already made, with a point for each, so that replicates are not merged.
     done: Design | None
 
     @property

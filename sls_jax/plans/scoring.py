@@ -1,8 +1,11 @@
 """The score of a plan under the true criterion, and the form in which the annealing tracks it.
 
-A plan's score in one scenario is the logarithm of its efficiency there, so the optimum scores 0.
-A custom criterion has no efficiency, and scores (value - reference value) / (the bound on psi),
-which is on a like scale. A plan's score is the least of its scores in the scenarios.
+A *scenario* is one model at one t. A plan's score there is the logarithm of its efficiency, so the
+optimum scores 0. A custom criterion has no efficiency, and scores (value - reference value) / (the
+mean of psi at the optimum), which is on a like scale. A plan's score is the least of its scores in
+the scenarios.
+
+A *chain* is one plan as `kernels.exchange` anneals it.
 """
 
 from collections.abc import Sequence
@@ -31,7 +34,7 @@ class PlanScenario(NamedTuple):
         objective: The criterion, with any prior runs, in that model's working coordinates.
         t: The asymmetry of the errors.
         reference_value: The value that efficiency is measured against.
-        psi_bound: The bound on psi at the optimum, which scales the score of a custom criterion.
+        psi_bound: The mean of psi at the optimum, which scales the score of a custom criterion.
     """
 
     model_index: int
@@ -42,7 +45,7 @@ class PlanScenario(NamedTuple):
 
 
 class _ScenarioChains(NamedTuple):
-    """The parts of `AnnealingChains` for one scenario, and whether they price phi itself."""
+    """The parts of `AnnealingChains` for one scenario, and whether they track phi itself."""
 
     whitening: Float[np.ndarray, "plans q+1+r q+1"]
     weights: Float[np.ndarray, "plans 2"]
@@ -157,8 +160,9 @@ class PlanScorer(NamedTuple):
         whitening[:, q, :q] = -t * np.einsum("nij,nj->ni", inverse_cholesky, moments.mean)
         whitening[:, q, q] = np.sqrt(t)
         whitening *= np.sqrt(objective.new_run_fraction / runs)
-        whitening[:, q + 1 :, :q] = targets.mT
+        whitening[:, q + 1 :, :q] = targets.mT  # The further rows hold the variance's targets.
 
+        # The kernel maximises a weighted sum of log det H and minus the logarithm of a variance.
         # The weights are scaled so that a gain is a change in the logarithm of the efficiency.
         weights = np.column_stack([log_det_weight, (targets**2).sum((1, 2))])
         weights /= np.maximum(weights @ [q, 1], np.finfo(float).tiny)[:, None]

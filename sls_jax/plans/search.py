@@ -6,15 +6,17 @@ annealing, with the steps of `kernels.exchange`. From the smallest unit of work 
 - A *step* offers one run of each plan for exchange. A *move* is a change to that run, given as a
   shift of its factors' levels. The moves are dealt into *windows*, and a step tries one window.
 - A *sweep*, in the sense of annealing, is a step for every run. A *stage* is the steps at one
-  temperature: a sweep, or a part of one if the runs are many.
-- A *stretch* is one call of the kernel, after which the plans are scored by the true criterion.
+  downhill rate (see below): a sweep, or a part of one if the runs are many.
+- A *stretch* is one call of `anneal`, the *kernel*, after which the plans are scored afresh.
 - A *round* is an annealing from random plans, and then a descent. If the runs are very many, it
   starts from the best plan and only descends.
 
-The score is maximised. The temperature follows the *downhill rate*: the fraction of steps that
-should lower the score. A *descent* is the usual name for annealing at the temperature 0, so it
+A plan's *score* is the logarithm of its least efficiency (see `scoring`), and is maximised. The
+temperature adapts at every step to the *downhill rate*: the fraction of steps that should lower the
+score. A *descent* is the usual name for annealing at the temperature 0, so despite its name it
 takes only exchanges that raise the score. For criteria other than D and total variances, the kernel
-prices exchanges by a *surrogate*, which matches phi only near the plan.
+finds the gain of an exchange from a *surrogate*, which matches phi only near the plan. The best
+plans of a descent then *climb*: they take the exchanges that are best by phi itself.
 
 *Work* is steps times plans times the cost of a step, so it is about microseconds of compiled code.
 Unless there is a time limit, the effort is set by work and not by the clock, so that a seed gives
@@ -48,7 +50,7 @@ from .starts import StartingPlans
 # same on every machine.
 THREAD_COUNT = 2
 
-# The most work in a full round, which is a few seconds.
+# The most work in a *full round*, the longest without a time limit. It takes a few seconds.
 _MAX_WORK = 8e6
 # The work and the steps that NumPy does in a moment, so that compiling does not pay.
 _QUICK_WORK = 8e4
@@ -78,7 +80,7 @@ _FINAL_RATE_FRACTION = 0.3
 _WORK_PER_STRETCH = 2e5
 _MAX_STAGES_PER_STRETCH = 32
 _MAX_STEPS_PER_STAGE = 512
-# The most scenarios that the kernel tracks in one stretch.
+# The most scenarios (pairs of a model and a t) that the kernel tracks in one stretch.
 _MAX_TRACKED_SCENARIOS = 8
 # The rows of random numbers through which the steps cycle. The number is prime.
 _NOISE_ROWS = 1021
@@ -124,8 +126,9 @@ class PlanSearch:
         """Descend from the best of the informed plans, and then anneal in rounds.
 
         The informed plans come from a construction, or from rounding the optimal design. A short
-        round is followed by a long one, unless many plans agree on the best, or the best is near
+        round is followed by a full one, unless many plans agree on the best, or the best is near
         the upper bound and a round is costly. With a deadline, ever longer ones follow until then.
+        Without one, a start that is very near the upper bound may get only a brief descent.
         """
         scored_plans = []
         for plan in informed_plans:
@@ -172,6 +175,7 @@ class PlanSearch:
         q = self._scorer.q
         step_cost = self._annealer.step_cost
         if self._forbids_replicates:
+            # Each move must then be compared with every run of the plan.
             step_cost += runs / 100
         # Spare runs make a plan easier, so it needs fewer sweeps.
         wanted_sweeps = 1.5 * q * self._bits_per_run * min(1, 3 * q / runs)
@@ -203,7 +207,7 @@ class PlanSearch:
         annealer = self._annealer
         descent_steps = self._descent_steps(starts.runs, full_steps)
         is_costly = plan_count * full_steps * annealer.step_cost > _MAX_WORK / 2
-        # With so many runs that each is seldom met, random starts would never catch up.
+        # If a round has only a few steps for each run, random starts would never catch up.
         starts_afresh = full_steps > 10 * starts.runs
         downhill_rates = cycle(_DOWNHILL_RATES)
         steps = full_steps / 4
@@ -293,7 +297,7 @@ class PlanAnnealer:
     Attributes:
         window_count: The number of windows of moves.
         step_cost: About the microseconds that one compiled step of one plan takes.
-        is_exact: Whether the last stretch priced the criterion itself, and not a surrogate.
+        is_exact: Whether the last stretch used the criterion itself, and not a surrogate.
     """
 
     def __init__(
@@ -375,7 +379,7 @@ class PlanAnnealer:
     def neighbours(self, plan: LevelIndices, max_count: int) -> LevelIndices:
         """Up to `max_count` of the plans that one exchange makes of this one, drawn at random."""
         moves = self._moves
-        shifts = moves.shifts[:, 1:].reshape(-1, plan.shape[1])
+        shifts = moves.shifts[:, 1:].reshape(-1, plan.shape[1])  # A window's first shift is zero.
         exchange_count = len(plan) * len(shifts)
         drawn = self._random.choice(exchange_count, min(max_count, exchange_count), replace=False)
         leaving, shift_indices = np.divmod(drawn, len(shifts))
@@ -408,7 +412,7 @@ class PlanAnnealer:
 
         Returns:
             The chains in the scenarios to track, the moves with the models of those scenarios, and
-            whether the chains price the criterion itself.
+            whether the chains use the criterion itself. A *chain* is one plan as it is annealed.
         """
         scorer = self._scorer
         if len(scorer.scenarios) > _MAX_TRACKED_SCENARIOS:

@@ -1,7 +1,8 @@
 """The plans from which a search starts: constructions, roundings of the optimum, and random draws.
 
 A rounding turns the masses of a design into whole numbers of runs. A start that has too few runs
-is filled up, and one that has too many is cut short.
+is filled up, and one that has too many is cut short. A plan is held as *level indices*: a row for
+each run, with the index of each factor's level.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +48,11 @@ class StartingPlans:
     random: np.random.Generator
 
     def informed_plans(self) -> Iterator[LevelIndices]:
-        """The plans that theory or the optimum suggests. The quickest to make come first."""
+        """The plans that theory or the optimum suggests, with the quickest to make first.
+
+        The first is drawn at random, from the optimum if that is known, so there is always at least
+        one.
+        """
         region = self.region
         no_runs = np.zeros((0, len(region.coordinates.sizes)), int)
         yield self.complete(no_runs)
@@ -96,7 +101,7 @@ class StartingPlans:
         return np.asarray((origins + shifts) % self.region.coordinates.sizes)
 
     def _plans_from_arrays(self) -> Iterator[LevelIndices]:
-        """Orthogonal arrays on the levels that span each factor's effect."""
+        """Orthogonal arrays, in which each factor takes only its `Region.spanning_levels`."""
         if self.region.has_excluded_runs or len(self.region.coordinates.sizes) < 2:
             return
         spanning_levels = self.region.spanning_levels

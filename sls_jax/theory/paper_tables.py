@@ -1,4 +1,9 @@
-"""Tables 1 to 5 of the paper, computed afresh and compared with the printed figures."""
+"""Tables 1 to 5 of the paper, computed afresh and compared with the printed figures.
+
+The measures p_ev1, p_ev2 and p_odd spread their mass evenly over the binary points with about q / 2
+ones. They are optimal up to the thresholds t1, t2 and t0 of t, as `designs.paper_measures` sets
+out. Tables 2 to 4 give the optima beyond those thresholds.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -197,6 +202,7 @@ def _optima_beyond(q: int, threshold: float, criterion: str) -> list[Solution]:
 
 
 def _efficiency_against(measure: Design, optimum: Solution, criterion: str) -> float:
+    """The efficiency of a measure relative to an optimum, at the optimum's own t."""
     return float(efficiency(measure, optimum.design, optimum.t, criterion))
 
 

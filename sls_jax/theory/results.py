@@ -1,4 +1,4 @@
-"""Theorem 1 and Lemma A.1 of the paper, two closed forms that no solver needs."""
+"""Theorem 1 and Lemma A.1 of the paper: the optima for q = 2, and H^-1 for its measures."""
 
 import numpy as np
 from jaxtyping import Float

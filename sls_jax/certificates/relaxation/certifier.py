@@ -36,7 +36,8 @@ _STARTS = 256
 class RelaxationCertifier(Certifier):
     """Measures a design's gap from the optimum of a relaxation.
 
-    That bound depends on the problem alone, unless the deadline cuts its descent short.
+    That optimum is approached from above by a *descent*, each step of which is a true upper bound.
+    The result depends on the problem alone, unless the deadline cuts the descent short.
 
     Args:
         space: A binary cube with constraints.
@@ -100,7 +101,11 @@ class RelaxationCertifier(Certifier):
         return "relaxation"
 
     def worst_point(self, design: Design, optimality: OptimalityGap, t: float) -> np.ndarray:
-        """The point with the largest psi that a local search finds."""
+        """The point with the largest psi that a local search finds.
+
+        A singular design has no usable psi. It gets the one of the cube's spanning points that
+        tells most about what it cannot estimate.
+        """
         cube = self._cube
         psi = self._objective.evaluate(design.moments, t).psi
         if optimality.singular or not np.isfinite(psi.matrix).all():
@@ -129,7 +134,8 @@ class RelaxationCertifier(Certifier):
     def _relaxations(self, t: float, report: ScanProgress) -> "tuple[list[Relaxation], bool]":
         """The relaxations that the time allows for at this t, and whether the descent finished.
 
-        One that was found for a smaller t serves at once, if less tightly.
+        The last relaxation, if it was for a smaller t, also bounds the optimum here, though less
+        tightly. It is used only when time runs short.
         """
         from .dual import improving_relaxations
 
@@ -142,6 +148,7 @@ class RelaxationCertifier(Certifier):
         descent = improving_relaxations(self._cube.constraints, self._objective, t)
         for number, relaxation in enumerate(descent):
             if report is not None:
+                # The number of steps is not known beforehand, so this only tends to 1.
                 report(number / (number + 100))
             if time.monotonic() >= until:
                 others = [] if reusable is None else [reusable.at_larger_t(t)]

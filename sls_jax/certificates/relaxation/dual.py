@@ -4,15 +4,17 @@ For any positive definite W and any vector c, every design has
 
     phi(H) <= phi*(W) + the mean of psi(x),    psi(x) = x'Wx - 2 sqrt(t) c'x + c'W^-1 c,
 
-where the conjugate phi*(W) is the maximum of phi(H) - tr W H over all H. At a point x that meets a
-limit a'x <= b, these terms are at least 0:
+where the conjugate phi*(W) is the maximum of phi(H) - tr W H over all H. This psi belongs to no
+design, but it is a design's sensitivity function if W is the gradient of phi and c = sqrt(t) W g.
+A *limit* is one row a'x <= b of the constraints. At a point x that meets it, these terms are at
+least 0:
 
     x_i (b - a'x),    (1 - x_i)(b - a'x),    any square (r'x + s)^2.
 
 Given c and a nonnegative multiplier for each term, W is chosen so that psi and the terms add up to
 a constant on the cube. psi never exceeds that constant at an allowed point, so phi*(W) plus the
 constant bounds the optimum. Any multipliers that make W positive definite give a true bound, and
-L-BFGS lowers it. docs/theory.md has the proof.
+a *descent* by L-BFGS lowers it. See "An upper bound without a scan" in docs/theory.md.
 """
 
 from collections import deque
@@ -31,7 +33,8 @@ from ...criteria.interface import Objective
 from ...criteria.moments import Moments
 from ...kernels.cube.constraints import Constraints
 
-# A descent ends when its last _STALL_STEPS steps gain less than _MIN_GAIN, relative to the bound.
+# A descent ends when its last _STALL_STEPS steps gain less than _MIN_GAIN, relative to the
+# mean of psi.
 _STALL_STEPS = 30
 _MIN_GAIN = 2e-6
 # The most steps in one descent.
@@ -45,16 +48,17 @@ _SLACK_TOLERANCE = 1e-4
 
 
 class Multipliers(NamedTuple):
-    """The variables of the dual problem, for r limits, q objects and k squares.
+    """The variables of the dual problem, for r limits, q objects (entries of x) and k squares.
 
-    A multiplier is held as its square root, so that it stays nonnegative without a constraint.
+    A multiplier is held as its square root, so that it stays nonnegative without a constraint. That
+    of a square is absorbed in its slope and its shift.
 
     Attributes:
         included_roots: The root of the multiplier of x_i (b - a'x), for each limit and object.
         excluded_roots: The same for (1 - x_i)(b - a'x).
         weighted_centre: The vector c. psi has its centre at sqrt(t) W^-1 c.
-        square_slopes: The vector r of each square (r'x + s)^2.
-        square_shifts: The number s of each square.
+        square_slopes: The coefficients of x in each square.
+        square_shifts: The constant in each square.
     """
 
     included_roots: Float[np.ndarray, "r q"]
@@ -265,8 +269,8 @@ def _first_relaxation(
 ) -> Relaxation:
     """The start of a descent, at which W is safely positive definite.
 
-    The first square is one that serves the whole cube, shifted so that it adds enough to the
-    diagonal of W. The other squares are small and random.
+    The first square is a multiple of (q - the number of ones)^2, whose linear terms add enough to
+    the diagonal of W. The other squares are small and random.
     """
     limit_count, q = loads.shape
     size = np.sqrt(_gradient_scale(objective, q))
@@ -300,6 +304,7 @@ def _barrier_path(start: Relaxation, objective: Objective) -> Iterator[Relaxatio
             yield relaxation
         start = relaxation
         upper_bound = relaxation.upper_bound(objective)
+        # The next descent takes its scale from the size of the bound, once that is negative.
         scale = -upper_bound / q if upper_bound < 0 else scale / 4
 
 

@@ -37,7 +37,7 @@ def weighted_sum(
     values: np.ndarray, errors: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float]:
     """The weighted sum of values that have these errors, and a bound on its own error."""
-    terms = weights * values
+    terms = weights * np.where(weights > 0, values, 0)  # A value with no weight may be -inf.
     return math.fsum(terms), float(weights @ errors + EPSILON * np.abs(terms).sum())
 
 

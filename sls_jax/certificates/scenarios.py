@@ -83,12 +83,12 @@ class ScenarioCertifier(Certifier):
             values = np.asarray(self.compound.evaluate_scenarios(moments).value)
         if evaluation.singular:
             return [OptimalityGap.of_singular()]
-        values = np.where(self.compound.weights > 0, values, 0)
         scan = EMPTY_SCAN
         if self.upper_bounds is None:
             scan = self.space.store.scan(evaluation.psi, count, self.devices, report)
         max_psi = scan.values.max(initial=0)
-        return [self._aggregated(values, 0 * values, float(evaluation.bound), max_psi, scan)]
+        errors = np.zeros_like(values)
+        return [self._aggregated(values, errors, float(evaluation.bound), max_psi, scan)]
 
     def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
         """An upper bound on the aggregate, from the tangents of the phi at these moments."""
@@ -161,8 +161,8 @@ class ScenarioCertifier(Certifier):
         evaluated = self._evaluated(design)
         weights = self.compound.weights
         has_weight = weights > 0
-        values = np.where(has_weight, self.scenario_values(design), 0)
-        if (values == -np.inf).any():
+        values = self.scenario_values(design)
+        if (values[has_weight] == -np.inf).any():
             return OptimalityGap.of_singular()
         errors = np.array([optimality.rounding_error for optimality in evaluated.optimalities])
         bounds = np.where(has_weight, evaluated.least_bounds, 0)

@@ -168,3 +168,13 @@ def test_the_state_of_a_finished_task_is_let_go():
 
     solve_with(WatchedSolver, checked_problem(PAN, [0.1, 0.5, 0.9], "D"))
     assert set(strangers) == {0}
+
+
+def test_a_scenario_without_weight_still_counts_in_the_minimum():
+    ts = [0.0, 0.9]
+    chosen = route(checked_problem(PAN, ts, "D", MAXIMIN), Options())
+    design = sls.solve(PAN, 0.0).design
+    certifier = chosen.certifier.with_scenario_weights(np.array([1.0, 0.0]))
+    (optimality,) = certifier.certify([design], chosen.working.ts)
+    assert optimality.value == pytest.approx(sls.efficiency(design, PAN, ts).min(), rel=1e-9)
+    assert optimality.value < 0.999

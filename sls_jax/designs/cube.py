@@ -2,6 +2,8 @@
 
 The solvers that keep a mass for each point return these. A cube may have billions of points, so
 `points` and `weights` are listed only on request, and everything else is computed piece by piece.
+A *weight class* holds the binary points with the same number of ones. A design is *sharded* if its
+masses are spread over several processes.
 """
 
 from functools import cached_property
@@ -26,7 +28,8 @@ class DenseCubeDesign(Design):
         lattice: The points of the cube.
         masses: Their masses, at any scale. They may be spread over several processes.
         labels: The names of the objects, and the space.
-        sums: The sums of the masses, if a device has computed them already.
+        sums: The sum of p z z' with z = (x, 1), at the scale of the masses p, if a device has
+            computed it already.
     """
 
     lattice: Lattice
@@ -94,7 +97,8 @@ class DenseCubeDesign(Design):
     def _is_symmetric(self, class_masses: np.ndarray) -> bool:
         """Whether each point has the mass of its class.
 
-        The test adds up the mass that is out of place, since tiny masses underflow unevenly.
+        The test adds up the differences over the support. It does not ask each to be relatively
+        small, since tiny masses underflow unevenly.
         """
         expected = np.append(0, class_masses) * self._total
         misplaced = 0.0
@@ -146,5 +150,9 @@ def _all_points(lattice: Lattice) -> Float[np.ndarray, "size q"]:
 
 
 def _points_at(lattice: Lattice, indices: np.ndarray) -> Float[np.ndarray, "n q"]:
-    """The points at these places in the cube's order, which leaves out the null point."""
+    """The points at these places in the cube's order.
+
+    That order leaves out the null point, whose id is 0. So without constraints, place i has the
+    id i + 1.
+    """
     return lattice.rows(lattice.ids[indices] if lattice.constrained else indices + 1)

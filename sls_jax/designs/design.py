@@ -4,7 +4,8 @@
 measures on a cube that may be too large to list, and answer the same questions by other means.
 
 On the binary cube, the *weight class* j is the set of points with j ones. A design is *symmetric*
-if all the points of each class have the same mass.
+if all the points of each class have the same mass. A *sheet* is a user's table with a run in each
+row. A design that was read from one keeps the sheet's other columns, so that they can be copied.
 """
 
 import math
@@ -61,7 +62,7 @@ class Labels(NamedTuple):
         log: The other columns of the sheet that the runs came from.
         response_name: The heading that the user gave the column that the log calls "response".
         skipped_runs: The runs of that sheet that were not made.
-        omitted: What the sheet's file held that the log does not, such as formulas.
+        omitted: What the sheet's file held that the log does not, such as spreadsheet formulas.
     """
 
     names: Sequence[str] | None = None
@@ -136,7 +137,7 @@ class Design:
     labels = Labels()
     # The weights as they were given, if those were whole numbers.
     run_counts: Int[np.ndarray, "n"] | None = None
-    # If the design has a weight for every point of a lattice, in that lattice's order, the lattice.
+    # The points of a cube, if the design has a weight for each of them, in their order.
     lattice: "Lattice | None" = None
     # Whether its masses lie in several processes.
     is_sharded = False
@@ -197,7 +198,10 @@ class Design:
 
     @cached_property
     def sums(self) -> DoubleDouble:
-        """The sum of p z z' with z = (x, 1), in double-double precision, with a bound on error."""
+        """The sum of p z z' with z = (x, 1), which holds G, g and the total mass.
+
+        It has about 30 digits, and comes with a bound on its error.
+        """
         return accurate_moment_sums(*self.support(), DoubleDouble.of)
 
     # Labels
@@ -226,7 +230,7 @@ class Design:
 
     @property
     def on_orbits(self) -> "OrbitDesign | None":
-        """The design as totals on orbits, or None if it is held point by point."""
+        """The design as totals on orbits (`designs.orbits`), or None if it is not held so."""
         return None
 
     @cached_property
@@ -249,7 +253,10 @@ class Design:
         return read_only(masses) if self._is_symmetric(masses) else None
 
     def class_distribution(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Numbers of ones and their total masses, or None unless this is on the binary cube."""
+        """The distribution of the number of ones in a point, as its values and their masses.
+
+        It is None for a regression, and unless the support lies in the binary cube.
+        """
         if self.settings is not None or self.class_totals is None:
             return None
         return np.arange(1, self.q + 1), self.class_totals

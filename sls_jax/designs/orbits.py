@@ -1,8 +1,10 @@
 """Designs on the binary cube that are held as one total mass for each orbit.
 
-The objects fall into groups of exchangeable ones, and an orbit is the set of points that take the
-same number of objects from each group (see `kernels.orbits`). Such a design may have far too many
-points to list, so its moments come from the counts, and `points` is made only on request.
+A point is one weighing, with a 1 for each of the q objects that is on the pan. The objects fall
+into groups of exchangeable ones. An orbit is the set of points that take given numbers of objects
+from the groups, and those numbers are its *counts* (see `kernels.orbits`). Such a design may have
+far too many points to list, so its moments come from the counts, and `points` is made only on
+request.
 """
 
 import math
@@ -28,8 +30,15 @@ _MAX_COUNTED_LOG_SIZE = 1000
 class OrbitDesign(Design):
     """A design that spreads each of its totals evenly over the points of one orbit.
 
+    Args:
+        groups: The group of each object, numbered from 0.
+        counts: For each orbit, how many objects of each group its points have.
+        totals: The mass of each orbit. They are not rescaled, so a design measure needs totals
+            that sum to 1.
+        labels: The names of the objects, and the space.
+
     Attributes:
-        totals: The positive mass of each orbit in the support. They sum to 1.
+        totals: The mass of each orbit in the support. Orbits without mass are dropped.
     """
 
     # What to try when the points are too many to list.
@@ -104,6 +113,9 @@ class OrbitDesign(Design):
         An entry is the chance that one object, or two, of given groups are in the point. The last
         entry of z is treated as one more group, of one object that every point has.
         """
+        # If a point has c of the n objects of a group, it has a given one with the chance E[c] / n,
+        # and a given two with the chance E[c (c - 1)] / (n (n - 1)). For two objects of different
+        # groups, the chance is E[c1 c2] / (n1 n2).
         of_counts = accurate_moment_sums(self.counts + 0.0, self.totals, DoubleDouble.of)
         exact = np.vectorize(Fraction)(of_counts.high) + np.vectorize(Fraction)(of_counts.low)
         sizes = np.append(self.group_sizes, 1).astype(object)
@@ -134,7 +146,7 @@ class OrbitDesign(Design):
         return OrbitDesign(self.groups[order], self.counts, self.totals, labels)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The arrays that a checkpoint stores for this design."""
+        """The arrays that a checkpoint stores for this design. Files call the groups "kinds"."""
         return {"kinds": self.groups, "counts": self.counts, "totals": self.totals}
 
     def draws(self, count: int, random: np.random.Generator) -> Float[np.ndarray, "count q"]:
@@ -152,7 +164,10 @@ class OrbitDesign(Design):
         return points
 
     def heaviest_members(self, loads: Float[np.ndarray, "q"]) -> Float[np.ndarray, "n q"]:
-        """From each orbit of the support, the point whose objects have the largest total load."""
+        """From each orbit of the support, the point x with the largest `loads @ x`.
+
+        Among objects with equal loads, the first are taken.
+        """
         order = np.lexsort((-loads, self.groups))
         sorted_groups = self.groups[order]
         ranks = np.empty(self.q, int)
@@ -160,6 +175,7 @@ class OrbitDesign(Design):
         return (ranks < self.counts[:, self.groups]).astype(float)
 
     def _may_be_symmetric(self) -> bool:
+        """False: only a `SymmetricDesign` counts as symmetric, so that no points are listed."""
         return False
 
     @cached_property
@@ -169,13 +185,15 @@ class OrbitDesign(Design):
         return [math.prod(map(math.comb, sizes, counts)) for counts in self.counts.tolist()]
 
     def _require_room(self, columns: int) -> None:
-        """Refuse to list so many numbers for each point, if memory cannot hold them."""
+        """Raise an error unless memory can hold `columns` numbers for each point of the support."""
         needed = 12 * columns * self.support_size
         require_memory(needed, "listing the points of this design", self._listing_cure)
 
 
 class SymmetricDesign(OrbitDesign):
-    """A design on the weight classes, which are the orbits of a single group of all q objects.
+    """A design on the weight classes, each of which holds the points with a given number of ones.
+
+    These are the orbits of a single group of all q objects.
 
     Making one takes no time or memory that grows with q, and its moments have closed forms.
 
@@ -213,6 +231,7 @@ class SymmetricDesign(OrbitDesign):
     def moments(self) -> Moments:
         """The mean and the covariance of the points."""
         require_memory(32 * self.q**2, f"a {self.q:,} x {self.q:,} matrix", "Use class_totals.")
+        # The covariance has one eigenvalue along (1, ..., 1), and another in all directions across.
         (mean, _), ((along, _), (_, across)) = class_moments(self.q, self.classes, self.totals)
         covariance = across * np.eye(self.q) + (along - across) / self.q
         return Moments(np.full(self.q, mean / math.sqrt(self.q)), covariance)
@@ -225,6 +244,7 @@ class SymmetricDesign(OrbitDesign):
         pair = sum(mass * j * (j - 1) for j, mass in masses) / Fraction(q * max(q - 1, 1))
         single = sum(mass * j for j, mass in masses) / Fraction(q)
         total = sum((mass for _, mass in masses), Fraction(0))
+        # Each entry picks its value: 0 for `pair`, 1 for `single`, and 2 for `total`.
         places = np.pad(np.eye(q, dtype=int), (0, 1), constant_values=1)
         places[-1, -1] = 2
         return DoubleDouble.of_fractions([pair, single, total]).at(places)

@@ -8,7 +8,9 @@ points with about q / 2 ones:
     p_ev1     2m       m and m + 1       D             t <= t1(q)
     p_ev2     2m       m                 A             t <= t2(q)
 
-`xi` gives the A-optimal design for q = 2, and `example_1` is optimal on the ternary cube.
+Here q is the number of objects, and t is the asymmetry of the errors. The numbers of theorems and
+lemmas are the paper's. `xi` gives the A-optimal design for q = 2, and `example_1` is optimal on the
+ternary cube.
 """
 
 import math
@@ -153,7 +155,11 @@ def t2(q: int) -> float:
 
 
 def thresholds(q: int, criterion: str) -> dict[str, float]:
-    """The values of t at which the optimum on `binary(q)` changes its form, under their names."""
+    """The values of t at which the optimum on `binary(q)` changes its form, under their names.
+
+    They are known for D and A with q >= 3, and otherwise the result is empty. For A with an even q,
+    t1 is where the optimum reaches p_ev1 (see docs/theory.md).
+    """
     if q < 3 or criterion not in ("D", "A"):
         return {}
     if q % 2:

@@ -26,16 +26,24 @@ class PriorRuns(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, share: float) -> "PriorRuns":
-        """These runs, held as class totals if they are symmetric, so that solvers can use that."""
+        """The prior runs of this design, which make up this share of all the runs.
+
+        If all the binary points with the same number of ones have the same mass, the design is held
+        as one total for each such weight class, so that solvers can use its symmetry.
+        """
         return cls(_as_class_totals(design) or design, share, design)
 
     def identity(self) -> list[object]:
-        """Numbers and arrays that tell these runs from all others, for a checkpoint's digest."""
+        """The share, settings and moments of these runs, by which a checkpoint recognises them."""
         return [self.share, self.design.settings, self.design.sums.high]
 
 
 def _as_class_totals(design: Design) -> Design | None:
-    """A listed design as totals on weight classes, or None unless it is exactly symmetric."""
+    """A plain list of points as totals on weight classes, if it is exactly symmetric.
+
+    The result is None for any other design. `class_masses` allows for rounding, so the masses are
+    compared again here.
+    """
     is_listed = design.on_orbits is None and design.lattice is None
     if not is_listed or design.class_masses is None or design.settings is not None:
         return None

@@ -4,10 +4,11 @@ The *sums* of a design are the sum of p z z' with z = (x, 1). They hold G, g and
 which are q (q + 3) / 2 + 1 numbers. By Caratheodory's theorem that many points can match them:
 while there are more, the weights can move in a direction that changes no sum, until one is zero.
 
-Three forms of design take a shorter way:
+Three forms of design on the binary cube take a shorter way:
 
 - The paper's measures have the moments of block designs, which come from Hadamard matrices.
-- Every other symmetric design is first replaced by the cyclic shifts of a few points.
+- Any other *symmetric* design, whose mass at a point depends only on its number of ones, is first
+  replaced by the cyclic shifts of a few points.
 - A design on orbits with too many points to list is first replaced by random points of its orbits.
 """
 
@@ -34,7 +35,8 @@ _MAX_RANDOM_MEMBERS_Q = 48
 _MAX_CHANGE = 1e-11
 # A weight on a 0/1 point that is no larger than this is what rounding has left of a zero.
 _NEGLIGIBLE_WEIGHT = 64 * EPSILON
-# Up to this many rows are held in memory together. More are computed in chunks.
+# A point's *row* is its z = (x, 1), in the coordinates of `_whitened_rows`. Up to this many rows
+# are held in memory together. More are computed in chunks.
 _MAX_HELD_ROWS = 2**15
 _CHUNK_LENGTH = 1024
 
@@ -47,8 +49,8 @@ RowsAt: TypeAlias = Callable[[np.ndarray], np.ndarray]
 def reduce_support(design: DesignLike) -> Design:
     """A design on few points with the same G and g, and so the same H = G - t g g' for every t.
 
-    p_ev1, p_ev2 and p_odd shrink to block designs of at most 2q + 2 points. Any other design
-    shrinks to at most q(q + 3)/2 + 1 points.
+    p_ev1, p_ev2 and p_odd shrink to block designs of at most 2q + 2 points, where one is known. Any
+    other design shrinks to at most q(q + 3)/2 + 1 points.
 
     Args:
         design: A design, a solution or a plan.
@@ -66,7 +68,7 @@ def reduce_support(design: DesignLike) -> Design:
         >>> reduce_support(theory.p_ev1(10)).points.shape
         (11, 10)
     """
-    if len(getattr(design, "origins", ())) > 1:
+    if len(getattr(design, "origins", ())) > 1:  # A result has one origin for each of its models.
         raise ValueError("a design for several models cannot be reduced for one of them alone.")
     design = checked_design(design, "design")
     q = design.q
@@ -98,7 +100,7 @@ def _matching_block_design(design: Design) -> np.ndarray | None:
 
 def _general_reduction(design: Design, is_symmetric: bool) -> Design:
     """Reduce a design by Caratheodory's theorem, and check that its sums have not changed."""
-    import scipy.linalg  # noqa: F401  # Loaded first, so that its BLAS is limited too.
+    import scipy.linalg  # noqa: F401  # Loaded first, so that `one_blas_thread` limits its BLAS.
 
     with one_blas_thread():
         if is_symmetric:
@@ -164,38 +166,39 @@ def _recombine(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Few of these points, with new weights that give the same sums.
 
-    The points are put in twice as many groups as the sums have distinct entries, and Caratheodory's
-    theorem is applied to whole groups. So each round drops about half of the points, until every
-    group is a single point.
+    The points are split into twice as many parts as the sums have distinct entries, and
+    Caratheodory's theorem is applied to whole parts. So each round drops about half of the points,
+    until every part is a single point.
 
     Returns:
         The indices of the points that remain, and their weights.
     """
     entries = np.triu_indices(rows_at(indices[:1]).shape[1])
     while True:
-        group_count = min(len(indices), 2 * len(entries[0]))
-        groups = np.array_split(np.arange(len(indices)), group_count)
-        masses = np.array([weights[group].sum() for group in groups])
+        part_count = min(len(indices), 2 * len(entries[0]))
+        parts = np.array_split(np.arange(len(indices)), part_count)
+        masses = np.array([weights[part].sum() for part in parts])
         if len(indices) <= _MAX_HELD_ROWS:
             rows = rows_at(indices)
-            group_sums = [_sums(rows.__getitem__, group, weights[group]) for group in groups]
+            part_sums = [_sums(rows.__getitem__, part, weights[part]) for part in parts]
         else:
-            group_sums = [_sums(rows_at, indices[group], weights[group]) for group in groups]
+            part_sums = [_sums(rows_at, indices[part], weights[part]) for part in parts]
 
-        # Each group counts by what it adds to the sums, which a light and far point may dominate.
-        sizes = np.array([sums.trace() for sums in group_sums]) + np.finfo(float).tiny
-        features = np.stack([sums[entries] for sums in group_sums], 1) / sizes
+        # A part is measured by the trace of its sums, and not by its mass, since a distant point
+        # with little mass may dominate the sums.
+        sizes = np.array([sums.trace() for sums in part_sums]) + np.finfo(float).tiny
+        features = np.stack([sums[entries] for sums in part_sums], 1) / sizes
         kept, new_sizes = _eliminate(features, sizes)
         new_masses = masses[kept] * new_sizes / sizes[kept]
 
         new_weights = [
-            weights[groups[k]] / masses[k] * new_mass
+            weights[parts[k]] / masses[k] * new_mass
             for k, new_mass in zip(kept, new_masses, strict=True)
         ]
-        is_last_round = group_count == len(indices)
+        is_last_round = part_count == len(indices)
         weights = np.concatenate(new_weights)
         has_mass = weights > 0
-        indices = indices[np.concatenate([groups[k] for k in kept])][has_mass]
+        indices = indices[np.concatenate([parts[k] for k in kept])][has_mass]
         weights = weights[has_mass]
         if is_last_round:
             return indices, weights
@@ -216,7 +219,8 @@ def _eliminate(
     null_space = np.asfortranarray(right_vectors[rank:].T)
     weights = weights.copy()
     for _ in range(null_space.shape[1]):
-        # Move along a direction that changes no moment, until the first weight reaches zero.
+        # Move along a direction that changes no feature, until the first weight reaches zero. Some
+        # weight falls, since the features of every caller fix the sum of the weights.
         direction = null_space[:, 0]
         steps_to_zero = np.full(len(weights), np.inf)
         np.divide(weights, direction, out=steps_to_zero, where=direction > 1e3 * EPSILON)
@@ -279,7 +283,10 @@ def _match_with_cyclic_shifts(design: Design) -> Design:
 def _base_points_for_class(
     q: int, j: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points with j ones, and weights under which their shifts hold every pair equally often."""
+    """Points with j ones, and weights under which their cyclic shifts have the moments of all such.
+
+    That is, every pair of entries is 1 together equally often.
+    """
     from scipy.optimize import nnls
 
     pair_moment = j * (j - 1) / (q * max(q - 1, 1))

@@ -4,6 +4,9 @@ A *log* (`RunLog`) has each such column under its heading: the response, and per
 operator or a remark. Its entries keep the text and the type that they had in the user's file, so
 that the run sheet of a next stage can copy them unchanged. This module defines those entries, finds
 the response among the columns, and sets aside the runs that were planned but not made.
+
+A *list of runs* is a `Design` with one point for each run and equal weights. Its log is
+`labels.log`.
 """
 
 import re
@@ -77,7 +80,10 @@ def is_number(entry: object) -> bool:
 
 
 def looks_missing(cell: object) -> bool:
-    """Whether the cell is empty, or holds a usual mark for no value."""
+    """Whether the cell is None, blank text, or text that is a usual mark for no value.
+
+    A number is never missing here, even if it is NaN.
+    """
     if not isinstance(cell, str):
         return cell is None
     text = cell.strip()
@@ -85,7 +91,7 @@ def looks_missing(cell: object) -> bool:
 
 
 def find_heading(headings: Collection[str], name: str) -> str | None:
-    """The heading that equals the name, or else the first that does in another case, or None."""
+    """The heading that equals the name, or else the first that does if case is ignored, or None."""
     if name in headings:
         return name
     return next((heading for heading in headings if heading.casefold() == name.casefold()), None)
@@ -112,7 +118,7 @@ def may_be_response(heading: str) -> bool:
 
 
 def guess_response_heading(numeric: Collection[str]) -> str | None:
-    """The only heading of a `numeric` column that may be the response, or else None."""
+    """The heading that may be the response, among those of numeric columns, if just one may be."""
     possible = [heading for heading in numeric if may_be_response(heading)]
     return possible[0] if len(possible) == 1 else None
 

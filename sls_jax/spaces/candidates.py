@@ -19,7 +19,8 @@ from ..kernels.interface import MatrixStore
 from .conditioning import ConditionedBasis
 from .interface import Record, Space, matching_column_order
 
-# A spreadsheet may keep only ten digits of a number. A row this near still counts as its original.
+# A spreadsheet may keep only ten digits of a number. So `RowMatcher` takes a row that is this near
+# to one of its original rows for a copy of it.
 _MAX_MATCH_DISTANCE = 1e-9
 # But only if every other original is this many times further off, or the row might be either.
 _MIN_DISTANCE_RATIO = 100
@@ -94,7 +95,10 @@ class Candidates(Space):
         return self.design(self.locate(points[:, order]), weights)
 
     def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
-        """The sums of each design in working coordinates, and how far its rows may be off."""
+        """The sum of p z z' for each design, and a bound on the error in each column of its rows.
+
+        Here a row is a point in the working coordinates of the solvers, and z = (row, 1).
+        """
         supports = [design.support() for design in designs]
         all_points = stack_with_padding([points for points, _ in supports], 0)
         all_weights = stack_with_padding([weights for _, weights in supports], 0)
@@ -121,7 +125,10 @@ class Candidates(Space):
         return ["candidates", self.q, self._points]
 
     def _build_basis(self, points: np.ndarray, names: Sequence[str] | None) -> ConditionedBasis:
-        """The coordinates to work in. Their first rows must be those of the points."""
+        """The well-conditioned coordinates that solvers work in.
+
+        A subclass may build them from further points, which must come after the given ones.
+        """
         return ConditionedBasis(points, names)
 
     @cached_property
@@ -146,7 +153,7 @@ class RowMatcher:
         self._tree = KDTree(rows / self._scales, balanced_tree=False)
 
     def find(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the index of the nearest original, and whether the row is that one."""
+        """For each row, the index of the nearest original, and whether the row is a copy of it."""
         tree = self._tree
         with np.errstate(over="ignore"):  # A huge row is clipped, and still matches nothing.
             rows = np.clip(rows.reshape(len(rows), -1) / self._scales, -4, 4)

@@ -28,7 +28,7 @@ _MAX_INSPECTED_ROWS = 2**14
 
 
 class RegionAverage(NamedTuple):
-    """The mean of z z' over the rows z of a whole design region.
+    """The mean of x x' over the rows x of a whole design region, which the I-criterion needs.
 
     Attributes:
         root: A matrix such that root root' is the mean.
@@ -40,10 +40,11 @@ class RegionAverage(NamedTuple):
 
 
 class ConditionedBasis(Basis):
-    """Coordinates in which given points are nearly orthonormal: x has the row x / scales @ change.
+    """Coordinates in which the mean of x x' over the rows x of some given points is nearly I.
 
-    `change` is exact by definition, however it was found. The product cancels as many digits as
-    the points are ill-conditioned, so it is taken in double-double precision and rounded once.
+    A point has the row `point / scales @ change`. Since `change` defines the coordinates, rounding
+    in finding it causes no error. The product cancels more digits the worse the points are
+    conditioned, so it is taken with about 30 digits (double-double), and rounded once.
 
     Args:
         points: The points, one in each row.
@@ -77,12 +78,14 @@ class ConditionedBasis(Basis):
         triangle = qr_triangle(scaled) / np.sqrt(count)
         _require_full_rank(triangle, names, count, what)
 
-        # With the mean along the first axis, an intercept's small eigenvalue 1 - t stays accurate.
+        # The rows are rotated so that their mean lies along the first axis. With an intercept, H
+        # has the small eigenvalue 1 - t in that direction, which then stays accurate.
         mean = np.linalg.solve(triangle.T, scaled.mean(0))
         mean_to_first_axis = np.linalg.qr(mean[:, None], mode="complete")[0]
         self.change = np.linalg.solve(triangle, mean_to_first_axis)
 
-        # This product is nearly orthogonal, so the inverse map is well-conditioned through it.
+        # `change` may be too ill-conditioned to invert. This product is nearly orthogonal, so the
+        # inverse of `change` and its determinant are found from it and the triangle.
         rotation = accurate_matmul(triangle, self.change).high
         log_volume = log_product(np.append(np.diag(triangle), self.scales))
         self.log_determinant = float(log_volume - np.linalg.slogdet(rotation)[1])
@@ -106,7 +109,7 @@ class ConditionedBasis(Basis):
 
     @cached_property
     def prediction_targets(self) -> tuple[DoubleDouble, float]:
-        """The I-criterion's K, whose K K' is the region's mean of z z', and its relative error."""
+        """The I-criterion's K, whose K K' is the region's mean of x x', and its relative error."""
         if self._average is None:
             return super().prediction_targets
         root, error = self._average()

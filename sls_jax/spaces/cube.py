@@ -3,7 +3,7 @@
 A point is one weighing. On a spring balance each object is on the pan or off it, so the entries are
 0 or 1. On a chemical balance it may be on either pan, so they are 0, +1 or -1. The null point is
 left out. A binary cube may have constraints A x <= b, where A holds the objects' *loads* and b the
-*limits*. The points are never stored: a `Lattice` numbers them.
+*limits*. The points are never stored: a `Lattice` gives each an *id*, whose digits are its entries.
 """
 
 from collections.abc import Sequence
@@ -88,7 +88,7 @@ def ternary(q: int, *, names: Sequence[str] | None = None) -> "Cube":
 
 
 class Cube(Space):
-    """The space of `binary` and `ternary`. Its rows are the points themselves.
+    """The space of `binary` and `ternary`. Solvers work on its points in their own coordinates.
 
     Args:
         q: The number of objects.
@@ -142,17 +142,20 @@ class Cube(Space):
         return self.store.rows(ids)
 
     def has_intercept(self) -> bool:
-        """False: a cube counts as a model without an intercept."""
+        """False, even if constraints make some combination of the columns 1 at every point."""
         return False
 
     def with_limits(self, limits: Sequence[float]) -> Space | None:
-        """The same cube with other limits on its loads, or None unless it has as many."""
+        """The same cube with these limits b, or None unless it has one constraint for each."""
         if not self.store.constrained or len(limits) != len(self.limits):
             return None
         return binary(self.q, (self.store.constraints.matrix, limits), names=self.basis.names)
 
     def _uniform_sums(self) -> DoubleDouble:
-        """The sums of equal masses on all the points. A huge constrained cube goes by orbits."""
+        """The sum of z z' over all the points, with z = (x, 1), at any scale.
+
+        A constrained cube that is too large to scan is summed over its orbits (`spaces.orbits`).
+        """
         if self.is_scannable or not self.store.constrained:
             return self.store.uniform_sums()
         orbits = orbit_space_of(self, None, None)
@@ -213,13 +216,16 @@ class Cube(Space):
         """The design that keeps these masses, and lists its points only on request."""
         if masses.blocks or masses.shared:
             return DenseCubeDesign(self.store, masses, labels_of(self), sums)
-        # Masses without blocks are computed when they are read, and the design needs them stored.
+        # These masses hold no arrays, and are computed as they are read. The design needs arrays.
         extent = self.store.extent
         weights = masses.gather(extent).read(0, extent, np.float64)
         return DenseCubeDesign(self.store, Masses.of(weights), labels_of(self), None)
 
     def symmetric_design(self, classes: np.ndarray, totals: np.ndarray) -> Design:
-        """The design with these class totals, whose weights follow the points of the cube."""
+        """The design with these totals on the points with `classes` ones, spread evenly.
+
+        Its `weights` has an entry for every point of the cube, in the cube's order.
+        """
         return SymmetricCubeDesign(self.store, classes, totals, labels_of(self))
 
     # Certificates
@@ -254,7 +260,10 @@ class Cube(Space):
         return self.store.constrained
 
     def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> Space:
-        """The weight classes if everything is symmetric, since psi is then constant on each."""
+        """The space of weight classes if cube, design and criterion are symmetric, or else this.
+
+        A weight class holds the points with the same number of ones. psi is then constant on it.
+        """
         if self.is_symmetric and design.is_on_weight_classes and is_symmetric_criterion:
             return WeightClasses(self.q, self.basis.names)
         return self

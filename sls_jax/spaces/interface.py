@@ -3,6 +3,8 @@
 A *point* is a design point x in the user's units. Its *row* is the same point in the well-
 conditioned *working coordinates* that solvers use, and its *id* is its index among the masses. In a
 regression, the point is the gradient of the mean at a *setting*, which gives each factor a value.
+phi is the value of the criterion, psi is its sensitivity function, and the *bound* is the mean of
+psi under the design. To *scan* a space is to find where psi is largest on it.
 
 A new space must set two attributes and define four methods:
 
@@ -83,7 +85,7 @@ class Space(ABC):
     basis: Basis
     # The rows, and the scans over them.
     store: Store
-    # Whether the store has all of the points, or at least numbers them.
+    # Whether the store has an id for every point. That of a very large model has only a sample.
     is_listed = True
     # Whether this is the paper's space, the plain binary cube, whose objects are all exchangeable.
     is_symmetric = False
@@ -128,7 +130,8 @@ class Space(ABC):
 
         That is so if and only if g' G^-1 g = 1 under equal masses.
         """
-        if self.is_continuous:  # Its grid may miss a feature that the points of its basis hold.
+        if self.is_continuous:
+            # The grid may miss a narrow peak, so this uses the further points that made the basis.
             sums = self.basis.uniform_sums().high
             mean, covariance = Moments.from_sums(sums / sums[-1, -1])
         else:
@@ -137,14 +140,17 @@ class Space(ABC):
         return bool(explained > 1 - 1e3 * EPSILON)
 
     def with_limits(self, limits: Sequence[float]) -> "Space | None":
-        """The same space with other limits on its loads, or None unless it has as many."""
+        """The same space with these limits b in its constraints A x <= b.
+
+        It is None unless the space has one constraint for each of the limits.
+        """
         return None
 
     # Designs
 
     @abstractmethod
     def validate_design(self, design: Design) -> Design:
-        """The design in this space's own terms, or a ValueError if it has a point outside."""
+        """The design with this space's points and order of columns, or a ValueError if outside."""
 
     def align_design(self, design: Design) -> Design:
         """The design in this space's order of columns. Its points need not lie in the space."""
@@ -159,7 +165,10 @@ class Space(ABC):
         return design.with_labels(labels_of(self, self.settings_at(ids)))
 
     def design_from_masses(self, masses: Masses, sums: DoubleDouble | None = None) -> Design:
-        """The design with a mass for every point. `sums` are those of the masses, if known."""
+        """The design with a mass for every point.
+
+        `sums` is the sum of p z z' over these masses, if it is known. A cube's design keeps it.
+        """
         extent = self.store.extent
         weights = masses.gather(extent).read(0, extent, np.float64)
         return self.design(self.store.ids, weights / weights.sum())
@@ -169,7 +178,9 @@ class Space(ABC):
         return SymmetricDesign(self.q, classes, totals, labels_of(self))
 
     def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, Float[np.ndarray, "n q"]]:
-        """The sums of p z z' with z = (row, 1), for designs that are validated or aligned.
+        """The sums of p z z' with z = (row, 1), which hold G and g in working coordinates.
+
+        The designs must have come from `validate_design` or `align_design`.
 
         Returns:
             The sums of each design, and for each a bound on the error in each column of its rows.
@@ -179,10 +190,11 @@ class Space(ABC):
 
     # Certificates
 
-    # The relative change in phi that rounding makes as a setting moves.
+    # The rounding error in phi, relative to the bound, that varies as a setting moves along an
+    # interval. A search cannot see a smaller gain.
     noise = 0.0
     # What rounding in the rows themselves may cost a value, as a fraction of the bound. It is 0
-    # where the rows are listed, since those numbers then are the space.
+    # for a finite list of points, since the listed numbers are taken as exact.
     row_rounding_error = 0.0
     # Why a search of the intervals cannot be trusted, if it cannot.
     unresolved_reason: str | None = None
@@ -219,7 +231,7 @@ class Space(ABC):
         return self.noise
 
     def set_search_starts(self, designs: Sequence[Design]) -> None:  # noqa: B027
-        """Tell a space that is searched which designs are about to be certified."""
+        """Name the designs about to be certified, so that a search of intervals starts at them."""
 
     # Models
 
@@ -275,7 +287,7 @@ class Space(ABC):
         """Text, numbers and arrays that tell this space from every other."""
 
     def definition(self) -> list[object]:
-        """An identity without computed numbers, whose last digit depends on the processor."""
+        """Like `identity`, but a model leaves out its gradients, which vary with the processor."""
         return self.identity()
 
     def plot_axis(self, ids: np.ndarray) -> PlotAxis:
@@ -351,7 +363,7 @@ def labels_of(space: Space, settings: np.ndarray | None = None) -> Labels:
 
 
 def design_moments(space: Space, design: Design) -> Moments:
-    """The moments of a validated design, in the working coordinates of its space."""
+    """The mean and the covariance of a validated design, in its space's working coordinates."""
     batch, _ = space.sums([design])
     sums = batch.high[0]
     return Moments.from_sums(sums / sums[-1, -1])

@@ -5,12 +5,17 @@ for the maximum of psi then works in three steps:
 
 1. Climb to local maxima, or *peaks*, from the best points of the grid and from the last peaks.
 2. Evaluate psi densely on the *lines* through the highest peaks. On a line, one factor moves and
-   the others are held. Climb again from the maxima on those lines.
+   the others are held. Climb again from the maxima on those lines. Only a thorough scan does this,
+   unless the grid had to be made coarser than the model needs.
 3. Add the peaks to the candidates, so that a solver can give them mass.
 
 A *thorough* scan serves a certificate: it has more starts, and repeats step 2 until that finds
-nothing higher. Other scans only steer a solver. A *table* has a row for each setting and a
-column for each factor. Several models may be searched together, with their rows side by side.
+nothing higher. Other scans only suggest points to a solver.
+
+A *table* has a row for each setting and a column for each factor. Otherwise the *row* of a setting
+is the model's gradient there, in the coordinates that solvers work in, and psi is a quadratic in
+it. Several models may be searched together, with their rows side by side. Values of a factor
+*resolve* a model if its gradient is nearly straight between them (`intervals.resolution`).
 """
 
 import math
@@ -49,8 +54,8 @@ _SCANNED_PEAKS = 12
 _FIRST_ROUND_PEAKS = 128
 # The most rounds of line scans in a thorough scan.
 _MAX_ROUNDS = 12
-# The most steps of an ascent. A slow one, as along a tail, need not be finished to steer a solver,
-# since the next scan goes on with it.
+# The most steps of an ascent, in a thorough scan and in any other. The latter need not finish a
+# slow ascent, as along a tail, since the next scan goes on with it.
 _MAX_THOROUGH_STEPS = 60
 _MAX_STEERING_STEPS = 12
 # A row that is so many times larger than any on the grid belongs to a pole.
@@ -64,14 +69,14 @@ _THETA_OFFSET = 1e-4
 _EVEN_POINTS = 129
 # The number of rows that line scans compute together.
 _ROWS_AT_ONCE = 2**15
-# Where a model's features move from line to line, lines are resolved afresh, this many together.
+# Where a model's narrow peaks move from line to line, lines are resolved afresh, so many together.
 _LINES_AT_ONCE = 8
 # The number of times that coordinate ascent goes through all the factors.
-_SWEEPS = 3
+_ASCENT_CYCLES = 3
 
 
 def search_space_of(*spaces: Space) -> Space:
-    """Models on intervals as one space that can be searched, and any other space as it is."""
+    """Models on intervals as one space that can be searched, or else the first space as it is."""
     models = [space.interval_model for space in spaces if space.interval_model is not None]
     return IntervalSearchSpace(models) if models else spaces[0]
 
@@ -118,7 +123,8 @@ class IntervalSearchSpace(JointSpace):
     def rounding_noise_for(self, criterion: Criterion, prior_runs: PriorRuns | None) -> float:
         """The relative change in phi that a search cannot tell from rounding.
 
-        Under "I" the mean over the region has an error, which psi magnifies at far rows.
+        Under "I" the mean over the region has an error too. psi magnifies it at rows far from the
+        origin, so it counts many times over.
         """
         criterion_errors = []
         for model in self._models:
@@ -140,8 +146,8 @@ class IntervalSearchSpace(JointSpace):
 class AdaptiveCandidates(MatrixStore):
     """The candidates on intervals: a grid, and every setting that a search has added since.
 
-    The grid is a product of resolved axes, made coarser if it would be too large. Random settings,
-    and settings from the whole of each axis, then follow it.
+    The grid is the product of the values that resolve each factor. If that is too large, the grid
+    is made coarser, and is followed by random settings and by settings from all along each axis.
 
     Attributes:
         table: The setting of each candidate. An id is an index into it.
@@ -188,7 +194,7 @@ class AdaptiveCandidates(MatrixStore):
         return Moments.of(rows, weights)
 
     def ids_of(self, table: Float[np.ndarray, "n factors"]) -> Int[np.ndarray, "n"]:
-        """The id of each of these settings, which is added to the candidates the first time."""
+        """The id of each of these settings. A new one is added, even if the grid has it too."""
         keys = [setting.tobytes() for setting in table + 0.0]  # Adding 0 turns -0 into 0.
         new_indices = {key: index for index, key in enumerate(keys) if key not in self._added_ids}
         if new_indices:
@@ -242,7 +248,7 @@ class AdaptiveCandidates(MatrixStore):
         return np.vstack(starts)
 
     def _grid_maxima(self, values: np.ndarray) -> np.ndarray:
-        """The ids of the grid's points that no neighbour on an interval exceeds, highest first."""
+        """The ids of the grid's highest local maxima along the intervals, highest first."""
         # A factor with a single value gets no axis in this array.
         shape = [size for size in self._grid_shape if size > 1]
         heights = values.reshape(shape)
@@ -254,7 +260,11 @@ class AdaptiveCandidates(MatrixStore):
         return ids[np.argsort(-values[ids], kind="stable")[:_MAX_STARTS]]
 
     def _scan_lines_until_settled(self, psi: Quadratic, peaks: np.ndarray) -> np.ndarray:
-        """These peaks and more, once the lines through the highest hold none that is higher."""
+        """These peaks and more, highest first, from rounds of scans along lines.
+
+        The rounds end once the lines through the highest peaks hold none that is higher, or after
+        `_MAX_ROUNDS`. With one factor there is only one line, and so one round.
+        """
         through = np.vstack([peaks[:_FIRST_ROUND_PEAKS], self.support[:_FIRST_ROUND_PEAKS]])
         has_one_line = len(self._grid_shape) == 1
         for _ in range(_MAX_ROUNDS):
@@ -290,7 +300,11 @@ class AdaptiveCandidates(MatrixStore):
         return table[order[np.sort(firsts)]]
 
     def _grid_axes(self) -> list[np.ndarray]:
-        """The finest axes whose product is small enough, each interpolating to the same error."""
+        """The values of each factor on the grid.
+
+        They are thinned, all to the same error of interpolation, until their product is small
+        enough or only the levels and the ends of the intervals are left.
+        """
         max_size = max(_GRID_SIZE, len(self._models[0].table))
         axes = self._scans.values
         for error in np.geomspace(1e-4, 4, 40):
@@ -328,7 +342,7 @@ def _row_derivatives_of(
     formula = model.formula
     gradients, slopes, hessians = formula.gradient_derivatives(table, model.theta)
     guard = cancellation_guard_for(formula, model.theta)
-    if not guard.is_defined:
+    if not guard.is_defined:  # theta itself makes a 0 / 0 at every setting.
         offset = _THETA_OFFSET * oblique_direction(model.theta)
         _, slopes_above, hessians_above = formula.gradient_derivatives(table, model.theta + offset)
         _, slopes_below, hessians_below = formula.gradient_derivatives(table, model.theta - offset)
@@ -406,7 +420,7 @@ class AxisScans:
     def coordinate_ascent(
         self, psi: Quadratic, starts: Float[np.ndarray, "n factors"], zooms: int = 0
     ) -> Float[np.ndarray, "n factors"]:
-        """The settings reached if each factor in turn takes its best value, for a few sweeps.
+        """The settings reached if each factor in turn takes its best value, for a few cycles.
 
         Args:
             psi: The function to maximise.
@@ -415,7 +429,7 @@ class AxisScans:
                 neighbours of the best value so far, 8 times as closely.
         """
         settings = starts.copy()
-        for _ in range(_SWEEPS):
+        for _ in range(_ASCENT_CYCLES):
             for column, first_values in enumerate(self.values):
                 values = np.tile(first_values, (len(settings), 1))
                 scan_count = 1 + zooms if column in self.nonlinear_columns else 1
@@ -445,6 +459,7 @@ class AxisScans:
             return
         has_room = len(lines) * len(values) < _ROWS_AT_ONCE
         if is_thorough and has_room and column in self.nonlinear_columns:
+            # A few lines can afford more values, so each step is cut in three.
             values = np.union1d(values, np.linspace(values[:-1], values[1:], 4))
         batch_size = max(1, _ROWS_AT_ONCE // len(values))
         for first in range(0, len(lines), batch_size):

@@ -3,7 +3,8 @@
 As in any regression, the point at a setting is the gradient of the mean with respect to theta. The
 settings are every combination of the factors' values, or else the rows of a user's table of allowed
 runs. A *table* here is a matrix with a row for each setting and a column for each factor, in which
-a text level is its index among the factor's levels.
+a text level is its index among the factor's levels. Otherwise a *row* is a point in the well-
+conditioned coordinates that solvers work in, and the *basis* is the change to those.
 
 A factor may be an interval. The space then lists a grid on it, and `spaces.interval_search` looks
 between the grid's points.
@@ -39,7 +40,8 @@ from .intervals.quadrature import Quadrature
 from .intervals.resolution import ResolvedAxis, draw_settings, merge_axes, resolved_axes
 from .regression import Regression
 
-# Noise in the rows up to this is below the usual tolerance, and is left out of a certificate.
+# Noise is the rounding error in the rows (`Model.row_noise`). Up to this, it is below the usual
+# tolerance, and is left out of a certificate.
 _NEGLIGIBLE_NOISE = 1e-10
 # With more noise in the rows than this, no design can be found.
 _MAX_NOISE = 1e-2
@@ -108,14 +110,15 @@ def model_from_columns(
     for name, values in columns.items():
         try:
             factors.append(factor_of(name, values, sort=are_runs).with_merged_spellings())
-        except ValueError:  # A column that the model does not use goes on the sheet if it can.
+        except ValueError:
+            # An unused column is kept only to be shown beside the runs, so a bad one is dropped.
             if name in used:
                 raise
     runs = encode_settings(factors, columns_of(columns, "factors")) if are_runs else None
     notes = notes_on_model(formula_of(text.source, text.parameters, tuple(factors)), runs)
     try:
         space = build_model(text, factors, guess, runs)
-    except ValueError as error:  # A note may have the cause.
+    except ValueError as error:  # The notes are warnings about the input, and may name the cause.
         raise ValueError(" ".join([str(error), *notes])) from None
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=3)
@@ -160,7 +163,8 @@ class Model(Regression):
     """A regression whose mean is a formula, so that it can be saved and evaluated anywhere.
 
     An interval is listed in `table` as a grid, which is the same for every guess of theta.
-    Searches and means go by the `axes`, which resolve the model however narrow its features are.
+    That grid may miss a narrow peak or step of the model. So searches and integrals use `axes`,
+    whose values are chosen for this theta, and lie densest where the gradient changes fastest.
 
     Args:
         formula: The mean function and its factors.
@@ -235,7 +239,8 @@ class Model(Regression):
     def _build_basis(self, points: np.ndarray, names: Sequence[str] | None) -> ConditionedBasis:
         """The coordinates to work in.
 
-        On intervals the grid may miss what matters, so settings from the axes are added.
+        On intervals the grid may miss a narrow peak, so settings from `axes` are added. This also
+        records the largest entry in each column of the points, for `row_noise`.
         """
         if self.is_continuous and all(axis.singularity is None for axis in self.axes):
             tables = [axis.settings for axis in self.axes]
@@ -271,14 +276,16 @@ class Model(Regression):
 
     @cached_property
     def axes(self) -> list[ResolvedAxis]:
-        """For each factor, the values that resolve the model along it."""
+        """For each factor, values between which the gradient is nearly a straight line."""
         return resolved_axes(self.formula, self.theta)
 
     @cached_property
     def row_noise(self) -> float:
-        """How far the rounding of a gradient moves its row, and so phi relative to the bound.
+        """An estimate of the largest error that rounding in a gradient causes in its row.
 
-        It adds what the last digits of a gradient can do, and what cancellation has left.
+        Rows have entries of about 1, so it also serves as the relative error of the criterion. It
+        adds the effect of two units in the last place of a gradient to the measured error that
+        cancellation in the formula leaves.
         """
         to_rows = self.basis.parameter_targets().high.T
         last_digits = 2 * EPSILON * (self._largest_entries @ np.abs(to_rows)).max()
@@ -339,7 +346,8 @@ class Model(Regression):
     def _with_settings(self, design: Design) -> Design:
         """The design with its points taken as settings, if a user gave the factors for points.
 
-        The names of its columns show that, or else their number, unless the parameters fit too.
+        That is taken to be so if its columns have the names of the factors, or have no names and
+        are as many as the factors. It is not, if the parameters match the columns in the same way.
         """
         names = design.labels.names
         factors = set(self.factor_names or ())
@@ -377,7 +385,10 @@ class Model(Regression):
         return [record["text"], record["factors"], self.names, self.theta, self._runs]
 
     def plot_grid(self) -> tuple[np.ndarray | None, np.ndarray]:
-        """The settings at which a plot draws psi, and their rows. A steep interval gets more."""
+        """The settings at which a plot draws the sensitivity function, and their rows.
+
+        With one or two intervals, settings are added where the grid is too coarse for the model.
+        """
         if not self.is_continuous or len(self.formula.interval_columns) > 2:
             return super().plot_grid()
         values = [np.unique(column) for column in self.table.T]
@@ -432,7 +443,10 @@ class UnlistedModel(Model):
         return random.permuted(np.column_stack(columns), axis=0)
 
     def _region_average(self) -> RegionAverage:
-        """The mean of x x' over the whole product, which is not listed if the formula factors."""
+        """The mean of x x' over the whole product, in working coordinates.
+
+        The product is not listed if each column is a product of functions of one factor.
+        """
         if self.is_continuous:
             return super()._region_average()
         levels = [factor.codes for factor in self.formula.factors]

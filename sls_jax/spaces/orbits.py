@@ -5,6 +5,11 @@ the prior runs. They fall into groups, and the points with the same number of ob
 group form an orbit (see `kernels.orbits`). Since phi is concave, some optimal design is uniform on
 each orbit, so a solver can work on the orbits alone. `orbit_space_of` finds the groups.
 
+The information matrix of such a design needs two coordinates for a group of n objects: one *along*
+the group's vector (1, ..., 1), and one that stands for all the n - 1 directions *across* it. An
+orbit's *row* holds the coordinates along every group, and then those across every group with n > 1.
+The *targets* are the matrix K, whose combinations K'theta the criterion is concerned with.
+
 The paper's weight classes are the case of one group and no constraints. They have closed forms
 that never list the q classes or the q objects.
 """
@@ -66,7 +71,7 @@ def orbit_space_of(
     *,
     include_unconstrained: bool = False,
 ) -> "OrbitSpace | None":
-    """The orbits of a binary cube, if the problem has enough symmetry for them to pay.
+    """The orbits of a binary cube, if the problem has enough symmetry for them to save work.
 
     Args:
         space: Any space.
@@ -94,11 +99,13 @@ def orbit_space_of(
     prior_orbits = space.align_design(prior_runs.design).on_orbits if prior_runs else None
     traits = np.vstack([loads, prior_orbits.groups]) if prior_orbits else loads
     groups = _exchangeable_groups(traits, targets)
+    # The moments of the prior runs are taken from their counts, which must be of these same groups.
     if groups is None or (prior_orbits and not np.array_equal(prior_orbits.groups, groups)):
         return None
 
     group_sizes = np.bincount(groups)
     are_weight_classes = len(group_sizes) == 1 and not lattice.constrained
+    # This compares the numbers of orbits and of points, before the constraints drop any.
     saves_little = _MIN_SAVING * math.prod((group_sizes + 1).tolist()) > 2 ** min(space.q, 64)
     if space.is_scannable and saves_little and not are_weight_classes:
         return None
@@ -119,7 +126,7 @@ def _exchangeable_groups(
     groups = np.zeros(q, int)
     if targets is None and (traits == traits[:, :1]).all():
         return groups
-    # The high and the low part of K K'.
+    # K K' to about 30 digits, as the two float64 matrices whose sum it is.
     gram = None if targets is None else np.stack(accurate_matmul(targets, targets.T)[:2])
 
     def are_exchangeable(i: int, j: int) -> bool:
@@ -168,7 +175,12 @@ class OrbitBasis(Basis):
         return np.array([1.0] * len(sizes) + [n - 1.0 for n in sizes if n > 1])
 
     def rows(self, points: np.ndarray) -> DoubleDouble:
-        """Rows with the sum of squares that the points have, once each group is shuffled."""
+        """Rows that stand for these vectors, such as the columns of K, taken together.
+
+        Let S be the sum of v v' over the vectors v, averaged over all orders of the objects within
+        each group. The same sum over the rows has the entries of S along the groups, and the trace
+        of S across each. There is a row for each vector, and one more for each group with n > 1.
+        """
         sizes = self._store.group_sizes
         is_member = self.groups[:, None] == np.arange(len(sizes))
         totals = accurate_matmul(points, is_member + 0.0).high
@@ -185,7 +197,10 @@ class OrbitBasis(Basis):
         return DoubleDouble(roots, 0 * roots, EPSILON * roots)
 
     def _weighted_uniform_sums(self) -> DoubleDouble:
-        """The sums of equal masses on every point, weighted by each coordinate's multiplicity."""
+        """The sum of z z' over every point of the cube, with z = (row, 1), at any scale.
+
+        Each coordinate is multiplied by the root of its multiplicity.
+        """
         store = self._store
         sums = accurate_moment_sums(store.all_rows, store.relative_orbit_sizes(), DoubleDouble.of)
         scales = np.append(np.sqrt(self.multiplicity), 1)
@@ -219,8 +234,8 @@ class ClassBasis(OrbitBasis):
 
     def user_information(self, matrix: Array) -> Array:
         """The q x q matrix H, from its eigenvalues along and across (1, ..., 1)."""
-        job = f"a {self.q:,} x {self.q:,} matrix"
-        require_memory(24 * self.q**2, job, "Use the value, or the design's class_totals.")
+        what = f"a {self.q:,} x {self.q:,} matrix"
+        require_memory(24 * self.q**2, what, "Use the value, or the design's class_totals.")
         along = matrix[0, 0]
         across = matrix[-1, -1]
         identity = array_namespace(matrix).eye(self.q, dtype=matrix.dtype)
@@ -280,16 +295,19 @@ class OrbitSpace(Space):
         return OrbitDesign(self.groups, counts, totals, self._labels())
 
     def uniform_design(self) -> Design:
-        """The design with equal masses on all the allowed points, at some scale."""
+        """The design with equal masses on all the allowed points. They need not sum to 1."""
         counts = self.store.counts_at(self.store.ids)
         return OrbitDesign(self.groups, counts, self.store.relative_orbit_sizes())
 
     def validate_design(self, design: Design) -> Design:
-        """The design as the cube sees it, or an error if it leaves the cube."""
+        """The design in the cube's order of objects, or a ValueError if it leaves the cube."""
         return self.unreduced_space.validate_design(design)
 
     def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
-        """The sums of designs on these orbits, and how far their rows may be off."""
+        """The sum of p z z' with z = (row, 1) for each design, and how far its rows may be off.
+
+        Every design must be held on the orbits of these groups.
+        """
         sums = []
         for design in designs:
             if orbits := design.on_orbits:
@@ -372,7 +390,7 @@ class WeightClasses(OrbitSpace):
         return design
 
     def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
-        """The sums of symmetric designs, and how far their rows may be off."""
+        """The sum of p z z' for each symmetric design, and how far its rows may be off."""
         sums = []
         for design in designs:
             if distribution := design.class_distribution():

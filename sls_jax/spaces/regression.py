@@ -1,7 +1,8 @@
 """The space of a regression model whose mean function the user writes in Python.
 
-The point at a setting x is the gradient d mean(x, theta) / d theta, at a guess of theta. For a
-nonlinear mean the gradients depend on that guess, so the optimal design is only locally optimal.
+A *setting* x gives each factor a value. The design point there is the gradient
+d mean(x, theta) / d theta, at a guess of theta. For a nonlinear mean the gradients depend on that
+guess, so the optimal design is only locally optimal.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from ..designs.design import Design, read_only
 from .candidates import Candidates, RowMatcher
 from .interface import Record, labels_of
 
-# How far a setting may lie outside the grid, as a fraction of its factor's largest size.
+# How far a setting may lie beyond the grid's range, relative to the factor's largest magnitude.
 _RANGE_TOLERANCE = 1e-9
 
 # mean(x, theta), on JAX arrays.
@@ -85,7 +86,8 @@ class Regression(Candidates):
         settings: The grid: a vector for one factor, or a matrix with a setting in each row.
         factor_names: The names of the factors, if they have any.
         gradients_at: A function that gives the gradients at other settings. A model that was read
-            from a file has none, and knows the gradients on its grid alone.
+            from a file or unpickled has none. It knows only the gradients on its grid, and those
+            that `remember_gradients` is given.
     """
 
     settings: np.ndarray
@@ -179,7 +181,7 @@ class Regression(Candidates):
     def _remembered_gradients_at(self, settings: np.ndarray) -> np.ndarray:
         """The gradients at settings off the grid, or a ValueError unless they are remembered."""
         known = self._remembered
-        if known is None:  # A point of the grid, which matches none of these settings.
+        if known is None:  # A point of the grid matches none of these, and so leads to the error.
             known = self.design(np.zeros(1, int), np.ones(1))
         indices, is_known = RowMatcher(np.asarray(known.settings)).find(settings)
         if not is_known.all():

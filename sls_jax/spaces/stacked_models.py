@@ -1,7 +1,8 @@
 """Several models on the same settings as one space, so that one design can serve them all.
 
-The models are usually one mean function at several guesses of theta. The row of a setting holds the
-rows of all the models side by side, so it has q entries for each model.
+The models are usually one mean function at several guesses of theta. A model's *row* at a setting
+is its gradient there, in the coordinates that solvers work in. Here the rows of all the models lie
+side by side, so a setting has q entries for each model. A *store* holds such rows.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from ..designs.design import Design
 from ..kernels.interface import MatrixStore, Store
 from .interface import Record, Space, checked_space
 
-# Rows span a model's space well if their smallest singular value is above this.
+# Some rows of a model span its q dimensions well if their smallest singular value is above this.
 _MIN_SINGULAR_VALUE = 0.1
 
 
@@ -128,10 +129,10 @@ class StackedRows(MatrixStore):
 
     @cached_property
     def spanning_ids(self) -> np.ndarray:
-        """The ids of a few settings whose rows span the space of every model.
+        """The ids of a few settings whose rows span all q dimensions in every model.
 
         They begin as the first model's. The model that they span worst then adds its own, until all
-        are spanned well.
+        are spanned well, or until that model has none to add.
         """
         ids = self._stores[0].spanning_ids
         for _ in self._stores:

@@ -23,7 +23,7 @@ from ...formulas.arithmetic import MultiplePrecision, PerturbedArithmetic
 from ...formulas.formula import Formula
 from .limits import MeanAndGradientRows, approach_directions_in_theta
 
-# The relative error above which a gradient is computed again, unless most settings exceed it.
+# The relative error above which a gradient is computed again. `CancellationGuard` may raise it.
 _MIN_ERROR_THRESHOLD = 1e-10
 # The relative error that every operation is given, in order to measure its effect.
 _PERTURBATION = 2.0**-30
@@ -48,8 +48,8 @@ class CancellationGuard:
 
     Attributes:
         error_threshold: The largest estimated relative error that is left in a gradient. A search
-            cannot afford more digits everywhere, so the threshold is higher if most settings on an
-            interval are affected.
+            cannot afford more digits everywhere. So with intervals, the threshold is at least ten
+            times the error that a fifth of the typical settings exceed.
         is_defined: False if theta makes a 0 / 0 at every setting, as p = 0 does in (x^p - 1) / p.
     """
 
@@ -114,7 +114,8 @@ class CancellationGuard:
 
         Returns:
             The differences from the precise gradients, at the few typical settings with the largest
-            estimated errors below the threshold. There are no rows if no error can matter.
+            estimated errors below the threshold. The result is empty if no error can matter, and
+            for a model without intervals.
         """
         no_errors = np.zeros((0, len(self._theta)))
         if not (self._formula.may_lose_digits and self._formula.interval_columns):
@@ -146,9 +147,10 @@ class CancellationGuard:
         """Estimate the relative rounding error of the gradient at each setting.
 
         The estimate is EPSILON times the *amplification*, which is the relative change of a result
-        for each unit of relative error in the operations. For a linear model, the results are its
-        variables. For a nonlinear model, the amplification is the largest of three: that of the
-        mean, that of its change over a small step in theta, and that of the quotient rule.
+        for each unit of relative error in the operations. For a linear model, the results are the
+        expressions in its formula, such as log(x). For a nonlinear model, the amplification is the
+        largest of three: that of the mean, that of its change over a small step in theta, and that
+        of the quotient rule.
         """
 
         def perturbed_values(theta: np.ndarray) -> np.ndarray:
@@ -174,7 +176,7 @@ class CancellationGuard:
             self._expression_values(settings, 2 * theta - theta_ahead, behind)
             in_quotient_rule = _denominator_change(at_theta, ahead, behind) * sizes / change_sizes
             amplification = np.fmax(np.fmax(amplification, in_change), in_quotient_rule)
-        # What is not finite is left to a limit.
+        # A value that is not finite gets no error here, since a limit will replace it.
         amplification = np.where(np.isfinite(amplification), amplification, 0)
         return np.asarray(EPSILON * amplification.max(axis=1))
 
@@ -247,7 +249,8 @@ def _precise_limit(
     """The limit of the row at one setting from two directions, with NaN for an entry without one.
 
     The row is computed at two distances in one direction, and at the nearer one in the other.
-    An entry has a limit if the three values agree, or if they shrink towards 0.
+    An entry has a limit if the three values agree, or if they shrink towards 0. If the row at the
+    further distance is not finite, there is no limit, and that row is returned as it is.
     """
     far = _displaced_row(formula, theta, setting, directions[0], _FAR_BITS)
     if not np.isfinite(far).all():

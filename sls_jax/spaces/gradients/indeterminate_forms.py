@@ -1,7 +1,7 @@
 """Recovery of gradients that exist, but which autodiff loses to a form such as 0 * inf.
 
 There are two causes. A part of the mean may be 0 or infinite for every theta nearby, as
-dose / ec50 is at dose 0. Its derivative is then 0, but the chain rule multiplies that by the
+dose / theta is at dose 0. Its derivative is then 0, but the chain rule multiplies that by the
 infinite slope of a root or a power. Or an exponential may overflow although the mean does not, as
 in exp(z) / (1 + exp(z)).
 
@@ -83,9 +83,10 @@ def safe_value_and_gradient(
 
 
 def _with_repaired_derivative(centre: jax.Array, above: jax.Array, below: jax.Array) -> jax.Array:
-    """The value `centre`, whose derivative is 0 and not NaN where it is constantly 0 or infinite.
+    """The value `centre`, with 0 in place of a derivative that is not finite where it is constant.
 
-    `above` and `below` are the values of the same quantity on either side of theta.
+    `above` and `below` are the values of the same quantity on either side of theta. It counts as
+    constant only where all three are 0, or all three are the same infinity.
     """
     if not _is_floating(centre):
         return centre
@@ -194,7 +195,10 @@ def _apply_scaled(equation: JaxprEqn, inputs: list[_ScaledNumber]) -> list[_Scal
 def _scaled_arithmetic(
     equation: JaxprEqn, a: _ScaledNumber, b: _ScaledNumber
 ) -> _ScaledNumber | None:
-    """The result of an operation on a, or on a and b. None if it is left to ordinary arrays."""
+    """The result of an operation on a and b, or None if it is left to ordinary arrays.
+
+    An operation with one operand ignores b.
+    """
     one = _ScaledNumber(jnp.ones_like(a.mantissa))
     match equation.primitive.name:
         # These four can take ordinary numbers out of range.

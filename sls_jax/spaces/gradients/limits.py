@@ -1,8 +1,9 @@
 """Numerical limits of a mean and its gradient where the mean is indeterminate, such as 0 / 0.
 
-The point is approached along two paths, from either side, in steps that shrink geometrically.
-Richardson extrapolation speeds up the convergence along each path. A limit is accepted only if both
-paths converge to the same finite values. The work is in float64, so it serves any mean function.
+A setting x, or else the parameters theta, is approached along two paths, in steps that shrink
+geometrically. The paths come from either side, except at an end of a factor's range. Richardson
+extrapolation speeds up the convergence along each path. A limit is accepted only if both paths
+converge to the same finite values. The work is in float64, so it serves any mean function.
 
 Throughout, a *row* holds the mean at one setting and then its gradient in theta.
 """
@@ -15,7 +16,8 @@ from jaxtyping import Float
 
 MeanAndGradientRows: TypeAlias = Float[np.ndarray, "n 1+q"]
 
-# Fractions of the way to the next setting: thirds at first, and then down to the end of float64.
+# Fractions of the way to the next setting. At first each is a third of the one before. Then they
+# shrink faster, down to the end of the range of float64.
 _SETTING_STEPS = 3.0 ** -np.append(np.arange(1, 40), np.geomspace(40, 600, 25))
 # Fractions of theta. The mean is smooth in theta, so extrapolation does without tiny steps.
 _THETA_STEPS = 3.0 ** -np.arange(1, 20)
@@ -141,8 +143,9 @@ def _factors_to_move(
 ) -> np.ndarray:
     """A mask of the factors that must move at each setting for its row to become finite.
 
-    A factor moves if a little of its step alone makes some entry finite. The others may be codes
-    of levels, and must stay. Where those moves together are not enough, every factor moves.
+    A factor moves if a little of its step alone makes some entry finite. The others stay, since
+    their values may be codes for categories. Where those moves together are not enough, or there
+    is only one factor, every factor moves.
     """
     is_moved = np.ones(settings.shape, bool)
     if settings.shape[1] == 1:
@@ -192,7 +195,7 @@ def _limit_along_path(
         sizes: The size of each entry, relative to which its changes are measured.
         extrapolations: The number of rounds of Richardson extrapolation.
     """
-    # Each step is a third of the last, so each round removes the error term of this order.
+    # Where each step is a third of the last, each round removes the error term of this order.
     for order in range(1, extrapolations + 1):
         path = path[1:] + (path[1:] - path[:-1]) / (3**order - 1)
     # The error at a step is estimated by the larger of the changes before and after it.

@@ -4,9 +4,10 @@ A *row* holds the mean at one setting and then its gradient in theta. A row that
 tried again by each of these methods in turn:
 
 1. Autodiff that is safe from 0 * inf and from overflow (`indeterminate_forms`).
-2. For a model that is written as text, a limit in multiple precision (`cancellation`).
+2. A limit in multiple precision (`cancellation`), if the model is written as text and the mean
+   itself is not finite.
 3. A numerical limit as x tends to the setting (`limits`).
-4. A numerical limit as the parameters tend to theta (`limits`).
+4. A numerical limit as the parameters tend to theta (`limits`), if the mean is still NaN.
 
 This module imports JAX, so others import it only inside the functions that need it.
 """
@@ -56,7 +57,7 @@ class DifferentiableMean:
         self._programs = _cached_programs(function) if self._formula else _RowPrograms(function)
 
     def evaluate(self, settings: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the gradients as autodiff gives them, with NaN where it fails."""
+        """The values and the gradients by plain autodiff, which are not finite where it fails."""
         return _values_and_gradients(self._plain_rows(settings, theta))
 
     def evaluate_with_limits(
@@ -140,9 +141,10 @@ class DifferentiableMean:
         return gradients, repaired
 
     def usable_start(self, settings: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """A theta from which a search can start: the guess, or else a point just beside it.
+        """A theta from which a fit can start: the guess, or else a value just beside it.
 
-        A round guess often puts a threshold exactly on a setting, where the slope is infinite.
+        A round guess often puts a threshold exactly on a setting, where the slope is infinite. If
+        no such theta gives finite means and gradients, a ValueError names the setting.
         """
         self._require_indices_in_range(settings, guess)
         step = _CUSP_STEP * oblique_direction(guess)
@@ -262,7 +264,7 @@ _cached_programs = lru_cache(maxsize=32)(_RowPrograms)
 
 
 class _IndexRecorder(np.ndarray):
-    """An array that records how many entries it is asked for, and makes up those that it lacks.
+    """An array that records how many entries it is asked for, and wraps an index past its end.
 
     Attributes:
         needed_size: The size that the integer indices and the slices so far would need.

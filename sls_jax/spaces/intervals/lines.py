@@ -3,7 +3,9 @@
 A feature of the model (a peak, a step, a corner or a pole) may be narrower than any grid. But it
 lies where an *inner argument* of the formula, such as x - m in exp(-(x - m)^2 / s^2), is zero or
 has a turning point. Those places are the *landmarks* of the interval. They are found from the
-model's own arithmetic, and the first samples close in on them from both sides.
+model's own arithmetic, and are all sampled. The *main* landmarks are the interval's ends, 0, and
+some of those zeros. Each gets an *approach* from either side, which is a sequence of samples that
+come ever nearer to it.
 """
 
 import math
@@ -22,8 +24,8 @@ from ..gradients.cancellation import CancellationGuard
 _INITIAL_SAMPLES = 257
 # The most zeros of inner arguments that count as main landmarks.
 _MAX_MAIN_ZEROS = 24
-# Distances from a landmark, as fractions of the interval. Each is a quarter of the one before, and
-# the last few take longer strides down to the end of the range of float64.
+# Distances from a landmark, as fractions of the interval. The first 28 shrink by a factor of 4,
+# and the rest shrink faster, down to the end of the range of float64.
 _APPROACH_DISTANCES = 0.25 ** np.append(np.arange(4, 32), np.geomspace(32, 480, 14))
 # An approach has met its limit once the gradient is this near, relative to each entry's size.
 _LIMIT_TOLERANCE = 1e-6
@@ -31,7 +33,8 @@ _LIMIT_TOLERANCE = 1e-6
 _MAX_PHASE_STEP = 0.8
 # The most samples that following those angles may take, counted over all lines.
 _MAX_SAMPLES = 60_000
-# How many evenly spaced trial values narrow the bracket of a landmark in one round.
+# A bracket is a pair of values with a landmark between them. A round narrows it by trying so many
+# evenly spaced values.
 _TRIALS = 33
 # The rounds for a zero, each narrowing 32 times, and for a turning point, each narrowing 16 times.
 _ZERO_ROUNDS = 13
@@ -85,7 +88,8 @@ class Landmarks(NamedTuple):
 
     Attributes:
         samples: Values all over the interval, with every landmark among them.
-        main: The interval's ends, zero, and a few places where an inner argument changes sign.
+        main: The interval's ends, 0 if it lies between them, and a few places where an inner
+            argument changes sign.
         are_all_found: False if an inner argument oscillates too often to be followed.
     """
 
@@ -107,7 +111,8 @@ def gradients_or_nan(
             design region.
 
     Returns:
-        A row for each setting, which is NaN if the mean or its gradient has no finite limit.
+        The gradient at each setting. It is not finite if autodiff fails there, and the mean or its
+        gradient has no finite limit.
     """
     gradients = cancellation_guard_for(formula, theta).gradients(table)
     failed = np.flatnonzero(~np.isfinite(gradients).all(axis=1))
@@ -125,7 +130,7 @@ def gradients_or_nan(
 
 
 def cancellation_guard_for(formula: Formula, theta: np.ndarray) -> CancellationGuard:
-    """The guard against lost digits in this model at this theta, which is built only once."""
+    """The object that repairs this model's gradients where they lose digits. It is cached."""
     return _cached_cancellation_guard(formula, tuple(theta.tolist()))
 
 
@@ -271,7 +276,7 @@ def _argument_turning_points(lines: FactorLines, values: np.ndarray) -> np.ndarr
 
 
 def _distinct_brackets(starts_bracket: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The brackets to search, on one line each, since most landmarks are alike on every line.
+    """The brackets to search, each on the first line that has it, since most lines agree.
 
     Args:
         starts_bracket: By sample, line and inner argument, whether a landmark follows the sample.
@@ -308,7 +313,7 @@ def _cached_cancellation_guard(formula: Formula, guess: tuple[float, ...]) -> Ca
         line_count = 3 if len(formula.factors) > 1 else 1
         for column in formula.curved_interval_columns:
             lines = FactorLines(formula, theta, column, typical[:line_count])
-            # Every third of the steps that shrink to a quarter.
+            # Every third value is enough, among the 28 whose distances shrink by a factor of 4.
             values = _approach_sequences(lines, _find_landmarks(lines).main)[..., :28:3]
             near_landmarks += list(lines.settings(values.ravel()))
     return CancellationGuard(formula, theta, typical, np.vstack(near_landmarks))

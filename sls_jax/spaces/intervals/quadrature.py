@@ -1,11 +1,14 @@
 """Numerical integration over a design region with intervals, for the I-criterion.
 
-That criterion needs the mean of z z' over the region, where the row z is the model's gradient in
-working coordinates. Each interval gets an adaptive Gauss rule on the samples that resolve it. The
-rule is then cut to as few nodes as the model's functions of that factor need, so that the product
-of the rules over all factors stays small. If it is still too large, a Sobol sequence takes its
-place. Either is done twice, from different random lines or points, and the difference between the
-two results estimates the error.
+That criterion needs the mean of x x' over the region, where the *row* x is the model's gradient in
+the coordinates that solvers work in. An interval along which the gradient is curved gets an
+adaptive Gauss rule, whose first *panels* lie between the samples from `resolution`. The rule is
+fitted to the gradient on some random *lines*, on which that factor varies and the others are held.
+
+With several factors, each rule is then cut to as few nodes as those functions need, so that the
+product of the rules stays small. If the product is still too large, or is inaccurate, a Sobol
+sequence is tried. Either is done twice, from different random lines or points, and the difference
+between the two results estimates the error.
 """
 
 import math
@@ -41,13 +44,13 @@ _SOBOL_POINTS = 2**18
 
 
 class Quadrature:
-    """The integration of one model's z z' over its design region.
+    """The integration of one model's x x' over its design region.
 
     Args:
         formula: The model.
         theta: The guess of its parameters.
         axes: A resolved axis for each factor.
-        change: The matrix that takes a gradient to its row z, in the coordinates of the solvers.
+        change: The matrix that takes a gradient to its row x, in the coordinates of the solvers.
         noise: The error that rounding leaves in a row. No rule can be checked more closely.
     """
 
@@ -67,7 +70,7 @@ class Quadrature:
         self._random = np.random.default_rng(0)
 
     def average(self) -> RegionAverage:
-        """The most accurate mean of z z' that is found. Its error is how far a second differs."""
+        """The mean of x x' over the region, from the method with the smallest estimated error."""
         best = None
         for line_count in _LINE_COUNTS:
             first = self._product_rule_mean(line_count, order=4)
@@ -123,7 +126,10 @@ class Quadrature:
         return None
 
     def _simple_rule(self, column: int) -> "_Rule":
-        """Equal weights on a factor's levels, or the exact rule for an interval that is linear."""
+        """Equal weights on a factor's levels, or the Gauss rule with two nodes on an interval.
+
+        The latter is exact if the gradient is linear in that factor.
+        """
         factor = self._formula.factors[column]
         if factor.is_interval:
             return _gauss_rule(factor.codes, 2)
@@ -133,8 +139,8 @@ class Quadrature:
     def _integrands_along(self, column: int, line_count: int) -> "_Integrands":
         """The model's functions of one factor, on random lines along that factor.
 
-        Half of the lines pass through nodes, where the features are. The rest are uniform, and so
-        pass through plain stretches too.
+        Half of the lines pass through the values of the resolved axes, which lie densest at the
+        model's peaks and steps. The rest are uniform, and so pass through flat stretches too.
         """
         if len(self._axes) == 1:
             line_count = 1
@@ -148,7 +154,7 @@ class Quadrature:
         return _Integrands(lines, self._change @ combinations)
 
     def _apply_rules(self, rules: Sequence["_Rule"]) -> np.ndarray:
-        """A triangle R such that R'R is the mean of z z' under the product of these rules."""
+        """A triangle R such that R'R is the mean of x x' under the product of these rules."""
         rows = self._rows_at(grids.cartesian_product([rule.nodes for rule in rules]))
         leading_size = 1  # The size of the grid of the factors whose weights have been applied.
         for nodes, root in rules:
@@ -158,7 +164,7 @@ class Quadrature:
         return qr_triangle(rows.reshape(leading_size, -1))
 
     def _sobol_mean(self) -> np.ndarray:
-        """A triangle R such that R'R is the mean of z z' over a scrambled Sobol sequence.
+        """A triangle R such that R'R is the mean of x x' over a scrambled Sobol sequence.
 
         This serves any number of factors.
         """
@@ -176,12 +182,12 @@ class Quadrature:
         return qr_triangle(np.vstack(triangles)) / math.sqrt(len(table))
 
     def _rows_at(self, table: np.ndarray) -> np.ndarray:
-        """The row z at each of these settings."""
+        """The row x at each of these settings."""
         return _checked_finite(gradients_or_nan(self._formula, self._theta, table)) @ self._change
 
 
 class _ProductRuleMean(NamedTuple):
-    """The mean of z z' under a product rule.
+    """The mean of x x' under a product rule.
 
     Attributes:
         triangle: An upper triangular R such that R'R is the mean.
@@ -231,7 +237,8 @@ def _gauss_rule(ends: np.ndarray, count: int) -> _Rule:
 def _adaptive_rule(integrands: _Integrands, edges: np.ndarray, order: int, noise: float) -> _Rule:
     """A composite Gauss rule, in which each panel is halved for as long as that changes much.
 
-    The change is measured on the integral of f^2 + f, for each of the integrands f.
+    The change is measured on the integral of f^2 + f, for each of the integrands f. Halving also
+    stops once `_MAX_PANELS` have been tried.
 
     Args:
         integrands: The functions to which the rule is fitted.
@@ -304,8 +311,8 @@ def _shorten_rule(
 def _average_with_error(first: np.ndarray, second: np.ndarray, min_error: float) -> RegionAverage:
     """The second of two means, with its largest relative difference from the first as its error.
 
-    Each mean is R'R for the triangle R that is given, and all directions are compared. If the
-    second is singular, the error is infinite.
+    Each mean is R'R for the triangle R that is given, and all directions are compared. The error is
+    at least `min_error`, and is infinite if the second is singular.
     """
     if second.shape[0] < second.shape[1] or not np.diag(second).all():
         return RegionAverage(np.eye(second.shape[1]), np.inf)

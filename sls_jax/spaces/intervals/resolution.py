@@ -6,8 +6,12 @@ distance from the chord between its neighbours. psi is a convex function of the 
 straight stretch of the curve it peaks at an end. An interval is therefore *resolved* once the curve
 stays close to its chords: the samples then show every peak of psi, whatever the design is.
 
-The curve is whitened to fit the unit ball, and all lengths here are in those units. See "Resolving
-an interval" in docs/theory.md.
+Here psi is the sensitivity function, and the gradient is in theta. The samples that are kept are
+the *nodes* of the factor's *axis*. A *feature* is a narrow peak, step, corner or pole of the model,
+and a *landmark* is a value at which one may lie (see `lines`).
+
+The curve is whitened, by a linear map, to fit the unit ball, and all lengths here are in those
+units. See "Resolving an interval" in docs/theory.md.
 """
 
 from collections.abc import Sequence
@@ -27,7 +31,7 @@ _MAX_CHORD = 0.1
 _NEGLIGIBLE_SAG = 1e-4
 # A larger sag on further lines shows that the curve's features move as the other factors do.
 _MOVING_FEATURE_SAG = 0.02
-# The most samples, counted over all lines, of which there are 13 at most.
+# The most samples, counted over all the lines that are resolved together.
 _MAX_SAMPLES = 200_000
 # The most rounds in which stretches of the curve are split.
 _MAX_ROUNDS = 60
@@ -167,7 +171,7 @@ def merge_axes(axes: Sequence[ResolvedAxis]) -> ResolvedAxis:
 def draw_settings(
     axes: Sequence[ResolvedAxis], count: int, random: np.random.Generator
 ) -> Float[np.ndarray, "count factors"]:
-    """Random settings among the nodes, which lie thickest where the model changes most."""
+    """Random settings among the nodes, which lie densest where the model changes most."""
     columns = []
     for axis in axes:
         nodes = axis.nodes_for_error(_MAX_SAG)
@@ -191,7 +195,10 @@ def _balanced_draws(values: np.ndarray, count: int, random: np.random.Generator)
 
 
 def _unrefined_axis(factor: Factor, factor_count: int) -> ResolvedAxis:
-    """The axis that holds just a factor's levels, or an interval's ends."""
+    """The axis that holds just a factor's levels, or an interval's ends.
+
+    Its curve is taken to be straight, and so has the length 2 of a diameter of the unit ball.
+    """
     codes = factor.codes
     return ResolvedAxis(
         nodes=codes,
@@ -224,8 +231,9 @@ def _axis_from_samples(
 def _whitened_curve(gradients: Float[np.ndarray, "n lines q"]) -> Float[np.ndarray, "n lines r"]:
     """The curve on each line, in coordinates where it reaches about equally far in all directions.
 
-    The furthest point is at distance 1. A few steps of the multiplicative algorithm give rare
-    directions their weight, so that a narrow peak counts as much as a long slope.
+    No point lies further than 1 from the origin. The whitening uses weights from a few steps of the
+    multiplicative algorithm for a D-optimal design on the samples. Those favour rare directions, so
+    that a narrow peak counts as much as a long slope.
     """
     sizes = np.abs(gradients).max(axis=(0, 1))
     varies = (sizes > 1e-280) & (gradients != gradients[0]).any(axis=(0, 1))
@@ -318,8 +326,9 @@ def _largest_sag_between(nodes: np.ndarray, values: np.ndarray, curve: np.ndarra
 def _find_pole(lines: FactorLines, values: np.ndarray, gradients: np.ndarray) -> np.ndarray | None:
     """A setting towards which an entry of the gradient grows as far as float64 can follow, if any.
 
-    Splitting crowds the samples at a pole until they are a few units in the last place apart. The
-    entry there must exceed its size 1,000 such units away, and that its size a million units away.
+    Splitting crowds the samples at a pole until they are a few units in the last place apart. On
+    one side at least, the entry must grow by over 5% from a million such units away to 1,000 units
+    away, and by over 5% again from there to the sample.
     """
     sizes = np.abs(gradients)
     gaps = np.minimum(np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf))

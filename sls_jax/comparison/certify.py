@@ -30,13 +30,16 @@ class Certificate:
     """What `certify` returns: the value of a design, and how far from the optimum it can be.
 
     Attributes:
-        value: The design's phi, or -inf if it is singular.
+        value: The design's criterion value phi, or -inf if it is singular. For a robust design it
+            is the minimum efficiency or the prior mean of phi, as in a `RobustSolution`.
         gap: The optimum is at most this far above the value.
         efficiency_bound: The design's efficiency is at least this. None for a custom criterion.
-        worst_point: The point with the largest psi, where more mass would help most. On a cube too
-            large to scan, it is the worst that a search finds.
-        certificate: What shows the gap, as for a `Solution`.
-        bound: What a tolerance is relative to.
+        worst_point: The point where the sensitivity function psi is largest, so that more mass
+            would help most. On a cube too large to scan, it is the largest that a search finds.
+        certificate: What shows the gap: "formula", "scan", "relaxation" or "search", as for a
+            `Solution`.
+        bound: The scale of the gap: a tolerance `tol` is met if gap <= tol * bound. For one
+            scenario it is the mean of psi under the design.
         usual_tol: The tolerance that `solve` would aim at.
         worst_setting: The worst point as settings in words, if the space has settings.
 
@@ -72,7 +75,8 @@ def certify(
 
     The gap is the maximum of the sensitivity function psi over the space, less its mean under the
     design (the paper's Lemmas 3 and 4). It allows for rounding. On a cube the points are streamed,
-    and none is stored.
+    and none is stored. A cube that is too large to scan gets its bound from a convex relaxation.
+    Where these bounds would be loose, the optimum is found too, and the smaller gap is reported.
 
     Args:
         space: The design space. For a result of `maximin` or `bayesian`, it may be its models.
@@ -113,7 +117,7 @@ def certify(
 def certify_for_problem(
     problem: Problem, design: Design, device: str | None, progress: checks.ProgressCallback | None
 ) -> Certificate:
-    """`certify` for a problem that has an aggregate, or else a single scenario."""
+    """The result of `certify` for a `Problem`, which must be robust or have just one t."""
     space = problem.space if problem.aggregate is None else problem.spaces
     checked = checked_problem(space, problem.ts, problem.criterion, problem.aggregate)
     problem = replace(checked, prior_runs=problem.prior_runs)
@@ -141,7 +145,8 @@ def _plain_certificate(
         space, certifier, can_be_solved = route_certificate(problem, design, devices)
         (optimality,) = certifier.certify([design], problem.ts, report)
         kind = certifier.certificate_kind(design)
-        # Where orbits give the exact optimum, that is a lower upper bound than a relaxation's.
+        # Solving gives a second upper bound on the optimum. It is sharper than a relaxation's if
+        # symmetry reduces the cube to a few orbits, and sharper than a weak one from psi.
         if can_be_solved or _is_weak(problem, design, optimality, kind):
             noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
             options = Options(tol=1e-12 + 4 * noise, device=device)
@@ -154,7 +159,8 @@ def _plain_certificate(
 def _robust_certificate(problem: Problem, design: Design, options: Options) -> Certificate:
     """The certificate of a design for several scenarios.
 
-    A design does not tell the best weights of the scenarios, so the problem is solved for them.
+    The bound needs a weight for each scenario. A maximin design does not tell the best weights, so
+    the problem is solved, which gives both those and an upper bound on the optimum.
     """
     with one_blas_thread():
         design = problem.space.unreduced_space.validate_design(design)
@@ -182,7 +188,8 @@ def _is_weak(problem: Problem, design: Design, optimality: OptimalityGap, kind: 
     """Whether a design's own psi may overstate its gap, so that solving would bound it better.
 
     An H that is singular, or nearly so, says little about the best generalised inverse. And on
-    intervals, a design that is nearly optimal has a psi that is off by the root of its loss.
+    intervals, a design that is nearly optimal has a psi that is off by the square root of its
+    loss in phi. `kind` is the kind of certificate that gave `optimality`.
     """
     criterion = problem.criterion
     may_be_singular = criterion.allows_singular and kind != "relaxation"
@@ -198,7 +205,7 @@ def _is_weak(problem: Problem, design: Design, optimality: OptimalityGap, kind: 
 def _certificate(
     problem: Problem, space: Space, optimality: OptimalityGap, worst_point: np.ndarray, kind: str
 ) -> Certificate:
-    """The figures as users get them. `space` is the one that was scanned."""
+    """The `Certificate` that users get. The ids of the worst points refer to `space`."""
     if space.unresolved_reason is not None:
         warnings.warn(f"no bound is known, since {space.unresolved_reason}.", stacklevel=4)
         optimality = optimality._replace(gap=np.inf, efficiency_bound=0.0)

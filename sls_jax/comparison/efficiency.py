@@ -31,9 +31,9 @@ def efficiency(
 
     Args:
         design: A design, a solution or a plan.
-        reference: The same, or a space, which stands for its optimal design at each t. Where only a
-            relaxation can certify, a space stands for the relaxation's upper bound, and the result
-            is a lower bound on the efficiency.
+        reference: The same, or a space, which stands for its optimal design at each t. A
+            constrained cube that is too large to scan may stand for an upper bound on the optimum,
+            from a convex relaxation. The result is then a lower bound on the efficiency.
         t: The asymmetry of the errors, in [0, 1), or a grid of such values.
         criterion: "D", "A", "I", or a `Criterion`, such as the result of `linear` or `subset`.
 
@@ -109,6 +109,7 @@ def _in_common_space(design: Design, reference: Design) -> tuple[Space, Design, 
     if design.settings is not None and reference.settings is not None:
         design = _with_gradients_of_reference(design, reference)
     names = reference.labels.names
+    # The cube lends its names to the matching of columns, even if the points are not binary.
     cube = Cube(reference.q, 2, None, names)
     order = matching_column_order(design, cube)
     if order != sorted(order):

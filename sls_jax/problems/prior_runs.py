@@ -1,7 +1,8 @@
 """Read and check the runs that a user has already made, which are given as `done`.
 
-`done` may be a design, a solution, a plan, a loaded sheet, a data frame, or an array with a run in
-each row. It is read in one of two ways:
+These are the *prior runs*. `done` may be a design, a solution, a plan, a loaded sheet, a data
+frame, or an array with a run in each row. A *sheet* is the file in which a plan lists its runs, and
+in which the user writes the responses. `done` is read in one of two ways:
 
 - An approximate design needs only the measure of the prior runs, and their share of all the runs.
   `checked_done_and_share` gives those. It takes `done` as a design: every run that is listed
@@ -45,7 +46,7 @@ from ..spaces.interface import Origin, Space, labels_of
 _MAX_RUNS = 10**6
 # Prior runs with larger moments than this could make later products overflow.
 _MAX_MOMENT = 1e200
-# How the cells of a sheet's column `format` begin.
+# A sheet names its file format in a column `format`, whose cells begin with this.
 _FORMAT_PREFIX = "sls-jax-"
 
 # What a user may give as `done`.
@@ -55,7 +56,10 @@ PriorRunsLike: TypeAlias = DesignLike | ArrayLike | None
 def checked_done_and_share(
     space: Space, done: PriorRunsLike, share: float | None
 ) -> PriorRuns | None:
-    """The prior runs that a user's `done` and `share` describe, or None if their share is 0."""
+    """The prior runs that a user's `done` and `share` describe.
+
+    The result is None if neither is given, or if the share is 0.
+    """
     if done is None and share is None:
         return None
     if done is None or share is None:
@@ -97,7 +101,7 @@ def checked_single_runs(space: Space, done: PriorRunsLike) -> Design | None:
     """The runs of a user's `done` as a design with a point for each run, and with their log.
 
     If `done` is a `Plan`, the runs that preceded it count too. Runs that have no response while
-    others do are set aside.
+    others do count as not made: they are left out of the design, and kept in its labels.
     """
     if done is None:
         return None
@@ -186,8 +190,8 @@ def _with_factors_of(model: Space, runs: Design) -> tuple[Design, RunLog]:
     A factor that is new to the model may have been written down beside the runs, in their log.
 
     Returns:
-        The runs with any such factors among their settings, and the columns of those factors of
-        theirs that the model lacks.
+        The runs, with any such factors added to their settings; and a column for each of their
+        former factors that this model lacks.
     """
     if model.formula is None:
         return runs, {}
@@ -285,7 +289,8 @@ def _which_were_not_made(
 def _log_of(space: Space, done: PriorRunsLike, given: Design) -> RunLog:
     """The log of the prior runs, which `given` holds unless `done` is a data frame.
 
-    That of a frame is its columns that are no factors, after its index if that labels the runs.
+    The log of a frame is its columns that are not factors. Its index comes first, if that labels
+    the runs. A frame that lacks a column for some factor has no log.
     """
     if not is_table(done):
         return given.labels.log or {}
@@ -320,6 +325,7 @@ def _with_standard_headings(space: Space, log: RunLog) -> tuple[RunLog, str | No
     Returns:
         The log, and the former heading of its responses if that was not "response".
     """
+    # The response that the model's formula names, as in "y ~ x".
     modelled = None if space.formula is None else space.formula.text.response
     response = find_response_heading(log, modelled)
     if modelled and find_heading(log, modelled) not in (None, response):

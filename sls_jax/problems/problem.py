@@ -40,7 +40,8 @@ class Problem:
     """An optimal-design problem. `checked_problem` makes one from a user's arguments.
 
     Attributes:
-        spaces: The design spaces. Several are models on the same settings, one for each guess.
+        spaces: The design spaces. If there are several, they are models on the same settings, one
+            for each guess of theta.
         ts: The values of the asymmetry t, in the user's order.
         criterion: The criterion phi.
         aggregate: How the scenarios are combined, or None if each is a problem by itself.
@@ -76,7 +77,7 @@ class Problem:
 
     @property
     def has_symmetric_criterion(self) -> bool:
-        """Whether permuting the objects leaves phi as it is. Prior runs are taken to break that."""
+        """Whether phi treats all the parameters alike. With prior runs, it is assumed not to."""
         return self.criterion.is_symmetric and self.prior_runs is None
 
     def objective_on(self, space: Space) -> Objective:
@@ -84,7 +85,7 @@ class Problem:
         return objective_of(space, self.criterion, self.prior_runs)
 
     def origin_on(self, space: Space) -> Origin:
-        """What a result on this space remembers of the problem."""
+        """The record of the space, the criterion and the prior runs, which a result carries."""
         return Origin(space, self.criterion, self.prior_runs)
 
 

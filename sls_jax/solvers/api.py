@@ -59,6 +59,9 @@ def solve(
     H = G - t g g', where G = sum p(x) x x' and g = sum p(x) x. The optimal design maximises
     phi(H), which is log det H for D, and -tr H^-1 for A.
 
+    The certificate is the *gap*, by which the optimum exceeds the design's phi at most. The
+    tolerance is relative to the *bound* of the equivalence theorem: q for D, and tr H^-1 for A.
+
     Args:
         space: The design space, from `binary`, `ternary`, `weight_classes`, `candidates`,
             `regression` or `model`.
@@ -68,10 +71,12 @@ def solve(
             closed form where there is one, the search where a constrained cube is too large to
             scan, and otherwise Newton's method.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
-            5e-3 for the search, which only a relaxation certifies.
+            up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
+            gap is measured from an upper bound that lies above the optimum.
         delta: Stop at gap <= delta instead, as the paper does.
         max_iter: The most steps for each design. One that ends there is not `converged`.
-        start: Masses to start from, one for each point, at any scale. They are equal by default.
+        start: Masses to start from, one for each point, at any scale. By default they are equal,
+            except that Newton's method and the search choose their own first points.
         optimizer: For "optax": "lbfgs", "adam", "sgd" or any optax optimiser.
         dtype: "float32" halves the memory of the multiplicative method's masses.
         device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
@@ -144,7 +149,8 @@ def sweep(
 ) -> Sweep:
     """The optimal design for each of several values of the asymmetry t, as `solve` defines it.
 
-    It is quicker than a loop over `solve`, since neighbouring values of t help each other.
+    It is quicker than a loop over `solve`, since most methods either start each t from the design
+    for the one before, or work on many values of t at once.
 
     Args:
         space: The design space, from `binary`, `ternary`, `weight_classes`, `candidates`,
@@ -155,10 +161,12 @@ def sweep(
             closed form where there is one, the search where a constrained cube is too large to
             scan, and otherwise Newton's method.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
-            5e-3 for the search, which only a relaxation certifies.
+            up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
+            gap is measured from an upper bound that lies above the optimum.
         delta: Stop at gap <= delta instead, as the paper does.
         max_iter: The most steps for each design. One that ends there is not `converged`.
-        start: Masses to start from, one for each point, at any scale. They are equal by default.
+        start: Masses to start from, one for each point, at any scale. By default they are equal,
+            except that Newton's method and the search choose their own first points.
         optimizer: For "optax": "lbfgs", "adam", "sgd" or any optax optimiser.
         dtype: "float32" halves the memory of the multiplicative method's masses.
         device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
@@ -241,19 +249,21 @@ def maximin(
         ts: The values of the asymmetry t, each in [0, 1).
         criterion: "D", "A", "I", the result of `linear` or `subset`, or a `Criterion`.
         method: "newton" or "search". "auto" takes the search where a constrained cube is too large
-            to scan. The other methods need a smooth criterion.
+            to scan, and otherwise Newton's method. The other methods need a smooth criterion.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
-            5e-3 for the search, which only a relaxation certifies.
+            up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
+            gap is measured from an upper bound that lies above the optimum.
         delta: Stop at gap <= delta instead, as the paper does.
         max_iter: The most steps for each design. One that ends there is not `converged`.
-        start: Masses to start from, one for each point, at any scale. They are equal by default.
-        optimizer: Must keep its default, since it belongs to one of those other methods.
-        dtype: Must keep its default, since it belongs to one of those other methods.
+        start: Masses to start from, one for each point, at any scale. By default they are equal,
+            except that Newton's method and the search choose their own first points.
+        optimizer: Must keep its default, since only the optax method takes it.
+        dtype: Must keep its default, since only the multiplicative method takes it.
         device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
-        shard: Must keep its default, since it belongs to one of those other methods.
+        shard: Must keep its default, since only the multiplicative method takes it.
         checkpoint: A file to save to, and to resume from if it exists.
         progress: A function (done, total, detail), which is called as the work goes on.
-        accelerate: Must keep its default, since it belongs to one of those other methods.
+        accelerate: Must keep its default, since only the multiplicative method takes it.
         time_limit: Seconds, after which the best design so far is certified and returned.
         done: Runs already made: a design, a plan, or an array with a run in each row. They need
             not lie in the space. The design is then the new runs, and the value is that of all.
@@ -335,10 +345,12 @@ def bayesian(
         method: "newton", "multiplicative", "optax" or "search". "auto" takes the search where a
             constrained cube is too large to scan, and otherwise Newton's method.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
-            5e-3 for the search, which only a relaxation certifies.
+            up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
+            gap is measured from an upper bound that lies above the optimum.
         delta: Stop at gap <= delta instead, as the paper does.
         max_iter: The most steps for each design. One that ends there is not `converged`.
-        start: Masses to start from, one for each point, at any scale. They are equal by default.
+        start: Masses to start from, one for each point, at any scale. By default they are equal,
+            except that Newton's method and the search choose their own first points.
         optimizer: For "optax": "lbfgs", "adam", "sgd" or any optax optimiser.
         dtype: "float32" halves the memory of the multiplicative method's masses.
         device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
@@ -391,7 +403,10 @@ def bayesian(
 
 
 def warn_of_failure(message: str | None) -> None:
-    """Warn the caller's caller that a design did not converge, if there is such a message."""
+    """Give this message, if any, as a `ConvergenceWarning`. Only process 0 warns.
+
+    The warning points at the caller of the function that calls this one.
+    """
     if message is not None and process_index() == 0:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

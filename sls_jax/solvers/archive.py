@@ -167,7 +167,11 @@ def _read_file(path: Path, groups: dict[str, Arrays], verify: bool) -> None:
 
 
 def _verifying_process(path: Path, entry_number: int) -> int:
-    """The process that verifies an entry. The turns start at a process that depends on the file."""
+    """The index of the process that tests an entry's checksum.
+
+    The processes take the entries in turn. The file's name decides which goes first, so that
+    process 0 does not get the first entry of every file.
+    """
     return (entry_number + sum(path.name.encode())) % cluster.process_count()
 
 

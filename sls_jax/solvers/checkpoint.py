@@ -1,7 +1,8 @@
 """A checkpoint: a sweep saved as it goes, so that the same call can take it up again after a kill.
 
-It holds the solutions of the finished tasks, the states of those in progress, and digests of the
-problem. docs/formats.md lists the content, and `archive` reads and writes the files.
+A task is the work on one t. The checkpoint holds the solutions of the finished tasks, the states of
+those in progress, and digests (hashes) that identify the problem. docs/formats.md lists the
+content, and `archive` reads and writes the files.
 """
 
 import json
@@ -37,7 +38,7 @@ class Checkpoint:
     Args:
         path: The file.
         route: The route of the job.
-        solver_identity: `SolverTraits.identity` of its solver.
+        solver_identity: Any setting of the job's solver that decides the results, as text.
 
     Attributes:
         finished: The solutions that an earlier call left, by the index of their task.
@@ -60,7 +61,10 @@ class Checkpoint:
         self._open()
 
     def is_due(self, finished_count: int) -> bool:
-        """Whether it is time to save, in any process. A newly finished task is saved at once."""
+        """Whether it is time to save, in any process.
+
+        A newly finished task is saved at once, unless saving would take over a tenth of the time.
+        """
         pause = 0.0 if finished_count > self._saved_count else SECONDS_BETWEEN_SAVES
         is_due = time.monotonic() - self._saved_at >= max(pause, 10 * self._save_seconds)
         return cluster.true_in_any_process(is_due)
@@ -68,14 +72,16 @@ class Checkpoint:
     def save(self, finished: dict[int, Solution], in_progress: dict[int, Arrays]) -> None:
         """Write these solutions and states. Saved states that are not yet resumed are kept too."""
         began = time.monotonic()
-        carried = {index: self._local_part(arrays) for index, arrays in self.unfinished.items()}
+        carried = {
+            index: self._with_local_masses(arrays) for index, arrays in self.unfinished.items()
+        }
         states = carried | in_progress
         header = {
             "format": "sls-jax checkpoint",
             "format_version": FORMAT_VERSION,
             "problem": self._identity,
             "definition": self._definition,
-            "resolves_intervals": True,
+            "resolves_intervals": True,  # Older files lack this: see `_has_coarse_search`.
             "finished": {
                 index: {name: getattr(solution, name) for name in _FIELDS}
                 for index, solution in finished.items()
@@ -104,7 +110,7 @@ class Checkpoint:
             header, groups = self._read()
             for index in header["running"]:
                 if index not in finished:
-                    in_progress[index] = self._local_part(groups[f"running/{index}"])
+                    in_progress[index] = self._with_local_masses(groups[f"running/{index}"])
         self.save(finished, in_progress)
 
     def _open(self) -> None:
@@ -137,14 +143,18 @@ class Checkpoint:
         self.unfinished = {index: groups[f"running/{index}"] for index in header["running"]}
 
     def _has_coarse_search(self, header: archive.Header) -> bool:
-        """Whether the file's intervals were searched from an even grid, which can miss a peak."""
+        """Whether the file is from an older release, whose search of intervals was coarse.
+
+        That search began from an evenly spaced grid, and could miss a narrow peak of psi.
+        """
         return self._working.space.is_continuous and not header.get("resolves_intervals")
 
     def _certified_again(self, saved: Solution) -> Solution | None:
-        """A saved solution with today's certificate, or None if it must be solved again.
+        """A saved solution with a fresh certificate, or None if it must be solved again.
 
-        Version 1 did not allow for rounding, and a coarse search may have called it converged. And
-        a user's criterion may have changed under its name, which only the value can reveal.
+        The saved certificate may be wrong in three ways. Format version 1 did not allow for
+        rounding. A coarse search may have missed a peak. And a user's criterion may have changed
+        under the same name, which only the value can reveal, and which is an error.
         """
         if self._working.space.unresolved_reason is not None:
             return None
@@ -157,7 +167,7 @@ class Checkpoint:
             return None
         return with_optimality(saved, optimality)
 
-    def _local_part(self, arrays: Arrays) -> Arrays:
+    def _with_local_masses(self, arrays: Arrays) -> Arrays:
         """A saved state with only the masses that this process is to write."""
         masses = Masses.from_entries(arrays).local_shard(self._working.store.extent)
         others = {

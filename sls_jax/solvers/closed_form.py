@@ -2,10 +2,13 @@
 
 Some optimal design is symmetric, and so is given by its *law*: the total mass on the points with j
 ones, for each j. Let m = q // 2. Up to a threshold of t, which is t0 for odd q and t1 for even q,
-the optimal law lies on j = m and j = m + 1. Beyond it, the optimal law makes H = I / (4t), so that
-psi is constant. docs/theory.md derives the cases that the paper leaves to its algorithm.
+the optimal law lies on j = m and j = m + 1. Beyond it, the optimal law makes the information matrix
+H = I / (4t), so that the sensitivity function psi is constant. The thresholds are those of the
+paper's Theorems 2 and 3, and q = 1 and q = 2 are special cases. docs/theory.md derives the cases
+that the paper leaves to its algorithm.
 
-No answer rests on the derivation alone: each is certified over all the weight classes.
+No answer rests on the derivation alone: each is certified over all the *weight classes*, the sets
+of points with the same number of ones.
 """
 
 import numpy as np
@@ -100,7 +103,8 @@ def optimal_law(
 def _a_optimal_upper_mass(q: int, ts: np.ndarray) -> np.ndarray:
     """For q = 2m, the A-optimal mass on m + 1 ones, when the rest is on m ones.
 
-    It is 0 up to t2. From there to t1 it is the mass at which psi(m) = psi(m + 1).
+    It is 0 up to the threshold t2 of Theorem 2(b). From there to t1 it is the mass at which psi is
+    the same for m ones as for m + 1.
     """
     m = q // 2
 

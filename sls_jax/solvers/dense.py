@@ -10,7 +10,8 @@ from ..kernels.masses import Masses
 from ..kernels.orbits import WeightClassStore
 from .working import WorkingProblem
 
-# Up to this many points, a file lists a design's masses even if it is symmetric.
+# Up to this many points, a file lists a design's masses even if it is symmetric. A larger
+# symmetric design is saved as its class totals: the total mass on the points with j ones.
 ALWAYS_LISTED = 4096
 
 
@@ -39,7 +40,7 @@ def dense_designs(
         working: The problem.
         masses: A mass for every point of the working space, at any scale.
         t: The task's t.
-        sums: The exact sums of the masses, if a device has them already.
+        sums: The sum of p z z' with z = (x, 1), in double-double precision, if it is known already.
     """
     space = working.space
     design = space.design_from_masses(masses, sums)
@@ -49,18 +50,22 @@ def dense_designs(
         design = symmetric_design(working, np.asarray(design.class_totals))
     yield design
     if working.problem.criterion.allows_singular:
-        yield space.design_from_masses(_with_traces_of_start(working, masses, t))
+        yield space.design_from_masses(_mixed_with_start(working, masses, t))
 
 
-def _with_traces_of_start(working: WorkingProblem, masses: Masses, t: float) -> Masses:
-    """These masses with a little of the start, lest they be singular in all but their last bits."""
+def _mixed_with_start(working: WorkingProblem, masses: Masses, t: float) -> Masses:
+    """These masses, mixed with a fraction of the starting design that is below the tolerance.
+
+    Near a singular optimum, H may be nonsingular only through masses that are as small as rounding
+    errors. The result is safely nonsingular, so it can be certified.
+    """
     bound = working.objective.evaluate(working.start_moments, t).bound
-    trace = min(1e-6, working.tolerance.relative_limit(bound)) / 16
+    start_fraction = min(1e-6, working.tolerance.relative_limit(bound)) / 16
     total = np.float64(float(masses.total()))
     blocks = {}
     for first, block in masses.blocks.items():
         start = working.start_masses.read(
-            first, first + len(block), np.float64, working.start_total / trace
+            first, first + len(block), np.float64, working.start_total / start_fraction
         )
         blocks[first] = block / total + start
     return Masses(blocks, masses.shared)

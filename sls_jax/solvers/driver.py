@@ -1,8 +1,12 @@
 """The one loop that drives every iterative solver, and decides when a task has ended and why.
 
-The driver starts tasks in rising order of t, estimates the gap of each after its steps, and
-certifies the design when the estimate meets the tolerance or the task must stop. It alone owns the
-limits on steps and time, the status, the reports of progress, and the checkpoints.
+A task is the work on one t. The driver starts tasks in rising order of t. After a task's steps it
+*examines* the task: it estimates the optimality gap in plain float64. When the estimate meets the
+tolerance or the task must stop, it certifies the design, which also allows for rounding. The driver
+owns the limits on steps and time, the status, the reports of progress, and the checkpoints.
+
+A route may have a *shortcut*, which solves many tasks at once. The driver tries that first, and
+gives the solver only the tasks whose designs it could not certify.
 """
 
 import time
@@ -49,8 +53,8 @@ class Driver(Generic[StateT]):
     """Solves all the tasks of a route, with one solver.
 
     Attributes:
-        scenario_weights: Those with which the last finished design was certified, if the solver
-            chose any.
+        scenario_weights: For a maximin problem, the weights of the scenarios with which the last
+            finished design was certified. None if the solver chose no weights.
     """
 
     def __init__(
@@ -159,6 +163,7 @@ class Driver(Generic[StateT]):
         for index, design, count, optimality in zip(indices, designs, steps, gaps, strict=True):
             if self._working.tolerance.is_met_by(optimality):
                 self._record(index, design, optimality, "converged", count)
+        # Take the finished tasks out of the queue, and leave the others in their order.
         ahead = [self._waiting.popleft() for _ in range(min(len(stretch), len(self._waiting)))]
         unfinished = [index for index in ahead if index not in self._finished]
         self._waiting.extendleft(reversed(unfinished))
@@ -208,7 +213,10 @@ class Driver(Generic[StateT]):
         return list(map(ExaminedTask, states, ts.tolist(), moments, estimates))
 
     def _reason_to_stop(self, task: ExaminedTask[StateT]) -> str | None:
-        """The status with which a task should end, by its estimate; or None if it should go on."""
+        """The status with which a task should end, by its estimate; or None if it should go on.
+
+        This also updates the task's monitor, and the text of the next report of progress.
+        """
         state = task.state
         self._detail = (
             f"t = {format_t(task.t)}: step {state.iterations:,}, gap {task.estimate.gap:.1e}"
@@ -230,7 +238,8 @@ class Driver(Generic[StateT]):
         state = task.state
         status = final_status(reason, task.estimate, result, self._working.tolerance)
         if status is None:
-            # It missed by its rounding, so it is not worth certifying again at the next step.
+            # The estimate met the tolerance, and the certificate did not. One more step would
+            # hardly change that, so the next attempt may wait for a 64th more steps.
             state = replace(state, rejections=state.rejections + 1)
             self._steer(state, task.estimate, state.iterations + state.iterations // 64)
             return
@@ -243,7 +252,7 @@ class Driver(Generic[StateT]):
         self._report()
 
     def _steer(self, state: StateT, estimate: OptimalityGap, earliest: int) -> None:
-        """Let a task go on, at most until its next check for progress."""
+        """Pass an estimate to the solver, with the range of steps in which to examine it again."""
         latest = min(self._active[state.index].monitor.next_check, self._working.max_iter)
         self._update([self._solver.steer(state, estimate, earliest, latest)])
 
@@ -305,7 +314,7 @@ class Driver(Generic[StateT]):
         return [task.state for task in self._active.values()]
 
     def _finished_in_time(self) -> dict[int, Solution]:
-        """The solutions that a checkpoint may keep for good."""
+        """The solutions that the time limit did not cut short, which need no more work."""
         return {
             index: solution
             for index, solution in self._finished.items()

@@ -1,7 +1,8 @@
 """The optax method: maximise phi with any optax optimiser, from derivatives by autodiff alone.
 
-It uses no formula for psi, so it checks the theory by a second route. The masses are the squares
-of free numbers, the roots, divided by their sum. Unlike a softmax, that can reach zero.
+Its steps use no formula for the sensitivity function psi, so it is an independent check of the
+theory. The optimiser moves unconstrained numbers, the *roots*, and the masses are their squares,
+scaled to sum to 1. Such a mass can reach zero, which one from a softmax cannot.
 """
 
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ _NAMED_OPTIMIZERS = {
     "adam": partial(optax.adam, 0.05),
     "sgd": partial(optax.sgd, 0.5, momentum=0.5),
 }
-# The fewest steps between two estimates of the gap.
+# The fewest steps between two checks for progress, and usually between two estimates of the gap.
 _PATIENCE = 25
 
 
@@ -50,7 +51,7 @@ class Ascent(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OptaxState(State):
-    """A task of the optax method.
+    """The state of the optax method for one task, which is the work on one t.
 
     Attributes:
         ascent: What the compiled loop carries.
@@ -64,7 +65,7 @@ class OptaxState(State):
 
 
 class OptaxSolver(Solver[OptaxState]):
-    """Solves one t at a time, each from the start."""
+    """The optax method. It solves one t at a time, each from the starting masses."""
 
     state_type = OptaxState
 
@@ -80,6 +81,7 @@ class OptaxSolver(Solver[OptaxState]):
         self._device = local_devices_of(working.devices)[0]
         self._kernel = store.kernel(self._device.platform)
         start = working.start_masses.read(0, store.extent, np.float64, working.start_total)
+        # The other ids keep a mass of 0: they are not in the space, or the start leaves them out.
         self._is_allowed = start > 0
         self._first_roots = np.sqrt(start * space.size)
         self._steps_per_call = max(1, 2**22 // (store.extent * store.dimension))
@@ -108,7 +110,7 @@ class OptaxSolver(Solver[OptaxState]):
         return replace(state, pause_at=max(min(latest, soon), state.iterations + 1))
 
     def step(self, state: OptaxState) -> OptaxState:
-        """One call of the compiled loop. The state stays busy until its next estimate is due."""
+        """One call of the compiled loop. The state `is_busy` until the next estimate is due."""
         steps = min(self._steps_per_call, state.pause_at - state.iterations)
         # The call goes to another thread, so that this one stays free to hear Ctrl-C.
         pool = ThreadPoolExecutor(1)

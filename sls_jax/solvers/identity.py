@@ -1,4 +1,6 @@
-"""Digests that tell whether two problems are the same: a checkpoint's, or another process's.
+"""Digests (hashes) that tell whether two problems are the same.
+
+A problem is compared with that of a checkpoint, and with those of the other processes.
 
 Checkpoints on users' disks hold these digests, so what goes into them must never change.
 """
@@ -16,7 +18,11 @@ _PIECE = 2**20
 
 
 def identify(working: WorkingProblem, solver_identity: str | None) -> dict[str, str]:
-    """A digest of each thing that decides the results. Devices do not, so they may change."""
+    """A digest of each thing that decides the results, by the name that an error gives it.
+
+    The devices are left out, so that a checkpoint can be resumed on others. `solver_identity` is
+    any setting of the solver's own that matters, which for optax is the optimiser.
+    """
     problem = working.problem
     criterion = problem.criterion.identity(working.space.basis)
     if problem.prior_runs is not None:

@@ -1,6 +1,7 @@
 """What a solver is: a few functions on an explicit state, which is also its checkpoint.
 
-The work on one value of t is a task. For each task the driver does this:
+The work on one value of t is a task. The gap is how far the optimum can exceed a design's value.
+For each task, the driver (in `driver.py`) does this:
 
     state = solver.init(index, previous)
     while the gap estimated from solver.moments(state) is too large:
@@ -33,7 +34,7 @@ _SCENARIO_WEIGHTS_ENTRY = "shares"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class State:
-    """What the driver reads of a task's state. A solver's subclass adds the iterate itself.
+    """What the driver reads of a task's state. Each solver's subclass adds the design itself.
 
     Attributes:
         index: The task's place in the grid of t.
@@ -41,7 +42,7 @@ class State:
         is_busy: Whether `step` returned only to let the driver hear Ctrl-C or save, so that the
             gap should not be estimated yet.
         is_stuck: Whether more steps cannot help. The status is then "stalled".
-        rejections: How often the estimate met the tolerance, and no proposal's certificate did.
+        rejections: How often the estimated gap met the tolerance, and no certified gap did.
         scenario_weights: For a maximin problem, the present weights of the scenarios.
     """
 
@@ -70,7 +71,8 @@ class SolverTraits(NamedTuple):
         scan_size: How many of the points with the largest psi `steer` wants to be told of.
         patience: The fewest steps between two checks for progress.
         epsilon: The relative rounding error of the solver's arithmetic.
-        jitter: A relative change in H below this fraction of the relative gap is no progress.
+        jitter: How much the steps move H without making progress. A relative change in H that is
+            below this fraction of gap / bound counts as none.
         identity: Any setting of the solver's own that decides its results, as text. A checkpoint
             that was made with another is refused.
     """
@@ -83,7 +85,7 @@ class SolverTraits(NamedTuple):
 
 
 class Solver(ABC, Generic[StateT]):
-    """An iterative method. Only `state_type` and the four abstract methods are needed.
+    """An iterative method. A subclass need only give `state_type` and the four abstract methods.
 
     The object holds what is fixed, and the state holds all that changes. A state is used once: a
     method may reuse the large arrays of the state that it is given.
@@ -117,8 +119,8 @@ class Solver(ABC, Generic[StateT]):
         Args:
             state: The state that was examined.
             estimate: Its gap, and the points where psi is largest.
-            earliest: The driver need not examine the task again before it has more steps.
-            latest: The driver must examine the task again when it has so many steps.
+            earliest: The next estimate is not needed until `iterations` exceeds this.
+            latest: The next estimate is needed when `iterations` reaches this, if not before.
         """
         return state
 
@@ -164,7 +166,7 @@ class Scheduler(Generic[StateT]):
         return [self._solver.step(state) for state in states]
 
     def halt(self, states: list[StateT]) -> list[StateT]:
-        """All these states, as soon as each has a design to offer, since the time is up."""
+        """Stop these tasks, since the time is up, and return states that can be certified."""
         return states
 
     def release(self, state: StateT) -> None:

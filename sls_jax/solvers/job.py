@@ -19,8 +19,9 @@ from .solutions import Sweep
 class Job:
     """A route with its solver and its checkpoint. It can be solved once.
 
-    All that can be refused is refused as the job is made. So the command makes all its jobs first,
-    and a fault in the last does not come to light after hours of work on the others.
+    A `Route` is the choice of working space, solver and certifier. Whatever can be checked before
+    solving is checked as the job is made. So the command line makes all its jobs first, and a
+    fault in the last does not come to light after hours of work on the others.
 
     Args:
         route: How the problem is to be solved.
@@ -51,9 +52,9 @@ class Job:
                 self._checkpoint = Checkpoint(options.checkpoint, self.route, identity)
 
     def solve(self, progress: checks.ProgressCallback | None = None) -> Sweep:
-        """The solution of each task, in the order of the grid of t."""
+        """The solution for each t, in the order of the grid. A robust problem has just one."""
         with _numerical_settings(self.working.method):
-            if self._solver is None:
+            if self._solver is None:  # The optimum has a closed form.
                 if self._checkpoint is not None:
                     # Solving again is quicker than reading, so the file holds no results.
                     self._checkpoint.save({}, {})
@@ -66,12 +67,15 @@ class Job:
 
 @contextmanager
 def _numerical_settings(method: Method) -> Iterator[None]:
-    """Use float64 and one BLAS thread, for this call alone: the user's settings do not change."""
+    """A context with one BLAS thread, and with float64 in JAX if the method needs that.
+
+    In it, all processes also compile identical programs. The user's settings return afterwards.
+    """
     with ExitStack() as stack:
         if method.uses_jax:
             import jax
 
-            # Inside `jit` this number is a tracer, and the check then gives the usual message.
+            # This refuses a call from inside `jit`, where even a constant is a tracer.
             checks.numeric_array(jax.device_put(0), "this call")
             stack.enter_context(jax.enable_x64(True))
         stack.enter_context(one_blas_thread())

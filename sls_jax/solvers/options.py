@@ -20,10 +20,12 @@ class Method(NamedTuple):
         name: What a user gives as `method`.
         max_iter: The default limit on the steps for each t.
         own_options: The options that only this method takes.
-        uses_jax: Whether it compiles anything, and so needs float64 to be enabled in JAX.
+        uses_jax: Whether it keeps its masses in JAX, and so needs float64 to be enabled there
+            throughout. The other methods may still compile their scans and local searches.
         stores_all_masses: Whether its designs have a mass for every point of the space. The command
             then checks, before any work, that a file could hold them.
-        uses_relaxation: Whether its certificate is a relaxation, in place of a scan.
+        uses_relaxation: Whether it bounds the optimum by a convex relaxation, in place of a scan of
+            every point.
     """
 
     name: str
@@ -75,7 +77,11 @@ def default_tol(uses_relaxation: bool, noise: float = 0.0) -> float:
 
 
 class Tolerance(NamedTuple):
-    """The rule for stopping: gap <= absolute + relative * bound. One of the two terms is zero."""
+    """The rule for stopping: gap <= absolute + relative * bound. One of the two terms is zero.
+
+    The gap is how far the optimum can exceed a design's value. The bound is the mean of the
+    sensitivity function psi under the design, which is q for D.
+    """
 
     absolute: np.floating
     relative: np.floating
@@ -177,6 +183,7 @@ def is_collective(method: object, accelerate: object, checkpoint: object) -> boo
     """Whether these options make several processes work together, and not each by itself.
 
     The values may be unchecked, since the processes must know this in order to fail together.
+    They work together in the multiplicative method, and whenever they write one checkpoint.
     """
     is_sharded = str(method) in METHODS and METHODS[str(method)].is_sharded
     return is_sharded or str(accelerate) == "True" or checkpoint is not None

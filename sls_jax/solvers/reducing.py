@@ -1,7 +1,8 @@
 """A solution moved onto few points, with the value and the certificate of those points.
 
 `reduce_support` finds a design with the same moments on fewer points. Rounding changes them a
-little, so the reduced design is evaluated again, and it is "converged" only if it still is.
+little, so the reduced design is evaluated again. It stays "converged" only if it still meets the
+tolerance.
 """
 
 from contextlib import suppress
@@ -18,12 +19,18 @@ from ..designs.reduction import MAX_GENERAL_Q, reduce_support
 from .route import Route, certifier_for, certifier_on_points
 from .solutions import Solution, with_optimality
 
-# A design that symmetry spared its scan gets one after it is reduced, up to this q.
+# A design that was certified through its symmetry, with no scan, loses that symmetry when it is
+# reduced. Up to this q, it is then certified by a scan.
 _MAX_RESCANNED_Q = 15
 
 
 def listable_solution(route: Route, solution: Solution) -> Solution:
-    """The solution, reduced if orbits gave it too many points to list on a scannable cube."""
+    """The solution, moved onto few points if it has too many to list.
+
+    This applies to a cube that is small enough to scan, has no full symmetry, and was solved on
+    its orbits, each of which spreads its mass over many points. The solution is left as it is if
+    the reduction fails or would change its status.
+    """
     space = route.working.result_space
     is_on_orbits = route.working.space is not space and space.is_scannable
     if is_on_orbits and not space.is_symmetric and solution.design.length > MAX_LISTED_POINTS:
@@ -35,11 +42,12 @@ def listable_solution(route: Route, solution: Solution) -> Solution:
 
 
 def reduced_solution(route: Route, solution: Solution) -> Solution:
-    """The solution on few points. The upper bound on the optimum that it had still stands."""
+    """The solution on few points, evaluated again. One for several models is left as it is."""
     problem = route.working.problem
     if len(problem.spaces) > 1:
         return solution  # Fewer points could keep the moments of one model alone.
     design = reduce_support(solution.design)
+    # The optimum has not changed, so the old upper bound on it still holds.
     upper_bound = np.nextafter(solution.value + solution.gap, np.inf)
     with one_blas_thread():
         if problem.aggregate is not None:

@@ -1,8 +1,10 @@
 """The reference optimum: the best value in each scenario, which efficiencies are measured against.
 
-`efficiency`, `plan`, `maximin` and `bayesian` get it from `reference_optima`, though `plan` first
-tries the bounds that theory gives. `efficiency` takes the value that a converged solution reached.
-The others take the upper bounds, so that their efficiencies are never overstated.
+A scenario is one space, or model, at one t.
+
+`efficiency`, `plan`, `maximin` and `bayesian` get the optimum from `reference_optima`, though
+`plan` first tries the bounds that theory gives. `efficiency` takes the value that a converged
+solution reached. The others take the upper bounds, so that their efficiencies are never overstated.
 """
 
 import time
@@ -37,9 +39,9 @@ class ReferenceOptima(NamedTuple):
     Attributes:
         upper_bounds: No design has a higher value.
         lower_bounds: Some design has this value at least. It is -inf where none was sought.
-        solutions: Those of the spaces that were solved by themselves, in order. Small models that
-            were solved as one batch have none. Nor has a space that a relaxation bounds, whose
-            upper bounds lie above the optimum by an unknown amount.
+        solutions: A solution for each t, for each space that was solved by itself, in order. Small
+            models that were solved as one batch have none. Nor has a space that a relaxation
+            bounds, whose upper bounds lie above the optimum by an unknown amount.
     """
 
     upper_bounds: Float[np.ndarray, "spaces ts"]
@@ -101,6 +103,7 @@ def _bounds_on_one_space(
     chosen = route(problem, options)
     if chosen.relaxation is None:
         solutions = Job(chosen).solve()
+        # The gap includes the rounding error of the value, so the true value is at least this.
         lower_bounds = np.array([solution.value - solution.gap for solution in solutions])
         return _upper_bounds(solutions, problem.criterion.degree), lower_bounds, solutions
     # The relaxation's bound does not depend on any design, so a search would add nothing to it.
@@ -111,13 +114,17 @@ def _bounds_on_one_space(
 
 
 def _upper_bounds(solutions: Sequence[Solution], degree: float) -> np.ndarray:
-    """The upper bound on the optimum that each solution's certificate gives."""
+    """The upper bound on the optimum that each solution's certificate gives.
+
+    `degree` is that of the criterion: 0 for a logarithm such as D, and 1 for a total variance.
+    """
     values = np.array([solution.value for solution in solutions])
     gaps = np.array([solution.gap for solution in solutions])
     upper_bounds = np.nextafter(values + gaps, np.inf)
     if not degree:
         return upper_bounds
-    # Far from the optimum, the gap of a variance reaches past zero. The efficiency bound does not.
+    # Here phi is negative. Far from the optimum, value + gap may be positive and so say nothing,
+    # but the bound on the efficiency still gives a negative upper bound.
     efficiencies = np.array([solution.efficiency_bound for solution in solutions])
     sharper = np.minimum(upper_bounds, (1 - 1e-6) * values * efficiencies**degree)
     return np.where(efficiencies > 0, sharper, upper_bounds)

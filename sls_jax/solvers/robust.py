@@ -1,4 +1,8 @@
-"""Solve a robust problem, and report the design's efficiency in each of its scenarios."""
+"""Solve a robust problem, and report the design's efficiency in each of its scenarios.
+
+A robust problem, that of `maximin` or `bayesian`, seeks one design for several scenarios. A
+scenario is one model at one t.
+"""
 
 from ..base.algebra import one_blas_thread
 from ..base.checks import ProgressCallback
@@ -10,7 +14,10 @@ from .solutions import RobustSolution
 def robust_solution(
     job: Job, progress: ProgressCallback | None, reduce: bool = False
 ) -> RobustSolution:
-    """Solve a job whose problem has an aggregate. With `reduce`, the design has few points."""
+    """Solve the job of a robust problem.
+
+    With `reduce`, the design is moved onto few points, unless there are several models.
+    """
     problem = job.working.problem
     assert problem.aggregate is not None
     assert job.route.reference is not None

@@ -5,7 +5,11 @@
 - The working space. Symmetry can replace the 2^q - 1 points of a cube by a few orbits, intervals
   need a set of candidates that grows, and several models have their rows side by side.
 - The solver, with its parts.
-- The certifier: a formula, a scan of every point, or a relaxation.
+- The certifier, which bounds the optimum by a formula, a scan of every point, or a relaxation.
+
+In a *plain* problem each t gets a design of its own, and the work on it is a task. In a *robust*
+problem one design serves all the scenarios, each of which is one model at one t. An *orbit* is a
+set of points that the problem's symmetry makes alike.
 
 The solvers are imported only once chosen, since JAX, optax and SciPy take seconds to import.
 """
@@ -42,8 +46,8 @@ from .working import WorkingProblem
 if TYPE_CHECKING:
     from .reference import ReferenceOptima
 
-# Solves many tasks at once without the driver. It yields the index, the design and the number of
-# steps of those that it can, and the driver certifies them.
+# A function that tries many tasks at once, given their indices. For each one that it solves, it
+# yields the index, the design and the number of steps. The driver then certifies them.
 Shortcut: TypeAlias = Callable[[list[int]], Iterable[tuple[int, Design, int]]]
 # Gives the reference optima. They may take long, so they are found only when they are needed.
 Reference: TypeAlias = Callable[[], "ReferenceOptima"]
@@ -73,6 +77,8 @@ class Route(NamedTuple):
 def route(problem: Problem, options: Options, design: Design | None = None) -> Route:
     """Choose the working space, the solver and the certifier, or say why there are none.
 
+    For a maximin problem this can take long, since it first solves each scenario by itself.
+
     Args:
         problem: What is to be optimised.
         options: What the user asked of the solver.
@@ -92,7 +98,8 @@ class CertificateRoute(NamedTuple):
     Attributes:
         space: The space whose points the certificate names.
         certifier: What bounds the optimum.
-        can_be_solved: Whether orbits give the exact optimum, although the certifier only relaxes.
+        can_be_solved: Whether the problem can be solved exactly on its orbits, although this design
+            can be certified only by a relaxation. The optimum then gives a sharper bound.
     """
 
     space: Space
@@ -120,7 +127,8 @@ def certifier_for(
 ) -> Certifier:
     """The cheapest certifier that takes any design on this space.
 
-    If `strict`, a singular design must estimate its targets exactly, and not just to rounding.
+    If `strict`, the combinations K'theta that the criterion concerns must be exactly estimable from
+    a singular design, and not just to within rounding.
     """
     if space.needs_relaxation:
         return RelaxationCertifier(space, problem, strict)
@@ -130,7 +138,10 @@ def certifier_for(
 
 
 def certifier_on_points(chosen: Route) -> Certifier:
-    """A certifier that values any design of a robust problem, symmetric or not, with no scan."""
+    """A certifier for any design of a robust problem, even one that lacks the route's symmetry.
+
+    It makes no scan, and bounds the optimum by the scenarios' own optima.
+    """
     problem = chosen.working.problem
     reference = chosen.reference
     assert reference is not None
@@ -201,7 +212,10 @@ def _iterative_method(space: Space, name: str) -> Method:
 
 
 def _plain_certifier(working: WorkingProblem) -> Certifier:
-    """The formula or the scan for a plain problem, which may rely on what the method does."""
+    """The certifier of a plain problem, by formula or by scan.
+
+    The multiplicative method keeps symmetric masses symmetric, and its certifier relies on that.
+    """
     space = working.space
     problem = working.problem
     strict = not space.is_continuous  # No float64 setting lies exactly at a singular optimum.
@@ -373,7 +387,7 @@ def _working_problem(
 
 
 def _require_nonsingular_user_start(working: WorkingProblem) -> None:
-    """Refuse a user's start that is singular at every t."""
+    """Refuse a user's start that is singular at t = 0, where H is largest, and so at every t."""
     if working.start is None:
         return
     if working.objective.evaluate(working.start_moments, 0.0).singular:

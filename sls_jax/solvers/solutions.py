@@ -180,7 +180,7 @@ class Solution(SolutionBase):
             search could not resolve the model, the status is "unresolved" and the efficiency bound
             is 0.
         status: Why the solver stopped: "converged", "max_iter", "time_limit", "stalled",
-            "rounding", "unresolved" or "singular".
+            "rounding", "unresolved" or "singular". `message` explains it.
         converged: Whether the status is "converged".
         message: What the status means, and what to try.
         iterations: The number of steps that the method took.
@@ -366,7 +366,10 @@ def with_optimality(solution: Solution, optimality: OptimalityGap) -> Solution:
 
 
 def aggregate_of(solution: RobustSolution) -> Aggregate:
-    """A solution's goal and prior. Equal weights are left out, so that they fit any scenarios."""
+    """A solution's goal and prior, as an `Aggregate`.
+
+    A prior of equal weights becomes None, so that it suits any number of scenarios.
+    """
     return Aggregate(solution.goal, solution.prior if np.ptp(solution.prior) else None)
 
 
@@ -399,6 +402,7 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
     """
     space = origin.space
     criterion = origin.criterion
+    # Only a model that was given as a formula has `levels`.
     if space is None or criterion is None or (only_models and space.levels is None):
         return []
     if (
@@ -408,7 +412,8 @@ def remarks_on(origin: Origin, only_models: bool = False) -> list[str]:
     ):
         return []
     consequence = "so its optimal design is the same for every t."
-    if space.levels is not None and "Intercept" not in space.names:  # A mixture, or 0 + a factor.
+    # The terms sum to a constant in a mixture experiment, and in "0 + a" for a categorical factor.
+    if space.levels is not None and "Intercept" not in space.names:
         return [f"The terms of this model can stand in for an intercept, {consequence}"]
     return [f"This model has an intercept, {consequence}"]
 

@@ -1,7 +1,9 @@
 """How a task ends: whether it has stalled, which design it returns, and with what status.
 
-The driver steers by estimates of the gap, in plain float64. Only a certificate, which allows for
-rounding, can make a task "converged".
+A task is the work on one t, and its gap is how far the optimum can exceed its design's value. The
+driver steers by estimates of the gap, in plain float64. Only a certificate, which allows for
+rounding, can make a task "converged". A *proposal* is a design that the solver offers to have
+certified.
 """
 
 from collections.abc import Iterable, Iterator
@@ -22,11 +24,12 @@ from .options import Tolerance
 from .route import Route
 from .solutions import Solution
 
-# In units of the rounding error: a gap that may be noise.
+# A gap of up to this many rounding errors may be noise.
 _NOISY_GAP = 1000
-# In the same units: a change in H, or a gap, that is as good as none.
+# A change in H, or a gap, of up to this many rounding errors is as good as none.
 _NEGLIGIBLE = 8
-# A larger relative error in a mean over a region is that of the quadrature, and not rounding.
+# The I-criterion takes a mean over the intervals by quadrature. A larger relative error than this
+# is put down to that quadrature, and not to rounding.
 _MAX_ROUNDING_NOISE = 1e-9
 
 
@@ -100,7 +103,7 @@ class CertifiedDesign(NamedTuple):
     Attributes:
         design: The design.
         optimality: Its value and its certified gap.
-        scenario_weights: Those with which it was certified, if the solver chose any.
+        scenario_weights: For a maximin problem, the weights of the scenarios in that certificate.
         is_start: Whether the solver proposed nothing nonsingular, so that this is the start.
     """
 
@@ -113,7 +116,7 @@ class CertifiedDesign(NamedTuple):
 def best_designs(
     route: Route, solver: Solver[StateT], tasks: list[ExaminedTask[StateT]], report: ScanProgress
 ) -> list[CertifiedDesign]:
-    """For each task, the first proposal that meets the tolerance, or else the nearest."""
+    """For each task, the first proposal that meets the tolerance, or else as `_best` chooses."""
     proposals = {
         number: solver.proposals(task.state)
         for number, task in enumerate(tasks)
@@ -130,20 +133,22 @@ def best_designs(
         ts = [tasks[number].t for number in batch]
         firsts.update(zip(batch, _certified(route, list(batch.values()), ts, report), strict=True))
 
-    def candidates(number: int) -> Iterator[CertifiedDesign]:
+    def certified_proposals(number: int) -> Iterator[CertifiedDesign]:
         if number not in proposals:
             return iter(())
         ts = [tasks[number].t]
         others = (_certified(route, [other], ts, report)[0] for other in proposals[number])
         return chain([firsts[number]], others)
 
-    return [_best(route, task, candidates(number), report) for number, task in enumerate(tasks)]
+    return [
+        _best(route, task, certified_proposals(number), report) for number, task in enumerate(tasks)
+    ]
 
 
 def _certified(
     route: Route, proposals: list[Proposal], ts: list[float], report: ScanProgress
 ) -> list[CertifiedDesign]:
-    """Proposals with their certificates. Only a lone task has scenario weights."""
+    """Proposals with their certificates. Those with scenario weights come one at a time."""
     weights = proposals[0].scenario_weights
     designs = [proposal.design for proposal in proposals]
     gaps = route.certifier.with_scenario_weights(weights).certify(designs, np.array(ts), report)
@@ -154,14 +159,20 @@ def _certified(
 
 
 def _best(
-    route: Route, task: ExaminedTask, candidates: Iterable[CertifiedDesign], report: ScanProgress
+    route: Route,
+    task: ExaminedTask,
+    certified_proposals: Iterable[CertifiedDesign],
+    report: ScanProgress,
 ) -> CertifiedDesign:
-    """The first candidate that meets the tolerance; or the nearest; or, failing all, the start."""
+    """The first certified proposal that meets the tolerance, or else the one with the least gap.
+
+    If all of them are singular, or there is none, the result is the starting design.
+    """
     working = route.working
     upper_bound = None
     tried = []
-    for candidate in candidates:
-        optimality = candidate.optimality
+    for proposal in certified_proposals:
+        optimality = proposal.optimality
         if optimality.singular:
             continue
         if working.problem.criterion.allows_singular and not working.tolerance.is_met_by(
@@ -169,14 +180,14 @@ def _best(
         ):
             # A singular design has no psi of its own, but the iterate's psi bounds the optimum.
             if upper_bound is None:
-                certifier = route.certifier.with_scenario_weights(candidate.scenario_weights)
+                certifier = route.certifier.with_scenario_weights(proposal.scenario_weights)
                 upper_bound = certifier.upper_bound(task.moments, task.t, report)
-            candidate = candidate._replace(optimality=optimality.with_upper_bound(upper_bound))
-        if working.tolerance.is_met_by(candidate.optimality):
-            return candidate
-        tried.append(candidate)
+            proposal = proposal._replace(optimality=optimality.with_upper_bound(upper_bound))
+        if working.tolerance.is_met_by(proposal.optimality):
+            return proposal
+        tried.append(proposal)
     if tried:
-        return min(tried, key=lambda candidate: candidate.optimality.gap)
+        return min(tried, key=lambda proposal: proposal.optimality.gap)
     start = Proposal(start_design(working), task.state.scenario_weights)
     (result,) = _certified(route, [start], [task.t], report)
     if result.optimality.singular:
@@ -206,7 +217,11 @@ def final_status(
 def solution_of(
     route: Route, index: int, design: Design, optimality: OptimalityGap, status: str, steps: int
 ) -> Solution:
-    """The solution of a task. Its status also tells what the space itself leaves uncertain."""
+    """The `Solution` of a task.
+
+    The status becomes "unresolved" if the space's intervals could not be searched or integrated
+    finely enough, and "rounding" if the task stalled at the rounding error of the space's rows.
+    """
     working = route.working
     space = working.space
     efficiency_bound = optimality.efficiency_bound

@@ -36,7 +36,9 @@ class WorkingProblem:
         max_iter: The limit on the steps of each task.
         noise: The relative error in phi below which designs cannot be told apart on this space.
         start: The user's starting masses, or None for equal masses.
-        is_symmetric: Whether every iterate gives equal masses to points with equally many ones.
+        is_symmetric: Whether the problem is a plain one on the unconstrained binary cube, with no
+            `start`, that treats all the objects alike. Some optimal design then gives equal masses
+            to points with equally many ones, and the multiplicative method's iterates do too.
         deadline: The value of `time.monotonic()` at which the time runs out.
         compound: The objective of a robust problem, or None for a plain one.
     """
@@ -57,7 +59,7 @@ class WorkingProblem:
 
     @property
     def store(self) -> Store:
-        """The rows of the working space."""
+        """What holds the points of the working space, in working coordinates, and scans them."""
         return self.space.store
 
     @cached_property
@@ -74,7 +76,7 @@ class WorkingProblem:
 
     @cached_property
     def origin(self) -> Origin:
-        """What each solution remembers of its problem."""
+        """The record of the space, the criterion and the prior runs that each solution carries."""
         return self.problem.origin_on(self.result_space)
 
     @cached_property

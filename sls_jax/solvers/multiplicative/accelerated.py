@@ -1,11 +1,13 @@
 """An accelerated multiplicative update, which chooses its step length and adds momentum.
 
 A step is p <- p exp(Q), where the quadratic Q is a *stride* times psi / bound - 1, plus a velocity.
-A quadratic is held here as a symmetric matrix that acts on z = (x, 1), so its mean under a design
-is the sum of its entrywise product with the design's sums. The slope of phi along a step is such a
-mean, so the sums give it at no cost, both before the step and after.
+A quadratic is held here as a symmetric matrix that acts on z = (x, 1). A design's *sums* are the
+matrix sum p z z', so the mean of a quadratic under the design is the sum of their entrywise
+product. The slope of phi along a step is such a mean, so the sums give it at no cost, both before
+the step and after.
 
-Every step is a trial: if it lowers phi, the next pass undoes it in place. A task has three phases.
+Every step is a trial: if it lowers phi, the next pass over the masses undoes it in place. A task,
+which is the work on one t, has three phases.
 
 1. Plain: the paper's step p <- p (1 + Q), damped if it overshoots.
 2. Secant: the stride moves to where the slope would vanish, until a step has to be undone.
@@ -38,7 +40,7 @@ _MOMENTUM = 2
 _MAX_SECANT_RATIO = 4.0
 # The factor by which the stride may grow in one step of the momentum phase.
 _STRIDE_GROWTH = 1.05
-# The factor by which the velocity grows in one step along a straight valley.
+# The factor by which the velocity grows in one step, where phi is nearly linear along the steps.
 _VELOCITY_BOOST = 1.25
 # A velocity with an entry this large is boosted no further.
 _MAX_BOOSTED_VELOCITY = 1e6
@@ -63,7 +65,8 @@ class AcceleratedUpdate:
         is_trial   Whether the last pass was a trial step. If not, it undid one, or there was none.
 
     Attributes:
-        is_even: Whether the masses are symmetric in the objects. The sums are then symmetrised, so
+        is_even: Whether the space is a binary cube on which points with equally many ones have
+            equal masses. This has nothing to do with parity. The sums are then symmetrised, so
             that long steps do not magnify their rounding errors.
     """
 
@@ -99,9 +102,9 @@ class AcceleratedUpdate:
         noise = 4 * constants.noise * jnp.abs(slope).max()
         value_noise = 4 * (noise * evaluation.bound + constants.noise * jnp.abs(evaluation.value))
         has_risen = (evaluation.value >= last["value"] - value_noise) & ~evaluation.singular
-        # A long step can raise phi and still starve the light points that keep H regular. As a
-        # safeguard, it may not lift the starting design's mean of psi above twice the bound, nor
-        # any higher if it was above that already.
+        # A long step can raise phi and yet take nearly all mass from the points that keep H
+        # nonsingular. As a safeguard, it may not lift the starting design's mean of psi above twice
+        # the bound, nor any higher if it was above that already.
         start_excess = (slope * last["start"]).sum()
         was_plain = last["phase"] == _PLAIN
         max_start_excess = jnp.maximum(1, (last["slope"] * last["start"]).sum())
@@ -170,7 +173,8 @@ def _memory_for_trial(
         sums: The present sums, for a total mass of 1.
         slope: The present psi / bound - 1.
         noise: The rounding error of a slope along a step.
-        witness_excess: The value of psi / bound - 1 at the witness.
+        witness_excess: The value of psi / bound - 1 at the witness, which is the point where the
+            last scan found the largest psi.
     """
     step = _measure_last_step(last, sums, slope, noise)
     phase, stride = _next_phase_and_stride(constants, last, step, noise, witness_excess)
@@ -181,7 +185,8 @@ def _memory_for_trial(
     age = jnp.where(keeps_momentum, last["age"] + 1, 0)
     velocity = jnp.where(keeps_momentum, last["velocity"], 0)
     is_straight = step.is_clear & (step.curvature < step.slope_before / 8) & (step.alignment > 0)
-    # Sums that stand still while the gap does not close are waiting for a mass to come back.
+    # Sums that stand still while the gap does not close mean that a needed mass has become
+    # tiny, and has yet to grow back.
     stands_still = jnp.abs(step.move).max() < 16 * constants.noise
     boosts = is_straight | stands_still
     boosts &= jnp.abs(last["velocity"]).max() < _MAX_BOOSTED_VELOCITY

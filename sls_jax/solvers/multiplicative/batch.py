@@ -5,8 +5,11 @@ holds its `LoopState` and its masses. `Batch` keeps the states and gives out the
 subclasses hold the masses: `MeshBatch` on a mesh of devices, and `ThreadedBatch` for the threads of
 one CPU.
 
-Either may cut the masses of a row into *parts*. A part is a range of *slabs*, the slices along the
-first axis of the kernel's array of masses.
+Here a row is always such a place for a task, and never a design point.
+
+The *kernel* is the compiled code that updates the masses, and it decides the shape of their array.
+A *slab* is a slice along the first axis of that array. Either subclass may cut the masses of a row
+into *parts*, each of which is a range of slabs.
 """
 
 from abc import ABC, abstractmethod
@@ -45,7 +48,7 @@ class Batch(ABC):
     Attributes:
         width: The number of rows.
         groups: The number of equal groups that the rows form. Each group has its own devices.
-        cost: The work of one step on one device, in points of a cube.
+        cost: The work of one step on one device. The unit is the update of one point of a cube.
         states: The states of the tasks, on the host, with a leading axis for the rows.
         rows: The row of each task in progress, by the task's index.
         work: The call of `advance` that is in progress on another thread, if there is one.
@@ -119,7 +122,10 @@ class Batch(ABC):
         return totals[1:] / totals[1:].sum()
 
     def exact_sums(self, index: int) -> DoubleDouble | None:
-        """A task's sums in double-double precision, or None where the host would be quicker."""
+        """A task's sum of p z z', with z = (x, 1), computed on the device in double-double.
+
+        The result is None where the host would be quicker.
+        """
         if not self._prefers_device():
             return None
         total_mass = float(self.states.sums[self.rows[index], -1, -1])

@@ -4,9 +4,10 @@ A *task* is the work on one t. In each step an `UpdateRule` reads the task's *su
 p z z' over the masses p with z = (x, 1), and proposes a factor for the masses. One pass over the
 points then applies that factor and adds up the next sums.
 
-A scan for the largest psi costs a third of a step, so the loop checks only the *witness*, the worst
-point of the last scan. While psi there fails the tolerance, so does the design. Once it passes, the
-task pauses, and the driver scans the whole space.
+A design is optimal when its sensitivity function psi nowhere exceeds the bound. A scan for the
+largest psi costs a third of a step, so the loop checks only the *witness*, the point where the last
+scan found it. While psi there fails the tolerance, so does the design. Once it passes, the task
+pauses, and the driver scans the whole space. A task that has not paused is *moving*.
 """
 
 from collections.abc import Callable, Hashable
@@ -39,7 +40,7 @@ class LoopState(NamedTuple):
         scanned_at: The witness can pause the task only after more steps than this, which is
             usually their number at the last scan.
         until: The number of steps at which the task pauses, whatever the witness shows.
-        witness: The worst point of the last scan, as a row in working coordinates.
+        witness: The point with the largest psi in the last scan, in working coordinates.
         memory: What the update rule carries from one step to the next.
     """
 
@@ -135,7 +136,8 @@ def iterate(
     is_single = len(masses) == 1
 
     def batched(function: Callable[..., _Result]) -> Callable[..., _Result]:
-        # vmap would turn the slab loop's slices into gathers, so a single task goes without it.
+        # The kernel loops over slices of the masses, and vmap would turn those into slower gathers.
+        # So a single task goes without it.
         return function if is_single else jax.vmap(function)
 
     # Jitted, so that it is traced once for its two uses.
@@ -189,8 +191,8 @@ def wants_step(
 def excess_of_witness(state: LoopState, evaluation: Evaluation) -> Float[Array, ""]:
     """The amount by which psi at the witness exceeds the bound.
 
-    It is written as a sum over the matrix, which a GPU takes in one launch with the other sums of
-    that shape.
+    It is written as a sum over the matrix, so that a GPU can compute it in one launch together
+    with the other reductions of that shape.
     """
     matrix, centre, offset = evaluation.psi
     shifted = state.witness - centre

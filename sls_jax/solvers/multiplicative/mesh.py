@@ -1,9 +1,12 @@
 """A batch whose masses lie on a mesh of devices, and stay there from the first step to the last.
 
-The mesh has two axes. Along "t" the devices hold different tasks, and along "cube" they hold
-different parts of the same task's masses. A single device is a mesh of 1 x 1. What one device holds
-is its *shard*: an array with one part of each of its rows. A row's *position* is its index along
-the first axis of that array.
+A task is the work on one t, and a batch has a *row* for each of its tasks. A row's masses are an
+array of *slabs*, and a *part* is a range of those slabs.
+
+The mesh is a grid of devices with two axes. Along "t" the devices hold different tasks, and along
+"cube" they hold different parts of the same task's masses. A single device is a mesh of 1 x 1. What
+one device holds is its *shard*: an array with one part of each of its rows. A row's *position* is
+its index along the first axis of that array.
 
 The compiled functions below step the masses, and move them within a device or between devices,
 without passing them through the host.
@@ -74,7 +77,7 @@ class MeshBatch(Batch):
             if device.process_index == jax.process_index()
         }
         self._shards: dict[Device, Array] = {}
-        # The rows of a wide batch on a CPU are small, and NumPy changes them with no compiling.
+        # A CPU has several rows only if they are small, and NumPy changes them with no compiling.
         self._edits_in_numpy = tasks_per_device > 1 and working.platform == "cpu"
 
     def masses(self, index: int) -> Masses:
@@ -88,7 +91,7 @@ class MeshBatch(Batch):
     def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
         """Take up to `steps` steps in one compiled call, which updates the shards in place."""
         masses = self._global_array()
-        self._shards = {}
+        self._shards = {}  # The call takes over their memory, so they must not be read again.
         take_steps = compiled_chunk(self._mesh, self._rule, self.width > self.groups)
         masses, states, moving = take_steps(
             masses, self._kernel, self._constants, self.states, np.int64(steps)
@@ -266,10 +269,10 @@ def compiled_chunk(mesh: Mesh, rule: UpdateRule, is_wide: bool) -> jax.stages.Wr
 
 @cache
 def connect(devices: Devices) -> None:
-    """Open the connections between processes, by a first collective operation while in step.
+    """Open the connections between processes, by an operation that they all start together.
 
-    Gloo, the library for collectives on CPUs, allows the first one 30 s. If that came in the first
-    step, a process that compiles for longer than the others would miss it.
+    Gloo, the library for such collective operations on CPUs, allows the first one 30 s. If that
+    came in the first step, a process that compiles for longer than the others would miss it.
     """
     mesh = Mesh(np.array(devices), ("all",))
     zeros = jax.make_array_from_callback(

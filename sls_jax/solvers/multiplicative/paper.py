@@ -1,12 +1,16 @@
 """The multiplicative update of section 3.2 of Bose and Mukerjee: p <- p psi / bound.
 
+Here p is the mass of a point, psi is the sensitivity function there, and the bound is the mean of
+psi under the design.
+
 For a criterion other than D, that update may lower phi or go round in a cycle. If it does, every
 later step is damped to
 
     p <- p (1 - stride + stride psi / bound),    stride = 1 / (1 + the criterion's degree).
 
-For a variance the stride is 1/2, which averages p with its update. Near the optimum that acts as
-the exponent 1/2 does, and the factor stays a quadratic. The update for D is never damped.
+A total variance, such as A, has degree 1. So its stride is 1/2, which averages p with its update.
+Near the optimum that acts as the usual p <- p (psi / bound)^(1/2) does, and the factor stays a
+quadratic in the point. D has degree 0, so its update is never damped.
 """
 
 from dataclasses import dataclass
@@ -27,7 +31,8 @@ _CYCLE_TOLERANCE = 0.05
 class PaperUpdate:
     """The paper's update rule, damped from the first time that it lowers phi or cycles.
 
-    The keys of its memory are entries of checkpoints:
+    The *sums* are the matrix sum p z z', with z = (x, 1). The keys of the rule's memory are entries
+    of checkpoints:
 
         earlier_sums    The sums one step ago.
         earliest_sums   The sums two steps ago.

@@ -5,6 +5,10 @@ A task is the work on one t, and has a mass for every point. The size of the spa
 - On a small space, many tasks step together in one *wide* batch, since a step is mostly overhead.
 - On a larger one, each core or device takes one task at a time.
 - A very large cube is cut into parts, for the threads of a CPU or for several devices.
+
+A *batch* is a set of tasks that one compiled loop steps together, and has a *row* for each. A part
+is a range of *slabs*, the slices along the first axis of a task's array of masses. To *shard* a
+cube is to put its parts on different devices.
 """
 
 import socket
@@ -19,7 +23,7 @@ from ...base.hardware import core_count, free_bytes, local_devices_of
 from ...kernels.interface import Store
 from ..working import WorkingProblem
 
-# A cube with more points than this is cut into parts of half as many for the threads of a CPU.
+# A cube with more points than this is cut up for a CPU's threads, into parts of at most half this.
 MAX_UNCUT_POINTS = 2**20
 # A step of a smaller cube than this is too short to be worth sharding between devices.
 MIN_SHARDED_POINTS = 2**22
@@ -58,7 +62,7 @@ class Placement(NamedTuple):
         Args:
             task_count: The number of tasks that are left in the batch.
             width: The batch's number of rows.
-            groups: The batch's number of groups of rows.
+            groups: The length of the axis "t" of the batch's mesh, over which its rows are spread.
 
         Returns:
             That mesh, or None if the tasks should stay where they are.
@@ -81,7 +85,8 @@ def choose_placement(working: WorkingProblem) -> Placement:
 
     may_shard = working.options.shard == "auto" and is_cube and len(devices) > 1
     is_worth_sharding = may_shard and store.extent >= MIN_SHARDED_POINTS
-    # Handing the last cubes out takes room for up to two more.
+    # Sharding only the last tasks would need room for up to two more cubes on a device, while they
+    # move. Without that room, every task is sharded from the start.
     must_shard = may_shard and 3 * _bytes_per_task(working) > device_bytes
     shards_cube = (
         working.options.shard == "cube"
@@ -128,7 +133,10 @@ def _max_tasks_per_device(working: WorkingProblem, mesh: Mesh) -> int:
 
 
 def _slabs_per_part(store: Store) -> int:
-    """The most slabs for a part that divide the cube evenly, and leave a part for each core."""
+    """The number of slabs in each part of a cube that is cut up for threads.
+
+    It is the largest that divides the cube evenly, into small enough parts and one for each core.
+    """
     slab_count = store.kernel("cpu").shape[0]
     max_points = min(MAX_UNCUT_POINTS // 2, store.extent // core_count())
     max_slabs = max(max_points * slab_count // store.extent, 1)

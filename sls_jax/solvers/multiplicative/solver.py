@@ -1,8 +1,9 @@
 """The multiplicative method, p <- p * psi / bound, for many values of t at once.
 
-It stores a mass for every point, so a task's masses may fill a device. They therefore lie in a row
-of a `Batch`, where a compiled loop updates them in place, and the task's state names that batch.
-The scheduler deals the tasks out to the batches, and steps each batch as a whole.
+A task is the work on one t. It has a mass p for every point, so its masses may fill a device. They
+therefore lie in a row of a `Batch`, where a compiled loop updates them in place, and the task's
+state names that batch. The scheduler deals the tasks out to the batches, and steps each batch as a
+whole. A task *pauses* when the loop hands it back to the driver, for an estimate of its gap.
 """
 
 from collections.abc import Iterator
@@ -29,7 +30,7 @@ from .threads import ThreadedBatch
 
 # Points that one compiled call may visit: about a tenth of a second, so that Ctrl-C stays quick.
 _POINTS_PER_CALL = {"cpu": 2**25, "other": 2**32}
-# What the small algebra of one step costs, in points.
+# The work on the q x q matrices in one step takes as long as visiting this many points.
 _STEP_OVERHEAD = {"cpu": 2**10, "other": 2**20}
 
 
@@ -47,7 +48,7 @@ class MultiplicativeState(State):
 
 
 class MultiplicativeSolver(Solver[MultiplicativeState]):
-    """Solves every t from the start, by the paper's update or by the accelerated one."""
+    """Solves every t from the starting masses, by the paper's update or by the accelerated one."""
 
     state_type = MultiplicativeState
 
@@ -73,7 +74,7 @@ class MultiplicativeSolver(Solver[MultiplicativeState]):
     def steer(
         self, state: MultiplicativeState, estimate: OptimalityGap, earliest: int, latest: int
     ) -> MultiplicativeState:
-        """Tell the compiled loop which point to watch, and between which steps it may pause."""
+        """Tell the compiled loop where psi was largest, and between which steps it may pause."""
         loop = state.batch.states
         row = state.batch.rows[state.index]
         loop.witness[row] = self.working.store.rows(estimate.worst_points.ids)[0]
@@ -148,15 +149,15 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         )
 
     def step(self, states: list[MultiplicativeState]) -> list[MultiplicativeState]:
-        """Step the batches until one returns, and give the states that have paused or moved."""
+        """Step the batches until one returns, and give the states that paused or changed batch."""
         by_index = {state.index: state for state in states}
-        changed = {state.index: state for state in self._split_thin_batches(by_index)}
+        changed = {state.index: state for state in self._split_nearly_empty_batches(by_index)}
         in_use = [batch for batch in self._batches if batch.rows]
         for batch in in_use:
             batch.work = batch.work or self._batch_pool.submit(self._advance, batch)
             if self._placement.workers == 1:
                 # One after another, in a fixed order, as other processes expect. The call is still
-                # made off this thread, which hears Ctrl-C.
+                # made on another thread, so that this one stays free to handle Ctrl-C.
                 batch.work.result()
         futures = [(batch, batch.work) for batch in in_use if batch.work is not None]
         wait([future for _, future in futures], return_when=FIRST_COMPLETED)
@@ -202,10 +203,12 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         with jax.enable_x64(True):
             return batch.advance(max(1, steps))
 
-    def _split_thin_batches(
+    def _split_nearly_empty_batches(
         self, states: dict[int, MultiplicativeState]
     ) -> list[MultiplicativeState]:
-        """Move the last tasks to narrow batches, so that no row is empty and no device idle.
+        """Move the last tasks of a nearly empty batch to batches with one row on each device.
+
+        That saves stepping empty rows, or leaving devices idle.
 
         Returns:
             The states of the tasks that moved. They are busy, since they have not paused.

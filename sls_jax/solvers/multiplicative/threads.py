@@ -1,8 +1,12 @@
 """A batch for one large cube on one CPU device, cut into parts that threads step side by side.
 
-A step multiplies the masses of a part, and then adds up their sums. A part is small enough to stay
-in the processor's cache from the one to the other. The loop over the steps is in Python, and makes
-one compiled call for each part and one for the update rule.
+The batch has one task, which is the work on one t. A part is a range of *slabs*, the slices along
+the first axis of the task's array of masses.
+
+A step multiplies the masses p of a part, and then adds up their *sums*, the matrix sum p z z' with
+z = (x, 1). A part is small enough to stay in the processor's cache between those two operations.
+The loop over the steps is in Python, and makes one compiled call for each part and one for the
+update rule.
 """
 
 import math

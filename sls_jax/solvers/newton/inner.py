@@ -1,8 +1,11 @@
 """The inner solver of Newton's method: the best masses on a given small set of points.
 
-With psi scaled so that its bound is 1, the equivalence theorem (Lemma 3) says that the masses p are
-optimal on the set when psi + slack = 1 and p * slack = 0 at each of its points. The interior-point
-method solves those equations, and this module gives it the linear algebra.
+Scale the sensitivity function psi so that its mean under the design, the bound, is 1. The
+equivalence theorem (Lemma 3) then says that the masses p are optimal on the set when each of its
+points has a slack >= 0 with psi + slack = 1 and p * slack = 0. The interior-point method solves
+those equations, and this module gives it the linear algebra.
+
+A *row* is a point in working coordinates, and a *relative gap* is max psi / bound - 1.
 """
 
 from collections.abc import Callable
@@ -63,7 +66,7 @@ class Iterate(NamedTuple):
 
 
 class Support(NamedTuple):
-    """Points with their masses, and the weights of the scenarios. A plain problem has one."""
+    """Points with their masses, and the scenario weights, which are just [1] except for maximin."""
 
     ids: Int[np.ndarray, "n"]
     weights: Float[np.ndarray, "n"]
@@ -74,14 +77,15 @@ class LocalModel(NamedTuple):
     """What is maximised, to second order about a design. Moving points along intervals needs it.
 
     A scenario's level is its phi, measured from a reference and scaled by a bound. The aim is to
-    raise the lowest level. A plain problem has only one.
+    raise the lowest level. Only a maximin problem has several: a Bayesian problem's one level is
+    its prior mean of phi.
 
     Attributes:
         levels: The level of each scenario.
-        slopes: From some rows, the slope of each level towards each row.
-        psi: Times `psi_scale`, this is psi for the weighted sum of the levels.
-        psi_scale: See `psi`.
-        hessian: Makes minus the Hessian of that sum in the masses.
+        slopes: A function of some rows, which gives the slope of each level towards each row.
+        psi: The sensitivity function of the weighted sum of the levels, up to a factor.
+        psi_scale: The factor by which `psi` must be multiplied.
+        hessian: A function that gives minus the Hessian of that sum in the masses.
     """
 
     levels: Float[np.ndarray, "k"]
@@ -121,7 +125,11 @@ class InnerSolver:
     def optimise(
         self, state: NewtonState, ids: np.ndarray, start: Iterate, barrier: float, target: float
     ) -> tuple[Iterate, np.ndarray | None]:
-        """The best masses on these points, to a relative gap of `target`, and scenario weights."""
+        """The best masses on these points, to a relative gap of `target`.
+
+        `barrier` is as for `interior_point.maximise`. The second result is the scenario weights,
+        which are None except for maximin.
+        """
         return maximise(self._subproblem(state, ids), start, barrier, target), None
 
     def local_model(self, state: NewtonState, support: Support) -> LocalModel | None:
@@ -150,7 +158,8 @@ class InnerSolver:
     def spans(self, ids: np.ndarray) -> bool:
         """Whether these points can carry a nonsingular design, where `iterate` would not tell.
 
-        A rank-deficient criterion adds a ridge to H, which hides that it is singular.
+        A rank-deficient criterion adds a ridge to H, which hides that it is singular. For any other
+        criterion the answer is always True, since `iterate` does tell.
         """
         if not self.working.objective.rank_deficient:
             return True
@@ -213,7 +222,10 @@ class _Subproblem(NamedTuple):
         return moved.value - here.value > 64 * EPSILON * here.bound
 
     def _factorised(self, here: Iterate, diagonal: np.ndarray) -> LinearSolve | None:
-        """A solver for diag(diagonal) minus the Hessian of phi / bound, by the cheaper route."""
+        """A solver for diag(diagonal) minus the Hessian of phi / bound, or None if that fails.
+
+        Cholesky's method is the cheaper unless the points far outnumber the rank of the Hessian.
+        """
         hessian = self.objective.hessian(here.moments, self.t, here.evaluation)
         images = self.store.symmetric_images(self.rows)
         if len(self.rows) <= 1.4 * hessian.rank:
@@ -225,14 +237,21 @@ class _Subproblem(NamedTuple):
 
 
 def dense_hessian(hessian: RowHessian, images: np.ndarray) -> Float[np.ndarray, "n n"]:
-    """Minus the Hessian as a matrix. An orbit's mass is spread over the `images` of its row."""
+    """Minus the Hessian of the objective in the masses on n rows, as a matrix.
+
+    `images` is the result of `Store.symmetric_images` for those rows. A row that stands for an
+    orbit spreads its mass equally over several images, and any other row is its own only image.
+    """
     if len(images) == 1:
         return hessian.between(images[0], images[0])
     return np.asarray(sum(hessian.between(images[0], image) for image in images) / len(images))
 
 
 def _cholesky_solver(matrix: np.ndarray, diagonal: np.ndarray) -> LinearSolve | None:
-    """A solver for matrix + diag(diagonal), or None if that is not positive definite."""
+    """A solver for matrix + diag(diagonal), or None if that is not positive definite.
+
+    The matrix is overwritten. A ridge of the size of its rounding errors is added.
+    """
     own_diagonal = np.einsum("ii->i", matrix)  # A view, so the matrix changes with it.
     own_diagonal += diagonal + 4 * len(diagonal) * EPSILON * own_diagonal
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
@@ -242,9 +261,10 @@ def _cholesky_solver(matrix: np.ndarray, diagonal: np.ndarray) -> LinearSolve | 
 
 
 def _woodbury_solver(features: np.ndarray, diagonal: np.ndarray) -> LinearSolve | None:
-    """A solver for F'F + diag(diagonal) by Woodbury's identity, where F has few rows.
+    """A solver for F'F + diag(diagonal) by Woodbury's identity, or None if that fails.
 
-    A small proximal term on the diagonal keeps it accurate as the barrier closes.
+    F is `features`, which has few rows and is overwritten. A small ridge keeps the solver accurate
+    as entries of the diagonal approach zero.
     """
     scale = (diagonal + EPSILON**0.625 * np.einsum("ij,ij->j", features, features)) ** -0.5
     features *= scale

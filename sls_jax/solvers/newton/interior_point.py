@@ -1,8 +1,10 @@
 """A primal-dual interior-point method, for positive unknowns that lie on one simplex or two.
 
-Each unknown u has a slack s, by which its gain falls short of the largest on its simplex. At the
-optimum u * s = 0. Mehrotra's predictor and corrector drive those products to zero from inside the
-simplex, which is why thresholds, and optima that are not unique, do not slow the method.
+The *gain* of an unknown u is the slope of the objective towards it. Each unknown has a slack s,
+which estimates how far its gain falls short of the largest on its simplex. At the optimum
+u * s = 0, and the sum of those products is the *complementarity*. Mehrotra's predictor and
+corrector drive it to zero from inside the simplex. So the method is not slowed by an optimum that
+is not unique, or by a t at which a point is about to enter or leave the support.
 
 The same loop finds the masses for one criterion, and the masses and the scenario weights of a
 maximin design. A `BarrierProblem` supplies what differs.
@@ -23,7 +25,7 @@ _MAX_HALVINGS = 20
 
 
 class BarrierPoint(Protocol):
-    """Positive values of the unknowns, with what the problem makes of them."""
+    """An iterate: positive values of the unknowns, with the objective and its slopes there."""
 
     @property
     def unknowns(self) -> np.ndarray:
@@ -74,7 +76,10 @@ class BarrierProblem(Protocol[PointT]):
         """
 
     def lowest_value(self, here: PointT, complementarity: float) -> float:
-        """The lowest value that a step may reach. Centring may cost the sum of the u * s."""
+        """The lowest value that a step may reach.
+
+        A step away from the boundary may lower the value by as much as the complementarity.
+        """
 
     def has_gained(self, moved: PointT, here: PointT, best: PointT) -> bool:
         """Whether the step from `here` raised the value by more than noise."""
@@ -83,7 +88,7 @@ class BarrierProblem(Protocol[PointT]):
 def maximise(
     problem: BarrierProblem[PointT], here: PointT, barrier: float, target: float
 ) -> PointT:
-    """The point with a relative gap of `target`, or the best that rounding allows.
+    """The point with a relative gap of `target`, or the best that was reached before giving up.
 
     Args:
         problem: What is to be maximised.
@@ -132,7 +137,7 @@ def _target_products(
     """Mehrotra's corrector: what a step should make of each product u * s.
 
     The `predictor` step aims all the products at zero. Their sum is kept above `least_sum`, since
-    closing the barrier faster than the gap would trap a needed unknown at zero.
+    letting it fall faster than the gap would trap a needed unknown at zero.
     """
     complementarity = unknowns @ slack
     slack_change = -slack * (1 + predictor / unknowns)

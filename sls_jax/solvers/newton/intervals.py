@@ -1,8 +1,9 @@
 """Newton's method on intervals, where the support points can move as well as gain or lose mass.
 
 A scan of an interval offers points near the optimal settings, but never exactly on them, so the
-working set fills with clusters. At the end of each round this refiner merges each cluster into one
-point, and moves the points and their masses together by Newton's steps (see `polish`).
+working set fills with clusters. A *round* is one scan and one solve for the masses. At the end of
+each, this refiner merges each cluster into one point, and *polishes* the support: it moves the
+points and their masses together by Newton's steps (see `polish`).
 
 Two terms come from the inner solver. Its interior-point method keeps every mass positive, so points
 that should have none are left with a *trace* of mass. And a *level* is the scaled phi of a scenario
@@ -27,7 +28,7 @@ from .state import NewtonState
 _CLUSTER_RADII = (0.1, 0.01, 1e-4)
 # Until the relative gap is this small, the support is still a guess, and is not refined.
 _GAP_TO_REFINE = 0.03
-# The fraction of the gap down to which the masses are solved for.
+# The masses are solved for until their gap on the working set is this fraction of the last gap.
 _ACCURACY = 1e-8
 # Below this relative gap, a point may seem to exceed the bound by rounding alone.
 _NOISY_GAP = 1e-7
@@ -58,7 +59,7 @@ class IntervalRefiner(Refiner):
         self.noisy_gap = max(_NOISY_GAP, 30 * store.noise)
 
     def steer(self, state: NewtonState) -> NewtonState:
-        """Keep the entering points for good, if the gap has sprung back.
+        """Forbid the entering points ever to leave, if the gap has risen tenfold from its least.
 
         That happens near a singular optimum, when points that held psi down have left. Their
         successors have other ids, so the rule that a point leaves only once does not cover them.
@@ -69,11 +70,15 @@ class IntervalRefiner(Refiner):
         return state
 
     def accuracy(self, state: NewtonState, usual: float) -> float:
-        """A small fraction: a scan is dear, and only exact masses show which points may go."""
+        """The fraction of the last gap down to which the masses on the set are solved for.
+
+        It is far below the `usual` one, since a scan of intervals is slow, and only accurate masses
+        show which points may leave.
+        """
         return _ACCURACY * min(1.0, state.least_gap / max(state.gap, EPSILON))
 
     def accepts_smaller_set(self, state: NewtonState, solved: Iterate, accuracy: float) -> bool:
-        """Whether the design got no worse. It does if a point of tiny mass was needed after all."""
+        """Whether dropping points cost next to nothing. Even a tiny mass may have been needed."""
         before = self.inner.iterate(state, state.ids, state.weights)
         if before is None:
             return True
@@ -103,7 +108,7 @@ class IntervalRefiner(Refiner):
             yield self._proposal(state, support)
             if not self._is_nonsingular(support.ids):
                 yield self._proposal(state, self._with_traces(support, 1e-12))
-        # A few more rounds are better than a cluster.
+        # While more rounds can still help, they are better than a design with clusters.
         can_go_on = not state.is_stuck and state.iterations < self.inner.working.max_iter
         if can_go_on and state.rejections < _MAX_REJECTIONS:
             return

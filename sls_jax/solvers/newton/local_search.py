@@ -1,7 +1,8 @@
 """Local search for the points that enter Newton's working set, where a scan costs far more.
 
-It proves nothing, so a scan follows whenever it finds little. It pays on a large cube with
-constraints, where Newton's method takes many rounds.
+A point should enter if the sensitivity function psi exceeds its bound there. A scan visits every
+point, and this search only climbs from some. It proves nothing, so a scan follows whenever it finds
+little. It pays on a large cube with constraints, where Newton's method takes many rounds.
 """
 
 import numpy as np
@@ -13,7 +14,8 @@ from ...kernels.interface import Scan
 
 # On a smaller cube, all the scans together take less time than compiling the search.
 MIN_EXTENT = 2**25
-# The rounds of exchanges that make the first working set, and how often its worst points go.
+# The rounds of exchanges that make the first working set, and how often its least useful points
+# are replaced.
 _FIRST_ROUNDS = 150
 _ROUNDS_PER_REPLACEMENT = 25
 
@@ -31,7 +33,7 @@ class EnteringPointSearch:
         self._objective = objective
 
     def first_set(self, t: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The ids and masses of a good design of 2 * count equally weighted points."""
+        """The ids and masses of a good design of 2 * count points, with repeats merged."""
         from ..search.exchange import ExchangeSearch
 
         random = np.random.default_rng(0)
@@ -47,14 +49,13 @@ class EnteringPointSearch:
         return ids, repeats / repeats.sum()
 
     def peaks(self, psi: Quadratic, known: np.ndarray, count: int, seed: int) -> Scan:
-        """Up to `count` new points with a large psi, mostly from climbs that start at old ones."""
+        """Up to `count` new points with a large psi, mostly by climbing from the `known` ids."""
         from ..search.exchange import POINTS_PER_ROUND
 
         cube = self._cube
-        climbs = POINTS_PER_ROUND * (
-            4 * count // POINTS_PER_ROUND
-        )  # Whole blocks, so that one program serves them all.
-        # The dearer a scan, the longer it pays to climb.
+        # The climbs come in whole blocks, so that one compiled program serves them all.
+        climbs = POINTS_PER_ROUND * (4 * count // POINTS_PER_ROUND)
+        # The slower a scan, the longer it pays to climb.
         tries = int(cube.q * np.clip(cube.extent / 2**26, 2, 64))
         random = np.random.default_rng(seed)
         maxima = cube.local_maxima(

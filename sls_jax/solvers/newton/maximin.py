@@ -1,9 +1,12 @@
 """The inner solver for a maximin design: the masses that make the minimum efficiency highest.
 
-A scenario's level is (phi - its optimum) / scale, and its efficiency rises with that. Maximising
-the lowest level is a saddle-point problem, whose Lagrange multipliers are the scenario weights. At
-the optimum only the lowest levels have any weight, and the masses maximise that weighted sum. The
-interior-point method finds the masses and the weights together.
+A scenario is one model at one t. Its *level* is (phi - its optimum) / scale, where the scale is the
+mean of psi at that optimum. Every scenario's efficiency is the same rising function of its level.
+
+Maximising the lowest level is a saddle-point problem, whose Lagrange multipliers are the scenario
+weights. At the optimum only the lowest levels have any weight, and the masses maximise that
+weighted sum. The interior-point method finds the masses and the scenario weights together. In the
+code, `weights` alone means the masses, except as a field of a compound objective.
 """
 
 from dataclasses import replace
@@ -39,7 +42,7 @@ class MaximinInnerSolver(InnerSolver):
         self._scales = self._prior / self._compound.weights
 
     def first_scenario_weights(self) -> np.ndarray:
-        """Equal weights."""
+        """The scenario weights to start from, which are equal."""
         return self._prior
 
     def objective(self, state: NewtonState) -> CompoundObjective:
@@ -57,6 +60,7 @@ class MaximinInnerSolver(InnerSolver):
         problem = _SaddleProblem(store, self._compound, optima, self._scales, store.rows(ids))
         weights = start.weights
         scenario_weights = state.scenario_weights
+        # The interior-point method must start with every scenario weight clear of zero.
         inside = scenario_weights + max(barrier, EPSILON) / len(scenario_weights)
         first = problem.at(np.append(weights, inside))
         if first is not None:
@@ -197,9 +201,13 @@ class _SaddleProblem(NamedTuple):
         return solve(here.gains), solve
 
     def lowest_value(self, here: _SaddlePoint, complementarity: float) -> float:
-        """The lowest level may fall by what the barrier and the gap are worth."""
+        """The least value that a step may leave the lowest level with.
+
+        A step towards a saddle point need not raise that level, so it may fall by about the
+        complementarity plus the gap.
+        """
         return here.value - complementarity - min(here.gap, 0.1) - EPSILON**0.5
 
     def has_gained(self, moved: _SaddlePoint, here: _SaddlePoint, best: _SaddlePoint) -> bool:
-        """Whether the lowest level rose above the best so far, by a part of the gap."""
+        """Whether the lowest level rose above the best so far, by a hundredth of the gap."""
         return moved.value > best.value + moved.gap / 100

@@ -1,14 +1,16 @@
 """Path following: Newton's method on the support alone, for all values of t at once.
 
-With few parameters the support has few points, and the interior-point method's time goes to
-overhead. Here each t has a few *slots*, each with the id of a point and its mass, and one step
-treats every t in one array. A slot without mass is free. The steps make psi equal to its bound on
-the support. A point leaves when its mass reaches zero, and once the equations nearly hold, the
-point of the space with the largest psi enters.
+The path is the optimal design as a function of t. With few parameters its support has few points,
+and `NewtonSolver`, which takes one t at a time, would spend most of its time on overhead.
 
-A few values of t, the *leaders*, are solved first, from a spanning set. Each of the others starts
-from its nearest leader. Nothing here is trusted: the driver certifies what comes out, and gives the
-rest to the interior-point method.
+Here each t has a few *slots*, each with the id of a point and its mass, and one step treats every t
+in one array. A slot without mass is free. The steps make the sensitivity function psi equal to its
+bound on the support. A point leaves when its mass reaches zero, and once the equations nearly hold,
+the point of the space with the largest psi enters.
+
+On a long grid a few values of t, the *leaders*, are solved first, from points that span the space.
+Each of the others starts from its nearest leader. Nothing here is trusted: the driver certifies
+what comes out, and gives the rest to `NewtonSolver`.
 """
 
 from collections.abc import Iterator
@@ -54,7 +56,7 @@ class Supports(NamedTuple):
 
 
 class SupportProblems(Protocol):
-    """Problems that step together. In each method, `live` has the indices of some of them."""
+    """Problems that step together. In each method, `live` has the indices of unfinished ones."""
 
     def objective(self, live: np.ndarray) -> Objective:
         """The objectives of these problems, as a batch or as one that serves them all."""
@@ -90,8 +92,8 @@ class _ProblemsOnOneSpace(NamedTuple):
 def suits_path_following(store: Store, objective: Objective) -> bool:
     """Whether path following suits a problem.
 
-    The space must be small and fixed, each row must stand for itself alone, and the best H must be
-    regular.
+    The space must be small and have no intervals, no row may stand for an orbit of points, and the
+    best H must be nonsingular.
     """
     if store.dimension > _MAX_DIMENSION or store.extent > _MAX_POINTS or store.is_adaptive:
         return False
@@ -103,8 +105,8 @@ def follow_path(working: WorkingProblem, indices: list[int]) -> Iterator[tuple[i
     """Solve the tasks with these indices, which must be in rising order of t.
 
     Yields:
-        For each task that converged within `max_iter` scans: its index, its design, and the number
-        of scans.
+        For each task that converged: its index, its design, and the number of scans that added a
+        point. A task that needed more than `max_iter` of those is left out.
     """
     store = working.store
     ts = working.ts[indices]
@@ -179,14 +181,16 @@ def solve_supports(
         target_gaps = tolerance.limit(bounds) / bounds / 4
         excess = np.where(used, psi(rows) / bounds[:, None] - 1, 0)
         residuals = np.abs(excess).max(1)
-        done = np.array(singular)
+        has_ended = np.array(singular)
 
-        ready = np.flatnonzero((residuals <= np.maximum(target_gaps, _RESIDUAL_TO_SCAN)) & ~done)
+        ready = np.flatnonzero(
+            (residuals <= np.maximum(target_gaps, _RESIDUAL_TO_SCAN)) & ~has_ended
+        )
         if ready.size:
             peaks, peak_ids = problems.peaks(live[ready], psi.at(ready))
             gaps = peaks / bounds[ready] - 1
             is_optimal = np.maximum(gaps, residuals[ready]) <= target_gaps[ready]
-            done[ready] = is_optimal
+            has_ended[ready] = is_optimal
             converged[live[ready]] = is_optimal
             # A peak that stands clear of the residuals enters in the last slot, if that is free.
             enters = (gaps > 4 * residuals[ready]) & ~is_optimal & ~used[ready, -1]
@@ -197,11 +201,11 @@ def solve_supports(
                 excess[growing, -1] = gaps[enters]
                 scans[live[growing]] += 1
                 rows = problems.rows(live, ids)
-        if done.all():
+        if has_ended.all():
             break
 
         hessians = _hessians(objective, moments, ts, evaluation, rows)
-        going = ~done & np.isfinite(hessians).all((1, 2))
+        going = ~has_ended & np.isfinite(hessians).all((1, 2))
         weights[going] = _newton_step(weights[going], hessians[going], excess[going], used[going])
         all_ids[slots] = ids
         all_weights[slots] = weights
@@ -227,8 +231,13 @@ def _hessians(
 ) -> Float[np.ndarray, "t slots slots"]:
     """Minus the Hessian of phi / bound in the masses on these rows, for each t.
 
-    With y = x - t g, its entry (i, j) is (y_i'M y_j / bound) ((1 + degree) y_i'H^-1 y_j + 2t). That
-    is exact for D and the variances, and near enough for other criteria.
+    Let y = x - t g, let M be the matrix of the quadratic psi, and let the criterion's degree be 0
+    for D and 1 for a variance. The entry (i, j) is
+
+        (y_i'M y_j / bound) ((1 + degree) y_i'H^-1 y_j + 2t).
+
+    That is exact for D and the variances, and near enough for other criteria. With prior runs, it
+    is multiplied by the fraction of all the runs that are new.
     """
     psi = evaluation.psi
     shifted = rows - psi.centre[:, None]

@@ -4,9 +4,13 @@ Newton's method on a working set leaves a cluster of neighbouring points whereve
 single one. `merge_clusters` makes one point of each cluster, and `polish_support` then takes
 Newton's steps on the settings and the masses together.
 
-Let z be the row of a point, and z' its tangent along an interval. Moving the point acts on the sums
-as the difference of two masses, at z + z' and at z - z'. So a step needs only the Hessian of phi in
-the masses, and the Hessian of psi along the intervals.
+A point's *row* x is the model's gradient at its setting, in working coordinates. Let v be the
+tangent of x along an interval. To first order, moving the point changes the moments as adding mass
+at x + v and taking as much from x - v would. So a step needs only the Hessian of phi in the masses,
+and the Hessian of the sensitivity function psi along the intervals.
+
+A *level* is the scaled phi of a scenario (see `LocalModel`), and the steps raise the lowest. Only a
+maximin problem has more than one. A *coordinate* is the setting of one factor that is an interval.
 """
 
 from collections.abc import Callable
@@ -27,7 +31,7 @@ _MAX_STEPS = 14
 _MAX_TRIALS = 5
 # A support with more masses and free coordinates than this is left as it is.
 _MAX_UNKNOWNS = 1500
-# No step changes a mass, or a coordinate in its unit, by more than this.
+# No step changes a mass by more than this, or a coordinate by more than this many of its units.
 _MAX_CHANGE = 0.2
 # The number of steps that `move_to_span` takes.
 _STEPS_TO_SPAN = 3
@@ -182,7 +186,8 @@ def _line_search(
         )
         allowed_loss = store.noise
         if len(scenario_weights) > 1:
-            # The levels of several scenarios part by the square of a step, and then meet again.
+            # A step keeps the lowest levels equal only to first order, so one of them may fall by a
+            # multiple of its square. The next step makes up for that.
             allowed_loss = allowed_loss + 100 * step.size**2
         trial_model = local_model_of(trial)
         required_level = model.levels.min() - allowed_loss
@@ -212,6 +217,7 @@ def _newton_step(store: AdaptiveCandidates, support: Support, model: LocalModel)
         return None
     tangents = derivatives.slopes[point, :, axis] / speeds[is_free, None]
     move_scales = support.weights[point] * speeds[is_free]
+    # The rows x, x + v and x - v of the module's docstring.
     probes = np.vstack([rows, rows[point] + tangents, rows[point] - tangents])
 
     def by_unknown(by_probe: np.ndarray) -> np.ndarray:
@@ -302,9 +308,10 @@ def _solve_kkt_equations(
 
 
 def _snap_to_plain_settings(store: AdaptiveCandidates, ids: np.ndarray) -> np.ndarray:
-    """These points, with each coordinate moved to an end, the middle or zero if the row stays.
+    """These points, with each coordinate moved to an end, the middle or zero, where it is free to.
 
-    A row stays the same where a model has levelled off, for example.
+    The nearest of those is taken if the point's row does not change. That happens if the point is
+    almost there already, or where the model is flat.
     """
     region = store.region
     for low, high, column in zip(region.low, region.high, region.columns, strict=True):

@@ -1,4 +1,8 @@
-"""The refiner of the support: the part of Newton's method that differs where points can move."""
+"""The refiner of the support: the part of Newton's method that differs where points can move.
+
+Newton's method works in *rounds*. Each lets some points enter and leave a small working set, and
+solves for the masses on that set. `NewtonSolver` calls the refiner's methods in every round.
+"""
 
 from collections.abc import Iterator
 
@@ -10,7 +14,7 @@ from .state import NewtonState
 
 
 class Refiner:
-    """The refiner for a finite space, whose points are fixed. It leaves all as it is.
+    """The refiner for a finite space, whose points are fixed. It changes nothing.
 
     `IntervalRefiner` overrides it to merge points and move them along intervals.
 
@@ -31,7 +35,10 @@ class Refiner:
         return state
 
     def accuracy(self, state: NewtonState, usual: float) -> float:
-        """The fraction of the last gap down to which the masses on the set are solved for."""
+        """The fraction of the last gap down to which the masses on the set are solved for.
+
+        `usual` is the fraction that the solver would choose by itself.
+        """
         return usual
 
     def accepts_smaller_set(self, state: NewtonState, solved: Iterate, accuracy: float) -> bool:

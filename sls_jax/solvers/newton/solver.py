@@ -4,8 +4,11 @@ An optimal design needs few points. So each round keeps a small set of them, add
 exceeds its bound, drops those that have no use, and finds the best masses on the set. It is the
 method of column generation, and the driver's estimate of the gap supplies the new columns.
 
+The *worst* points are those with the largest psi. A point's *slack*, or shortfall, is how far
+psi / bound there lies below its largest value on the set. Gaps are divided by the bound.
+
 Three parts can be exchanged: the inner solver, which finds the masses; the refiner, which may move
-the points; and a local search, which finds entering points where a scan is dear.
+the points; and a local search, which finds entering points where a scan is slow.
 """
 
 from collections.abc import Iterator
@@ -25,8 +28,8 @@ from .local_search import EnteringPointSearch
 from .refiner import Refiner
 from .state import NewtonState, no_ids
 
-# A point leaves the set when its slack exceeds this times the root of the gap. It was tuned on
-# bench/peers.py.
+# A point leaves the set when its slack exceeds this times the square root of the gap, and its mass
+# is small too. It was tuned on bench/peers.py.
 _SLACK_TO_LEAVE = 0.05
 # The fraction of the last gap to solve down to: while many points keep entering, and once few do.
 _COARSE_ACCURACY = 0.1
@@ -38,7 +41,7 @@ class NewtonSolver(Solver[NewtonState]):
 
     Args:
         working: The problem.
-        certifier: Its estimate of a rough design's gap names the first points.
+        certifier: What scans the space for the first working set.
         inner: What finds the masses on a set.
         refiner: What improves the points themselves.
         local_search: What finds entering points without a scan, if anything.
@@ -176,7 +179,7 @@ class NewtonSolver(Solver[NewtonState]):
         """Which points of the set stay for the next round."""
         slack = here.shortfalls
         kept = (slack < _SLACK_TO_LEAVE * state.gap**0.5) | (here.weights * len(slack) > slack)
-        # Under a load limit psi is nearly flat, and slack alone would keep thousands of points.
+        # On a constrained cube psi is nearly flat, and slack alone would keep thousands of points.
         if self._local_search is not None and state.gap > 3 * here.gap:
             kept[np.argsort(-here.weights)[2 * self.traits.scan_size :]] = False
         # Near a singular optimum even slack points hold psi down, so a point leaves only once.
@@ -186,7 +189,7 @@ class NewtonSolver(Solver[NewtonState]):
         return kept
 
     def _usual_accuracy(self, state: NewtonState, here: Iterate) -> float:
-        """The fraction of the last gap down to which the masses on the set are solved for."""
+        """The fraction of the last gap to solve down to, unless the refiner chooses another."""
         # While many points keep entering, solving on the set far beyond the last gap is wasted.
         is_settled = len(state.entering) < self.traits.scan_size / 4
         if self._local_search is not None and state.gap < 2 * here.gap:
@@ -234,7 +237,10 @@ class NewtonSolver(Solver[NewtonState]):
         return state
 
     def _proposals_on_set(self, state: NewtonState) -> Iterator[Proposal]:
-        """The design without the traces of mass that the barrier leaves, and then with them."""
+        """The design on its true support, if that is as good, and then on the whole set.
+
+        The interior-point method leaves a tiny mass, or *trace*, on points that should have none.
+        """
         lean = self._without_traces(state)
         if lean is not None:
             yield lean

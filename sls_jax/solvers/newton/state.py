@@ -15,15 +15,18 @@ def no_ids() -> Int[np.ndarray, "0"]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NewtonState(State):
-    """A task of Newton's method. The names of the fields are entries of users' checkpoints.
+    """The state of Newton's method for one task, which is the work on one t.
+
+    A round changes the working set, and solves for the masses on it. The names of the fields are
+    entries of users' checkpoints, so they must not change.
 
     Attributes:
         ids: The points of the working set.
         weights: Their masses, which are positive and sum to 1.
         entering: The points that the next round adds, since their psi exceeds the bound.
         dropped: The points that may not leave the set, mostly because they have left it once.
-        gap: The relative gap over the whole space, as last estimated.
-        least_gap: The smallest such gap so far.
+        gap: The relative gap, max psi / bound - 1, as the last scan or local search estimated it.
+        least_gap: The smallest such gap that a scan has given.
         idle: The number of rounds in a row that brought neither new points nor a smaller gap.
     """
 

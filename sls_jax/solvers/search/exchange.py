@@ -1,8 +1,10 @@
 """The exchange search: equally weighted points of a cube, improved by moving many of them at once.
 
-Moving one of n points by d gains, to second order, (the rise of psi less d'Pd) / n. The *penalty* P
-stands for the curvature of phi, and is the same matrix for every point. So one quadratic serves
-them all, with a slope for each, and one compiled local search moves a whole block of points.
+Moving one of n points from x to x + d raises the criterion phi by about
+(psi(x + d) - psi(x) - d'Pd) / n, where psi is the sensitivity function. The *penalty* P stands for
+the curvature of phi, and is the same matrix for every point. So the gain is a quadratic in the new
+point, in which only the linear term depends on x, and one compiled local search can move a whole
+block of points. That is one *round*.
 
 The search method, Newton's method on a large cube, and the plans for large cubes all use this.
 """
@@ -21,7 +23,8 @@ from ...kernels.cube.local_search import local_search_on_cube
 POINTS_PER_ROUND = 256
 # The number of rounds for which one inverse of H serves in the penalty.
 ROUNDS_PER_INVERSE = 4
-# A criterion that would let H turn singular is steered with this fraction of every parameter.
+# If a criterion concerns only some combinations K'theta, the search adds to K a multiple of the
+# identity with this fraction of its norm. That keeps H from turning singular.
 _FULL_RANK_FRACTION = 1e-3
 
 
@@ -33,8 +36,8 @@ class ExchangeSearch:
         evaluation: The evaluation of equal masses on the points.
         tries: How many moves a round tries for each point of its block. Below 1, it is the
             fraction of the block that may move. It adapts to how well the gains are predicted.
-        passes: The work so far, where one pass is q tries for every point.
-        rounds: The number of rounds so far.
+        passes: The work done, where one pass is q tries for every point. A caller may reset it.
+        rounds: The number of rounds taken. A caller may reset it too.
     """
 
     def __init__(
@@ -73,12 +76,13 @@ class ExchangeSearch:
     ) -> None:
         """Take one round: move a random block of the points, each as if it alone were moving.
 
-        The round is undone if the moves together lose what they would gain one by one.
+        The moves interact, so the round is rejected if phi falls by more than was predicted and the
+        temperature allows.
 
         Args:
             random: The source of random numbers.
             temperature: The mean loss that a move may bring, as in simulated annealing. Its unit is
-                the mean penalty for flipping one object.
+                the mean penalty for flipping one coordinate of a point.
             distinct: Whether to refuse a move that would repeat a point.
         """
         count, q = self.points.shape
@@ -121,6 +125,7 @@ class ExchangeSearch:
     def replace_worst_points(self, random: np.random.Generator, distinct: bool = False) -> None:
         """Replace the least useful points by peaks of psi that small moves cannot reach.
 
+        The least useful points have the smallest psi, unlike the "worst points" of a certificate.
         An optimum often has a few unusual points, such as all the light objects and no heavy one.
         The points are replaced 1, 2, 4, ... at a time, for as long as that raises phi. With
         `distinct`, a peak that is among the points already is passed over.
@@ -151,6 +156,7 @@ class ExchangeSearch:
         """The penalty P = (degree + 1) f (f bound H^-1 + q M) / 2n, with H^-1 renewed if it is due.
 
         Here M is the matrix of psi, and f is the fraction of all runs that are still to be chosen.
+        The criterion's degree is 0 for D and 1 for a variance, and the bound is the mean of psi.
         """
         count, q = self.points.shape
         objective = self._objective

@@ -1,7 +1,9 @@
 """The search method, for a cube with constraints that is too large to scan.
 
 The design is many points with equal masses. Local search improves them, and their number is
-doubled when that stops paying. A relaxation bounds the optimum, and so tells how near they are.
+doubled when that stops paying. A convex relaxation gives an upper bound on the optimum, and the
+*gap* is the distance from the design's value to that bound. `exchange` defines the *rounds* and
+*passes* in which the work is counted.
 """
 
 from collections.abc import Iterator
@@ -18,7 +20,7 @@ from ..interface import Arrays, Proposal, Solver, SolverTraits, State
 from ..working import WorkingProblem
 from .exchange import ROUNDS_PER_INVERSE, ExchangeSearch
 
-# The most entries of a design, which a file can still hold.
+# The limit on the number of points times q, so that a file can still hold the design.
 _MAX_ENTRIES = 20_000_000
 # Progress is checked after so many passes over the points, or so many rounds.
 _PASSES_PER_CHECK = 1.5
@@ -35,7 +37,7 @@ class SearchState(State):
         search: The points. A step changes them in place, since they may fill much of the memory.
         gap: The last estimate of the gap.
         missing: By how much that gap exceeded the tolerance.
-        gap_at_split: The gap when the points were last doubled.
+        gap_at_split: The gap when the number of points was last doubled.
         value_at_mark: The value at the last check of progress.
     """
 
@@ -47,7 +49,10 @@ class SearchState(State):
 
 
 class SearchSolver(Solver[SearchState]):
-    """Solves one t at a time, each from the points of the one before. A step is one round."""
+    """Solves one t at a time, each from the points of the one before.
+
+    A call of `step` takes a few rounds, and `iterations` counts the rounds.
+    """
 
     state_type = SearchState
     traits = SolverTraits(patience=10**9)  # It tells for itself when it is stuck.
@@ -96,7 +101,7 @@ class SearchSolver(Solver[SearchState]):
         yield Proposal(self._design(state))
 
     def save(self, state: SearchState) -> Arrays:
-        """The state's numbers, the points as bits, and the pace of the search."""
+        """The state's numbers, the points as bits, and the search's tries, passes and rounds."""
         search = state.search
         arrays = {name: np.asarray(getattr(state, name)) for name in _NUMBERS}
         arrays["bits"] = np.packbits(search.points > 0, axis=1)
@@ -116,7 +121,7 @@ class SearchSolver(Solver[SearchState]):
         return self._design(previous or self.init(int(self.working.order[0]), None))
 
     def _after_check(self, state: SearchState) -> SearchState:
-        """Replace the least useful points, and double them all if progress has been slow."""
+        """Replace the least useful points. If progress was slow, repeat each point or give up."""
         search = state.search
         search.replace_worst_points(np.random.default_rng(state.iterations))
         search.passes = 0.0

@@ -93,7 +93,7 @@ H100 = {
     "l2_cache_size": 50 * 2**20,
     "cuda_compute_capability": "{major: 9}",
 }
-RULES = {"paper": PaperUpdate(), "accelerated": AcceleratedUpdate(is_even=True)}
+RULES = {"paper": PaperUpdate(), "accelerated": AcceleratedUpdate(is_symmetric=True)}
 
 
 def h100s(count: int) -> tuple[Any, ...]:

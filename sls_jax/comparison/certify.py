@@ -151,7 +151,7 @@ def _plain_certificate(
             noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
             options = Options(tol=1e-12 + 4 * noise, device=device)
             (best,) = Job(route(problem, options)).solve()
-            optimality = optimality.with_upper_bound(np.nextafter(best.value + best.gap, 0))
+            optimality = optimality.with_upper_bound(np.nextafter(best.value + best.gap, np.inf))
         worst_point = certifier.worst_point(design, optimality, t)
     return _certificate(problem, space, optimality, worst_point, "scan" if can_be_solved else kind)
 

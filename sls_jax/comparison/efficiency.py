@@ -13,7 +13,7 @@ from ..criteria.variance import PredictionCriterion
 from ..designs.design import Design, DesignLike, Labels, checked_design
 from ..problems.problem import Problem
 from ..solvers.api import warn_of_failure
-from ..solvers.reference import reference_optima
+from ..solvers.reference import ReferenceOptima, reference_optima
 from ..solvers.solutions import failure_message
 from ..spaces.candidates import Candidates, RowMatcher
 from ..spaces.cube import Cube
@@ -62,7 +62,9 @@ def efficiency(
             is_against_search = space.is_continuous
             problem = Problem((space,), ts, criterion)
             values = criterion_values(space, problem, design)
-            reference_values = _optimal_values(problem)
+            optima = reference_optima(problem)
+            warn_of_failure(failure_message(optima.solutions))
+            reference_values = _optimal_values(optima)
         else:
             if isinstance(criterion, PredictionCriterion):
                 raise ValueError('"I" averages over a space: give that space as the reference.')
@@ -85,10 +87,8 @@ def efficiency(
     return efficiencies if np.ndim(t) else float(efficiencies[0])
 
 
-def _optimal_values(problem: Problem) -> np.ndarray:
+def _optimal_values(optima: ReferenceOptima) -> np.ndarray:
     """The optimal value at each t, or an upper bound on it where no solver reached it."""
-    optima = reference_optima(problem)
-    warn_of_failure(failure_message(optima.solutions))
     values = optima.upper_bounds[0]
     for index, solution in enumerate(optima.solutions):
         if solution.converged:

@@ -78,7 +78,7 @@ def _anneal_points(
             temperature = _INITIAL_TEMPERATURE * max(0.0, 1 - 2 * progress)
         search.improve(random, temperature, not replicates)
         if search.rounds % _ROUNDS_BETWEEN_REPLACEMENTS == 0:
-            search.replace_worst_points(random, not replicates)
+            search.replace_least_useful(random, not replicates)
     return search.points
 
 

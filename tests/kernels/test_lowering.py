@@ -52,7 +52,7 @@ def test_the_check_sees_lapack_and_rounded_products():
     ids=repr,
 )
 @pytest.mark.parametrize(
-    "rule", [PaperUpdate(), AcceleratedUpdate(is_even=False)], ids=["paper", "fast"]
+    "rule", [PaperUpdate(), AcceleratedUpdate(is_symmetric=False)], ids=["paper", "fast"]
 )
 def test_the_multiplicative_loop(space, width, criterion, dtype, rule, x64):
     kernel, sums = space.store.kernel("gpu", dtype), np.zeros((space.q + 1,) * 2)

@@ -65,12 +65,12 @@ class AcceleratedUpdate:
         is_trial   Whether the last pass was a trial step. If not, it undid one, or there was none.
 
     Attributes:
-        is_even: Whether the space is a binary cube on which points with equally many ones have
+        is_symmetric: Whether the space is a binary cube on which points with equally many ones have
             equal masses. This has nothing to do with parity. The sums are then symmetrised, so
             that long steps do not magnify their rounding errors.
     """
 
-    is_even: bool
+    is_symmetric: bool
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
         """The memory before the first step, given the sums of the starting design."""
@@ -93,7 +93,7 @@ class AcceleratedUpdate:
         """The next step of one task: a further trial, or the undoing of the last one."""
         last = {key.removeprefix("last_"): entry for key, entry in state.memory.items()}
         total_mass = state.sums[-1, -1]
-        sums = _symmetrise(state.sums) if self.is_even else state.sums
+        sums = _symmetrise(state.sums) if self.is_symmetric else state.sums
         sums = sums / total_mass
         evaluation = constants.objective.evaluate(Moments.from_sums(sums), state.t)
         slope = _relative_excess(evaluation)

@@ -44,7 +44,7 @@ class EnteringPointSearch:
             for number in range(1, 1 + _FIRST_ROUNDS):
                 search.improve(random)
                 if number % _ROUNDS_PER_REPLACEMENT == 0:
-                    search.replace_worst_points(random)
+                    search.replace_least_useful(random)
         ids, repeats = np.unique(self._ids_of(search.points), return_counts=True)
         return ids, repeats / repeats.sum()
 

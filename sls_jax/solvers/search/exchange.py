@@ -122,7 +122,7 @@ class ExchangeSearch:
         growth = 1.3 if shortfall <= allowed_shortfall / 2 else 0.7
         self.tries = float(np.clip(self.tries * growth, 1 / block_size, q))
 
-    def replace_worst_points(self, random: np.random.Generator, distinct: bool = False) -> None:
+    def replace_least_useful(self, random: np.random.Generator, distinct: bool = False) -> None:
         """Replace the least useful points by peaks of psi that small moves cannot reach.
 
         The least useful points have the smallest psi, unlike the "worst points" of a certificate.

@@ -123,7 +123,7 @@ class SearchSolver(Solver[SearchState]):
     def _after_check(self, state: SearchState) -> SearchState:
         """Replace the least useful points. If progress was slow, repeat each point or give up."""
         search = state.search
-        search.replace_worst_points(np.random.default_rng(state.iterations))
+        search.replace_least_useful(np.random.default_rng(state.iterations))
         search.passes = 0.0
         search.rounds = 0
         value = float(search.evaluation.value)

@@ -173,8 +173,9 @@ def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
     _require_feasible(orbits or space, method, options)
 
     working_space = orbits or search_space_of(space)
-    working = _working_problem(problem, options, method, working_space, space, problem.ts, deadline)
-    working = replace(working, is_symmetric=is_symmetric)
+    working = _working_problem(
+        problem, options, method, working_space, space, problem.ts, deadline, is_symmetric
+    )
     _require_nonsingular_user_start(working)
     if method.uses_relaxation:
         relaxation = RelaxationCertifier(space, problem, strict=True, deadline=working.deadline)
@@ -364,6 +365,7 @@ def _working_problem(
     result_space: Space,
     ts: np.ndarray,
     deadline: float,
+    is_symmetric: bool = False,
 ) -> WorkingProblem:
     """The working problem on this space, with the defaults of the options filled in."""
     noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
@@ -381,7 +383,7 @@ def _working_problem(
         max_iter=method.max_iter if options.max_iter is None else options.max_iter,
         noise=noise,
         start=start,
-        is_symmetric=False,
+        is_symmetric=is_symmetric,
         deadline=deadline,
     )
 

@@ -6,6 +6,7 @@ design is optimal exactly when psi(x) <= bound at every point. By Lemma 4, no de
 above phi + max psi - bound. A certifier finds that maximum, or bounds the optimum in another way.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -114,6 +115,11 @@ def gap_and_efficiency(
     """
     max_psi = np.maximum(max_psi, bound)
     return max_psi - bound, bound / max_psi
+
+
+def upper_bound_of(value: float, gap: float) -> float:
+    """The upper bound on the optimum that a value and its gap give: their sum, rounded upward."""
+    return math.nextafter(value + gap, math.inf)
 
 
 def t_too_close_to_one_error(t: float) -> ValueError:

@@ -12,7 +12,7 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.hardware import scan_devices
 from ..certificates.evaluation import whitening_of
-from ..certificates.interface import OptimalityGap
+from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..criteria.named import CriterionLike
 from ..designs.design import Design, DesignLike, checked_design
 from ..kernels.interface import masses_at_ids
@@ -151,7 +151,7 @@ def _plain_certificate(
             noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
             options = Options(tol=1e-12 + 4 * noise, device=device)
             (best,) = Job(route(problem, options)).solve()
-            optimality = optimality.with_upper_bound(np.nextafter(best.value + best.gap, np.inf))
+            optimality = optimality.with_upper_bound(upper_bound_of(best.value, best.gap))
         worst_point = certifier.worst_point(design, optimality, t)
     return _certificate(problem, space, optimality, worst_point, "scan" if can_be_solved else kind)
 
@@ -168,7 +168,7 @@ def _robust_certificate(problem: Problem, design: Design, options: Options) -> C
     (best,) = job.solve(options.progress)
     with one_blas_thread():
         (optimality,) = job.certifier.certify([design], job.working.ts)
-        optimality = optimality.with_upper_bound(np.nextafter(best.value + best.gap, np.inf))
+        optimality = optimality.with_upper_bound(upper_bound_of(best.value, best.gap))
         worst_point = job.certifier.worst_point(design, optimality, 0.0)
     kind = job.certifier.certificate_kind(design)
     return _certificate(problem, job.working.space, optimality, worst_point, kind)

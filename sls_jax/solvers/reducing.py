@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.algebra import one_blas_thread
 from ..certificates.evaluation import WhitenedDesigns, simplest_space
-from ..certificates.interface import OptimalityGap
+from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..designs.design import Design
 from ..designs.orbits import MAX_LISTED_POINTS
 from ..designs.reduction import MAX_GENERAL_Q, reduce_support
@@ -48,7 +48,7 @@ def reduced_solution(route: Route, solution: Solution) -> Solution:
         return solution  # Fewer points could keep the moments of one model alone.
     design = reduce_support(solution.design)
     # The optimum has not changed, so the old upper bound on it still holds.
-    upper_bound = np.nextafter(solution.value + solution.gap, np.inf)
+    upper_bound = upper_bound_of(solution.value, solution.gap)
     with one_blas_thread():
         if problem.aggregate is not None:
             # With the same G and g, the design has the same H at every t.

@@ -18,6 +18,7 @@ from jaxtyping import Float, Int
 from ..base.algebra import one_blas_thread
 from ..base.double_double import DoubleDouble
 from ..certificates.batch import certify_by_scan, evaluate_designs
+from ..certificates.interface import upper_bound_of
 from ..criteria.compound import CompoundObjective
 from ..criteria.interface import Objective
 from ..criteria.moments import Quadratic
@@ -108,7 +109,7 @@ def _bounds_on_one_space(
         return _upper_bounds(solutions, problem.criterion.degree), lower_bounds, solutions
     # The relaxation's bound does not depend on any design, so a search would add nothing to it.
     upper_bounds = np.empty(len(problem.ts))
-    for index in np.argsort(problem.ts, kind="stable").tolist():
+    for index in chosen.working.order.tolist():
         upper_bounds[index] = chosen.relaxation.bound_on_optimum(float(problem.ts[index]))
     return upper_bounds, np.full(len(problem.ts), -np.inf), []
 
@@ -118,13 +119,12 @@ def _upper_bounds(solutions: Sequence[Solution], degree: float) -> np.ndarray:
 
     `degree` is that of the criterion: 0 for a logarithm such as D, and 1 for a total variance.
     """
-    values = np.array([solution.value for solution in solutions])
-    gaps = np.array([solution.gap for solution in solutions])
-    upper_bounds = np.nextafter(values + gaps, np.inf)
+    upper_bounds = np.array([upper_bound_of(found.value, found.gap) for found in solutions])
     if not degree:
         return upper_bounds
     # Here phi is negative. Far from the optimum, value + gap may be positive and so say nothing,
     # but the bound on the efficiency still gives a negative upper bound.
+    values = np.array([solution.value for solution in solutions])
     efficiencies = np.array([solution.efficiency_bound for solution in solutions])
     sharper = np.minimum(upper_bounds, (1 - 1e-6) * values * efficiencies**degree)
     return np.where(efficiencies > 0, sharper, upper_bounds)
@@ -173,7 +173,7 @@ def _bounds_in_one_batch(problem: Problem, tolerance: Tolerance) -> tuple[np.nda
     lower_bounds = np.full(len(owners), np.nan)
     for k, optimality in enumerate(certify_by_scan(evaluated, row_errors, scenarios.scan)):
         if tolerance.is_met_by(optimality):
-            upper_bounds[k] = np.nextafter(optimality.value + optimality.gap, np.inf)
+            upper_bounds[k] = upper_bound_of(optimality.value, optimality.gap)
             lower_bounds[k] = optimality.value - optimality.gap
     return upper_bounds.reshape(problem.shape), lower_bounds.reshape(problem.shape)
 

@@ -21,7 +21,8 @@ from .sheets.validation import checked_against_plan
 from .tables.delimited import decode_text, read_bytes, source_name, split_into_cells
 from .tables.format_column import SHEET_FORMAT
 from .tables.layout import find_table
-from .tables.row_checks import FOOT_ROWS, is_summary_label, note_repeated_runs
+from .tables.repeated_runs import note_repeated_runs
+from .tables.summary_rows import FOOT_ROWS, is_summary_label
 from .tables.table import Table
 from .tables.workbooks import is_workbook, read_workbook
 

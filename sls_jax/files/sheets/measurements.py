@@ -37,7 +37,7 @@ from ..tables.column_roles import (
     note_added_columns,
 )
 from ..tables.numbers import looks_numeric
-from ..tables.row_checks import has_run_numbers, note_repeated_block
+from ..tables.repeated_runs import has_run_numbers, note_repeated_block
 from ..tables.table import Table
 from .runs import read_factor_settings, read_numbers_or_levels
 

@@ -304,7 +304,7 @@ def _added_columns_by_layout(table: Table, unassigned: list[int], has_tags: bool
 def _has_run_column(table: Table) -> bool:
     """Whether a column, or the row names, have the heading "run" that a run sheet has.
 
-    `row_checks.has_run_numbers` accepts other headings too.
+    `repeated_runs.has_run_numbers` accepts other headings too.
     """
     return table.find_column("run") is not None or table.row_heading.casefold() == "run"
 

@@ -30,7 +30,8 @@ from .delimited import (
 )
 from .format_column import SHEET_FORMAT, TAG_PATTERN
 from .numbers import has_unit, is_number_or_boolean, looks_like_text
-from .row_checks import first_header_index, merge_repeated_headers, refuse_summary_rows
+from .repeated_headers import first_header_index, merge_repeated_headers
+from .summary_rows import refuse_summary_rows
 from .table import Table
 
 # A row with one of these is a header even if its other headings are numbers.

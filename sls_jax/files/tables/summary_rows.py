@@ -1,21 +1,14 @@
-"""Find the rows of a table that must not pass for runs.
+"""Refuse the summary rows of a table, which hold totals, means or standard deviations.
 
-Spreadsheets leave three sorts of them:
-
-- A *summary row* holds totals, means or standard deviations, and is refused. A label alone proves
-  little, since a level may be called "total" and an operator "SD". So a row is refused if it has
-  such a label and is not shaped like a run, or if its numbers are those statistics. A doubtful
-  row, such as a run at the centroid, is kept and noted.
-- A *repeated header* is left where two tables were joined. It is dropped, and the rows below it are
-  matched to the first header by its names.
-- A run that was *pasted twice* may be a true replicate, so it is kept and noted.
+A label alone proves little, since a level may be called "total" and an operator "SD". So a row is
+refused if it has such a label and is not shaped like a run, or if its numbers are those statistics.
+A doubtful row, such as a run at the centroid, is kept and noted.
 
 The *body* is the rows below the header, and a *label* is a cell that names a statistic. A row's
 *index* is its position in a list, from 0. Its *number* is the one that the user sees.
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import partial
@@ -23,12 +16,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...base import checks
-from ...base.labels import fold_name
 from .delimited import Row, WarningNote
-from .format_column import TAG_PREFIX
 from .numbers import looks_numeric, number_or_nan
-from .table import Table
 
 # A summary without a label is sought only in this many rows at the foot of a table, since the test
 # of each row reads the whole table.
@@ -73,14 +62,6 @@ _STATISTICS_BY_LABEL: dict[str, list[_Statistic]] = {
         lambda values: np.std(values, ddof=1) / np.sqrt(len(values)),
     ],
 }
-
-# The headings of a column that numbers the runs.
-_RUN_HEADINGS = ("run", "run no", "run no.", "run number", "run #", "run_id", "run order", "id")
-# So many rows in succession do not recur by chance, if their responses vary.
-_MIN_BLOCK_ROWS = 5
-
-
-# Summary rows.
 
 
 def refuse_summary_rows(body: Sequence[Row], source: str, notes: list[str]) -> None:
@@ -313,225 +294,3 @@ def _significant_digits(cell: str) -> int:
     """How many digits a number has, without its exponent and any leading or trailing zeros."""
     mantissa = cell.lower().partition("e")[0]
     return len(re.sub(r"\D", "", mantissa).strip("0"))
-
-
-# Repeated headers.
-
-
-def first_header_index(rows: Sequence[Row], header_index: int) -> int:
-    """The index of the earliest header that the row at `header_index` repeats, or else that one."""
-    for index in range(header_index - 1):
-        has_no_number = not any(map(looks_numeric, rows[index].cells))
-        has_data_below = any(map(looks_numeric, rows[index + 1].cells))
-        if not (has_no_number and has_data_below):
-            continue
-        if _repeats_header(rows[header_index], _folded_names(rows[index])):
-            return index
-    return header_index
-
-
-def merge_repeated_headers(
-    header: Row, body: list[Row], source: str, notes: list[str]
-) -> tuple[list[Row], tuple[int, ...]]:
-    """Drop the repeats of a header from the body, and line up the rows below them.
-
-    The rows under a repeat are put in the order of `header`, which gains any new column in place.
-
-    Returns:
-        The body without the repeats, and the row numbers of the header and of its repeats.
-
-    Raises:
-        ValueError: If a repeat both adds a name and lacks one.
-    """
-    repeat_numbers = _repeated_header_numbers(header, body)
-    if not repeat_numbers:
-        return body, (header.number,)
-    merged = []
-    reordered_numbers = []
-    # Where each cell of the current rows belongs, or None while they are in the header's order.
-    destinations: list[int] | None = None
-    for row in body:
-        if row.number in repeat_numbers:
-            destinations = _match_columns(header, row, source)
-            if destinations == list(range(len(destinations))):
-                destinations = None
-            else:
-                reordered_numbers.append(row.number)
-        elif destinations is None:
-            merged.append(row)
-        else:
-            merged.append(_rearranged_row(row, destinations, len(header.cells)))
-    if reordered_numbers:
-        listed = checks.format_list("row", reordered_numbers)
-        notes.append(
-            f"{source} has the header again with its columns in another order, at {listed}. "
-            "The rows below are matched by those names."
-        )
-    return merged, (header.number, *sorted(repeat_numbers))
-
-
-def _repeated_header_numbers(header: Row, body: list[Row]) -> set[int]:
-    """The numbers of the rows of the body that repeat the header."""
-    words = [cell for cell in header.cells if cell and not looks_numeric(cell)]
-    spellings = {spell(word) for word in words for spell in (str, str.lower, str.upper, str.title)}
-    names = _folded_names(header)
-    rows_with_heading = [row for row in body if not spellings.isdisjoint(row.cells)]
-    repeats = [row for row in rows_with_heading if _repeats_header(row, names)]
-    # A run whose levels are spelt like the headings also looks like a header. It is recognised
-    # because other runs have each of its entries in the same column.
-    repeat_numbers = {row.number for row in repeats}
-    entries_of_runs: set[tuple[int, str]] = set()
-    for row in rows_with_heading:
-        if row.number not in repeat_numbers:
-            entries_of_runs.update(_entries(row))
-    return {
-        row.number
-        for row in repeats
-        if row.cells == header.cells or not entries_of_runs.issuperset(_entries(row))
-    }
-
-
-def _repeats_header(row: Row, header_names: set[str]) -> bool:
-    """Whether a row has just the names of a header, or at least two and nothing that shows a run.
-
-    A run shows in a number that the header lacks, or in a tag of our column `format`.
-    """
-    names = _folded_names(row)
-    if names == header_names:
-        return True
-    if any(looks_numeric(name) or name.startswith(TAG_PREFIX) for name in names - header_names):
-        return False
-    return sum(not looks_numeric(name) for name in names & header_names) >= 2
-
-
-def _match_columns(header: Row, repeat: Row, source: str) -> list[int]:
-    """The column of `header` for each column of its repeat. New columns are added to `header`."""
-    added_names = _folded_names(repeat) - _folded_names(header)
-    missing_names = _folded_names(header) - _folded_names(repeat)
-    if added_names and missing_names:
-        added = next(cell for cell in repeat.cells if fold_name(cell) in added_names)
-        missing = next(cell for cell in header.cells if fold_name(cell) in missing_names)
-        raise ValueError(
-            f'{source}, row {repeat.number} is a second header, which has "{added}" and lacks '
-            f'"{missing}": give both headers the same names.'
-        )
-    column_by_key = {key: column for column, key in enumerate(_heading_keys(header))}
-    repeat_keys = _heading_keys(repeat)
-    for key, heading in zip(repeat_keys, repeat.cells, strict=True):
-        if key not in column_by_key:
-            column_by_key[key] = len(header.cells)
-            header.cells.append(heading)
-    return [column_by_key[key] for key in repeat_keys]
-
-
-def _heading_keys(header: Row) -> list[tuple[str, int]]:
-    """Each heading, with a count that tells apart those that are alike or empty."""
-    occurrences: Counter[str] = Counter()
-    keys = []
-    for name in map(fold_name, header.cells):
-        keys.append((name, occurrences[name]))
-        occurrences[name] += 1
-    return keys
-
-
-def _rearranged_row(row: Row, destinations: list[int], width: int) -> Row:
-    """The row with each cell in its destination column, and any further cells after `width`."""
-    cells = [""] * width
-    for column, cell in zip(destinations, row.cells, strict=False):
-        cells[column] = cell
-    return Row(row.number, cells + row.cells[len(destinations) :])
-
-
-def _folded_names(row: Row) -> set[str]:
-    """The filled cells of a row, in a form that ignores case."""
-    return {fold_name(cell) for cell in row.cells if cell}
-
-
-def _entries(row: Row) -> list[tuple[int, str]]:
-    """The column and the text of each filled cell of a row."""
-    return [(column, cell) for column, cell in enumerate(row.cells) if cell]
-
-
-# Runs that were pasted twice.
-
-
-def has_run_numbers(table: Table) -> bool:
-    """Whether a column, or the row names, are headed as the numbers of the runs."""
-    return (
-        table.row_heading.casefold() in _RUN_HEADINGS
-        or table.find_column(*_RUN_HEADINGS) is not None
-    )
-
-
-def note_repeated_runs(table: Table, compared: Sequence[int]) -> None:
-    """Note the rows that repeat an earlier one in its run number and in the `compared` columns."""
-    run_numbers = _run_numbers(table)
-    if len(set(run_numbers)) == len(run_numbers):
-        return
-    first_index: dict[tuple[str, ...], int] = {}
-    originals: dict[int, int] = {}
-    for index, run in enumerate(zip(run_numbers, *map(table.text, compared), strict=True)):
-        if not run_numbers[index]:
-            continue
-        original = first_index.setdefault(run, index)
-        if original != index:
-            originals[index] = original
-    if len(first_index) > len(set(run_numbers) - {""}):
-        # Some run number belongs to different runs, so the numbers start again with each sheet, and
-        # a row here and there agrees by chance. A copy then counts only if it directly follows its
-        # original, or is one of three in succession.
-        originals = {
-            copy: original
-            for copy, original in originals.items()
-            if original == copy - 1 or _is_among_three_copies(copy, originals)
-        }
-    if originals:
-        _note_copies(table, originals, "the same run number and the same values")
-
-
-def note_repeated_block(table: Table) -> None:
-    """Note a block of rows that comes twice, in a table that does not number its runs."""
-    rows = [tuple(row.cells) for row in table.rows]
-    first_start: dict[tuple[tuple[str, ...], ...], int] = {}
-    originals: dict[int, int] = {}
-    for start in range(len(rows) - _MIN_BLOCK_ROWS + 1):
-        block = tuple(rows[start : start + _MIN_BLOCK_ROWS])
-        original_start = first_start.setdefault(block, start)
-        if original_start != start and len(set(block)) == _MIN_BLOCK_ROWS:
-            for step in range(_MIN_BLOCK_ROWS):
-                originals[start + step] = original_start + step
-    if originals:
-        _note_copies(table, originals, "the same values in the same order")
-
-
-def _run_numbers(table: Table) -> list[str]:
-    """The cells that number the runs, or an empty list if the table has none."""
-    if table.row_names and table.row_heading.casefold() in _RUN_HEADINGS:
-        return list(table.row_names)
-    column = table.find_column(*_RUN_HEADINGS)
-    return [] if column is None else table.text(column)
-
-
-def _is_among_three_copies(index: int, originals: dict[int, int]) -> bool:
-    """Whether a row is one of three copies in succession, which are the keys of `originals`."""
-    starts = range(index - 2, index + 1)
-    return any({start, start + 1, start + 2} <= originals.keys() for start in starts)
-
-
-def _note_copies(table: Table, originals: dict[int, int], likeness: str) -> None:
-    """Note that some rows are copies of others.
-
-    Args:
-        table: The table.
-        originals: The index of each original row, under the index of its copy.
-        likeness: What a copy has in common with its original, in the words of the note.
-    """
-    numbers = table.row_numbers
-    listed_copies = checks.format_list("row", [numbers[index] for index in originals])
-    listed_originals = checks.format_list("row", [numbers[index] for index in originals.values()])
-    table.notes.append(
-        WarningNote(
-            f"{table.source} has {likeness} in {listed_copies} as in {listed_originals}. Each row "
-            "counts as a run: delete any that was pasted twice."
-        )
-    )

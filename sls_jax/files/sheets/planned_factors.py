@@ -20,7 +20,7 @@ from ...base.labels import fold_name
 from ...spaces.interface import Record
 from ..tables.column_roles import is_reserved_heading
 from ..tables.delimited import WarningNote, unescape_cell
-from ..tables.format_column import TAG_PATTERN, FormatTags, metadata_in_cell
+from ..tables.format_column import FormatTags, has_tag, metadata_in_cell
 from ..tables.numbers import number_or_nan
 from ..tables.table import Table
 
@@ -266,7 +266,7 @@ def _eligible_columns(table: Table) -> list[int]:
         for column, heading in enumerate(table.names or ())
         if column != response
         and not is_reserved_heading(heading)
-        and not any(map(TAG_PATTERN.match, table.text(column)))
+        and not has_tag(table.text(column))
         and (heading or any(table.text(column)))
     ]
 

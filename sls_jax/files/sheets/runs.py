@@ -36,7 +36,7 @@ from ..tables.column_roles import (
     weight_column,
 )
 from ..tables.delimited import WarningNote, unescape_cell
-from ..tables.format_column import STAGE_NOT_MADE, TAG_PATTERN
+from ..tables.format_column import STAGE_NOT_MADE, has_tag
 from ..tables.numbers import has_leading_zero, looks_numeric, number_or_nan
 from ..tables.table import Table
 from .planned_factors import planned_rows
@@ -210,7 +210,7 @@ def _read_log(
 
 def _belongs_in_log(heading: str, cells: list[str]) -> bool:
     """Whether a column holds no tags, and has an entry or else a heading of the user's."""
-    if not cells or any(map(TAG_PATTERN.match, cells)):
+    if not cells or has_tag(cells):
         return False
     return any(cells) or heading not in ("", "format")
 

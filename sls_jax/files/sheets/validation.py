@@ -25,7 +25,7 @@ from ...base import checks
 from ...designs.run_log import looks_missing
 from ...spaces.interface import Record
 from ..tables.delimited import Row, WarningNote
-from ..tables.format_column import TAG_PATTERN, FormatTags
+from ..tables.format_column import FormatTags, has_tag
 from ..tables.numbers import looks_numeric
 from ..tables.table import Table
 from .planned_factors import (
@@ -192,11 +192,7 @@ def _is_as_pasted(
 def _has_tags_without_metadata(table: Table, matcher: PlanMatcher) -> bool:
     """Whether a row has a tag that does not say which sheet it is from, as in a long sheet."""
     pairs = zip(table.rows, matcher.row_metadata, strict=True)
-    return any(not metadata and _has_tag(row) for row, metadata in pairs)
-
-
-def _has_tag(row: Row) -> bool:
-    return any(map(TAG_PATTERN.match, row.cells))
+    return any(not metadata and has_tag(row.cells) for row, metadata in pairs)
 
 
 def _note_rows_of_unknown_order(table: Table, columns: dict[str, int]) -> None:
@@ -207,11 +203,11 @@ def _note_rows_of_unknown_order(table: Table, columns: dict[str, int]) -> None:
     run_column = table.find_column("run")
     if run_column is None or len(columns) < 2 or len(table.header_rows) > 1:
         return
-    planned_numbers = {row.cells[run_column] for row in table.rows if _has_tag(row)} - {""}
+    planned_numbers = {row.cells[run_column] for row in table.rows if has_tag(row.cells)} - {""}
     pasted_rows = [
         row.number
         for row in table.rows
-        if row.cells[run_column] in planned_numbers and not _has_tag(row)
+        if row.cells[run_column] in planned_numbers and not has_tag(row.cells)
     ]
     # Fewer rows are runs that were made again.
     if len(pasted_rows) > len(columns):
@@ -446,7 +442,7 @@ def _without_remarks(table: Table) -> Table:
             return False
         if response is not None and not looks_missing(row.cells[response]):
             return False
-        return not (_has_tag(row) or any(map(looks_numeric, row.cells)))
+        return not (has_tag(row.cells) or any(map(looks_numeric, row.cells)))
 
     remark_rows = [row.number for row in table.rows if is_remark(row)]
     if not remark_rows:

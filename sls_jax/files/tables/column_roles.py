@@ -20,7 +20,7 @@ from ...designs.run_log import NON_RESPONSE_HEADINGS, REMARK_HEADINGS, as_cell
 from ...formulas.factors import Factor
 from ...spaces.interface import Record
 from .delimited import WarningNote, unescape_cell
-from .format_column import SHEET_FORMAT, TAG_PATTERN
+from .format_column import SHEET_FORMAT, has_tag
 from .numbers import is_number_or_boolean, looks_like_text, looks_numeric, number_or_nan
 from .table import Table
 
@@ -318,7 +318,7 @@ def _is_blank_or_tags(table: Table, column: int) -> bool:
     cells = table.text(column)
     if not any(cells):
         return not (table.names or ())[column]
-    return any(map(TAG_PATTERN.match, cells))
+    return has_tag(cells)
 
 
 def _holds_labels(table: Table, column: int) -> bool:

@@ -166,6 +166,11 @@ def read_tags(cells: Iterable[str], source: str) -> FormatTags | None:
     return FormatTags(tags[0]["format_name"], distinct_metadata, only_problem, problems)
 
 
+def has_tag(cells: Iterable[str]) -> bool:
+    """Whether any of these cells is a tag."""
+    return any(map(TAG_PATTERN.match, cells))
+
+
 def metadata_in_cell(cell: str) -> Record | None:
     """The metadata in one cell, or None unless the cell is a tag whose metadata are intact.
 

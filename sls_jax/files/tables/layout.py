@@ -28,7 +28,7 @@ from .delimited import (
     count_matching_names,
     unescape_cell,
 )
-from .format_column import SHEET_FORMAT, TAG_PATTERN
+from .format_column import SHEET_FORMAT, TAG_PATTERN, has_tag
 from .numbers import has_unit, is_number_or_boolean, looks_like_text
 from .repeated_headers import first_header_index, merge_repeated_headers
 from .summary_rows import refuse_summary_rows
@@ -85,7 +85,7 @@ def find_table(
     """
     rows = grid.rows
     file = _FileContext(source, grid.separator, decimal, notes)
-    first_tagged = next((index for index, row in enumerate(rows) if _has_tag(row)), 0)
+    first_tagged = next((index for index, row in enumerate(rows) if has_tag(row.cells)), 0)
     if first_tagged > 0:  # Tags in the very first row have no header above them.
         table = _find_table_by_tags(rows, first_tagged, file)
     elif wanted is not None:
@@ -127,17 +127,13 @@ def _find_table_by_tags(rows: list[Row], first_tagged: int, file: _FileContext) 
         tag_column = [heading.casefold() for heading in header.cells].index("format")
     _resize_to_widest([header, *body])  # A repeated header may have added columns.
     for row in (header, *body):
-        if _has_tag(row) and not TAG_PATTERN.match(row.cells[tag_column]):
+        if has_tag(row.cells) and not TAG_PATTERN.match(row.cells[tag_column]):
             raise ValueError(
                 f"{file.source}, row {row.number} does not line up with the header: check that "
                 "row's separators. With decimal commas, separate by ';'."
             )
     _note_title(rows[:header_index], file)
     return _table_under(header, body, header_rows, file)
-
-
-def _has_tag(row: Row) -> bool:
-    return any(map(TAG_PATTERN.match, row.cells))
 
 
 # A table whose columns are wanted by name.

@@ -27,7 +27,7 @@ from .data import FitData, FormulaOnRuns, PairedResponses, runs_from_matrix, run
 from .diagnostics import diagnose, explain_failure
 from .estimators import ESTIMATORS, ResidualShape, ols_covariance
 from .goodness_of_fit import mixture_components
-from .least_squares import (
+from .ols import (
     LeastSquaresProblem,
     LinearisedFit,
     LinearLeastSquares,

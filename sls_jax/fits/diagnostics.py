@@ -11,7 +11,7 @@ import numpy as np
 
 from .data import RowNamer
 from .heteroscedasticity import uneven_spread_note
-from .least_squares import LeastSquaresProblem, LinearisedFit, RunMask
+from .ols import LeastSquaresProblem, LinearisedFit, RunMask
 from .outliers import find_outliers, mask_without, orthonormal_basis
 
 

@@ -21,7 +21,8 @@ from jaxtyping import Float
 from ..base.algebra import whiten
 from ..criteria.moments import Moments, information
 from .asymmetry import standardise_residuals
-from .least_squares import OlsFit, local_minimum
+from .least_squares import local_minimum
+from .ols import OlsFit
 
 # With fewer runs and symmetric errors, a step can raise the mean squared error by over 5%.
 _MIN_RUNS_FOR_STEP = 12

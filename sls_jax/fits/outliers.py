@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .least_squares import LeastSquaresProblem, LinearisedFit, RunMask
+from .ols import LeastSquaresProblem, LinearisedFit, RunMask
 
 # The chance of a false alarm in a whole fit, before the allowance for skewed errors.
 _FALSE_ALARM_LEVEL = 0.004

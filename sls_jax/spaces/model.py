@@ -34,7 +34,7 @@ from ..formulas.formula import Formula, ParsedModel, checked_guess, formula_of
 from ..formulas.grids import product_expansion_of
 from ..formulas.model_notes import notes_on_model
 from .conditioning import ConditionedBasis, RegionAverage
-from .interface import Record, Runs, Space
+from .interface import Record, Runs, Space, labels_of
 from .intervals.lines import cancellation_guard_for, gradients_or_nan
 from .intervals.quadrature import Quadrature
 from .intervals.resolution import ResolvedAxis, draw_settings, merge_axes, resolved_axes
@@ -313,7 +313,7 @@ class Model(Regression):
 
     def design_at(self, table: Float[np.ndarray, "n factors"], weights: np.ndarray) -> Design:
         """The design with these weights at these settings."""
-        labels = Labels(self.names, self.as_settings(table), self.factor_names, self, self.levels)
+        labels = labels_of(self, self.as_settings(table))
         return Design(self.gradients(table), weights).with_labels(labels)
 
     def design_at_settings_of(self, design: Design) -> Design:

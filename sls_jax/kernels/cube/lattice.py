@@ -24,7 +24,7 @@ from ...base.hardware import Devices, find_devices, local_devices_of, require_me
 from ...criteria.moments import Moments, Quadratic
 from ..interface import Scan, ScanProgress, Store
 from ..masses import IndicatorMasses, Masses
-from .constraints import Constraints, random_feasible_points
+from .constraints import Constraints, find_spanning_points, random_feasible_points
 from .digits import all_cube_entries, digits_within, entries_of_ids
 
 if TYPE_CHECKING:
@@ -115,8 +115,6 @@ class Lattice(Store):
     @cached_property
     def spanning_points(self) -> Float[np.ndarray, "rank q"]:
         """Points that span as much as the space does. A large binary cube is not scanned."""
-        from .constraints import find_spanning_points
-
         if self.extent <= _MAX_COUNTED or self.levels == 3:
             return self.rows(self.spanning_ids)
         return find_spanning_points(self.constraints)

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..certificates.evaluation import relative_rounding_error
-from ..certificates.factorial import FactorialBound, factorial_upper_bound
+from ..certificates.factorial.interface import FactorialBound
+from ..certificates.factorial.upper_bound import factorial_upper_bound
 from ..criteria.moments import Moments
 from ..designs.design import Design, Labels
 from ..designs.paper_measures import example_1

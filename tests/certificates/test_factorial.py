@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sls_jax as sls
-from sls_jax.certificates.factorial import factorial_upper_bound, max_psi_bound
+from sls_jax.certificates.factorial.psi_tables import max_psi_bound
+from sls_jax.certificates.factorial.upper_bound import factorial_upper_bound
 from sls_jax.criteria.named import checked_criterion
 from sls_jax.formulas.grids import product_expansion_of
 from sls_jax.spaces.interface import objective_of

@@ -18,7 +18,6 @@ from ..options import option
 from ..printing import (
     SEARCH_CAVEAT,
     print_json,
-    print_notes,
     print_table,
     progress_bar,
     warnings_as_notes,
@@ -78,7 +77,6 @@ def certify(
     For a plan it also gives the efficiency: whole runs seldom reach the optimum.
     """
     from ...base import checks
-    from ...files.loading import load_saved_designs
     from ..inputs.criteria import CriterionOptions, aggregate_from_options
     from ..inputs.designs import ProblemOverrides, designs_to_certify
     from ..inputs.spaces import InputReader, ModelOptions, SpaceOptions
@@ -93,9 +91,7 @@ def certify(
     models = inputs.read_spaces(space_options) if model else []
     # A table of the factors' settings needs a model to turn its rows into points.
     first_model = models[0] if models and models[0].formula is not None else None
-    notes: list[str] = []
-    saved_designs = load_saved_designs(design, encoding, decimal, notes, first_model, worksheet)
-    print_notes(*notes)
+    saved_designs = inputs.read_saved_designs(design, first_model)
     if not saved_designs:
         raise ValueError(f"{design} holds no design.")
 
@@ -109,7 +105,7 @@ def certify(
         share=share,
     )
     cases = designs_to_certify(saved_designs, overrides, inputs, design)
-    outputs = OutputFiles(None, plot, design, *inputs.paths)
+    outputs = OutputFiles(None, plot, *inputs.paths)
     if plot is not None and (len(cases) > 1 or cases[0].problem.aggregate):
         raise ValueError("--plot draws one design at one t: give one of each.")
     raise typer.Exit(_certify_and_report(cases, tol, device, as_json, outputs))

@@ -239,8 +239,8 @@ class InputReader:
         table.notes.clear()
         return table
 
-    def read_saved_design(self, path: Path, space: Space | None) -> SavedDesign:
-        """The only design in a file, with what the file knows of its problem.
+    def read_saved_designs(self, path: Path, space: Space | None) -> list[SavedDesign]:
+        """The designs in a file, each with what the file knows of its problem.
 
         If `space` is a model, it turns a table of its factors' settings into points.
         """
@@ -250,6 +250,11 @@ class InputReader:
         )
         print_notes(*notes)
         self.paths.append(path)
+        return saved_designs
+
+    def read_saved_design(self, path: Path, space: Space | None) -> SavedDesign:
+        """The only design in a file, as `read_saved_designs` reads it."""
+        saved_designs = self.read_saved_designs(path, space)
         if len(saved_designs) != 1:
             raise ValueError(f"{path} holds {len(saved_designs)} designs: give a file with one.")
         return saved_designs[0]

@@ -52,10 +52,10 @@ class GpuKernel(SlabKernel):
         return cls(q, levels, b_digits, c_digits, _STEP_POINTS)
 
     def sums(
-        self, masses: Float[Array, "a b c"], first: Array | int = 0
+        self, masses: Float[Array, "a b c"], first: Array | int = 0, dtype: np.dtype | None = None
     ) -> Float[Array, "q+1 q+1"]:
-        """The sum of p z z' over these masses."""
-        return self._sums(masses, _slab_numbers(len(masses), first), masses.dtype)
+        """The sum of p z z' over these masses, in their own type unless `dtype` is given."""
+        return self._sums(masses, _slab_numbers(len(masses), first), dtype or masses.dtype)
 
     def rescale(self, masses: Array, update: MassUpdate, first: Array | int) -> tuple[Array, Array]:
         """The masses after a multiplicative update, and their sums."""

@@ -149,11 +149,11 @@ class SlabKernel:
         return next(width for width in range(max_width, 0, -1) if slab_count % width == 0)
 
     def sums(
-        self, masses: Float[Array, "a b c"], first: Array | int = 0
+        self, masses: Float[Array, "a b c"], first: Array | int = 0, dtype: np.dtype | None = None
     ) -> Float[Array, "q+1 q+1"]:
-        """The sum of p z z' over these masses."""
-        ab, ac, bc = _pairwise_margins(masses)
-        return self._sums_from_margins(ab, ac, bc, jnp.arange(len(masses)) + first)
+        """The sum of p z z' over these masses, in their own type unless `dtype` is given."""
+        ab, ac, bc = (margin.astype(dtype or masses.dtype) for margin in _pairwise_margins(masses))
+        return self.sums_from_margins(ab, ac, bc, jnp.arange(len(masses)) + first)
 
     def rescale(self, masses: Array, update: MassUpdate, first: Array | int) -> tuple[Array, Array]:
         """The masses after a multiplicative update, and their sums, from one pass over them."""
@@ -183,9 +183,9 @@ class SlabKernel:
             carry = jax.lax.fori_loop(0, slab_count // width, step, carry)
         masses, *margins = carry
         ab, ac, bc = (margin.astype(update.quadratic.matrix.dtype) for margin in margins)
-        return masses, self._sums_from_margins(ab, ac, bc, slabs)
+        return masses, self.sums_from_margins(ab, ac, bc, slabs)
 
-    def _sums_from_margins(self, ab: Array, ac: Array, bc: Array, slabs: Array) -> Array:
+    def sums_from_margins(self, ab: Array, ac: Array, bc: Array, slabs: Array) -> Array:
         """The sum of p z z', block by block, from the pairwise margins of these slabs."""
         a, b, c = self.groups(slabs, ab.dtype)
         # The 1 that ends z joins the group a. So the last row of a product with a' is a margin.

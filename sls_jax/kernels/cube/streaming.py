@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...base.algebra import Array, matmul
 from ...base.cluster import exchange_messages
@@ -205,16 +205,22 @@ def fill_uniform_masses(
         leading_shape: The result's leading axes: the number of slabs, after any ones.
         dtype: The type of the masses.
     """
-    slabs = jnp.arange(leading_shape[-1]) + first
-    slab_count, b_count, c_count = kernel.shape
+    allowed = allowed_in_slabs(kernel, constraints, jnp.arange(leading_shape[-1]) + first)
+    masses = jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0)
+    return masses.reshape(*leading_shape, *kernel.shape[1:])
+
+
+def allowed_in_slabs(
+    layout: SlabKernel, constraints: Constraints, slabs: Array
+) -> Bool[Array, "a b c"]:
+    """Which ids of these slabs are points of the space. None is, past the end of the cube."""
+    slab_count, b_count, c_count = layout.shape
     ids_in_slab = np.arange(b_count * c_count).reshape(1, b_count, c_count)
     is_nonnull = (slabs > 0)[:, None, None] | (ids_in_slab > 0)
     allowed = is_nonnull & (slabs < slab_count)[:, None, None]
-    for slack, loads in zip(*slab_constraint_loads(kernel, constraints, slabs), strict=True):
+    for slack, loads in zip(*slab_constraint_loads(layout, constraints, slabs), strict=True):
         allowed &= loads[None] <= slack[:, None, None]
-    return jnp.where(allowed, jnp.asarray(mass).astype(dtype), 0).reshape(
-        *leading_shape, b_count, c_count
-    )
+    return allowed
 
 
 def unit_mass_sums(kernel: SlabKernel, constraints: Constraints) -> Float[np.ndarray, "q+1 q+1"]:

@@ -1,0 +1,224 @@
+"""The sums of the masses p(x) = exp(z'Lz) over a cube, from the matrix L alone.
+
+Here z = (x, 1), L is the *exponent*, and the *sums* are those of p z z' over the points of the
+space. A pass visits every point, a block of slabs at a time, and stores no masses. As in `slabs`,
+the entries of x fall into the groups a, b and c, one value of a is a slab, and
+
+    z'Lz = U[a, b] + V[a, c] + W[b, c].
+
+`ProductPass` writes p = eU eV eW, where eU = exp(U) and so on. The three pairwise margins of p are
+then three matrix products, with no exponential for each point:
+
+    ab = eU * (eV @ eW'),    ac = eV * (eU @ eW),    bc = eW * (eU' @ eV).
+
+That fails under constraints, which do not factorise, and where W is so large that a factor would
+overflow. `PointwisePass` serves there, with one exponential for each point. `fastest_pass` chooses.
+See "A sweep without masses" in docs/theory.md.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...base.algebra import Array, array_namespace, matmul
+from ...criteria.moments import Quadratic
+from .constraints import Constraints
+from .digits import digits_within
+from .lattice import Lattice
+from .slabs import SlabKernel, sum_pairwise_tables
+from .streaming import allowed_in_slabs
+
+# The largest |W| at which the products are used. Every factor and product that matters then lies
+# within exp(1.5 * 430 + 60), and float64 reaches exp(708).
+MAX_COUPLING = 430.0
+# The most values of b, and of c, in the layouts that the products may take, from the fastest on. A
+# smaller slab has a smaller W.
+_PRODUCT_WIDTHS = (256, 64, 16)
+# The entries of eU and eV in one block of the products, on a CPU and on an accelerator.
+_PRODUCT_ENTRIES = {"cpu": 2**17, "other": 2**23}
+# The points in one block of the pointwise pass.
+_POINTWISE_POINTS = {"cpu": 2**17, "other": 2**25}
+
+
+@dataclass(frozen=True)
+class ExponentialPass(ABC):
+    """A way to find the sums for an exponent. It is compiled in, so equal passes compare equal.
+
+    Attributes:
+        layout: The division of the cube into slabs.
+        block_slabs: The number of slabs in a block, which is worked on at once.
+    """
+
+    layout: SlabKernel
+    block_slabs: int
+
+    @property
+    def block_count(self) -> int:
+        """The number of blocks in the cube. The last may reach past its end."""
+        return -(-self.layout.shape[0] // self.block_slabs)
+
+    @property
+    def block_points(self) -> int:
+        """The number of points in a block."""
+        return self.block_slabs * math.prod(self.layout.shape[1:])
+
+    @property
+    @abstractmethod
+    def block_cost(self) -> int:
+        """The work of a block, in units of the update of one stored mass."""
+
+    @abstractmethod
+    def sums(
+        self, exponent: Array, constraints: Constraints, first: Array | int, count: Array | int
+    ) -> Float[Array, "q+1 q+1"]:
+        """The sums over `count` blocks, from the block `first` on. JAX traces this.
+
+        The total mass should be about 1, or more. If it is huge, the sums may not be finite.
+        """
+
+
+@dataclass(frozen=True)
+class PointwisePass(ExponentialPass):
+    """The pass that takes an exponential at every point. It serves any cube and any exponent.
+
+    Attributes:
+        dtype: The type of the masses. Their exponents are always added up in float64.
+    """
+
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, cube: Lattice, platform: str, dtype: np.dtype, parts: int = 1) -> "PointwisePass":
+        """The pass that suits a platform, with a block for each of `parts` if there is room."""
+        layout = cube.kernel(platform)
+        points = _POINTWISE_POINTS["cpu" if platform == "cpu" else "other"]
+        slabs = _block_slabs(layout, points // math.prod(layout.shape[1:]), parts)
+        return cls(layout, slabs, dtype)
+
+    @property
+    def block_cost(self) -> int:
+        """The work of a block, which is about that of as many stored masses."""
+        return self.block_points
+
+    def masses(
+        self, exponent: Array, constraints: Constraints, block: Array | int, floor: float = 0.0
+    ) -> Float[Array, "a b c"]:
+        """The masses of one block, with `floor` added to each. They are zero outside the space."""
+        xp = array_namespace(exponent)
+        slabs = block * self.block_slabs + xp.arange(self.block_slabs)
+        values = sum_pairwise_tables(*_tables(self.layout, exponent, slabs))
+        masses = xp.exp(values.astype(self.dtype)) + floor
+        return xp.where(allowed_in_slabs(self.layout, constraints, slabs), masses, 0)
+
+    def sums(
+        self, exponent: Array, constraints: Constraints, first: Array | int, count: Array | int
+    ) -> Array:
+        """The sums over `count` blocks, from the block `first` on."""
+
+        def add_block(block: Array | int, sums: Array) -> Array:
+            masses = self.masses(exponent, constraints, block)
+            return sums + self.layout.sums(masses, block * self.block_slabs, exponent.dtype)
+
+        if isinstance(count, int) and count == 1:
+            return add_block(first, jnp.zeros_like(exponent))
+        return jax.lax.fori_loop(first, first + count, add_block, jnp.zeros_like(exponent))
+
+
+@dataclass(frozen=True)
+class ProductPass(ExponentialPass):
+    """The pass by matrix products, for a cube without constraints and an exponent that `fits`.
+
+    It is always in float64, since float32 has too little range for the factors.
+    """
+
+    @classmethod
+    def of(cls, cube: Lattice, platform: str, width: int, parts: int = 1) -> "ProductPass":
+        """The pass with at most `width` values of b and of c, and a block for each of `parts`."""
+        digits = min(digits_within(cube.levels, width), cube.q // 3)
+        layout = SlabKernel(cube.q, cube.levels, digits, digits, 0)
+        entries = _PRODUCT_ENTRIES["cpu" if platform == "cpu" else "other"]
+        return cls(layout, _block_slabs(layout, entries // sum(layout.shape[1:]), parts))
+
+    @property
+    def block_cost(self) -> int:
+        """The work of a block: that of its products, and of the entries of eU and eV."""
+        return self.block_points // 16 + 2 * self.block_slabs * sum(self.layout.shape[1:])
+
+    def fits(self, exponent: np.ndarray) -> bool:
+        """Whether the factors of this exponent, or of each in a batch, are sure to be in range."""
+        layout = self.layout
+        _, in_b, in_c = layout.columns
+        _, b, _ = layout.groups(np.zeros(0, int), np.float64)
+        centre = _centre(layout)
+        slopes_in_c = (b - centre) @ (2 * exponent[..., in_b, in_c])
+        # No centred entry is larger than 1 - centre, and c can match the sign of every slope.
+        return bool((1 - centre) * np.abs(slopes_in_c).sum(-1).max() <= MAX_COUPLING)
+
+    def sums(
+        self, exponent: Array, constraints: Constraints, first: Array | int, count: Array | int
+    ) -> Array:
+        """The sums over `count` blocks, from the block `first` on."""
+        layout = self.layout
+        first_u, first_v, w = _tables(layout, exponent, jnp.zeros(1, int))
+        exp_w = jnp.exp(w)
+
+        def add_block(block: Array, sums: Array) -> Array:
+            slabs = block * self.block_slabs + jnp.arange(self.block_slabs)
+            u, v, _ = _tables(layout, exponent, slabs)
+            exp_u, exp_v = self._factors(u, v, slabs)
+            ab = exp_u * matmul(exp_v, exp_w.T)
+            ac = exp_v * matmul(exp_u, exp_w)
+            bc = exp_w * matmul(exp_u.T, exp_v)
+            return sums + layout.sums_from_margins(ab, ac, bc, slabs)
+
+        # The null point lies in the row a = b = 0, which the products leave out. To subtract it
+        # instead would cancel every digit whenever it had most of the mass.
+        _, _, c = layout.groups(np.zeros(0, int), np.float64)
+        row_points = np.pad(c, ((0, 0), (0, layout.q + 1 - layout.c_digits)))[1:]
+        row_points[:, -1] = 1
+        has_row = (first == 0) & (count > 0)
+        row_masses = jnp.where(has_row, jnp.exp(first_u[0, 0] + first_v[0, 1:] + w[0, 1:]), 0)
+        row_sums = matmul(row_points.T * row_masses[None], row_points)
+        return jax.lax.fori_loop(first, first + count, add_block, row_sums)
+
+    def _factors(self, u: Array, v: Array, slabs: Array) -> tuple[Array, Array]:
+        """The factors eU and eV, scaled in each slab so that their largest entries are equal."""
+        slab_count, b_count, _ = self.layout.shape
+        is_first_row = (slabs == 0)[:, None] & (np.arange(b_count) == 0)[None]
+        u = jnp.where(is_first_row, -jnp.inf, u)
+        shift = (u.max(1) - v.max(1))[:, None] / 2
+        past_end = jnp.where(slabs < slab_count, 0, -jnp.inf)[:, None]
+        return jnp.exp(u + (past_end - shift)), jnp.exp(v + (past_end + shift))
+
+
+def product_passes(cube: Lattice, platform: str, parts: int) -> list[ProductPass]:
+    """The passes by products that a cube allows, from the fastest on."""
+    if cube.constrained or cube.q < 3:
+        return []
+    passes = (ProductPass.of(cube, platform, width, parts) for width in _PRODUCT_WIDTHS)
+    return list(dict.fromkeys(passes))
+
+
+def _block_slabs(layout: SlabKernel, wanted: int, parts: int) -> int:
+    """The slabs in a block: at most `wanted`, and such that `parts` share the blocks evenly."""
+    slab_count = layout.shape[0]
+    blocks_per_part = -(-slab_count // (max(wanted, 1) * parts))
+    return -(-slab_count // (blocks_per_part * parts))
+
+
+def _centre(layout: SlabKernel) -> float:
+    """The middle of the range of an entry."""
+    return 0.5 if layout.levels == 2 else 0.0
+
+
+def _tables(layout: SlabKernel, exponent: Array, slabs: Array) -> tuple[Array, Array, Array]:
+    """The tables U, V and W of z'Lz. The entries are centred, so that W is as small as can be."""
+    centre = np.append(np.full(layout.q, _centre(layout)), 1)
+    half_gradient = (exponent * centre[None]).sum(1)
+    quadratic = Quadratic(exponent[:-1, :-1], centre[:-1], (half_gradient * centre).sum())
+    return layout.tables(quadratic, slabs, 2 * half_gradient[:-1])

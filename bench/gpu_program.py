@@ -1,4 +1,9 @@
-"""Compile for H100s that are not there, and count what they would do. Nothing runs or is timed."""
+"""Compile for H100s that are not there, and count what they would do. Nothing runs or is timed.
+
+Each program is the product's own jitted function, with its own compiler options and no others. To
+add one, compile it by `compile_for`, with `sharded_shapes` for arguments and `devices_for` for the
+mesh. `cost_of` then gives its figures, and `totals` the cells of a table under `TOTALS`.
+"""
 
 import itertools
 import os
@@ -17,10 +22,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import sls_jax as sls
 from sls_jax.criteria.named import NAMED_CRITERIA
 from sls_jax.kernels.cube import streaming
+from sls_jax.solvers.multiplicative import batch
 from sls_jax.solvers.multiplicative.accelerated import AcceleratedUpdate
 from sls_jax.solvers.multiplicative.iteration import LoopConstants, LoopState
 from sls_jax.solvers.multiplicative.mesh import compiled_chunk
 from sls_jax.solvers.multiplicative.paper import PaperUpdate
+from sls_jax.solvers.multiplicative.placement import bytes_needed_on_gpu
 from sls_jax.solvers.options import Tolerance
 
 from .hlo import Program
@@ -36,6 +43,7 @@ class Sizes(NamedTuple):
         dtypes: The types of the masses in that table.
         device_counts: The numbers of devices in that table.
         scan_q: The q of the scan.
+        memory_qs: The q at which each program that passes over the masses must fit in memory.
         binary_shapes: Further steps: q, the values of t on each device, and the devices.
         ternary_shapes: The same for the ternary cube.
     """
@@ -45,6 +53,7 @@ class Sizes(NamedTuple):
     dtypes: tuple[str, ...]
     device_counts: tuple[int, ...]
     scan_q: int
+    memory_qs: tuple[int, ...]
     binary_shapes: tuple[tuple[int, int, int], ...]
     ternary_shapes: tuple[tuple[int, int, int], ...]
 
@@ -55,6 +64,7 @@ FULL = Sizes(
     dtypes=("float64", "float32"),
     device_counts=(1, 8),
     scan_q=30,
+    memory_qs=(26, 32),
     binary_shapes=(
         (17, 64, 3), (18, 64, 1), (19, 32, 2), (20, 16, 1), (21, 8, 1), (23, 2, 1), (24, 1, 1),
         (25, 1, 3), (27, 1, 6), (29, 1, 2), (32, 1, 1), (34, 1, 6), (35, 1, 8),
@@ -67,6 +77,7 @@ TINY = Sizes(
     dtypes=("float32",),
     device_counts=(2,),
     scan_q=12,
+    memory_qs=(8,),
     binary_shapes=(),
     ternary_shapes=((4, 2, 1),),
 )
@@ -94,6 +105,26 @@ H100 = {
     "cuda_compute_capability": "{major: 9}",
 }
 RULES = {"paper": PaperUpdate(), "accelerated": AcceleratedUpdate(is_symmetric=True)}
+TOTALS = ("flops of products", "traffic, bytes", "launches", "scratch, MiB", "bytes sent")
+
+
+class Cost(NamedTuple):
+    """What a program does on each device.
+
+    Attributes:
+        flops: The floating-point operations of its matrix products.
+        arrays: The bytes of each array that a launch reads or writes. An array counts in full even
+            if the launch takes only a slice of it, and even if it is in the GPU's cache.
+        launches: The number of launches.
+        scratch: The bytes that it needs beside its arguments and results.
+        sent: The bytes that it sends to other devices.
+    """
+
+    flops: int
+    arrays: list[int]
+    launches: int
+    scratch: int
+    sent: int
 
 
 def h100s(count: int) -> tuple[Any, ...]:
@@ -113,7 +144,7 @@ def compile_for(devices: tuple[Any, ...], jitted: Any, *arguments: Any) -> Any:
     """The compiled program. For CPU devices it must also lower for CUDA."""
     if devices[0].platform == "cpu":
         jitted.trace(*arguments).lower(lowering_platforms=("cuda",))
-    return jitted.lower(*arguments).compile({"xla_gpu_autotune_level": "0"})  # Tuning needs a GPU.
+    return jitted.lower(*arguments).compile()
 
 
 def sharded_shapes(tree: Any, mesh: Mesh, *axes: str) -> Any:
@@ -145,7 +176,7 @@ def step_program(
     )
     return compile_for(
         devices,
-        compiled_chunk(mesh, rule, tasks > 1),
+        compiled_chunk(mesh, rule),
         sharded_shapes(masses, mesh, "t", "cube"),
         sharded_shapes(kernel, mesh),
         sharded_shapes(constants, mesh),
@@ -170,15 +201,34 @@ def scan_program(q: int, devices: tuple[Any, ...]) -> tuple[Any, int]:
     return program, -(-layout.shape[0] // (slabs * count))
 
 
+def cost_of(program: Any, calls: int = 1, *, whole: bool = False) -> Cost:
+    """The cost of so many calls: of one turn of the program's main loop, unless `whole`."""
+    instructions = Program(program.as_text())
+    launches = (instructions.whole() if whole else instructions.step()) * calls
+    return Cost(
+        flops=sum(launch.flops for launch in launches),
+        arrays=[size for launch in launches for size in launch.arrays],
+        launches=len(launches),
+        scratch=program.memory_analysis().temp_size_in_bytes,
+        sent=sum(launch.sent for launch in launches),
+    )
+
+
+def totals(cost: Cost) -> list[Any]:
+    """The cells under `TOTALS`."""
+    traffic = sum(cost.arrays)
+    scratch = cost.scratch / 2**20
+    return [f"{cost.flops:.3g}", f"{traffic:.3g}", f"{cost.launches:,}", scratch, f"{cost.sent:,}"]
+
+
 def figures(program: Any, mass_bytes: int, calls: int = 1) -> list[Any]:
     """A step's passes over the masses, traffic, launches, scratch memory and bytes sent."""
-    launches = Program(program.as_text()).step() * calls
-    fractions = [size / mass_bytes for launch in launches for size in launch.arrays]
+    cost = cost_of(program, calls)
+    assert mass_bytes + cost.scratch <= bytes_needed_on_gpu(mass_bytes), "too much scratch memory"
+    fractions = [size / mass_bytes for size in cost.arrays]
     passes = sum(round(x) for x in fractions if x > 0.9)
-    sent = sum(x.sent for x in launches)
-    scratch = program.memory_analysis().temp_size_in_bytes
-    room = f"{scratch / 2**20:.0f} MiB, {scratch / mass_bytes:.1%}"
-    return [passes, sum(fractions), len(launches), room, f"{sent:,}"]
+    room = f"{cost.scratch / 2**20:.0f} MiB, {cost.scratch / mass_bytes:.1%}"
+    return [passes, sum(fractions), cost.launches, room, f"{cost.sent:,}"]
 
 
 def rows(sizes: Sizes) -> Iterator[list[Any]]:
@@ -205,6 +255,37 @@ def other_shapes(sizes: Sizes) -> Iterator[list[Any]]:
         yield [f"{name}, {criterion}", space, tasks, dtype, count, *figures(program, size)]
 
 
+def programs_over_masses(q: int, devices: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
+    """Each program that runs while one cube of float64 masses lies on a device, with its name."""
+    space = sls.binary(q)
+    mesh = Mesh(np.reshape(devices, (1, 1)), ("t", "cube"))
+    kernel = space.store.kernel("gpu", "float64")
+    masses, constraints, first, unit = sharded_shapes(
+        (jax.ShapeDtypeStruct((1, *kernel.shape), float), space.store.constraints, 0, 1.0), mesh
+    )
+    fill_arguments = (kernel, constraints, unit, first, masses.shape[:2], masses.dtype)
+    yield "start", compile_for(devices, batch.compiled_fill, *fill_arguments)
+    yield "step", step_program("paper", space, 1, "float64", devices, "D")
+    yield "class totals", compile_for(devices, batch.compiled_class_totals, kernel, masses, first)
+    yield "sums", compile_for(devices, batch.compiled_split_sums, kernel, masses, first, unit)
+    yield "part of a scan", scan_program(q, devices)[0]
+
+
+def memory_rows(sizes: Sizes) -> Iterator[list[Any]]:
+    """Each program's peak of memory, which must be within what the product checks for."""
+    for q in sizes.memory_qs:
+        mass_bytes = 8 * 2**q
+        allowed = bytes_needed_on_gpu(mass_bytes)
+        for name, program in programs_over_masses(q, devices_for(sizes, 1)):
+            cost = cost_of(program)
+            memory = program.memory_analysis()
+            # The start's result is the masses. The step's must take the place of its argument.
+            results = memory.output_size_in_bytes - memory.alias_size_in_bytes
+            peak = cost.scratch + results + (0 if name == "start" else mass_bytes)
+            yield [name, q, *totals(cost), peak / 2**30, allowed / 2**30]
+            assert peak <= allowed, f"{name} needs more memory than placement.py allows for"
+
+
 def main(sizes: Sizes) -> None:
     headings = (
         "step",
@@ -218,6 +299,8 @@ def main(sizes: Sizes) -> None:
         "scratch",
         "bytes sent",
     )
+    memory_headings = ("program", "q", *TOTALS, "peak, GiB", "allowed, GiB")
     with jax.enable_x64(True):
         table("The program for an H100, on each device", headings, rows(sizes))
         table("Other shapes", headings, other_shapes(sizes))
+        table("Memory on an H100", memory_headings, memory_rows(sizes))

@@ -26,16 +26,25 @@ class Instruction(NamedTuple):
             for bits, sides in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", self.shape)
         ]
 
+    @property
+    def sides(self) -> list[int]:
+        """The shape of the first result."""
+        return [int(side) for side in re.findall(r"\d+", re.search(r"\[.*?\]", self.shape)[0])]
+
     def callee(self, role: str) -> str:
         return re.search(rf"{role}=(%[\w.-]+)", self.rest)[1]
 
 
 class Launch(NamedTuple):
-    """A kernel launch: the sizes of the arrays that it reads and writes, and the bytes sent."""
+    """A kernel launch: the sizes of the arrays that it reads and writes, and the bytes sent.
+
+    Its flops are those of its matrix products alone.
+    """
 
     name: str
     arrays: list[int]
     sent: int
+    flops: int
 
 
 class Program:
@@ -55,6 +64,13 @@ class Program:
         for each in self.parts["entry"].values():
             if each.operation == "while" and "known_trip_count" not in each.rest:
                 return self._turn(each)
+        return self.whole()
+
+    def whole(self) -> list[Launch]:
+        """The whole program.
+
+        A loop of unknown length counts as one turn, and a choice as its branch with most flops.
+        """
         return list(self._launches("entry"))
 
     def _turn(self, loop: Instruction) -> list[Launch]:
@@ -64,8 +80,12 @@ class Program:
         instructions = self.parts[part]
         for name, each in instructions.items():
             if each.operation == "while":
-                trips = re.search(r'known_trip_count":\{"n":"(\d+)', each.rest)[1]
-                yield from self._turn(each) * int(trips)
+                trips = re.search(r'known_trip_count":\{"n":"(\d+)', each.rest)
+                yield from self._turn(each) * (int(trips[1]) if trips else 1)
+            elif each.operation == "conditional":
+                names = re.findall(r"%[\w.-]+", each.rest.partition("metadata=")[0])
+                branches = [list(self._launches(x)) for x in names if x in self.parts]
+                yield from max(branches, key=lambda branch: sum(x.flops for x in branch))
             elif each.operation == "call":
                 yield from self._launches(each.callee("to_apply"))
             elif not FREE.fullmatch(each.operation):
@@ -73,4 +93,16 @@ class Program:
                 # A library call's further results are its status and its workspace.
                 written = each.sizes[:1] if each.operation == "custom-call" else each.sizes
                 sent = sum(read) if COLLECTIVE.match(each.operation) else 0
-                yield Launch(name, read + written, sent)
+                yield Launch(name, read + written, sent, self._flops(part, each))
+
+    def _flops(self, part: str, each: Instruction) -> int:
+        """The flops of the matrix products in an instruction: XLA's own, or those of cuBLAS."""
+        if each.operation == "fusion":
+            fused = each.callee("calls")
+            return sum(self._flops(fused, inner) for inner in self.parts[fused].values())
+        summed = re.search(r'lhs_contracting_dim\w*"?[=:][\[{](.*?)[\]}]', each.rest)
+        if summed is None:
+            return 0
+        left = self.parts[part][each.operands[0]].sides
+        terms = math.prod(left[int(axis)] for axis in re.findall(r"\d+", summed[1]))
+        return 2 * terms * math.prod(each.sides)

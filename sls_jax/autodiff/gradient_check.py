@@ -15,7 +15,6 @@ space's *kernel*, the compiled code that the multiplicative method uses too.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -29,7 +28,7 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import EPSILON, Array, matmul, one_blas_thread
-from ..base.hardware import core_count, require_memory
+from ..base.hardware import WorkerPool, core_count, default_platform, float64_for, require_memory
 from ..certificates.interface import t_too_close_to_one_error
 from ..criteria import pytrees  # noqa: F401 (importing it registers the objectives as pytrees)
 from ..criteria.interface import Objective
@@ -183,7 +182,7 @@ def check_gradients(
     objectives = [objective_of(space, checked_criterion(given)) for given in criteria]
 
     worst: dict[str, DerivativeCheck] = {}
-    with jax.enable_x64(True), one_blas_thread(), ThreadPoolExecutor(core_count()) as pool:
+    with float64_for(space.store.extent), one_blas_thread(), WorkerPool(core_count()) as pool:
         # Other threads compile the derivatives while the designs are drawn.
         pool.map(partial(_compile_derivatives, space, ts), objectives)
         map_over_criteria = pool.map if psi is None else map  # A user's psi may not be thread-safe.
@@ -268,7 +267,7 @@ def _trial_design(
 ) -> _TrialDesign:
     """Put a design and the ends of its directions on the device, and take the sums between them."""
     store = space.store
-    kernel = store.kernel(jax.default_backend())
+    kernel = store.kernel(default_platform())
 
     def on_device(masses: np.ndarray) -> Array:
         flat = masses_at_ids(store, masses).read(0, store.extent, np.float64)
@@ -305,11 +304,10 @@ def _check_trial(
     """Check one criterion at one design, and list each route's worst result in each batch of t."""
     batch_size = min(len(ts), _MAX_T_BATCH)
     results: list[tuple[str, DerivativeCheck]] = []
-    with jax.enable_x64(True):  # The setting belongs to the thread.
-        for first in range(0, len(ts), batch_size):
-            # A short last batch is filled with repeats: one shape needs only one compilation.
-            batch = np.resize(ts[first : first + batch_size], batch_size)
-            results += _check_batch(space, batch, trial, psi, criterion, objective)
+    for first in range(0, len(ts), batch_size):
+        # A short last batch is filled with repeats: one shape needs only one compilation.
+        batch = np.resize(ts[first : first + batch_size], batch_size)
+        results += _check_batch(space, batch, trial, psi, criterion, objective)
     return results
 
 
@@ -439,8 +437,7 @@ def _compile_derivatives(space: Space, ts: np.ndarray, objective: Objective) -> 
     """Compile `phi_derivatives_in_sums` ahead of its use, by a call with the right shapes."""
     sums = np.eye(space.store.dimension + 1)
     rates = np.stack([sums] * _DIRECTION_COUNT)
-    with jax.enable_x64(True):
-        phi_derivatives_in_sums(objective, sums, rates, ts[:_MAX_T_BATCH])
+    phi_derivatives_in_sums(objective, sums, rates, ts[:_MAX_T_BATCH])
 
 
 @jax.jit

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import Array
+from ..base.hardware import default_platform, float64_for
 from ..criteria import (
     moments,
     pytrees,  # noqa: F401 (importing it registers the objectives as pytrees)
@@ -202,14 +203,14 @@ def _check_and_call(
         cast_objective = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, objective
         )
-        kernel = space.store.kernel(jax.default_backend(), dtype)
+        kernel = space.store.kernel(default_platform(), dtype)
         masses = to_storage(space.store, jnp.asarray(p, dtype))
         return to_user_form(function(kernel, cast_objective, masses, jnp.asarray(t, dtype)))
 
     has_jax_argument = isinstance(p, jax.Array) or isinstance(t, jax.Array)
     if concrete_p is not None and concrete_t is not None and not has_jax_argument:
         # NumPy in, NumPy out, whatever JAX's settings are, and even inside a caller's jit.
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        with float64_for(space.store.extent), jax.ensure_compile_time_eval():
             precision = np.float32 if concrete_p.dtype == np.float32 else np.float64
             # Indexing by () turns an array with no axes into a scalar, and leaves others alone.
             return np.array(call_in_precision(concrete_p, precision))[()]

@@ -12,6 +12,8 @@ import stat
 import sys
 import threading
 import warnings
+import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -31,6 +33,11 @@ from .multiprocess import ProcessGroup
 MAX_CACHE_BYTES = 128 * 2**20
 # The names that JAX gives to the files of that cache.
 _CACHE_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+# A file in that cache which has the date of the newest entry that was found to be whole.
+_CHECKED_MARKER = "checked"
+# The first bytes of what zlib and Zstandard write. JAX takes the second if it is installed.
+_ZLIB_START = b"\x78"
+_ZSTANDARD_START = b"\x28"
 
 _received_sigterm = threading.Event()
 
@@ -154,11 +161,12 @@ def use_compilation_cache() -> None:
         if not _is_private(folder):
             return
         _prune_cache(folder)
+        _delete_damaged_entries(folder)
         # JAX reads these when it is imported. Setting them in `jax.config` would import it now,
         # and a small problem never needs it.
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        # A damaged entry costs only a compilation.
+        # An entry that cannot be read costs only a compilation.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
@@ -185,3 +193,49 @@ def _prune_cache(folder: Path) -> None:
         total_bytes += metadata.st_size
         if total_bytes > MAX_CACHE_BYTES or metadata.st_size == 0:
             path.unlink(missing_ok=True)
+
+
+def _delete_damaged_entries(folder: Path) -> None:
+    """Delete the entries that a kill or a full disk cut short, since JAX never replaces an entry.
+
+    Only those that have changed since the last check are read.
+    """
+    marker = folder / _CHECKED_MARKER
+    last_checked = marker.stat().st_mtime_ns if marker.exists() else 0
+    whole_dates = []
+    for path in folder.glob("*-cache"):
+        with suppress(OSError):  # Another command may have deleted it.
+            date = path.stat().st_mtime_ns
+            if date < last_checked or not _CACHE_ENTRY_NAME.fullmatch(path.name):
+                continue
+            content = path.read_bytes()
+            decompress = _decompressor_of(content)
+            if decompress is None:
+                continue
+            try:
+                decompress(content)
+            except Exception:  # Each library has an error of its own.
+                path.unlink()
+            else:
+                whole_dates.append(date)
+    if whole_dates:
+        with suppress(OSError):
+            marker.touch()
+            os.utime(marker, ns=(max(whole_dates), max(whole_dates)))
+
+
+def _decompressor_of(content: bytes) -> Callable[[bytes], bytes] | None:
+    """The function that unpacks an entry of the cache, or None if its format is unknown."""
+    # After a crash, a file may have its length but hold only zeros, which zlib refuses too.
+    if content.startswith((_ZLIB_START, b"\0")):
+        return zlib.decompress
+    if content.startswith(_ZSTANDARD_START):
+        with suppress(ImportError):
+            from compression import zstd  # type: ignore[import-not-found]
+
+            return zstd.decompress
+        with suppress(ImportError):
+            import zstandard  # type: ignore[import-not-found]
+
+            return zstandard.decompress
+    return None

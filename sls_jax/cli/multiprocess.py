@@ -9,14 +9,15 @@ process, and a "job" is a Slurm job.
 The handshake on a channel has three messages:
 
 1. Process 0 sends `_GREETING`.
-2. The other process sends [process count, its process id, its error or ""].
-3. Process 0 sends the first error that it knows of, or "" once all have joined.
+2. The other process sends [process count, its process id, its error or "", the GPUs that it sees].
+3. Process 0 sends the first error that it knows of or, once all have joined, the GPUs of each.
 
 At the end, each process sends its `CommandExit` to process 0, which answers with the one that all
 are to take.
 """
 
 import argparse
+import ipaddress
 import json
 import os
 import re
@@ -30,6 +31,7 @@ from typing import NamedTuple, NoReturn
 
 from ..base import checks
 from .exit_status import BAD_INPUT, INTERNAL_ERROR, SUCCESS, CommandExit
+from .gpu_sharing import VisibleGpus, gpus_of_process, require_separate_gpus, visible_gpus
 from .printing import print_notes
 
 # Times to wait, in seconds.
@@ -49,7 +51,6 @@ _SLURM_VARIABLES = (
     "SLURM_STEP_NODELIST",
     "SLURM_NTASKS",
     "SLURM_PROCID",
-    "SLURM_LOCALID",
 )
 # Under Slurm, the job's number picks one of this many ports, the highest that there are.
 _SLURM_PORT_COUNT = 2**12
@@ -64,14 +65,12 @@ class ProcessInfo(NamedTuple):
         bind_address: The HOST:PORT at which process 0 listens.
         process_count: The number of processes.
         process_id: The number of this process, from 0.
-        gpus: The GPUs that this process is to use. None stands for all that it can see.
     """
 
     coordinator_address: str
     bind_address: str
     process_count: int
     process_id: int
-    gpus: tuple[int, ...] | None = None
 
 
 class MessageChannel:
@@ -116,6 +115,7 @@ class ProcessGroup:
         coordinator: str | None,
         process_count: int | None,
         process_id: int | None,
+        device: str | None = None,
     ) -> bool:
         """Connect to the other processes, if the options name any, and start JAX across them.
 
@@ -124,6 +124,7 @@ class ProcessGroup:
             coordinator: The value of --coordinator.
             process_count: The value of --processes.
             process_id: The value of --process-id.
+            device: The value of --device.
 
         Returns:
             Whether this is the lead process, which alone prints and writes.
@@ -132,7 +133,9 @@ class ProcessGroup:
         process = _process_info_from_options(slurm, coordinator, process_count, process_id)
         if process is None:
             return True
-        self.exit_monitor = ExitMonitor(process.process_id, connect_processes(process))
+        channels, gpu_reports = connect_processes(process)
+        self.exit_monitor = ExitMonitor(process.process_id, channels)
+        _tune_in_each_process()
         import jax
 
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
@@ -141,7 +144,7 @@ class ProcessGroup:
             process.coordinator_address,
             process.process_count,
             process.process_id,
-            process.gpus,
+            gpus_of_process(gpu_reports, process.process_id),
             coordinator_bind_address=process.bind_address,
             cluster_detection_method="deactivate",
         )
@@ -149,6 +152,11 @@ class ProcessGroup:
         # results. So Python keeps a copy of it, and descriptor 1 goes to standard error.
         sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")  # noqa: SIM115
         os.dup2(2, 1)
+        if jax.default_backend() == "gpu" and device != "cpu":
+            require_separate_gpus(gpu_reports)
+            # Only process 0 writes to the cache, so on a disk of its own it alone would skip a
+            # compilation, and the others might wait for it there.
+            jax.config.update("jax_enable_compilation_cache", False)
         return jax.process_index() == 0
 
     def leave(self, outcome: CommandExit, arguments: list[str]) -> None:
@@ -163,6 +171,18 @@ class ProcessGroup:
             self.exit_monitor.finish(outcome)
         if outcome.status == BAD_INPUT and not self._has_tried_to_join:
             _report_refused_command(arguments, outcome.message)
+
+
+def _tune_in_each_process() -> None:
+    """Stop XLA from sharing the tuning of GPU kernels among the processes, unless the user asks.
+
+    A process that shares it waits up to a day for the others to compile the same program, and some
+    programs are compiled in one process alone. XLA reads its flags when JAX first uses a device.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    # A value that does not begin with a dash is the name of a file of flags.
+    if "xla_gpu_shard_autotuning" not in flags and flags.lstrip()[:1] in ("", "-"):
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_gpu_shard_autotuning=false".strip()
 
 
 def _report_refused_command(arguments: list[str], message: str) -> None:
@@ -190,12 +210,54 @@ def _process_info_from_options(
         return process_info_from_slurm() if slurm else None
     if coordinator is None or process_count is None or process_id is None:
         raise ValueError("--coordinator, --processes and --process-id go together: give all.")
-    port_match = re.fullmatch(r".+:(\d{1,5})", coordinator)
-    if not port_match or not 0 < int(port_match[1]) < _PORT_COUNT:
-        raise ValueError(f'--coordinator must be HOST:PORT, not "{coordinator}".')
+    _require_address(coordinator, "--coordinator")
     last_id = checks.whole_number(process_count, "--processes") - 1
     checks.whole_number(process_id, "--process-id", 0, last_id)
-    return ProcessInfo(coordinator, coordinator, process_count, process_id)
+    bind_address = _bind_address_from_environment()
+    if bind_address is None and process_id == 0 and _names_loopback_by_accident(coordinator):
+        bind_address = _on_every_interface(coordinator)
+        print_notes(
+            f"This host knows {_host_and_port(coordinator)[0]} as loopback, which other hosts "
+            "cannot reach, so process 0 listens on every interface. "
+            "JAX_COORDINATOR_BIND_ADDRESS names another address."
+        )
+    return ProcessInfo(coordinator, bind_address or coordinator, process_count, process_id)
+
+
+def _require_address(address: str, source: str) -> None:
+    """Refuse an address that is not HOST:PORT. `source` says where the user gave it."""
+    port_match = re.fullmatch(r".+:(\d{1,5})", address)
+    if not port_match or not 0 < int(port_match[1]) < _PORT_COUNT:
+        raise ValueError(f'{source} must be HOST:PORT, not "{address}".')
+
+
+def _bind_address_from_environment() -> str | None:
+    """The address at which the user wants process 0 to listen, if there is one."""
+    address = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
+    if not address:
+        return None
+    _require_address(address, "JAX_COORDINATOR_BIND_ADDRESS")
+    return address
+
+
+def _names_loopback_by_accident(address: str) -> bool:
+    """Whether a name that other hosts may use is loopback here, as Debian makes a host's own name.
+
+    A numerical address or "localhost" means what it says, and so is no accident.
+    """
+    host, port = _host_and_port(address)
+    if re.fullmatch(r"[\d.]+|.*:.*|(.+\.|ip6-)?localhost(\.localdomain)?\.?", host.lower()):
+        return False
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except OSError:
+        return False  # Listening will fail, and say why.
+    return any(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)
+
+
+def _on_every_interface(address: str) -> str:
+    """The address with the same port that stands for every interface of this host."""
+    return f"[::]:{_host_and_port(address)[1]}"
 
 
 def process_info_from_slurm() -> ProcessInfo:
@@ -213,15 +275,15 @@ def process_info_from_slurm() -> ProcessInfo:
     first_node = re.sub(r"\[(\d+)[^]]*\]", r"\1", nodes).split(",")[0]
     port = environment.get("JAX_COORDINATOR_PORT") or _default_port(environment["SLURM_JOB_ID"])
     address = environment.get("JAX_COORDINATOR_ADDRESS") or f"{first_node}:{port}"
+    _require_address(address, "the address from JAX_COORDINATOR_ADDRESS or JAX_COORDINATOR_PORT")
     # A node may know its own name as loopback, which would shut the other nodes out.
     is_only_node = first_node == re.sub(r"[][]", "", nodes)
-    default_bind_address = address if is_only_node else f"[::]:{address.rpartition(':')[2]}"
+    default_bind_address = address if is_only_node else _on_every_interface(address)
     return ProcessInfo(
         coordinator_address=address,
-        bind_address=environment.get("JAX_COORDINATOR_BIND_ADDRESS", default_bind_address),
+        bind_address=_bind_address_from_environment() or default_bind_address,
         process_count=int(environment["SLURM_NTASKS"]),
         process_id=int(environment["SLURM_PROCID"]),
-        gpus=_gpus_of_slurm_task(),
     )
 
 
@@ -230,32 +292,9 @@ def _default_port(slurm_job_id: str) -> int:
     return _PORT_COUNT - _SLURM_PORT_COUNT + int(slurm_job_id) % _SLURM_PORT_COUNT
 
 
-def _gpus_of_slurm_task() -> tuple[int, ...] | None:
-    """This task's part of the GPUs of its node. None stands for all that the task can see.
-
-    JAX would take the one GPU numbered SLURM_LOCALID. That leaves the others idle if a node has
-    fewer tasks than GPUs, and no such GPU may exist if Slurm shows each task only its own.
-    """
-    environment = os.environ
-    local_id = int(environment["SLURM_LOCALID"])
-    if {"JAX_LOCAL_DEVICE_IDS", "SLURM_GPUS_PER_TASK"} & environment.keys():
-        return None
-    # "4(x2),1" means four tasks on each of two nodes, and one on a third.
-    layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    tasks_by_node = [int(tasks) for tasks, repeats in layout for _ in range(int(repeats or 1))]
-    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
-    gpu_count = len(visible.split(",")) if visible else None
-    if not tasks_by_node:
-        return (local_id,) if gpu_count is None else (local_id % gpu_count,)
-    task_count = tasks_by_node[int(environment.get("SLURM_NODEID", 0))]
-    if gpu_count is None:
-        return None if task_count == 1 else (local_id,)
-    start = gpu_count * local_id // task_count
-    stop = gpu_count * (local_id + 1) // task_count
-    return tuple(range(start, max(stop, start + 1)))
-
-
-def connect_processes(process: ProcessInfo, error: str = "") -> dict[int, MessageChannel]:
+def connect_processes(
+    process: ProcessInfo, error: str = ""
+) -> tuple[dict[int, MessageChannel], list[VisibleGpus]]:
     """Make the handshake with the other processes.
 
     Args:
@@ -263,8 +302,8 @@ def connect_processes(process: ProcessInfo, error: str = "") -> dict[int, Messag
         error: Why this process cannot go on, if it joins only to say so.
 
     Returns:
-        The channels, by the id of the process at the other end. Process 0 has one to each of the
-        others, and they have one to process 0.
+        The channels, by the id of the process at the other end, and the GPUs that each process
+        sees. Process 0 has a channel to each of the others, and they have one to process 0.
 
     Raises:
         ValueError: In every process, if any of them brings an error or does not join.
@@ -276,14 +315,15 @@ def connect_processes(process: ProcessInfo, error: str = "") -> dict[int, Messag
     deadline = time.monotonic() + timeout
     if process.process_id == 0:
         return _accept_other_processes(process, error, deadline)
-    return {0: _join_coordinator(process, error, deadline)}
+    return _join_coordinator(process, error, deadline)
 
 
 def _accept_other_processes(
     process: ProcessInfo, error: str, deadline: float
-) -> dict[int, MessageChannel]:
-    """Make the handshake as process 0, and return a channel to each of the others."""
+) -> tuple[dict[int, MessageChannel], list[VisibleGpus]]:
+    """Do the part of process 0 in `connect_processes`."""
     channels: dict[int, MessageChannel] = {}
+    gpus_by_id = {0: visible_gpus()}
     joined_count = 0
     with _open_listener(process.bind_address) as listener:
         while joined_count < process.process_count - 1 and time.monotonic() < deadline:
@@ -293,7 +333,8 @@ def _accept_other_processes(
                 continue
             channel.send(_GREETING)
             match channel.receive(REPLY_TIMEOUT):
-                case [int(their_count), int(their_id), str(their_error)]:
+                case [int(their_count), int(their_id), str(their_error), [str(host), list(cards)]]:
+                    gpus_by_id[their_id] = VisibleGpus(host, cards)
                     joined_count += 1
                 case _:  # The caller is another program.
                     channel.close()
@@ -314,11 +355,12 @@ def _accept_other_processes(
     absent = sorted(set(range(1, process.process_count)) - channels.keys())
     if absent and not error:
         error = f"process {absent[0]} did not join within {JOIN_TIMEOUT:.0f} s."
+    gpu_reports = [gpus_by_id[process_id] for process_id in sorted(gpus_by_id)]
     for channel in channels.values():
-        channel.send(error)
+        channel.send(error or gpu_reports)
     if error:
         raise ValueError(error)
-    return channels
+    return channels, gpu_reports
 
 
 def _open_listener(bind_address: str) -> socket.socket:
@@ -343,17 +385,19 @@ def _open_listener(bind_address: str) -> socket.socket:
     return listener
 
 
-def _join_coordinator(process: ProcessInfo, error: str, deadline: float) -> MessageChannel:
-    """Make the handshake as a process other than 0, and return the channel to process 0."""
+def _join_coordinator(
+    process: ProcessInfo, error: str, deadline: float
+) -> tuple[dict[int, MessageChannel], list[VisibleGpus]]:
+    """Do the part of a process other than 0 in `connect_processes`."""
     address = process.coordinator_address
     channel = _connect_when_listening(address, deadline, has_error=bool(error))
     if channel.receive(REPLY_TIMEOUT) != _GREETING:
         raise ValueError(f"another program is using {address}. Choose a free port.")
-    channel.send([process.process_count, process.process_id, error])
+    channel.send([process.process_count, process.process_id, error, visible_gpus()])
     answer = channel.receive(JOIN_TIMEOUT + REPLY_TIMEOUT)
-    if answer != "":
+    if not isinstance(answer, list):
         raise ValueError(answer or "process 0 left before all had joined.")
-    return channel
+    return {0: channel}, [VisibleGpus(*report) for report in answer]
 
 
 def _connect_when_listening(address: str, deadline: float, has_error: bool) -> MessageChannel:

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from ..base import checks
 from ..base.algebra import Array, array_namespace, matmul
+from ..base.hardware import float64_for
 from . import advice
 from .expression import Expression
 from .factors import Factor, require_numbers
@@ -404,7 +405,7 @@ def call_in_blocks(
 
     padding = np.repeat(settings[-1:], -len(settings) % block_size, axis=0)
     blocks = np.concatenate([settings, padding]).reshape(-1, block_size, *settings.shape[1:])
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with float64_for(), jax.ensure_compile_time_eval():
         results = [program(block, *arguments) for block in blocks]
         return [np.concatenate(pieces)[: len(settings)] for pieces in zip(*results, strict=True)]
 

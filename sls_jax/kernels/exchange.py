@@ -23,6 +23,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..base.algebra import Array, array_namespace, matmul
+from ..base.hardware import float64_for
 
 # Below this ratio of determinants, rounding would decide what an exchange is worth.
 _MIN_DETERMINANT_RATIO = 1e-10
@@ -136,7 +137,7 @@ def anneal(
             return _anneal(_python_loop, exchange_step, state, moves, schedule)
     import jax
 
-    with jax.enable_x64(True):
+    with float64_for():
         return jax.device_get(_compiled_anneal()(state, moves, schedule))
 
 

@@ -6,7 +6,6 @@ scaled to sum to 1. Such a mass can reach zero, which one from a softmax cannot.
 """
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias
@@ -19,7 +18,13 @@ import optax
 from ..autodiff.traceable import evaluate_masses
 from ..base import checks
 from ..base.algebra import EPSILON
-from ..base.hardware import local_devices_of, require_memory
+from ..base.hardware import (
+    WorkerPool,
+    compiler_options,
+    free_bytes,
+    local_devices_of,
+    require_memory,
+)
 from ..certificates.interface import OptimalityGap
 from ..criteria.interface import Objective
 from ..criteria.moments import Moments
@@ -76,9 +81,10 @@ class OptaxSolver(Solver[OptaxState]):
         self._optimizer = _checked_optimizer(working.options.optimizer)
         # L-BFGS keeps 20 vectors, and the compiled step holds them twice.
         needed = 8 * store.extent * (60 + len(working.ts))
-        require_memory(needed, f"optax on {space}", 'Use method="auto", which stores no masses.')
-        working.require_nonsingular_start()
         self._device = local_devices_of(working.devices)[0]
+        cure = 'Use method="auto", which stores no masses.'
+        require_memory(needed, f"optax on {space}", cure, free_bytes(self._device))
+        working.require_nonsingular_start()
         self._kernel = store.kernel(self._device.platform)
         start = working.start_masses.read(0, store.extent, np.float64, working.start_total)
         # The other ids keep a mass of 0: they are not in the space, or the start leaves them out.
@@ -113,7 +119,7 @@ class OptaxSolver(Solver[OptaxState]):
         """One call of the compiled loop. The state `is_busy` until the next estimate is due."""
         steps = min(self._steps_per_call, state.pause_at - state.iterations)
         # The call goes to another thread, so that this one stays free to hear Ctrl-C.
-        pool = ThreadPoolExecutor(1)
+        pool = WorkerPool(1)
         try:
             ascent = pool.submit(self._ascend, state, steps).result()
         finally:
@@ -155,9 +161,9 @@ class OptaxSolver(Solver[OptaxState]):
         return replace(state, ascent=ascent, iterations=iterations, pause_at=pause_at)
 
     def _ascend(self, state: OptaxState, steps: int) -> Ascent:
-        """Call the compiled loop, on any thread."""
+        """Call the compiled loop, on a thread of a `WorkerPool`."""
         # optax relies on JAX's usual promotion of types, whatever the user has set.
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"):
             ascent = ascend(
                 self._optimizer,
                 self._kernel,
@@ -174,7 +180,7 @@ class OptaxSolver(Solver[OptaxState]):
         return Masses.of(np.where(self._is_allowed, np.asarray(state.ascent.best_roots) ** 2, 0))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
 def ascend(
     optimizer: Optimizer,
     kernel: Kernel,

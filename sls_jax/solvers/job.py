@@ -6,14 +6,15 @@ from contextlib import ExitStack, contextmanager
 from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.cluster import identical_compilation
+from ..base.hardware import float64_on, local_devices_of, using_device
 from .checkpoint import Checkpoint
 from .closed_form import closed_form_solutions
 from .driver import Driver
 from .identity import require_same_everywhere
-from .options import Method
 from .reducing import listable_solution
 from .route import Route
 from .solutions import Sweep
+from .working import WorkingProblem
 
 
 class Job:
@@ -44,7 +45,7 @@ class Job:
             require_same_everywhere(self.working)
         self._solver = None
         self._checkpoint = None
-        with _numerical_settings(self.working.method):
+        with _numerical_settings(self.working):
             if self.route.new_solver is not None:
                 self._solver = self.route.new_solver()
             if options.checkpoint is not None:
@@ -53,7 +54,7 @@ class Job:
 
     def solve(self, progress: checks.ProgressCallback | None = None) -> Sweep:
         """The solution for each t, in the order of the grid. A robust problem has just one."""
-        with _numerical_settings(self.working.method):
+        with _numerical_settings(self.working):
             if self._solver is None:  # The optimum has a closed form.
                 if self._checkpoint is not None:
                     # Solving again is quicker than reading, so the file holds no results.
@@ -66,18 +67,19 @@ class Job:
 
 
 @contextmanager
-def _numerical_settings(method: Method) -> Iterator[None]:
-    """A context with one BLAS thread, and with float64 in JAX if the method needs that.
+def _numerical_settings(working: WorkingProblem) -> Iterator[None]:
+    """A context with the user's devices, one BLAS thread, and float64 if the method needs that.
 
     In it, all processes also compile identical programs. The user's settings return afterwards.
     """
     with ExitStack() as stack:
-        if method.uses_jax:
+        stack.enter_context(using_device(working.options.device))
+        if working.method.uses_jax:
             import jax
 
+            stack.enter_context(float64_on(local_devices_of(working.devices)[0]))
             # This refuses a call from inside `jit`, where even a constant is a tracer.
             checks.numeric_array(jax.device_put(0), "this call")
-            stack.enter_context(jax.enable_x64(True))
         stack.enter_context(one_blas_thread())
         stack.enter_context(identical_compilation())
         yield

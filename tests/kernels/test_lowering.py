@@ -58,9 +58,7 @@ def test_the_multiplicative_loop(space, width, criterion, dtype, rule, x64):
     kernel, sums = space.store.kernel("gpu", dtype), np.zeros((space.q + 1,) * 2)
     state = LoopState(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
     states = jax.tree.map(lambda x: np.stack([x] * width), state)
-    chunk = compiled_chunk(
-        Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")), rule, False
-    )
+    chunk = compiled_chunk(Mesh(np.array(jax.devices()[:1]).reshape(1, 1), ("t", "cube")), rule)
     masses = jax.ShapeDtypeStruct((width, *kernel.shape), dtype)
     setting = LoopConstants(
         NAMED_CRITERIA[criterion].to_objective(space.basis), Tolerance(0.0, 0.0), np.float64(1e-7)
@@ -100,4 +98,5 @@ def test_the_optax_loop(x64):
         1.0,
         state,
     )
-    assert not faults(jax.jit(lambda steps: gradient_ascent.ascend(*fixed, steps)), 5)
+    ascend = gradient_ascent.ascend.__wrapped__  # Its compiler options forbid a `jit` around it.
+    assert not faults(jax.jit(lambda steps: ascend(*fixed, steps)), 5)

@@ -25,7 +25,7 @@ from jaxtyping import Float
 from ...base.algebra import Array
 from ...base.cluster import gather_from_processes
 from ...base.double_double import DoubleDouble
-from ...base.hardware import Device
+from ...base.hardware import Device, compiler_options
 from ...kernels.cube.lattice import Lattice, exact_summation_unit
 from ...kernels.cube.streaming import (
     class_totals_on_device,
@@ -40,6 +40,15 @@ from .iteration import LoopConstants, LoopState, UpdateRule
 
 # Below this many points, NumPy fills and sums a CPU's masses sooner than a program compiles.
 _MIN_POINTS_ON_DEVICE = 2**16
+
+# These take or make all the masses of a device, so they need the options that the step has.
+compiled_fill = jax.jit(
+    fill_uniform_masses,
+    static_argnames=("leading_shape", "dtype"),
+    compiler_options=compiler_options(),
+)
+compiled_class_totals = jax.jit(class_totals_on_device, compiler_options=compiler_options())
+compiled_split_sums = jax.jit(split_sums_on_device, compiler_options=compiler_options())
 
 
 class Batch(ABC):
@@ -84,7 +93,7 @@ class Batch(ABC):
         row = self._assign_row(index, self._first_state._replace(t=working.ts[index]))
         if working.start is None and self._prefers_device():
             make_uniform_part = partial(
-                fill_uniform_masses,
+                compiled_fill,
                 self._kernel,
                 self._lattice.constraints,
                 1 / working.start_total,
@@ -115,7 +124,7 @@ class Batch(ABC):
     def class_totals(self, index: int) -> Float[np.ndarray, "q"]:
         """The fractions of a task's mass on the points of a cube with 1, ..., q ones."""
         if self._prefers_device():
-            summarise = partial(class_totals_on_device, self._kernel)
+            summarise = partial(compiled_class_totals, self._kernel)
             totals = self._sum_over_parts(index, summarise, (self._lattice.q + 1,))
         else:
             totals = self._lattice.class_totals(self.masses(index))
@@ -131,7 +140,7 @@ class Batch(ABC):
         total_mass = float(self.states.sums[self.rows[index], -1, -1])
         unit = exact_summation_unit(total_mass)
         size = self._lattice.q + 1
-        summarise = partial(split_sums_on_device, self._kernel, unit=unit)
+        summarise = partial(compiled_split_sums, self._kernel, unit=unit)
         split_sums = self._sum_over_parts(index, summarise, (2, size, size))
         return self._lattice.combine_split_sums(split_sums, unit)
 

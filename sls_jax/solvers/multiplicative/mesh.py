@@ -24,7 +24,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ...base import cluster
 from ...base.algebra import Array
-from ...base.hardware import Device, Devices
+from ...base.hardware import Device, Devices, compiler_options
 from ...criteria import pytrees  # noqa: F401
 from ...kernels.interface import Kernel, MassUpdate
 from ...kernels.masses import LazyBlock, Masses
@@ -92,7 +92,7 @@ class MeshBatch(Batch):
         """Take up to `steps` steps in one compiled call, which updates the shards in place."""
         masses = self._global_array()
         self._shards = {}  # The call takes over their memory, so they must not be read again.
-        take_steps = compiled_chunk(self._mesh, self._rule, self.width > self.groups)
+        take_steps = compiled_chunk(self._mesh, self._rule)
         masses, states, moving = take_steps(
             masses, self._kernel, self._constants, self.states, np.int64(steps)
         )
@@ -219,13 +219,12 @@ class MeshBatch(Batch):
 
 
 @cache
-def compiled_chunk(mesh: Mesh, rule: UpdateRule, is_wide: bool) -> jax.stages.Wrapped:
+def compiled_chunk(mesh: Mesh, rule: UpdateRule) -> jax.stages.Wrapped:
     """The compiled function that takes a chunk of steps: `iterate`, on every device of a mesh.
 
     Args:
         mesh: The devices, with the tasks along one axis and the parts of the cube along the other.
         rule: Chooses each step.
-        is_wide: Whether a device has more than one row.
 
     Returns:
         A function of the masses, the kernel, the `LoopConstants`, the states and the most steps to
@@ -261,10 +260,9 @@ def compiled_chunk(mesh: Mesh, rule: UpdateRule, is_wide: bool) -> jax.stages.Wr
     outputs = tuple(
         NamedSharding(mesh, spec) for spec in (by_task_and_part, replicated, replicated)
     )
-    # XLA's own products fail to compile for many batches of small matrices, and cuBLAS's do not.
-    needs_cublas = is_wide and mesh.devices.flat[0].platform != "cpu"
-    options = {"xla_gpu_enable_triton_gemm": False} if needs_cublas else None
-    return jax.jit(on_mesh, donate_argnums=0, out_shardings=outputs, compiler_options=options)
+    return jax.jit(
+        on_mesh, donate_argnums=0, out_shardings=outputs, compiler_options=compiler_options()
+    )
 
 
 @cache
@@ -278,7 +276,11 @@ def connect(devices: Devices) -> None:
     zeros = jax.make_array_from_callback(
         (len(devices),), NamedSharding(mesh, PartitionSpec("all")), lambda _: np.zeros(1, np.int32)
     )
-    total = jax.jit(jnp.sum, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    total = jax.jit(
+        jnp.sum,
+        out_shardings=NamedSharding(mesh, PartitionSpec()),
+        compiler_options=compiler_options(),
+    )
     compiled_total = total.lower(zeros).compile()
     cluster.exchange_messages()  # This waits until every process has compiled.
     compiled_total(zeros).block_until_ready()
@@ -314,7 +316,7 @@ def _compiled_handover(mesh: Mesh, part_count: int) -> jax.stages.Wrapped:
         out_specs=PartitionSpec("t"),
         check_vma=False,
     )
-    return jax.jit(on_mesh)
+    return jax.jit(on_mesh, compiler_options=compiler_options())
 
 
 def _local_shards(array: jax.Array) -> dict[Device, Array]:
@@ -322,19 +324,19 @@ def _local_shards(array: jax.Array) -> dict[Device, Array]:
     return {shard.device: shard.data for shard in array.addressable_shards}
 
 
-@partial(jax.jit, donate_argnums=0)
+@partial(jax.jit, donate_argnums=0, compiler_options=compiler_options())
 def _with_row(shard: Array, row: Array, position: int) -> Array:
     """A shard with one row replaced, in the shard's own memory."""
     return jax.lax.dynamic_update_slice_in_dim(shard, row, position, 0)
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=compiler_options())
 def _row_of(shard: Array, position: int) -> Array:
     """One row of a shard, with a leading axis of length 1."""
     return jax.lax.dynamic_slice_in_dim(shard, position, 1)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jax.jit, static_argnums=2, compiler_options=compiler_options())
 def _slice_of(shard: Array, start: int, count: int) -> Array:
     """So many entries of the flattened shard, on its device."""
     return jax.lax.dynamic_slice_in_dim(shard.reshape(-1), start, count)

@@ -29,8 +29,8 @@ MAX_UNCUT_POINTS = 2**20
 MIN_SHARDED_POINTS = 2**22
 # The most rows of a wide batch on one device.
 _MAX_TASKS_PER_DEVICE = 64
-# What cuBLAS and the small tables take on a GPU, whatever the size of the masses.
-_WORKSPACE_BYTES = 2**27
+# What cuBLAS, a scan and the final sums take on a GPU, whatever the size of the masses.
+_WORKSPACE_BYTES = 2**28
 _MEMORY_POOL_ADVICE = (
     "JAX takes 75% of a GPU, unless XLA_PYTHON_CLIENT_MEM_FRACTION gives another share."
 )
@@ -118,6 +118,14 @@ def choose_placement(working: WorkingProblem) -> Placement:
     return placement._replace(part_slabs=_slabs_per_part(store)) if is_threaded else placement
 
 
+def bytes_needed_on_gpu(shard_bytes: int) -> int:
+    """The memory that a GPU needs for masses of this size, with the scratch of any one program.
+
+    It holds only under `hardware.compiler_options`, and `scripts/bench gpu-program` checks it.
+    """
+    return _with_margin(shard_bytes) + _WORKSPACE_BYTES
+
+
 def _bytes_per_task(working: WorkingProblem) -> int:
     """The size of one task's masses."""
     return working.store.extent * working.options.precision.itemsize
@@ -184,7 +192,7 @@ def _require_memory(
             needed_on_host += shard_bytes
     else:
         hardware.require_memory(
-            _with_margin(shard_bytes) + _WORKSPACE_BYTES,
+            bytes_needed_on_gpu(shard_bytes),
             f"on each device, {job}",
             f"{_MEMORY_POOL_ADVICE} {advice}",
             device_bytes,

@@ -22,7 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import sls_jax as sls
 from sls_jax.criteria.named import NAMED_CRITERIA
 from sls_jax.kernels.cube import streaming
-from sls_jax.solvers.multiplicative import batch
+from sls_jax.solvers.multiplicative import stored
 from sls_jax.solvers.multiplicative.accelerated import AcceleratedUpdate
 from sls_jax.solvers.multiplicative.iteration import LoopConstants, LoopState
 from sls_jax.solvers.multiplicative.mesh import compiled_chunk
@@ -264,10 +264,10 @@ def programs_over_masses(q: int, devices: tuple[Any, ...]) -> Iterator[tuple[str
         (jax.ShapeDtypeStruct((1, *kernel.shape), float), space.store.constraints, 0, 1.0), mesh
     )
     fill_arguments = (kernel, constraints, unit, first, masses.shape[:2], masses.dtype)
-    yield "start", compile_for(devices, batch.compiled_fill, *fill_arguments)
+    yield "start", compile_for(devices, stored.compiled_fill, *fill_arguments)
     yield "step", step_program("paper", space, 1, "float64", devices, "D")
-    yield "class totals", compile_for(devices, batch.compiled_class_totals, kernel, masses, first)
-    yield "sums", compile_for(devices, batch.compiled_split_sums, kernel, masses, first, unit)
+    yield "class totals", compile_for(devices, stored.compiled_class_totals, kernel, masses, first)
+    yield "sums", compile_for(devices, stored.compiled_split_sums, kernel, masses, first, unit)
     yield "part of a scan", scan_program(q, devices)[0]
 
 

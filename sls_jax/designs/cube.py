@@ -7,18 +7,22 @@ masses are spread over several processes.
 """
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from ..base.double_double import DoubleDouble
-from ..base.hardware import require_memory
+from ..base.hardware import Devices, require_memory
 from ..criteria.moments import Moments
 from ..kernels.cube.lattice import Lattice
 from ..kernels.interface import from_storage
 from ..kernels.masses import Masses
 from .design import SYMMETRY_TOLERANCE, Design, Labels, read_only
 from .orbits import SymmetricDesign
+
+if TYPE_CHECKING:
+    from ..kernels.cube.exponential_masses import ExponentialMasses
 
 
 class DenseCubeDesign(Design):
@@ -106,6 +110,32 @@ class DenseCubeDesign(Design):
             misplaced += np.abs(piece - expected[ones])[piece > 0].sum()
         in_all_processes = self.masses.sum_over_processes(np.array(misplaced))
         return bool(in_all_processes <= SYMMETRY_TOLERANCE * self._total)
+
+
+class ExponentialCubeDesign(DenseCubeDesign):
+    """A design on a large cube whose masses are exp(z'Lz), with z = (x, 1). It stores only L.
+
+    Args:
+        masses: The masses, which are computed whenever they are read.
+        labels: The names of the objects, and the space.
+        devices: The devices that share the one pass over the masses which this makes. If they
+            belong to several processes, all must make the design together.
+    """
+
+    def __init__(self, masses: "ExponentialMasses", labels: Labels, devices: Devices) -> None:
+        sums, totals = masses.summary(devices)
+        super().__init__(masses.lattice, masses, labels, sums)
+        is_binary = self.lattice.levels == 2
+        self.class_totals = read_only(totals[1:] / totals[1:].sum()) if is_binary else None
+
+    @property
+    def support_size(self) -> int:
+        """The number of points of the cube, since every one has some mass."""
+        return self.lattice.size
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The exponent of the masses and their floor, as a checkpoint stores them."""
+        return self.masses.entries()
 
 
 class SymmetricCubeDesign(SymmetricDesign):

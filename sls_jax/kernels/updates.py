@@ -14,7 +14,7 @@ from ..criteria.moments import Quadratic
 
 # The exponential update lets no positive mass fall below this, so one that is needed can come back.
 # It does not underflow in float32 either.
-_MIN_MASS = 1e-36
+MIN_MASS = 1e-36
 # An exponent is clipped to this size, which keeps its multiplier between about 3e-14 and 3e13.
 _MAX_EXPONENT = 24.0
 
@@ -72,4 +72,4 @@ class ExponentialUpdate(NamedTuple):
             self.power == 0, (numerator / denominator) ** 16, numerator / denominator
         )
         updated = masses * (multipliers * self.scale.astype(masses.dtype))
-        return jnp.where(updated > _MIN_MASS, updated, jnp.where(masses > 0, _MIN_MASS, masses))
+        return jnp.where(updated > MIN_MASS, updated, jnp.where(masses > 0, MIN_MASS, masses))

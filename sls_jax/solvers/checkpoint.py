@@ -13,18 +13,20 @@ from pathlib import Path
 import numpy as np
 
 from ..base import atomic, cluster
+from ..certificates.interface import upper_bound_of
 from ..designs.design import Design
 from ..designs.orbits import OrbitDesign, SymmetricDesign
 from ..kernels.masses import MASSES_ENTRY_PREFIX, Masses
 from ..spaces.interface import labels_of
 from . import archive
+from .dense import exponential_design
 from .identity import digest_of, identify
 from .interface import Arrays
 from .route import Route
 from .solutions import Solution, with_optimality
 from .working import WorkingProblem
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Tasks in progress are saved this often, unless saving would take over a tenth of the time.
 SECONDS_BETWEEN_SAVES = 5.0
 # The fields of a finished task's `Solution` that the header holds.
@@ -133,7 +135,11 @@ class Checkpoint:
                 origin=self._working.origin,
                 certificate=self._certifier.certificate_kind(design),
             )
-            kept = self._certified_again(solution) if needs_new_certificates else solution
+            kept: Solution | None = solution
+            if needs_new_certificates:
+                kept = self._certified_again(solution)
+            elif "exponent" in groups[f"finished/{index}"]:
+                kept = self._certified_again(solution, upper_bound_of(solution.value, solution.gap))
             if kept is not None:
                 self.finished[int(index)] = kept
         if not needs_new_certificates:
@@ -149,12 +155,15 @@ class Checkpoint:
         """
         return self._working.space.is_continuous and not header.get("resolves_intervals")
 
-    def _certified_again(self, saved: Solution) -> Solution | None:
+    def _certified_again(self, saved: Solution, upper_bound: float = np.inf) -> Solution | None:
         """A saved solution with a fresh certificate, or None if it must be solved again.
 
-        The saved certificate may be wrong in three ways. Format version 1 did not allow for
-        rounding. A coarse search may have missed a peak. And a user's criterion may have changed
-        under the same name, which only the value can reveal, and which is an error.
+        The saved certificate may be wrong in four ways. Format version 1 did not allow for
+        rounding. A coarse search may have missed a peak. Another machine may round the masses of an
+        exponent in another way. And a user's criterion may have changed under the same name, which
+        only the value can reveal, and which is an error.
+
+        `upper_bound` is one on the optimum that still holds, and serves if the fresh one is weak.
         """
         if self._working.space.unresolved_reason is not None:
             return None
@@ -162,6 +171,8 @@ class Checkpoint:
         has_moved = abs(optimality.value - saved.value) > saved.gap + 1e-6 * optimality.bound
         if has_moved and not self._working.problem.criterion.has_exact_identity:
             raise self._other_problem_error(["criterion"])
+        if optimality.gap > 2 * saved.gap:  # A nearly singular design was certified by another.
+            optimality = optimality.with_upper_bound(upper_bound)
         is_met = self._working.tolerance.is_met_by(optimality)
         if optimality.singular or (saved.converged and not is_met):
             return None
@@ -246,6 +257,8 @@ def _design_from_arrays(working: WorkingProblem, arrays: Arrays) -> Design:
     labels = labels_of(space, arrays.get("settings"))
     if "points" in arrays:
         return Design(arrays["points"], arrays["weights"]).with_labels(labels)
+    if "exponent" in arrays:
+        return exponential_design(working, arrays["exponent"], float(arrays["floor"]))
     if "bits" in arrays:
         points = np.unpackbits(arrays["bits"], axis=1, count=space.q)
         return Design(points, arrays["weights"]).with_labels(labels)

@@ -13,7 +13,7 @@ So a solver never decides that it has converged, and nothing that it returns is 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -136,6 +136,10 @@ class Solver(ABC, Generic[StateT]):
         values = {name: _array_or_number(arrays[name]) for name in self._saved_fields()}
         weights = arrays.get(_SCENARIO_WEIGHTS_ENTRY)
         return self.state_type(index=index, scenario_weights=weights, **values)  # type: ignore[arg-type]
+
+    def resuming(self, saved_states: Iterable[Arrays]) -> "Solver[StateT]":
+        """The solver that is to go on from these states, which an older release may have saved."""
+        return self
 
     def fallback(self, previous: StateT | None) -> Design:
         """The design for tasks that there was no time to start. `previous` is as for `init`."""

@@ -51,6 +51,8 @@ class Job:
             if options.checkpoint is not None:
                 identity = None if self._solver is None else self._solver.traits.identity
                 self._checkpoint = Checkpoint(options.checkpoint, self.route, identity)
+                if self._solver is not None:
+                    self._solver = self._solver.resuming(self._checkpoint.unfinished.values())
 
     def solve(self, progress: checks.ProgressCallback | None = None) -> Sweep:
         """The solution for each t, in the order of the grid. A robust problem has just one."""

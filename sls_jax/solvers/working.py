@@ -11,6 +11,7 @@ from ..certificates.interface import t_too_close_to_one_error
 from ..criteria.compound import CompoundObjective
 from ..criteria.interface import Objective
 from ..criteria.moments import Moments
+from ..kernels.cube.lattice import Lattice
 from ..kernels.interface import Store, masses_at_ids
 from ..kernels.masses import Masses
 from ..problems.problem import Problem
@@ -61,6 +62,21 @@ class WorkingProblem:
     def store(self) -> Store:
         """What holds the points of the working space, in working coordinates, and scans them."""
         return self.space.store
+
+    @property
+    def lattice(self) -> Lattice:
+        """The store of a working space that is known to be a cube."""
+        assert self.store.lattice is not None
+        return self.store.lattice
+
+    @property
+    def may_keep_exponent(self) -> bool:
+        """Whether every iterate has the masses exp(z'Lz) on a cube, so that L can stand for them.
+
+        That is so for the accelerated method from equal masses, with z = (x, 1).
+        """
+        is_on_cube = self.store.lattice is not None
+        return bool(self.options.accelerate) and self.start is None and is_on_cube
 
     @cached_property
     def objective(self) -> Objective:

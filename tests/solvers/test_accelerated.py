@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import sls_jax as sls
 from oracles import equations, seeded_problems
-from sls_jax.solvers.multiplicative import batch, placement
+from sls_jax.solvers.multiplicative import placement, stored
 
 X = equations.cube(5)
 START = equations.masses(31) ** 4
@@ -99,7 +99,7 @@ def test_the_device_starts_and_finishes_as_the_host_does(limit, part, monkeypatc
     monkeypatch.setattr(placement, "MAX_UNCUT_POINTS", part)
     space, found = sls.binary(13, limit and (np.arange(1, 14), limit)), []
     for least in (2**13, 2**14):
-        monkeypatch.setattr(batch, "_MIN_POINTS_ON_DEVICE", least)
+        monkeypatch.setattr(stored, "_MIN_POINTS_ON_DEVICE", least)
         found.append(sls.solve(space, 0.5, accelerate=True, tol=1e-2))
     device, host = found
     assert_allclose(device.design.weights, host.design.weights, rtol=1e-11)

@@ -12,7 +12,7 @@ then three matrix products, with no exponential for each point:
     ab = eU * (eV @ eW'),    ac = eV * (eU @ eW),    bc = eW * (eU' @ eV).
 
 That fails under constraints, which do not factorise, and where W is so large that a factor would
-overflow. `PointwisePass` serves there, with one exponential for each point. `fastest_pass` chooses.
+overflow. `PointwisePass` serves there, with one exponential for each point.
 See "A sweep without masses" in docs/theory.md.
 """
 
@@ -27,6 +27,8 @@ from jaxtyping import Float
 
 from ...base.algebra import Array, array_namespace, matmul
 from ...criteria.moments import Quadratic
+from ..orbits import reciprocal_class_sizes
+from ..updates import MIN_MASS
 from .constraints import Constraints
 from .digits import digits_within
 from .lattice import Lattice
@@ -66,6 +68,11 @@ class ExponentialPass(ABC):
     def block_points(self) -> int:
         """The number of points in a block."""
         return self.block_slabs * math.prod(self.layout.shape[1:])
+
+    @property
+    def cost(self) -> int:
+        """The work of a whole pass, in units of the update of one stored mass."""
+        return self.block_count * self.block_cost
 
     @property
     @abstractmethod
@@ -202,6 +209,28 @@ def product_passes(cube: Lattice, platform: str, parts: int) -> list[ProductPass
         return []
     passes = (ProductPass.of(cube, platform, width, parts) for width in _PRODUCT_WIDTHS)
     return list(dict.fromkeys(passes))
+
+
+def listed_masses(cube: Lattice, exponent: np.ndarray, floor: float) -> Float[np.ndarray, "extent"]:
+    """The mass exp(z'Lz) + floor at every id of a small cube, in NumPy, and 0 outside the space."""
+    layout = cube.kernel("cpu")
+    whole_cube = PointwisePass(layout, layout.shape[0], np.dtype(np.float64))
+    with np.errstate(over="ignore"):  # Nothing holds the exponent down outside the space.
+        return np.ravel(whole_cube.masses(exponent, cube.constraints, 0, floor))
+
+
+def class_totals_of_exponent(exponent: np.ndarray) -> Float[np.ndarray, "q"]:
+    """The total masses on the points with 1, ..., q ones, for a symmetric exponent.
+
+    The total mass of the exponent must be 1, and no point gets less than `MIN_MASS`.
+    """
+    q = len(exponent) - 1
+    ones = np.arange(1, q + 1)
+    for_each_one = (np.trace(exponent[:-1, :-1]) + 2 * exponent[-1, :-1].sum()) / q
+    for_each_pair = (exponent[:-1, :-1] * (1 - np.eye(q))).sum() / max(q * (q - 1), 1)
+    logs = exponent[-1, -1] + ones * (for_each_one + (ones - 1) * for_each_pair)
+    totals = (np.exp(logs) + MIN_MASS) / reciprocal_class_sizes(q)
+    return np.asarray(totals / totals.sum())
 
 
 def _block_slabs(layout: SlabKernel, wanted: int, parts: int) -> int:

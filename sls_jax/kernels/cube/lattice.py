@@ -267,14 +267,18 @@ class Lattice(Store):
         sums = np.broadcast_to(self._sums_of(split_matrices()), (2, self.q + 1, self.q + 1))
         return self.combine_split_sums(masses.sum_over_processes(sums), unit)
 
-    def combine_split_sums(self, sums: Float[np.ndarray, "2 q+1 q+1"], unit: float) -> DoubleDouble:
+    def combine_split_sums(
+        self, sums: Float[np.ndarray, "2 q+1 q+1"], unit: float, count: int | None = None
+    ) -> DoubleDouble:
         """Add the exact sums of the multiples of `unit` to the rounded sums of the remainders.
 
-        A remainder is at most unit / 2 in size, so their total size is at most extent * unit / 2.
-        Each addition that a term passes through may round by `EPSILON` times that.
+        The sums are over `count` ids, which by default are all of them. A remainder is at most
+        unit / 2 in size, so their total size is at most count * unit / 2. Each addition that a term
+        passes through may round by `EPSILON` times that.
         """
-        max_additions = min(self.extent, 2**14) + self.extent // 2**13
-        error = np.full_like(sums[0], max_additions * EPSILON * self.extent * unit / 2)
+        count = count or self.extent
+        max_additions = min(count, 2**14) + count // 2**13
+        error = np.full_like(sums[0], max_additions * EPSILON * count * unit / 2)
         high, low = two_sum(sums[0], sums[1])
         return DoubleDouble(high, low, error)
 

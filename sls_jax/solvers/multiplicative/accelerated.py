@@ -13,11 +13,13 @@ which is the work on one t, has three phases.
 2. Secant: the stride moves to where the slope would vanish, until a step has to be undone.
 3. Momentum: Nesterov's method, restarted whenever the slope after a step is negative.
 
-See "Longer steps" in docs/theory.md. The traced operations and their order are tuned for XLA.
+`AcceleratedUpdate` applies the steps to stored masses, and `exponential` uses the same strides with
+none. See "Longer steps" in docs/theory.md. The traced operations are tuned for XLA.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,17 +29,20 @@ from numpy.typing import ArrayLike
 from ...base.algebra import Array, Scalar, outer
 from ...criteria.interface import Evaluation
 from ...criteria.moments import Moments
+from ...kernels.interface import MassUpdate
 from ...kernels.updates import ExponentialUpdate
 from .iteration import LoopConstants, LoopState, Step, excess_of_witness, wants_step
 
+_Entry = TypeVar("_Entry")
+
 # The phases of a task, as checkpoints hold them.
 _PLAIN = 0
-_SECANT = 1
-_MOMENTUM = 2
+SECANT = 1
+MOMENTUM = 2
 
 # The next three were tuned on bench/accelerated.py.
 # The largest factor by which a secant changes the stride.
-_MAX_SECANT_RATIO = 4.0
+MAX_SECANT_RATIO = 4.0
 # The factor by which the stride may grow in one step of the momentum phase.
 _STRIDE_GROWTH = 1.05
 # The factor by which the velocity grows in one step, where phi is nearly linear along the steps.
@@ -61,7 +66,7 @@ class AcceleratedUpdate:
         stride     The multiple of `slope` in Q.
         move       The change in the sums over the accepted step before the trial.
         age        The number of steps since the momentum was restarted.
-        phase      _PLAIN, _SECANT or _MOMENTUM.
+        phase      _PLAIN, SECANT or MOMENTUM.
         is_trial   Whether the last pass was a trial step. If not, it undid one, or there was none.
 
     Attributes:
@@ -74,68 +79,33 @@ class AcceleratedUpdate:
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
         """The memory before the first step, given the sums of the starting design."""
-        zeros = 0 * sums
-        return {
-            "last_sums": zeros,
-            "last_slope": zeros,
-            "last_exponent": zeros,
-            "last_velocity": zeros,
-            "last_move": zeros,
-            "last_value": -np.inf,
-            "last_stride": 1.0,
-            "last_age": 0.0,
-            "last_phase": _PLAIN,
-            "last_is_trial": False,
-            "last_start": sums,
-        }
+        return with_prefix(first_trial_memory(sums))
 
-    def propose(self, constants: LoopConstants, state: LoopState) -> Step:
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step[MassUpdate]:
         """The next step of one task: a further trial, or the undoing of the last one."""
-        last = {key.removeprefix("last_"): entry for key, entry in state.memory.items()}
-        total_mass = state.sums[-1, -1]
-        sums = _symmetrise(state.sums) if self.is_symmetric else state.sums
-        sums = sums / total_mass
-        evaluation = constants.objective.evaluate(Moments.from_sums(sums), state.t)
-        slope = _relative_excess(evaluation)
-
-        # What rounding in the sums may do to phi / bound, and so to a slope along a step.
-        noise = 4 * constants.noise * jnp.abs(slope).max()
-        value_noise = 4 * (noise * evaluation.bound + constants.noise * jnp.abs(evaluation.value))
-        has_risen = (evaluation.value >= last["value"] - value_noise) & ~evaluation.singular
-        # A long step can raise phi and yet take nearly all mass from the points that keep H
-        # nonsingular. As a safeguard, it may not lift the starting design's mean of psi above twice
-        # the bound, nor any higher if it was above that already.
-        start_excess = (slope * last["start"]).sum()
+        last = without_prefix(state.memory)
+        trial = examine_trial(constants, state, self.is_symmetric)
         was_plain = last["phase"] == _PLAIN
-        max_start_excess = jnp.maximum(1, (last["slope"] * last["start"]).sum())
-        is_safe = was_plain | (start_excess <= max_start_excess)
-        undo = last["is_trial"] & ~(has_risen & is_safe)
+        undo = last["is_trial"] & ~(trial.has_risen & (was_plain | trial.is_safe))
 
-        witness_excess = excess_of_witness(state, evaluation) / evaluation.bound
-        if_accepted = _memory_for_trial(constants, last, sums, slope, noise, witness_excess)
-        if_accepted["value"] = evaluation.value
-        if_undone = last | {
-            "velocity": 0 * slope,
-            "stride": last["stride"] / jnp.where(last["phase"] == _SECANT, _MAX_SECANT_RATIO, 2),
-            "age": 0.0,
-            "phase": jnp.where(was_plain, _PLAIN, _MOMENTUM),
-            "is_trial": False,
-        }
+        witness_excess = excess_of_witness(state, trial.evaluation) / trial.evaluation.bound
+        phase, stride = _next_phase_and_stride(constants, last, trial, witness_excess)
+        if_accepted = memory_for_trial(constants, last, trial, phase, stride)
+        if_undone = memory_after_rejection(last)
         memory: dict[str, Array] = {
             name: jnp.where(undo, if_undone[name], if_accepted[name]).astype(entry.dtype)
             for name, entry in last.items()
         }
 
-        moving = undo | wants_step(constants, state, evaluation)
+        moving = undo | wants_step(constants, state, trial.evaluation)
         # A plain step is undone by the power -1 of 1 + Q, and any other by the exponent -Q.
         is_plain = memory["phase"] == _PLAIN
         plain_power = jnp.where(undo, -1, 1)
         power = jnp.where(is_plain, plain_power, 0)
         sign = jnp.where(undo & ~was_plain, -1.0, 1.0)
         exponent = jnp.where(moving, sign * memory["exponent"], 0)
-        scale = jnp.where(moving & ~undo, 1 / total_mass, 1)
-        next_memory = {f"last_{name}": entry for name, entry in memory.items()}
-        return Step(ExponentialUpdate(exponent, scale, power), moving, next_memory)
+        scale = jnp.where(moving & ~undo, 1 / state.sums[-1, -1], 1)
+        return Step(ExponentialUpdate(exponent, scale, power), moving, with_prefix(memory))
 
 
 class _LastStep(NamedTuple):
@@ -157,46 +127,117 @@ class _LastStep(NamedTuple):
     is_clear: Bool[Array, ""]
 
 
-def _memory_for_trial(
+class Trial(NamedTuple):
+    """The design that the last pass gave, compared with the one before.
+
+    Attributes:
+        sums: Its sums, for a total mass of 1.
+        evaluation: Its phi, psi and bound.
+        slope: The quadratic psi / bound - 1.
+        noise: The rounding error of a slope along a step.
+        step: What the sums show of the step that led here.
+        has_risen: Whether phi is no lower than before, to within rounding.
+        is_safe: Whether the points that keep H nonsingular still have enough mass.
+    """
+
+    sums: Float[Array, "q+1 q+1"]
+    evaluation: Evaluation
+    slope: Float[Array, "q+1 q+1"]
+    noise: Float[Array, ""]
+    step: _LastStep
+    has_risen: Bool[Array, ""]
+    is_safe: Bool[Array, ""]
+
+
+def first_trial_memory(sums: np.ndarray) -> dict[str, ArrayLike]:
+    """The memory before any trial step, without the prefix of its keys."""
+    zeros = 0 * sums
+    return {
+        "sums": zeros,
+        "slope": zeros,
+        "exponent": zeros,
+        "velocity": zeros,
+        "move": zeros,
+        "value": -np.inf,
+        "stride": 1.0,
+        "age": 0.0,
+        "phase": _PLAIN,
+        "is_trial": False,
+        "start": sums,
+    }
+
+
+def with_prefix(memory: Mapping[str, _Entry]) -> dict[str, _Entry]:
+    """A memory under the keys that checkpoints hold."""
+    return {f"last_{name}": entry for name, entry in memory.items()}
+
+
+def without_prefix(memory: Mapping[str, Array]) -> dict[str, Array]:
+    """A memory under its short keys."""
+    return {key.removeprefix("last_"): entry for key, entry in memory.items()}
+
+
+def examine_trial(constants: LoopConstants, state: LoopState, is_symmetric: bool) -> Trial:
+    """Evaluate a task's present sums, and compare them with those in its memory."""
+    last = without_prefix(state.memory)
+    sums = _symmetrise(state.sums) if is_symmetric else state.sums
+    sums = sums / state.sums[-1, -1]
+    evaluation = constants.objective.evaluate(Moments.from_sums(sums), state.t)
+    slope = _relative_excess(evaluation)
+
+    # What rounding in the sums may do to phi / bound, and so to a slope along a step.
+    noise = 4 * constants.noise * jnp.abs(slope).max()
+    value_noise = 4 * (noise * evaluation.bound + constants.noise * jnp.abs(evaluation.value))
+    has_risen = (evaluation.value >= last["value"] - value_noise) & ~evaluation.singular
+    # A long step can raise phi and yet take nearly all mass from the points that keep H
+    # nonsingular. As a safeguard, it may not lift the starting design's mean of psi above twice
+    # the bound, nor any higher if it was above that already.
+    max_start_excess = jnp.maximum(1, (last["slope"] * last["start"]).sum())
+    is_safe = (slope * last["start"]).sum() <= max_start_excess
+    step = _measure_last_step(last, sums, slope, noise)
+    return Trial(sums, evaluation, slope, noise, step, has_risen, is_safe)
+
+
+def memory_for_trial(
     constants: LoopConstants,
     last: dict[str, Array],
-    sums: Array,
-    slope: Array,
-    noise: Array,
-    witness_excess: Array,
+    trial: Trial,
+    phase: Array,
+    stride: Array,
+    max_blind_age: float | None = None,
 ) -> dict[str, Scalar]:
-    """The memory of the next trial step, but for its value, if the last step is accepted.
+    """The memory of the next trial step, if the last one is accepted.
 
     Args:
         constants: What all the tasks have in common.
         last: The memory of the last step, without the prefix of its keys.
-        sums: The present sums, for a total mass of 1.
-        slope: The present psi / bound - 1.
-        noise: The rounding error of a slope along a step.
-        witness_excess: The value of psi / bound - 1 at the witness, which is the point where the
-            last scan found the largest psi.
+        trial: The design that the last step gave.
+        phase: The phase of the next step.
+        stride: Its stride.
+        max_blind_age: A limit on the age of the momentum while rounding hides the slopes.
     """
-    step = _measure_last_step(last, sums, slope, noise)
-    phase, stride = _next_phase_and_stride(constants, last, step, noise, witness_excess)
-
+    step = trial.step
     # Momentum is restarted unless phi was still rising at the end of the step.
-    in_momentum = last["is_trial"] & (phase == _MOMENTUM)
-    keeps_momentum = in_momentum & (step.slope_before - step.curvature >= -noise)
+    in_momentum = last["is_trial"] & (phase == MOMENTUM)
+    keeps_momentum = in_momentum & (step.slope_before - step.curvature >= -trial.noise)
     age = jnp.where(keeps_momentum, last["age"] + 1, 0)
     velocity = jnp.where(keeps_momentum, last["velocity"], 0)
     is_straight = step.is_clear & (step.curvature < step.slope_before / 8) & (step.alignment > 0)
     # Sums that stand still while the gap does not close mean that a needed mass has become
     # tiny, and has yet to grow back.
     stands_still = jnp.abs(step.move).max() < 16 * constants.noise
+    if max_blind_age is not None:
+        age = jnp.where(step.is_clear | stands_still, age, jnp.minimum(age, max_blind_age))
     boosts = is_straight | stands_still
     boosts &= jnp.abs(last["velocity"]).max() < _MAX_BOOSTED_VELOCITY
     momentum = age / (age + 3) * jnp.where(boosts, _VELOCITY_BOOST, 1)
-    velocity = momentum * (velocity + stride * slope)
+    velocity = momentum * (velocity + stride * trial.slope)
     return {
         "start": last["start"],
-        "sums": sums,
-        "slope": slope,
-        "exponent": stride * slope + velocity,
+        "sums": trial.sums,
+        "value": trial.evaluation.value,
+        "slope": trial.slope,
+        "exponent": stride * trial.slope + velocity,
         "velocity": velocity,
         "move": jnp.where(last["is_trial"], step.move, last["move"]),
         "stride": stride,
@@ -204,6 +245,33 @@ def _memory_for_trial(
         "phase": phase,
         "is_trial": True,
     }
+
+
+def memory_after_rejection(last: dict[str, Array]) -> dict[str, Scalar]:
+    """The memory once the last trial step is given up: a shorter stride, and no momentum."""
+    return last | {
+        "velocity": 0 * last["velocity"],
+        "stride": last["stride"] / jnp.where(last["phase"] == SECANT, MAX_SECANT_RATIO, 2),
+        "age": 0.0,
+        "phase": jnp.where(last["phase"] == _PLAIN, _PLAIN, MOMENTUM),
+        "is_trial": False,
+    }
+
+
+def secant_ratio(trial: Trial, max_ratio: Scalar = MAX_SECANT_RATIO) -> Array:
+    """The multiple of the last step at which its slope would vanish, within limits."""
+    step = trial.step
+    ratio = step.slope_before / jnp.maximum(step.curvature, trial.noise**2)
+    return jnp.where(step.is_clear, jnp.clip(ratio, 1 / MAX_SECANT_RATIO, max_ratio), 1)
+
+
+def momentum_ratio(last: dict[str, Array], step: _LastStep, may_shrink: Array | bool) -> Array:
+    """The factor by which the stride changes in the momentum phase."""
+    rise = (last["exponent"] * step.move).sum()
+    can_grow = step.is_clear & (rise > 2 * last["stride"] * step.curvature)
+    # An oscillation that widens shows too long a stride, even where rounding hides the slopes.
+    oscillates = last["is_trial"] & (step.alignment < 0) & (step.curvature > -step.alignment)
+    return jnp.where(oscillates & may_shrink, 0.5, jnp.where(can_grow, _STRIDE_GROWTH, 1))
 
 
 def _measure_last_step(
@@ -220,34 +288,21 @@ def _measure_last_step(
 
 
 def _next_phase_and_stride(
-    constants: LoopConstants,
-    last: dict[str, Array],
-    step: _LastStep,
-    noise: Array,
-    witness_excess: Array,
+    constants: LoopConstants, last: dict[str, Array], trial: Trial, witness_excess: Array
 ) -> tuple[Array, Array]:
-    """The phase and the stride of the next trial. Each phase has its own rule for the stride."""
+    """The phase and the stride of the next trial. Each phase has its own rule for the stride.
+
+    `witness_excess` is psi / bound - 1 at the point where the last scan found the largest psi.
+    """
     stride = last["stride"]
-    # The multiple of the last step at which its slope would vanish.
-    secant_ratio = step.slope_before / jnp.maximum(step.curvature, noise**2)
-    secant_ratio = jnp.clip(secant_ratio, 1 / _MAX_SECANT_RATIO, _MAX_SECANT_RATIO)
-    secant_ratio = jnp.where(step.is_clear, secant_ratio, 1)
-
+    secant = secant_ratio(trial)
     # The paper's step serves for as long as it is about the best, or psi is far from flat.
-    stays_plain = (secant_ratio < 1.5) | (witness_excess > 1)
-    phase = jnp.where((last["phase"] == _PLAIN) & ~stays_plain, _SECANT, last["phase"])
+    stays_plain = (secant < 1.5) | (witness_excess > 1)
+    phase = jnp.where((last["phase"] == _PLAIN) & ~stays_plain, SECANT, last["phase"])
     damped_stride = 1 / (1 + constants.objective.criterion.degree)
-    plain_stride = jnp.minimum(stride, jnp.where(secant_ratio < 0.75, damped_stride, 1))
-
-    can_grow = step.is_clear & ((last["exponent"] * step.move).sum() > 2 * stride * step.curvature)
-    # An oscillation that widens shows too long a stride, even where rounding hides the slopes.
-    oscillates = last["is_trial"] & (step.alignment < 0) & (step.curvature > -step.alignment)
-    growth = jnp.where(can_grow, _STRIDE_GROWTH, 1)
-    momentum_ratio = jnp.where(oscillates, 0.5, growth)
-
-    is_plain = phase == _PLAIN
-    ratio = jnp.where(phase == _SECANT, secant_ratio, momentum_ratio)
-    return phase, jnp.where(is_plain, plain_stride, stride * ratio)
+    plain_stride = jnp.minimum(stride, jnp.where(secant < 0.75, damped_stride, 1))
+    ratio = jnp.where(phase == SECANT, secant, momentum_ratio(last, trial.step, may_shrink=True))
+    return phase, jnp.where(phase == _PLAIN, plain_stride, stride * ratio)
 
 
 def _relative_excess(evaluation: Evaluation) -> Float[Array, "q+1 q+1"]:

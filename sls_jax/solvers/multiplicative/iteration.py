@@ -12,7 +12,7 @@ pauses, and the driver scans the whole space. A task that has not paused is *mov
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,12 @@ from numpy.typing import ArrayLike
 
 from ...base.algebra import Array, outer
 from ...criteria.interface import Evaluation, Objective
-from ...kernels.interface import MassUpdate
 from ..options import Tolerance
 
 _Result = TypeVar("_Result")
+# What a rule tells a pass to do.
+_Factor = TypeVar("_Factor")
+_Factor_co = TypeVar("_Factor_co", covariant=True)
 
 
 class LoopState(NamedTuple):
@@ -53,16 +55,17 @@ class LoopState(NamedTuple):
     memory: dict[str, Array]
 
 
-class Step(NamedTuple):
+class Step(NamedTuple, Generic[_Factor_co]):
     """The step that an update rule proposes for one task.
 
     Attributes:
-        factor: What the masses are multiplied by. It is 1 for a task that is not moving.
+        factor: What stored masses are multiplied by, which is 1 for a task that is not moving. A
+            task without stored masses gives the exponent of its next ones.
         moving: Whether the task takes the step, and does not pause.
         memory: The rule's memory once the step is taken.
     """
 
-    factor: MassUpdate
+    factor: _Factor_co
     moving: Bool[Array, ""]
     memory: dict[str, Array]
 
@@ -81,17 +84,17 @@ class LoopConstants(NamedTuple):
     noise: np.floating
 
 
-class UpdateRule(Hashable, Protocol):
+class UpdateRule(Hashable, Protocol[_Factor_co]):
     """A way to choose each step. A rule is compiled in, so equal rules must compare equal."""
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
         """The rule's memory before the first step, given the sums of the starting design."""
 
-    def propose(self, constants: LoopConstants, state: LoopState) -> Step:
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step[_Factor_co]:
         """The next step of one task. JAX traces this."""
 
 
-class _Carry(NamedTuple):
+class _Carry(NamedTuple, Generic[_Factor]):
     """What the loop carries from one step to the next, for all the tasks of a batch.
 
     Attributes:
@@ -108,13 +111,13 @@ class _Carry(NamedTuple):
     step_count: Int[Array, ""]
     masses: Array
     states: LoopState
-    factor: MassUpdate
+    factor: _Factor
     moving: Array
 
 
 def iterate(
-    rescale: Callable[[Array, MassUpdate], tuple[Array, Array]],
-    rule: UpdateRule,
+    rescale: Callable[[Array, _Factor], tuple[Array, Array]],
+    rule: UpdateRule[_Factor],
     constants: LoopConstants,
     masses: Array,
     states: LoopState,

@@ -15,7 +15,7 @@ without passing them through the host.
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,8 @@ from ...criteria import pytrees  # noqa: F401
 from ...kernels.interface import Kernel, MassUpdate
 from ...kernels.masses import LazyBlock, Masses
 from ..working import WorkingProblem
-from .batch import Batch
 from .iteration import LoopConstants, LoopState, UpdateRule, iterate
+from .stored import StoredBatch
 
 
 class _PartLocation(NamedTuple):
@@ -47,7 +47,7 @@ class _PartLocation(NamedTuple):
     first_id: int
 
 
-class MeshBatch(Batch):
+class MeshBatch(StoredBatch):
     """A batch with `tasks_per_device` rows for each place along the mesh's axis "t"."""
 
     def __init__(
@@ -99,17 +99,18 @@ class MeshBatch(Batch):
         self._shards = _local_shards(masses)
         return jax.tree.map(np.array, states), np.asarray(moving)
 
-    def adopt(self, index: int, source: Batch) -> None:
+    def adopt(self, index: int, source: Self) -> None:
         """Take a task over from a batch that has not cut its masses into parts."""
-        row = self._assign_row(index, source.state(index))
-        parts = source.hand_over(index, self._mesh.shape["cube"])
+        super().adopt(index, source)
+        row = self.rows[index]
+        parts = source._hand_over(index, self._mesh.shape["cube"])
         if parts is None:
             self._load(row, source.masses(index).gather(self._working.store.extent), 1.0)
             return
         for location in self._locations(row):
             self._write_part(location, partial(parts.pop, location.device))
 
-    def hand_over(self, index: int, part_count: int) -> dict[Device, Array] | None:
+    def _hand_over(self, index: int, part_count: int) -> dict[Device, Array] | None:
         """A task's masses in so many parts, one on each device; or None if NumPy edits them."""
         if self._edits_in_numpy:
             return None

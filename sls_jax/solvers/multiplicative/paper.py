@@ -49,7 +49,7 @@ class PaperUpdate:
             "stride": 1.0,
         }
 
-    def propose(self, constants: LoopConstants, state: LoopState) -> Step:
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step[ProportionalUpdate]:
         """The next step of one task, which also brings its total mass back to 1."""
         sums = state.sums
         memory = state.memory

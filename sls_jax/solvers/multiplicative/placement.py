@@ -6,6 +6,8 @@ A task is the work on one t, and has a mass for every point. The size of the spa
 - On a larger one, each core or device takes one task at a time.
 - A very large cube is cut into parts, for the threads of a CPU or for several devices.
 
+A task that keeps only the exponent of its masses is placed in the same way, and takes no memory.
+
 A *batch* is a set of tasks that one compiled loop steps together, and has a *row* for each. A part
 is a range of *slabs*, the slices along the first axis of a task's array of masses. To *shard* a
 cube is to put its parts on different devices.
@@ -27,6 +29,9 @@ from ..working import WorkingProblem
 MAX_UNCUT_POINTS = 2**20
 # A step of a smaller cube than this is too short to be worth sharding between devices.
 MIN_SHARDED_POINTS = 2**22
+# Up to this many points, a compiled loop of pointwise passes beats matrix products that are called
+# from Python, on a CPU and on an accelerator.
+MAX_LOOPED_POINTS = {"cpu": 2**16, "other": 2**22}
 # The most rows of a wide batch on one device.
 _MAX_TASKS_PER_DEVICE = 64
 # What cuBLAS, a scan and the final sums take on a GPU, whatever the size of the masses.
@@ -47,14 +52,17 @@ class Placement(NamedTuple):
         part_slabs: The slabs in each part of a cube that is cut up for threads, or 0 if it is not.
         shards_last_tasks: Whether the cubes of the last tasks are cut up between the devices, once
             there is no longer a task for each device.
+        pass_threads: For tasks that keep an exponent, the threads that share out one pass. It is 0
+            for a small cube, whose passes run inside a compiled loop.
     """
 
     mesh: Mesh
     workers: int
     tasks_per_device: int
     few_tasks: int
-    part_slabs: int
-    shards_last_tasks: bool
+    part_slabs: int = 0
+    shards_last_tasks: bool = False
+    pass_threads: int = 0
 
     def mesh_for_last_tasks(self, task_count: int, width: int, groups: int) -> Mesh | None:
         """The mesh on which a batch's remaining tasks would be faster with one row to a device.
@@ -93,11 +101,41 @@ def choose_placement(working: WorkingProblem) -> Placement:
         or must_shard
         or (is_worth_sharding and task_count < len(devices))
     )
-    mesh_shape = (1, -1) if shards_cube else (-1, 1)
-    mesh = Mesh(np.array(devices).reshape(mesh_shape), ("t", "cube"))
-
     on_one_cpu = on_cpu and len(devices) == 1
     is_threaded = on_one_cpu and is_cube and store.extent > MAX_UNCUT_POINTS
+    placement = _spread_tasks(working, shards_cube, is_threaded)
+    _require_memory(working, placement, is_threaded, host_bytes, device_bytes)
+    part_slabs = _slabs_per_part(store) if is_threaded else 0
+    return placement._replace(part_slabs=part_slabs, shards_last_tasks=is_worth_sharding)
+
+
+def place_exponents(working: WorkingProblem) -> Placement:
+    """The placement for tasks on a cube that store no masses.
+
+    Sharing out a pass then costs no memory and leaves no device idle, so it is done wherever a pass
+    is long enough.
+    """
+    extent = working.store.extent
+    shard = working.options.shard
+    on_cpu = working.platform == "cpu"
+    is_long = extent >= MIN_SHARDED_POINTS
+    is_threaded = is_long and on_cpu and len(working.devices) == 1
+    placement = _spread_tasks(
+        working, shard == "cube" or (shard == "auto" and is_long), is_threaded
+    )
+    if extent <= MAX_LOOPED_POINTS["cpu" if on_cpu else "other"]:
+        return placement
+    return placement._replace(pass_threads=core_count() if is_threaded else 1)
+
+
+def _spread_tasks(working: WorkingProblem, shards_cube: bool, is_threaded: bool) -> Placement:
+    """The mesh, the batches and their width, given whether devices or threads share one cube."""
+    devices = working.devices
+    task_count = len(working.ts)
+    on_cpu = working.platform == "cpu"
+    mesh_shape = (1, -1) if shards_cube else (-1, 1)
+    mesh = Mesh(np.array(devices).reshape(mesh_shape), ("t", "cube"))
+    on_one_cpu = on_cpu and len(devices) == 1
     workers = min(core_count(), task_count) if on_one_cpu and not is_threaded else 1
 
     max_width = _max_tasks_per_device(working, mesh)
@@ -105,17 +143,7 @@ def choose_placement(working: WorkingProblem) -> Placement:
     few_tasks = max_width // 4 if on_cpu else 1
     has_many_tasks = task_count > few_tasks * workers * mesh.shape["t"]
     is_wide = max_width >= min_useful_width and has_many_tasks and mesh.shape["cube"] == 1
-
-    placement = Placement(
-        mesh=mesh,
-        workers=workers,
-        tasks_per_device=max_width if is_wide else 1,
-        few_tasks=few_tasks,
-        part_slabs=0,
-        shards_last_tasks=is_worth_sharding,
-    )
-    _require_memory(working, placement, is_threaded, host_bytes, device_bytes)
-    return placement._replace(part_slabs=_slabs_per_part(store)) if is_threaded else placement
+    return Placement(mesh, workers, max_width if is_wide else 1, few_tasks)
 
 
 def bytes_needed_on_gpu(shard_bytes: int) -> int:
@@ -217,4 +245,6 @@ def _advice_on_memory(working: WorkingProblem) -> str:
         alternative = f'method="auto" or weight_classes({space.q}), which store no masses'
     else:
         alternative = 'method="newton", which stores no masses'
+    if space.store.lattice is not None and not working.may_keep_exponent:
+        alternative = f"accelerate=True with no start, or {alternative}"
     return f'Use {alternative}; or dtype="float32", fewer values of t, or more devices.'

@@ -2,30 +2,38 @@
 
 A task is the work on one t. It has a mass p for every point, so its masses may fill a device. They
 therefore lie in a row of a `Batch`, where a compiled loop updates them in place, and the task's
-state names that batch. The scheduler deals the tasks out to the batches, and steps each batch as a
-whole. A task *pauses* when the loop hands it back to the driver, for an estimate of its gap.
+state names that batch. An accelerated task on a cube keeps only the exponent of its masses, if it
+starts from equal ones.
+
+The scheduler deals the tasks out to the batches, and steps each batch as a whole. A task *pauses*
+when the loop hands it back to the driver, for an estimate of its gap.
 """
 
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ...base.hardware import core_count
+from ...base.hardware import WorkerPool, core_count
 from ...certificates.interface import OptimalityGap
 from ...criteria.moments import Moments
-from ..dense import dense_designs, symmetric_design
+from ...kernels.interface import MassUpdate
+from ...kernels.masses import Masses
+from ..dense import symmetric_design
 from ..interface import Arrays, Proposal, Scheduler, Solver, SolverTraits, State
 from ..working import WorkingProblem
 from .accelerated import AcceleratedUpdate
 from .batch import Batch
+from .exponent_batches import LoopedBatch, SteppedBatch
+from .exponential import ExponentUpdate
 from .iteration import LoopState, UpdateRule
 from .mesh import MeshBatch, connect
 from .paper import PaperUpdate
-from .placement import choose_placement
+from .placement import Placement, choose_placement, place_exponents
 from .threads import ThreadedBatch
 
 # Points that one compiled call may visit: about a tenth of a second, so that Ctrl-C stays quick.
@@ -48,11 +56,16 @@ class MultiplicativeState(State):
 
 
 class MultiplicativeSolver(Solver[MultiplicativeState]):
-    """Solves every t from the starting masses, by the paper's update or by the accelerated one."""
+    """Solves every t from the starting masses, by the paper's update or by the accelerated one.
+
+    Args:
+        working: The problem.
+        stores_masses: Whether to store the masses even where their exponent would do.
+    """
 
     state_type = MultiplicativeState
 
-    def __init__(self, working: WorkingProblem) -> None:
+    def __init__(self, working: WorkingProblem, stores_masses: bool = False) -> None:
         super().__init__(working)
         dtype = working.options.precision
         accelerate = working.options.accelerate
@@ -62,8 +75,25 @@ class MultiplicativeSolver(Solver[MultiplicativeState]):
             jitter=1e-6 if accelerate else 0.0,
         )
         self._is_symmetric_on_cube = working.is_symmetric and working.store.lattice is not None
-        rule = AcceleratedUpdate(self._is_symmetric_on_cube) if accelerate else PaperUpdate()
-        self._scheduler = BatchScheduler(self, rule)
+        self._keeps_exponent = working.may_keep_exponent and not stores_masses
+        self._scheduler: BatchScheduler
+        if self._keeps_exponent:
+            is_binary = working.lattice.levels == 2
+            self._scheduler = ExponentScheduler(
+                self, ExponentUpdate(is_binary, working.is_symmetric)
+            )
+        elif accelerate:
+            self._scheduler = StoredScheduler(self, AcceleratedUpdate(self._is_symmetric_on_cube))
+        else:
+            self._scheduler = StoredScheduler(self, PaperUpdate())
+
+    def resuming(self, saved_states: Iterable[Arrays]) -> "MultiplicativeSolver":
+        """A solver that stores masses if a saved state has them, as up to format version 2."""
+        has_masses = any(Masses.from_entries(arrays).blocks for arrays in saved_states)
+        if self._keeps_exponent and has_masses:
+            self._scheduler.close()
+            return MultiplicativeSolver(self.working, stores_masses=True)
+        return self
 
     def init(self, index: int, previous: MultiplicativeState | None) -> MultiplicativeState:
         """The starting masses, in a free row of a batch."""
@@ -97,9 +127,7 @@ class MultiplicativeSolver(Solver[MultiplicativeState]):
         index = state.index
         if self._is_symmetric_on_cube:
             return iter([Proposal(symmetric_design(self.working, batch.class_totals(index)))])
-        t = self.working.ts[index]
-        designs = dense_designs(self.working, batch.masses(index), t, batch.exact_sums(index))
-        return map(Proposal, designs)
+        return map(Proposal, batch.designs(index))
 
     def save(self, state: MultiplicativeState) -> Arrays:
         """The task's row of its batch."""
@@ -117,25 +145,22 @@ class MultiplicativeSolver(Solver[MultiplicativeState]):
         return self._scheduler
 
 
-class BatchScheduler(Scheduler[MultiplicativeState]):
-    """Owns the batches, and the threads that step them."""
+class BatchScheduler(Scheduler[MultiplicativeState], ABC):
+    """Owns the batches, and the threads that step them. A subclass makes the batches."""
 
-    def __init__(self, solver: MultiplicativeSolver, rule: UpdateRule) -> None:
+    def __init__(self, solver: MultiplicativeSolver, placement: Placement) -> None:
         super().__init__(solver)
-        working = solver.working
-        self._working = working
-        self._rule = rule
-        self._placement = choose_placement(working)
-        working.require_nonsingular_start()
-        self._kernel = working.store.kernel(working.platform, working.options.precision)
-        if jax.process_count() == 1:
-            everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
-            self._kernel = jax.device_put(self._kernel, everywhere)
-        else:
-            connect(working.devices)
-        self._batch_pool = ThreadPoolExecutor(self._placement.workers)
-        self._part_pool = ThreadPoolExecutor(core_count())
-        self._batches = [self._new_batch() for _ in range(self._placement.workers)]
+        self._working = solver.working
+        self._placement = placement
+        self._working.require_nonsingular_start()
+        if jax.process_count() > 1:
+            connect(self._working.devices)
+        self._batch_pool = WorkerPool(placement.workers)
+        self._part_pool = WorkerPool(core_count())
+        self._batches = [
+            self._new_batch(placement.mesh, placement.tasks_per_device)
+            for _ in range(placement.workers)
+        ]
         self.capacity = sum(batch.width for batch in self._batches)
 
     def emptiest_batch(self) -> Batch:
@@ -200,8 +225,7 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
         """One call of a batch's compiled loop, on any thread."""
         platform = "cpu" if self._working.platform == "cpu" else "other"
         steps = _POINTS_PER_CALL[platform] // (batch.cost + _STEP_OVERHEAD[platform])
-        with jax.enable_x64(True):
-            return batch.advance(max(1, steps))
+        return batch.advance(max(1, steps))
 
     def _split_nearly_empty_batches(
         self, states: dict[int, MultiplicativeState]
@@ -221,22 +245,54 @@ class BatchScheduler(Scheduler[MultiplicativeState]):
             self._batches.remove(batch)
             for number, index in enumerate(batch.rows):
                 if number % mesh.shape["t"] == 0:
-                    narrow = MeshBatch(self._working, self._kernel, self._rule, mesh, 1)
+                    narrow = self._new_batch(mesh, 1)
                     self._batches.append(narrow)
                 narrow.adopt(index, batch)
                 moved.append(replace(_refreshed(states[index], narrow), is_busy=True))
             batch.discard_masses()
         return moved
 
-    def _new_batch(self) -> Batch:
-        placement = self._placement
-        if placement.part_slabs:
+    @abstractmethod
+    def _new_batch(self, mesh: Mesh, tasks_per_device: int) -> Batch:
+        """An empty batch on these devices, with so many rows on each."""
+
+
+class StoredScheduler(BatchScheduler):
+    """The scheduler of tasks that store their masses."""
+
+    def __init__(self, solver: MultiplicativeSolver, rule: UpdateRule[MassUpdate]) -> None:
+        working = solver.working
+        placement = choose_placement(working)
+        self._rule = rule
+        self._kernel = working.store.kernel(working.platform, working.options.precision)
+        if jax.process_count() == 1:
+            everywhere = NamedSharding(placement.mesh, PartitionSpec())
+            self._kernel = jax.device_put(self._kernel, everywhere)
+        super().__init__(solver, placement)
+
+    def _new_batch(self, mesh: Mesh, tasks_per_device: int) -> Batch:
+        part_slabs = self._placement.part_slabs
+        if part_slabs:
             return ThreadedBatch(
-                self._working, self._kernel, self._rule, placement.part_slabs, self._part_pool
+                self._working, self._kernel, self._rule, part_slabs, self._part_pool
             )
-        return MeshBatch(
-            self._working, self._kernel, self._rule, placement.mesh, placement.tasks_per_device
-        )
+        return MeshBatch(self._working, self._kernel, self._rule, mesh, tasks_per_device)
+
+
+class ExponentScheduler(BatchScheduler):
+    """The scheduler of tasks that keep the exponent of their masses."""
+
+    def __init__(self, solver: MultiplicativeSolver, rule: ExponentUpdate) -> None:
+        self._rule = rule
+        super().__init__(solver, place_exponents(solver.working))
+
+    def _new_batch(self, mesh: Mesh, tasks_per_device: int) -> Batch:
+        threads = self._placement.pass_threads
+        if threads:
+            return SteppedBatch(
+                self._working, self._rule, mesh, tasks_per_device, threads, self._part_pool
+            )
+        return LoopedBatch(self._working, self._rule, mesh, tasks_per_device)
 
 
 def _discard_when_idle(batch: Batch) -> None:

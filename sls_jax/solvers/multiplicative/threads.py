@@ -24,13 +24,13 @@ from ...criteria import pytrees  # noqa: F401
 from ...kernels.interface import Kernel, MassUpdate
 from ...kernels.masses import Masses
 from ..working import WorkingProblem
-from .batch import Batch
 from .iteration import LoopConstants, LoopState, Step, UpdateRule, record_step
+from .stored import StoredBatch
 
 _Result = TypeVar("_Result")
 
 
-class ThreadedBatch(Batch):
+class ThreadedBatch(StoredBatch):
     """A batch with a single row, whose masses are in numbered parts of `part_slabs` slabs each."""
 
     def __init__(

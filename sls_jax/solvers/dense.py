@@ -1,6 +1,7 @@
 """Designs with a mass for every point: the start, and the results of solvers that have one."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ..kernels.masses import Masses
 from ..kernels.orbits import WeightClassStore
 from ..spaces.interface import labels_of
 from .working import WorkingProblem
+
+if TYPE_CHECKING:
+    from ..kernels.cube.exponential import Exponent
 
 # Up to this many points, a file lists a design's masses even if it is symmetric. A larger
 # symmetric design is saved as its class totals: the total mass on the points with j ones.
@@ -27,7 +31,7 @@ def start_design(working: WorkingProblem) -> Design:
         return symmetric_design(working, totals / totals.sum())
     if working.may_keep_exponent:
         size = working.space.q + 1
-        return exponential_design(working, np.zeros((size, size)), 0.0)
+        return exponential_design(working, np.zeros((2, size, size)), 0.0)
     return working.space.design_from_masses(working.start_masses)
 
 
@@ -57,7 +61,7 @@ def dense_designs(
 
 
 def exponential_designs(
-    working: WorkingProblem, exponent: np.ndarray, t: float
+    working: WorkingProblem, exponent: "Exponent", t: float
 ) -> Iterator[Design]:
     """As `dense_designs`, for the masses exp(z'Lz) on a cube. They total 1, and L is `exponent`."""
     from ..kernels.updates import MIN_MASS
@@ -68,11 +72,17 @@ def exponential_designs(
         yield exponential_design(working, exponent, floor)
 
 
-def exponential_design(working: WorkingProblem, exponent: np.ndarray, floor: float) -> Design:
-    """The design with the masses exp(z'Lz) + floor on a cube. A large one does not store them."""
-    from ..kernels.cube.exponential import listed_masses
+def exponential_design(
+    working: WorkingProblem, parts: "Exponent | np.ndarray", floor: float
+) -> Design:
+    """The design with the masses exp(z'Lz) + floor on a cube. A large one does not store them.
+
+    `parts` holds the two parts of the exponent L.
+    """
+    from ..kernels.cube.exponential import Exponent, listed_masses
     from ..kernels.cube.exponential_masses import ExponentialMasses
 
+    exponent = Exponent(*parts)
     cube = working.lattice
     if cube.extent <= MAX_LISTED_EXTENT:
         return working.space.design_from_masses(Masses.of(listed_masses(cube, exponent, floor)))

@@ -13,12 +13,17 @@ then three matrix products, with no exponential for each point:
 
 That fails under constraints, which do not factorise, and where W is so large that a factor would
 overflow. `PointwisePass` serves there, with one exponential for each point.
+
+Near an optimum the entries of L may be in the thousands, while z'Lz is near 0 at the points that
+matter. So an `Exponent` holds L in two parts, of which the larger adds up without rounding.
+
 See "A sweep without masses" in docs/theory.md.
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +50,32 @@ _PRODUCT_WIDTHS = (256, 64, 16)
 _PRODUCT_ENTRIES = {"cpu": 2**17, "other": 2**23}
 # The points in one block of the pointwise pass.
 _POINTWISE_POINTS = {"cpu": 2**17, "other": 2**25}
+# The coarse part of an exponent is a multiple of this. So its sums over the entries of a point,
+# even a centred one, are exact until they pass 2^40.
+_COARSE_UNIT = 2.0**-10
+
+
+class Exponent(NamedTuple):
+    """A symmetric matrix L, as the unrounded sum of two parts. They may have leading axes.
+
+    Attributes:
+        coarse: The nearest multiples of a fixed power of two.
+        fine: The small remainder.
+    """
+
+    coarse: Float[Array, "... q+1 q+1"]
+    fine: Float[Array, "... q+1 q+1"]
+
+    @property
+    def matrix(self) -> Float[Array, "... q+1 q+1"]:
+        """L, rounded to float64."""
+        return self.coarse + self.fine
+
+    def plus(self, change: Float[Array, "q+1 q+1"]) -> "Exponent":
+        """The exponent L + change, whose rounding error is small beside the change."""
+        fine = self.fine + change
+        carried = array_namespace(fine).rint(fine / _COARSE_UNIT) * _COARSE_UNIT
+        return Exponent(self.coarse + carried, fine - carried)
 
 
 @dataclass(frozen=True)
@@ -81,7 +112,7 @@ class ExponentialPass(ABC):
 
     @abstractmethod
     def sums(
-        self, exponent: Array, constraints: Constraints, first: Array | int, count: Array | int
+        self, exponent: Exponent, constraints: Constraints, first: Array | int, count: Array | int
     ) -> Float[Array, "q+1 q+1"]:
         """The sums over `count` blocks, from the block `first` on. JAX traces this.
 
@@ -113,27 +144,29 @@ class PointwisePass(ExponentialPass):
         return self.block_points
 
     def masses(
-        self, exponent: Array, constraints: Constraints, block: Array | int, floor: float = 0.0
+        self, exponent: Exponent, constraints: Constraints, block: Array | int, floor: float = 0.0
     ) -> Float[Array, "a b c"]:
         """The masses of one block, with `floor` added to each. They are zero outside the space."""
-        xp = array_namespace(exponent)
+        xp = array_namespace(exponent.fine)
         slabs = block * self.block_slabs + xp.arange(self.block_slabs)
-        values = sum_pairwise_tables(*_tables(self.layout, exponent, slabs))
-        masses = xp.exp(values.astype(self.dtype)) + floor
+        coarse, fine = (
+            sum_pairwise_tables(*_tables(self.layout, part, slabs)) for part in exponent
+        )
+        masses = xp.exp((coarse + fine).astype(self.dtype)) + floor
         return xp.where(allowed_in_slabs(self.layout, constraints, slabs), masses, 0)
 
     def sums(
-        self, exponent: Array, constraints: Constraints, first: Array | int, count: Array | int
+        self, exponent: Exponent, constraints: Constraints, first: Array | int, count: Array | int
     ) -> Array:
         """The sums over `count` blocks, from the block `first` on."""
 
         def add_block(block: Array | int, sums: Array) -> Array:
             masses = self.masses(exponent, constraints, block)
-            return sums + self.layout.sums(masses, block * self.block_slabs, exponent.dtype)
+            return sums + self.layout.sums(masses, block * self.block_slabs, sums.dtype)
 
         if isinstance(count, int) and count == 1:
-            return add_block(first, jnp.zeros_like(exponent))
-        return jax.lax.fori_loop(first, first + count, add_block, jnp.zeros_like(exponent))
+            return add_block(first, jnp.zeros_like(exponent.fine))
+        return jax.lax.fori_loop(first, first + count, add_block, jnp.zeros_like(exponent.fine))
 
 
 @dataclass(frozen=True)
@@ -167,16 +200,17 @@ class ProductPass(ExponentialPass):
         return bool((1 - centre) * np.abs(slopes_in_c).sum(-1).max() <= MAX_COUPLING)
 
     def sums(
-        self, exponent: Array, constraints: Constraints, first: Array | int, count: Array | int
+        self, exponent: Exponent, constraints: Constraints, first: Array | int, count: Array | int
     ) -> Array:
         """The sums over `count` blocks, from the block `first` on."""
         layout = self.layout
-        first_u, first_v, w = _tables(layout, exponent, jnp.zeros(1, int))
+        matrix = exponent.matrix  # An exponent that fits is too small to need its two parts.
+        first_u, first_v, w = _tables(layout, matrix, jnp.zeros(1, int))
         exp_w = jnp.exp(w)
 
         def add_block(block: Array, sums: Array) -> Array:
             slabs = block * self.block_slabs + jnp.arange(self.block_slabs)
-            u, v, _ = _tables(layout, exponent, slabs)
+            u, v, _ = _tables(layout, matrix, slabs)
             exp_u, exp_v = self._factors(u, v, slabs)
             ab = exp_u * matmul(exp_v, exp_w.T)
             ac = exp_v * matmul(exp_u, exp_w)
@@ -211,7 +245,7 @@ def product_passes(cube: Lattice, platform: str, parts: int) -> list[ProductPass
     return list(dict.fromkeys(passes))
 
 
-def listed_masses(cube: Lattice, exponent: np.ndarray, floor: float) -> Float[np.ndarray, "extent"]:
+def listed_masses(cube: Lattice, exponent: Exponent, floor: float) -> Float[np.ndarray, "extent"]:
     """The mass exp(z'Lz) + floor at every id of a small cube, in NumPy, and 0 outside the space."""
     layout = cube.kernel("cpu")
     whole_cube = PointwisePass(layout, layout.shape[0], np.dtype(np.float64))

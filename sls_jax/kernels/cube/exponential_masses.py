@@ -28,7 +28,7 @@ from ...base.hardware import (
 )
 from ..masses import Masses
 from .constraints import Constraints
-from .exponential import PointwisePass
+from .exponential import Exponent, PointwisePass
 from .lattice import Lattice, exact_summation_unit
 from .streaming import class_totals_on_device, split_sums_on_device
 
@@ -68,7 +68,7 @@ class ExponentialMasses(Masses):
 
     blocks: dict[int, np.ndarray] = field(default_factory=dict)
     lattice: Lattice
-    exponent: Float[np.ndarray, "q+1 q+1"]
+    exponent: Exponent
     floor: float
     platform: str
     device_number: int
@@ -77,7 +77,7 @@ class ExponentialMasses(Masses):
 
     @classmethod
     def on_device(
-        cls, lattice: Lattice, exponent: np.ndarray, floor: float, device: Device
+        cls, lattice: Lattice, exponent: Exponent, floor: float, device: Device
     ) -> "ExponentialMasses":
         """The masses for this exponent, which this device is to compute for any reader."""
         number = jax.devices(device.platform).index(device)
@@ -91,7 +91,7 @@ class ExponentialMasses(Masses):
 
     def entries(self) -> dict[str, np.ndarray]:
         """The exponent and the floor, under the names that a checkpoint stores them by."""
-        return {"exponent": self.exponent, "floor": np.asarray(self.floor)}
+        return {"exponent": np.stack(self.exponent), "floor": np.asarray(self.floor)}
 
     def read(self, low: int, high: int, dtype: DTypeLike, scale: float = 1.0) -> np.ndarray:
         """A new array of the masses with low <= id < high, divided by `scale`."""
@@ -170,7 +170,7 @@ class ExponentialMasses(Masses):
 
 @partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
 def _block_masses(
-    cube_pass: PointwisePass, exponent: Array, constraints: Constraints, block: int, floor: float
+    cube_pass: PointwisePass, exponent: Exponent, constraints: Constraints, block: int, floor: float
 ) -> tuple[jax.Array, jax.Array]:
     """The masses of one block, and their total."""
     masses = jax.numpy.asarray(cube_pass.masses(exponent, constraints, block, floor))

@@ -265,13 +265,13 @@ def secant_ratio(trial: Trial, max_ratio: Scalar = MAX_SECANT_RATIO) -> Array:
     return jnp.where(step.is_clear, jnp.clip(ratio, 1 / MAX_SECANT_RATIO, max_ratio), 1)
 
 
-def momentum_ratio(last: dict[str, Array], step: _LastStep, may_shrink: Array | bool) -> Array:
+def momentum_ratio(last: dict[str, Array], step: _LastStep) -> Array:
     """The factor by which the stride changes in the momentum phase."""
     rise = (last["exponent"] * step.move).sum()
     can_grow = step.is_clear & (rise > 2 * last["stride"] * step.curvature)
     # An oscillation that widens shows too long a stride, even where rounding hides the slopes.
     oscillates = last["is_trial"] & (step.alignment < 0) & (step.curvature > -step.alignment)
-    return jnp.where(oscillates & may_shrink, 0.5, jnp.where(can_grow, _STRIDE_GROWTH, 1))
+    return jnp.where(oscillates, 0.5, jnp.where(can_grow, _STRIDE_GROWTH, 1))
 
 
 def _measure_last_step(
@@ -301,7 +301,7 @@ def _next_phase_and_stride(
     phase = jnp.where((last["phase"] == _PLAIN) & ~stays_plain, SECANT, last["phase"])
     damped_stride = 1 / (1 + constants.objective.criterion.degree)
     plain_stride = jnp.minimum(stride, jnp.where(secant < 0.75, damped_stride, 1))
-    ratio = jnp.where(phase == SECANT, secant, momentum_ratio(last, trial.step, may_shrink=True))
+    ratio = jnp.where(phase == SECANT, secant, momentum_ratio(last, trial.step))
     return phase, jnp.where(phase == _PLAIN, plain_stride, stride * ratio)
 
 

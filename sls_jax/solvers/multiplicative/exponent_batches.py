@@ -25,6 +25,7 @@ from ...criteria import pytrees  # noqa: F401
 from ...designs.design import Design
 from ...kernels.cube.constraints import Constraints
 from ...kernels.cube.exponential import (
+    Exponent,
     ExponentialPass,
     PointwisePass,
     class_totals_of_exponent,
@@ -64,18 +65,16 @@ class ExponentBatch(Batch):
         self._exponent_rule = rule
         self._mesh = mesh
         # Equal masses that total 1.
-        self._first_state.memory["last_origin"][-1, -1] = -np.log(float(working.store.size))
+        self._first_state.memory["last_fine"][-1, -1] = -np.log(float(working.store.size))
 
     def class_totals(self, index: int) -> Float[np.ndarray, "q"]:
         """The fractions of a symmetric task's mass on the points with 1, ..., q ones."""
-        return class_totals_of_exponent(self._exponent(index))
+        return class_totals_of_exponent(np.asarray(exponent_of(self.state(index)).matrix))
 
     def designs(self, index: int) -> Iterator[Design]:
         """The designs to propose for a task, which keep its exponent if the cube is large."""
-        return exponential_designs(self._working, self._exponent(index), self._working.ts[index])
-
-    def _exponent(self, index: int) -> np.ndarray:
-        return np.asarray(exponent_of(self.state(index)))
+        exponent = exponent_of(self.state(index))
+        return exponential_designs(self._working, exponent, self._working.ts[index])
 
 
 class LoopedBatch(ExponentBatch):
@@ -136,29 +135,26 @@ class SteppedBatch(ExponentBatch):
     def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
         """Take up to `steps` steps, or a part of one, and stop as soon as a task pauses."""
         # Recording a step that does not move changes nothing, and proposes the first real one.
-        no_step = Step(self.states.sums, np.zeros(self.width, bool), self.states.memory)
-        states, step = self._record_and_propose(self.states, no_step, self.states.sums)
+        propose = partial(_record_and_propose, self._exponent_rule, self._constants)
+        states = self.states
+        states, step = propose(states, np.zeros(self.width, bool), states.memory, states.sums)
         moving_at_start = np.asarray(step.moving)
         for _ in range(steps):
             moving = np.asarray(step.moving)
             if not moving.any() or (moving != moving_at_start).any():
                 break
-            sums = self._sums_if_finished(np.asarray(step.factor), moving)
+            sums = self._sums_if_finished(np.stack(step.factor), moving)
             if sums is None:
                 break
-            states, step = self._record_and_propose(states, step, sums)
+            states, step = propose(states, step.moving, step.memory, sums)
         return jax.tree.map(np.array, states), np.asarray(step.moving)
-
-    def _record_and_propose(
-        self, states: LoopState, step: Step[Array], sums: Array
-    ) -> tuple[LoopState, Step[Array]]:
-        return _record_and_propose(self._exponent_rule, self._constants, states, step, sums)
 
     def _sums_if_finished(self, exponents: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
         """Work for one turn on the pass for these exponents, and give its sums if it has ended.
 
         The states do not change until then, so the next turn proposes the same exponents and goes
-        on with the pass. If a task has joined or been halted, it begins again.
+        on with the pass. If a task has joined or been halted, it begins again. `exponents`
+        holds the coarse parts for all the rows, and then the fine parts.
         """
         exponents = np.where(moving[:, None, None], exponents, 0)
         if self._unfinished is None or self._unfinished[0].tobytes() != exponents.tobytes():
@@ -172,12 +168,13 @@ class SteppedBatch(ExponentBatch):
 
     def _pass_over_cube(self, exponents: np.ndarray, moving: np.ndarray) -> _PassInProgress:
         """The sums for each moving row, by the fastest pass that fits that row's own exponent."""
-        chosen = {row: self._fastest_pass(exponents[row]) for row in np.flatnonzero(moving)}
-        sums = np.zeros_like(exponents)
+        matrices = exponents.sum(0)
+        chosen = {row: self._fastest_pass(matrices[row]) for row in np.flatnonzero(moving)}
+        sums = np.zeros_like(matrices)
         is_first_call = True
         for cube_pass in dict.fromkeys(chosen.values()):
             rows = [row for row in chosen if chosen[row] == cube_pass]
-            for sums_of_part in self._calls(cube_pass, exponents):
+            for sums_of_part in self._calls(cube_pass, Exponent(*exponents)):
                 if not is_first_call:
                     yield None
                 is_first_call = False
@@ -190,7 +187,7 @@ class SteppedBatch(ExponentBatch):
         return next(fitting, self._pointwise)
 
     def _calls(
-        self, cube_pass: ExponentialPass, exponents: np.ndarray
+        self, cube_pass: ExponentialPass, exponents: Exponent
     ) -> Iterator[Callable[[], np.ndarray]]:
         """Functions that each give the sums over some blocks, using all the threads or devices."""
         compiled = partial(
@@ -220,14 +217,15 @@ def compiled_pass(mesh: Mesh, cube_pass: ExponentialPass) -> jax.stages.Wrapped:
     device along "cube". Only the (q + 1)^2 sums travel between devices.
     """
 
-    def on_device(exponents: Array, constraints: Constraints, first: Array, count: Array) -> Array:
+    def on_device(
+        exponents: Exponent, constraints: Constraints, first: Array, count: Array
+    ) -> Array:
         sums_for = partial(
             _sums_on_mesh, mesh, cube_pass, constraints=constraints, first=first, count=count
         )
-        # A batch of one would make slower products.
-        return (
-            sums_for(exponents[0])[None] if len(exponents) == 1 else jax.vmap(sums_for)(exponents)
-        )
+        if len(exponents.fine) == 1:  # A batch of one would make slower products.
+            return sums_for(Exponent(exponents.coarse[0], exponents.fine[0]))[None]
+        return jax.vmap(sums_for)(exponents)
 
     in_specs = (_BY_TASK, _REPLICATED, _REPLICATED, _REPLICATED)
     return _compiled_on_mesh(on_device, mesh, in_specs)
@@ -245,7 +243,7 @@ def compiled_loop(mesh: Mesh, rule: ExponentUpdate, cube_pass: PointwisePass) ->
     def on_device(
         constraints: Constraints, constants: LoopConstants, states: LoopState, steps: Array
     ) -> tuple[LoopState, Array]:
-        def next_sums(no_masses: Array, exponent: Array) -> tuple[Array, Array]:
+        def next_sums(no_masses: Array, exponent: Exponent) -> tuple[Array, Array]:
             return no_masses, _sums_on_mesh(mesh, cube_pass, exponent, constraints, 0, count)
 
         no_masses = jnp.zeros((len(states.t), 0))
@@ -269,7 +267,7 @@ def _compiled_on_mesh(
 def _sums_on_mesh(
     mesh: Mesh,
     cube_pass: ExponentialPass,
-    exponent: Array,
+    exponent: Exponent,
     constraints: Constraints,
     first: Array | int,
     count: Array | int,
@@ -286,13 +284,10 @@ def _record_and_propose(
     rule: ExponentUpdate,
     constants: LoopConstants,
     states: LoopState,
-    steps: Step[Array],
+    moving: Array,
+    memory: dict[str, Array],
     sums: Array,
-) -> tuple[LoopState, Step[Array]]:
-    """Record the step that each task has just taken, and propose its next."""
-
-    def for_one_task(state: LoopState, step: Step[Array], sums: Array) -> tuple[LoopState, Step]:
-        state = record_step(state, step.moving, step.memory, sums)
-        return state, rule.propose(constants, state)
-
-    return jax.vmap(for_one_task)(states, steps, sums)
+) -> tuple[LoopState, Step[Exponent]]:
+    """Record the step that each moving task has just taken, and propose its next."""
+    states = jax.vmap(record_step)(states, moving, memory, sums)
+    return states, jax.vmap(partial(rule.propose, constants))(states)

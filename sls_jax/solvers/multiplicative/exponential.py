@@ -6,8 +6,7 @@ momentum are those of `accelerated`, whose terms are used here. Three things dif
 
 - There is no plain phase, since the paper's own step leaves this family of masses.
 - A step that lowers phi needs no pass to undo it. The next pass tries a shorter one.
-- No mass ever underflows for good, so a step needs no clipping. But the rounding error of z'Lz
-  grows with L, so L is kept from growing further than it must.
+- No mass ever underflows for good, so a step needs no clipping.
 
 See "A sweep without masses" in docs/theory.md.
 """
@@ -16,11 +15,11 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...base.algebra import EPSILON, Array, Scalar, array_namespace, outer
 from ...criteria.interface import Evaluation
+from ...kernels.cube.exponential import Exponent
 from .accelerated import (
     MAX_SECANT_RATIO,
     MOMENTUM,
@@ -52,9 +51,10 @@ class ExponentUpdate:
     """The accelerated update rule for a task that holds an exponent in place of masses.
 
     The `factor` of each step is the exponent at which the next sums are wanted. The memory is that
-    of `AcceleratedUpdate`, with one more entry:
+    of `AcceleratedUpdate`, with two more entries:
 
-        last_origin   The exponent before the last trial step, for a total mass of 1.
+        last_coarse, last_fine   The two parts of the *origin*, which is the `Exponent` before the
+                                 last trial step, for a total mass of 1.
 
     Attributes:
         is_binary: Whether every entry of a point is 0 or 1.
@@ -65,11 +65,11 @@ class ExponentUpdate:
     is_symmetric: bool
 
     def first_memory(self, sums: np.ndarray) -> dict[str, ArrayLike]:
-        """The memory before the first step. Its origin is set as a task starts."""
-        memory = first_trial_memory(sums) | {"phase": SECANT, "origin": 0 * sums}
-        return with_prefix(memory)
+        """The memory before the first step. A batch sets the constant term of its origin."""
+        origin = Exponent(0 * sums, 0 * sums)
+        return with_prefix(first_trial_memory(sums) | origin._asdict() | {"phase": SECANT})
 
-    def propose(self, constants: LoopConstants, state: LoopState) -> Step[Array]:
+    def propose(self, constants: LoopConstants, state: LoopState) -> Step[Exponent]:
         """The next step of one task: a further trial, or a shorter one in place of the last."""
         last = without_prefix(state.memory)
         trial = examine_trial(constants, state, self.is_symmetric)
@@ -86,23 +86,29 @@ class ExponentUpdate:
             for name, entry in last.items()
         }
 
+        origin = Exponent(memory["coarse"], memory["fine"])
         step = memory["exponent"]
         if self.is_binary:
             step = _without_squares(step)
         if self.is_symmetric:
-            step = _held_to_tolerance(constants, trial.evaluation, memory["origin"], step)
+            held = _held_to_tolerance(constants, trial.evaluation, origin.matrix, step)
+            # Otherwise the momentum would gather without end what is cut off.
+            in_momentum = memory["age"] > 0
+            memory["velocity"] += jnp.where(in_momentum, held - step, 0)
+            step = held
         # With a mean of 0, a step cannot lower the total mass, by Jensen's inequality. So no pass
         # underflows, and one that overflows has taken far too long a step.
-        memory["exponent"] = _plus_constant(step, -(step * memory["sums"]).sum())
+        memory["exponent"] = step - (step * memory["sums"]).sum() * _one(step)
         moving = is_rejected | wants_step(constants, state, trial.evaluation)
-        return Step(memory["origin"] + memory["exponent"], moving, with_prefix(memory))
+        return Step(origin.plus(memory["exponent"]), moving, with_prefix(memory))
 
 
-def exponent_of(state: LoopState) -> Float[Array, "q+1 q+1"]:
+def exponent_of(state: LoopState) -> Exponent:
     """The exponent of a task's present masses, for a total mass of 1."""
-    exponent = state.memory["last_origin"] + state.memory["last_exponent"]
-    total_mass = state.sums[-1, -1]
-    return _plus_constant(exponent, -array_namespace(exponent).log(total_mass))
+    last = without_prefix(state.memory)
+    step = last["exponent"]
+    log_total = array_namespace(step).log(state.sums[-1, -1])
+    return Exponent(last["coarse"], last["fine"]).plus(step).plus(-log_total * _one(step))
 
 
 def _memory_for_trial(
@@ -111,22 +117,19 @@ def _memory_for_trial(
     """The memory of the next trial step, if the last one is accepted."""
     last = without_prefix(state.memory)
     step = trial.step
-    origin = exponent_of(state)
 
     # The mean of Q changes by about its variance.
     variance = jnp.maximum((last["exponent"] * step.move).sum(), EPSILON)
     max_first_ratio = jnp.maximum(MAX_SECANT_RATIO, jnp.sqrt(_MAX_SECOND_VARIANCE / variance))
     max_ratio = jnp.where(state.iterations == 1, max_first_ratio, MAX_SECANT_RATIO)
-    # A move within the rounding of z'Lz shows no oscillation, and must not shorten the stride.
-    is_real_move = jnp.abs(step.move).max() > 4 * EPSILON * jnp.abs(origin).max()
     ratio = jnp.where(
         last["phase"] == MOMENTUM,
-        momentum_ratio(last, step, is_real_move),
+        momentum_ratio(last, step),
         secant_ratio(trial, max_ratio),
     )
     stride = last["stride"] * ratio
     memory = memory_for_trial(constants, last, trial, last["phase"], stride, _MAX_BLIND_AGE)
-    return memory | {"origin": origin}
+    return memory | exponent_of(state)._asdict()
 
 
 def _held_to_tolerance(
@@ -172,7 +175,6 @@ def _without_squares(quadratic: Array) -> Array:
     return quadratic - squares[None] * np.eye(len(quadratic)) + border / 2
 
 
-def _plus_constant(quadratic: Array, constant: Scalar) -> Array:
-    """A quadratic in z = (x, 1), with a constant added."""
-    last_axis = np.eye(len(quadratic))[-1]
-    return quadratic + constant * outer(last_axis, last_axis)
+def _one(quadratic: Array) -> np.ndarray:
+    """The constant 1, as a quadratic in z = (x, 1) of the same size."""
+    return np.diag(np.eye(len(quadratic))[-1])

@@ -120,9 +120,8 @@ def place_exponents(working: WorkingProblem) -> Placement:
     on_cpu = working.platform == "cpu"
     is_long = extent >= MIN_SHARDED_POINTS
     is_threaded = is_long and on_cpu and len(working.devices) == 1
-    placement = _spread_tasks(
-        working, shard == "cube" or (shard == "auto" and is_long), is_threaded
-    )
+    shards_cube = shard == "cube" or (shard == "auto" and is_long)
+    placement = _spread_tasks(working, shards_cube, is_threaded)
     if extent <= MAX_LOOPED_POINTS["cpu" if on_cpu else "other"]:
         return placement
     return placement._replace(pass_threads=core_count() if is_threaded else 1)

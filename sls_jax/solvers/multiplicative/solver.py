@@ -79,9 +79,8 @@ class MultiplicativeSolver(Solver[MultiplicativeState]):
         self._scheduler: BatchScheduler
         if self._keeps_exponent:
             is_binary = working.lattice.levels == 2
-            self._scheduler = ExponentScheduler(
-                self, ExponentUpdate(is_binary, working.is_symmetric)
-            )
+            rule = ExponentUpdate(is_binary, working.is_symmetric)
+            self._scheduler = ExponentScheduler(self, rule)
         elif accelerate:
             self._scheduler = StoredScheduler(self, AcceleratedUpdate(self._is_symmetric_on_cube))
         else:

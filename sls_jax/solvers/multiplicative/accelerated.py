@@ -135,6 +135,7 @@ class Trial(NamedTuple):
         evaluation: Its phi, psi and bound.
         slope: The quadratic psi / bound - 1.
         noise: The rounding error of a slope along a step.
+        value_noise: The rounding error of phi.
         step: What the sums show of the step that led here.
         has_risen: Whether phi is no lower than before, to within rounding.
         is_safe: Whether the points that keep H nonsingular still have enough mass.
@@ -144,6 +145,7 @@ class Trial(NamedTuple):
     evaluation: Evaluation
     slope: Float[Array, "q+1 q+1"]
     noise: Float[Array, ""]
+    value_noise: Float[Array, ""]
     step: _LastStep
     has_risen: Bool[Array, ""]
     is_safe: Bool[Array, ""]
@@ -195,7 +197,7 @@ def examine_trial(constants: LoopConstants, state: LoopState, is_symmetric: bool
     max_start_excess = jnp.maximum(1, (last["slope"] * last["start"]).sum())
     is_safe = (slope * last["start"]).sum() <= max_start_excess
     step = _measure_last_step(last, sums, slope, noise)
-    return Trial(sums, evaluation, slope, noise, step, has_risen, is_safe)
+    return Trial(sums, evaluation, slope, noise, value_noise, step, has_risen, is_safe)
 
 
 def memory_for_trial(

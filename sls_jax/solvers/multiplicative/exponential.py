@@ -77,6 +77,11 @@ class ExponentUpdate:
 
         if_accepted = _memory_for_trial(constants, state, trial)
         if_rejected = memory_after_rejection(last)
+        # No pass evaluates the origin again, and its value may have been rounded upward. So
+        # after a near miss, the lower value stands, or every later trial might fail as well.
+        is_near_miss = last["value"] - trial.evaluation.value < 16 * trial.value_noise
+        is_near_miss &= ~trial.evaluation.singular & ~trial.has_risen
+        if_rejected["value"] = jnp.where(is_near_miss, trial.evaluation.value, last["value"])
         # A task that is due to pause goes back to its origin, so that phi never falls.
         if_rejected["is_trial"] = state.iterations < state.until
         stride = jnp.where(if_rejected["is_trial"], if_rejected["stride"], 0)
@@ -155,13 +160,15 @@ def _held_to_tolerance(
     curvature = -proposed[0, 1]
     slope = 2 * proposed[-1, 0] + curvature
     below = jnp.clip(jnp.floor(slope / (2 * curvature)), 1, q - 1)
-    log_ratio = jnp.clip(slope - curvature * (2 * below + 1), -log_fall, log_fall)
-    max_curvature = jnp.maximum((log_fall + jnp.abs(log_ratio)) / 2, -origin[0, 1])
+    log_ratio = slope - curvature * (2 * below + 1)
+    held_ratio = jnp.clip(log_ratio, -log_fall, log_fall)
+    excess = curvature - jnp.maximum((log_fall + jnp.abs(held_ratio)) / 2, -origin[0, 1])
 
-    is_pair = np.pad(1 - np.eye(q), (0, 1))
-    is_border = 1 - np.eye(q + 1) - is_pair
-    held = (log_ratio / 2 + max_curvature * below) * is_border - max_curvature * is_pair
-    return jnp.where(curvature > max_curvature, held - origin, step)
+    # These two quadratics are j (j - 1) and j. The first change is the same at both classes.
+    pairs = np.pad(1 - np.eye(q), (0, 1))
+    ones = (1 - np.eye(q + 1) - pairs) / 2
+    change = excess * (pairs - 2 * below * ones) + (held_ratio - log_ratio) * ones
+    return jnp.where(excess > 0, step + change, step)
 
 
 def _without_squares(quadratic: Array) -> Array:

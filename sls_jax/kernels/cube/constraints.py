@@ -114,14 +114,17 @@ def random_feasible_points(
     set by the toss of a coin, wherever the limits let it.
 
     Args:
-        constraints: The constraints, of which there must be at least one.
+        constraints: The constraints, of which there may be none.
         starts: Allowed nonnull points.
         count: The number of points to draw.
         random: The source of random numbers.
         tilt_scale: How biased the coins are. Above 0, each point favours light or heavy objects,
             and few or many, at random.
     """
-    loads = constraints.matrix[random.integers(len(constraints.matrix), size=count)]
+    if len(constraints.matrix):
+        loads = constraints.matrix[random.integers(len(constraints.matrix), size=count)]
+    else:  # No object is heavier than another, so each point ranks them at random.
+        loads = random.random((count, starts.shape[1]))
     centred_ranks = loads.argsort(1).argsort(1) / loads.shape[1] - 0.5
     tilts, intercepts = tilt_scale * random.normal(size=(2, count, 1))
     is_wanted = random.logistic(size=loads.shape) < 8 * tilts * centred_ranks + intercepts

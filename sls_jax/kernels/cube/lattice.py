@@ -161,7 +161,7 @@ class Lattice(Store):
     ) -> Float[np.ndarray, "count q"]:
         """Points where a quadratic is large, found by local search from random starts.
 
-        It serves a binary cube with constraints. Unlike `scan`, it may miss the maximum.
+        It serves a binary cube. Unlike `scan`, it may miss the maximum.
 
         Args:
             quadratic: The function to maximise.

@@ -74,7 +74,7 @@ def plan(
     space = models[0]
     criterion = checked_criterion(criterion)
     aggregate = _checked_aggregate(len(models) * len(ts), criterion)
-    runs = _checked_run_count(space, runs, replicates)
+    runs = _checked_run_count(space, criterion, runs, replicates)
     done_runs = checked_single_runs(space, done)
     _require_enough_runs(space, criterion, runs, done_runs)
     prior_runs = None
@@ -117,10 +117,10 @@ def _checked_aggregate(scenario_count: int, criterion: Criterion) -> Aggregate |
     return Aggregate("maximin")
 
 
-def _checked_run_count(space: Space, runs: int, replicates: bool) -> int:
+def _checked_run_count(space: Space, criterion: Criterion, runs: int, replicates: bool) -> int:
     """The number of runs, or an error if no plan of that size can be sought on this space."""
     runs = checks.whole_number(runs, "runs", maximum=MAX_RUNS)
-    if not space.needs_relaxation:
+    if not space.needs_relaxation or (space.is_symmetric and criterion.is_symmetric):
         checks.whole_number(space.q, "for a plan, q", maximum=MAX_Q)
     if not isinstance(replicates, bool | np.bool_):
         raise ValueError(f"replicates must be True or False, not {replicates!r}.")

@@ -113,7 +113,9 @@ def _search_for_runs(request: PlanRequest, reference: PlanReference) -> PlanRuns
     )
 
     cube = space.store.lattice
-    if cube is not None and space.needs_relaxation:
+    # On the plain cube, Hadamard matrices give better starts for D, A and I.
+    has_constructions = space.is_symmetric and request.problem.criterion.is_symmetric
+    if cube is not None and space.needs_relaxation and not has_constructions:
         from .large_cubes import annealed_starts
 
         annealed = annealed_starts(

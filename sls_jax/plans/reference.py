@@ -144,7 +144,7 @@ def _reference_on_cube(
     them as a bound.
     """
     space = problem.space
-    if space.needs_relaxation:
+    if space.needs_relaxation and not (space.is_symmetric and problem.criterion.is_symmetric):
         optima = reference_optima(problem)
         warn_of_failure(failure_message(optima.solutions))
         return PlanReference(optima.upper_bounds, is_lower_bound=not optima.solutions)

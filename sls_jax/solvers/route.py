@@ -26,6 +26,7 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.hardware import Devices, require_memory
 from ..certificates.aggregates import AggregateFunction, MinimumEfficiency, PriorMean
+from ..certificates.evaluation import uses_formula
 from ..certificates.formula import FormulaCertifier, SymmetricMassCertifier
 from ..certificates.interface import Certifier
 from ..certificates.relaxation.certifier import RelaxationCertifier
@@ -34,6 +35,7 @@ from ..certificates.scenarios import ScenarioCertifier
 from ..criteria.compound import CompoundObjective
 from ..designs.design import Design
 from ..problems.problem import Problem
+from ..spaces.cube import MAX_RELAXED_Q
 from ..spaces.interface import Space
 from ..spaces.interval_search import AdaptiveCandidates, search_space_of
 from ..spaces.orbits import WeightClasses, orbit_space_of
@@ -111,6 +113,9 @@ def route_certificate(
     problem: Problem, design: Design, devices: Devices | None
 ) -> CertificateRoute:
     """Choose the space and the certifier for a design that came from anywhere."""
+    if uses_formula(problem.space, problem, design):
+        certifier: Certifier = FormulaCertifier(problem.space, problem, devices, strict=False)
+        return CertificateRoute(problem.space, certifier, can_be_solved=False)
     orbits = None
     if design.on_orbits is not None or problem.space.needs_relaxation:
         orbits = orbit_space_of(problem.space, problem.criterion, problem.prior_runs)
@@ -168,7 +173,8 @@ def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
     method = _plain_method(orbits or space, problem, options.method)
     _require_space_for_options(space, options)
     is_symmetric = space.is_symmetric and problem.has_symmetric_criterion and options.start is None
-    if is_symmetric and is_unrestricted and method.name == "newton":
+    if is_symmetric and is_unrestricted and method.name != "closed-form":
+        method = METHODS["newton"]
         space = WeightClasses(space.q, space.basis.names)  # Some optimum is symmetric too.
     _require_feasible(orbits or space, method, options)
 
@@ -222,6 +228,8 @@ def _plain_certifier(working: WorkingProblem) -> Certifier:
     strict = not space.is_continuous  # No float64 setting lies exactly at a singular optimum.
     if working.method.is_sharded and working.is_symmetric and space.store.lattice is not None:
         return SymmetricMassCertifier(space, problem, working.scan_devices, strict)
+    if working.method.name == "closed-form":
+        return FormulaCertifier(space, problem, working.scan_devices, strict)
     return certifier_for(space, problem, working.scan_devices, strict=strict)
 
 
@@ -338,7 +346,10 @@ def _scenario_certifier(
 def _require_space_for_options(space: Space, options: Options) -> None:
     """Refuse the options that need a cube, on a space that is none."""
     if options.method == "search" and not space.allows_relaxation:
-        raise ValueError(f'method="search" needs a cube with constraints, not {space}.')
+        raise ValueError(
+            f'method="search" needs a binary cube of at most {MAX_RELAXED_Q:,} objects, not '
+            f'{space}: use method="auto".'
+        )
     if options.shard == "cube" and space.store.lattice is None:
         raise ValueError(f'shard="cube" needs binary or ternary, not {space}: use shard="t".')
 

@@ -24,8 +24,8 @@ from ..kernels.masses import Masses
 from .interface import PlotAxis, Record, Space, labels_of
 from .orbits import MAX_Q, WeightClasses, orbit_space_of
 
-# The most objects that a cube with constraints may have.
-MAX_CONSTRAINED_Q = 1024
+# The most objects for which the relaxation is solved, and so the most under constraints.
+MAX_RELAXED_Q = 1024
 # The label of the axis along which a plot puts the points of a cube.
 OBJECT_COUNT_LABEL = "number of objects in the run"
 # The most objects that an error message names.
@@ -111,7 +111,7 @@ class Cube(Space):
     ) -> None:
         q = checks.whole_number(q, "q", maximum=MAX_Q)
         if constraints is not None:
-            checks.whole_number(q, "with constraints, q", maximum=MAX_CONSTRAINED_Q)
+            checks.whole_number(q, "with constraints, q", maximum=MAX_RELAXED_Q)
         checked = Constraints.checked(constraints, q)
         if names is not None:
             names = checks.checked_column_names(names, q)
@@ -239,11 +239,13 @@ class Cube(Space):
         """Raise a ValueError that names the cure, if there are too many points to visit."""
         if self.is_scannable:
             return
-        if self.store.constrained:
-            cure = 'solve it with method="auto" and no start'
-        else:
-            cure = (
-                'the plain cube needs symmetry: D, A or I, with method="auto" or weight_classes(q)'
+        cure = 'solve it with method="auto" and no start'
+        if self.store.levels == 3:
+            cure = 'use D, A or I, with method="auto" and no start'
+        elif not self.allows_relaxation:
+            cure += (
+                f". Past q = {MAX_RELAXED_Q:,} that needs symmetry too: D, A, I, or a criterion "
+                "that sees only a few kinds of object"
             )
         raise ValueError(
             f"{self} has too many points to visit: the limit is q = {self._max_scanned_q}. "
@@ -256,8 +258,8 @@ class Cube(Space):
 
     @property
     def allows_relaxation(self) -> bool:
-        """Whether a convex relaxation can bound the optimum, as it can under constraints."""
-        return self.store.constrained
+        """Whether a convex relaxation can bound the optimum, as it can on most binary cubes."""
+        return self.store.levels == 2 and self.q <= MAX_RELAXED_Q
 
     def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> Space:
         """The space of weight classes if cube, design and criterion are symmetric, or else this.

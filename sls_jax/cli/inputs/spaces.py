@@ -30,7 +30,7 @@ from ...files.tables.table import Table
 from ...formulas.factors import interval
 from ...formulas.formula import ParsedModel
 from ...spaces.candidates import Candidates
-from ...spaces.cube import MAX_CONSTRAINED_Q, binary, ternary
+from ...spaces.cube import MAX_RELAXED_Q, binary, ternary
 from ...spaces.interface import Space
 from ...spaces.model import Model, model_from_columns
 from ...spaces.orbits import weight_classes
@@ -294,7 +294,7 @@ class InputReader:
         """A cube, or its weight classes, for each q. Loads or names imply q if --q is absent."""
         # A single load is repeated for every object, so --q is checked before the loads are read.
         min_q = parse_sizes(options.q, "--q")[0] if options.q and options.loads else 1
-        checks.whole_number(min_q, "with --loads, q", maximum=MAX_CONSTRAINED_Q)
+        checks.whole_number(min_q, "with --loads, q", maximum=MAX_RELAXED_Q)
         limits = options.limits or []
         loads, names = self._read_load_matrix(options.loads or [], limits, options.name_list, min_q)
 

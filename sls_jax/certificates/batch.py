@@ -70,14 +70,11 @@ def evaluate_designs(
     whitened = WhitenedDesigns.of_sums(*sums, objective, ts)
     optimalities, evaluation, relative_errors = whitened.evaluate(ts)
     has_psi = np.array([not optimality.singular for optimality in optimalities])
-    if problem.criterion.allows_singular:
-        for k, error_bound in enumerate(whitened.whitening.error_bound):
-            within = whitened_within_span(
-                spaces[k], problem, designs[k], ts[k], error_bound, strict
-            )
-            if within is not None:
-                (optimalities[k],), _, _ = within.evaluate(ts[[k]])
-                has_psi[k] = False
+    for k, error_bound in enumerate(whitened.whitening.error_bound.tolist()):
+        within = whitened_within_span(spaces[k], problem, designs[k], ts[k], error_bound, strict)
+        if within is not None:
+            (optimalities[k],), _, _ = within.evaluate(ts[[k]])
+            has_psi[k] = False
     bounds = np.array([optimality.bound for optimality in optimalities])
     above_psi = UpperQuadratics.above_psi(whitened.whitening, evaluation, ts, relative_errors)
     return EvaluatedDesigns(

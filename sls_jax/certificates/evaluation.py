@@ -28,8 +28,9 @@ from ..kernels.orbits import WeightClassStore
 from ..problems.problem import Problem
 from ..spaces.candidates import Candidates
 from ..spaces.interface import Space
+from ..spaces.orbits import OrbitSpace, orbit_space_of
 from .interface import EMPTY_SCAN, OptimalityGap
-from .span import span_containing
+from .span import orbit_span_containing, span_containing
 
 # Each round of whitening gains about 14 orders of magnitude in the condition of H.
 _MAX_WHITENING_ROUNDS = 4
@@ -37,6 +38,8 @@ _MAX_WHITENING_ROUNDS = 4
 _MAX_RELATIVE_ERROR = 1e-6
 # Beyond this error, a design is so nearly singular that whitening within its span may serve better.
 _NEARLY_SINGULAR_ERROR = 1e-11
+# The most entries that the points of a design on orbits may have, if they are to be listed.
+_MAX_LISTED_ENTRIES = 2**23
 
 
 class Whitening(NamedTuple):
@@ -125,7 +128,7 @@ def criterion_values(space: Space, problem: Problem, design: Design) -> Float[np
     """The value of phi on this space at each of the problem's t, or -inf where it is singular."""
     ts = problem.ts
     values = np.full(len(ts), -np.inf)
-    space = simplest_space(space, problem, design)
+    space = orbit_space_holding(space, problem, design) or simplest_space(space, problem, design)
     objective = problem.objective_on(space)
     distribution = design.class_distribution() if uses_formula(space, problem, design) else None
     if distribution is not None:
@@ -168,6 +171,14 @@ def simplest_space(space: Space, problem: Problem, design: Design) -> Space:
     """
     space.require_suitable_criterion(problem.criterion, problem.prior_runs)
     return space.simplified_for(design, problem.has_symmetric_criterion)
+
+
+def orbit_space_holding(space: Space, problem: Problem, design: Design) -> OrbitSpace | None:
+    """The orbits of the problem on this space, if the design is held on those very orbits."""
+    if design.on_orbits is None:
+        return None
+    orbits = orbit_space_of(space, problem.criterion, problem.prior_runs)
+    return orbits if orbits is not None and orbits.has_same_groups(design) else None
 
 
 def whitening_of(
@@ -272,6 +283,11 @@ def whitened_within_span(
     criterion = problem.criterion
     if error_bound <= _NEARLY_SINGULAR_ERROR or not criterion.allows_singular:
         return None
+    if space.as_orbits is not None:
+        whitened = _whitened_within_span_of_orbits(space.as_orbits, problem, design, t)
+        if whitened is not None:
+            return whitened
+        space = space.unreduced_space
     support = _support_of_all_runs(space, problem, design)
     if support is None:
         return None
@@ -295,6 +311,40 @@ def whitened_within_span(
     return whitened if whitened.whitening.error_bound[0] < np.inf else None
 
 
+def _whitened_within_span_of_orbits(
+    space: OrbitSpace, problem: Problem, design: Design, t: float
+) -> WhitenedDesigns | None:
+    """The result of `whitened_within_span` from the counts of the orbits, with no list of points.
+
+    It is None unless the design and any prior runs are held on these orbits, and K lies exactly in
+    their span.
+    """
+    parts = [design]
+    if problem.prior_runs is not None:
+        parts.append(space.unreduced_space.align_design(problem.prior_runs.design))
+    if not all(map(space.has_same_groups, parts)):
+        return None
+    counts = np.vstack([part.on_orbits.counts for part in parts if part.on_orbits])
+    targets = np.asarray(problem.criterion.combinations(space.basis))
+    kept = orbit_span_containing(space.groups, counts, targets)
+    if kept is None:
+        return None
+    objective = problem.objective_on(space)
+    sums, row_errors = space.sums([design])
+    if objective.prior_moments is not None:
+        sums = objective.prior_moments.combined_sums(sums)
+        row_errors = row_errors + objective.prior_moments.row_error
+    entries = np.append(kept, -1)
+    without_prior = replace(objective, prior_moments=None)
+    whitened = WhitenedDesigns.of_sums(
+        DoubleDouble(*(part[:, entries[:, None], entries] for part in sums)),
+        row_errors[:, kept],
+        objective.criterion.with_targets(without_prior, objective.targets.at(kept)),
+        np.array([t]),
+    )
+    return whitened if whitened.whitening.error_bound[0] < np.inf else None
+
+
 def _support_of_all_runs(
     space: Space, problem: Problem, design: Design
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -305,7 +355,8 @@ def _support_of_all_runs(
     else:
         prior_design = space.align_design(prior_runs.design)
         parts = [(design, 1 - prior_runs.share), (prior_design, prior_runs.share)]
-    if any(part.on_orbits and part.length > MAX_LISTED_POINTS for part, _ in parts):
+    max_length = min(MAX_LISTED_POINTS, _MAX_LISTED_ENTRIES // space.q)
+    if any(part.on_orbits and part.length > max_length for part, _ in parts):
         return None
     points = np.vstack([part.support()[0] for part, _ in parts])
     weights = np.concatenate([fraction * part.support()[1] for part, fraction in parts])

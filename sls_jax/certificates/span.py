@@ -6,6 +6,7 @@ as its own rounding. Unless it would take too long, elimination in whole numbers
 the distance is exactly zero. That is possible because every float64 number is exactly a fraction.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,43 @@ def span_containing(
     _, pivot_columns = qr(scaled_points, mode="r", pivoting=True)
     is_affordable = stacked.size * rank <= _MAX_EXACT_UPDATES
     return Span(np.sort(pivot_columns[:rank]), is_affordable and _has_exact_rank(scaled, rank))
+
+
+def orbit_span_containing(
+    groups: Int[np.ndarray, "q"],
+    counts: Int[np.ndarray, "n groups"],
+    targets: Float[np.ndarray, "q r"],
+) -> Int[np.ndarray, "rank"] | None:
+    """The span of the points of some orbits, if exact arithmetic shows that it holds the targets.
+
+    The points span every direction across a group that some orbit takes in part. Along the groups,
+    they span what their counts do.
+
+    Args:
+        groups: The group of each object.
+        counts: For each orbit, how many objects of each group its points have.
+        targets: K, with a row for each object.
+
+    Returns:
+        The coordinates of an orbit's row (see `kernels.orbits`) that determine all the others
+        within the span, or None.
+    """
+    sizes = np.bincount(groups)
+    is_split = np.count_nonzero((counts > 0) & (counts < sizes), axis=0) > 0
+    totals = np.zeros((len(sizes), targets.shape[1]))
+    for group in range(len(sizes)):
+        rows = targets[groups == group]
+        if not is_split[group] and (rows != rows[0]).any():
+            return None
+        for index, column in enumerate(rows.T):
+            terms = column[column != 0].tolist()
+            totals[group, index] = math.fsum(terms)
+            if math.fsum([*terms, -totals[group, index]]):  # The total has been rounded.
+                return None
+    along = span_containing(counts.astype(float), np.unique(totals, axis=1))
+    if along is None or not along.is_exact:
+        return None
+    return np.append(along.columns, len(sizes) + np.flatnonzero(is_split[sizes > 1]))
 
 
 def _has_exact_rank(matrix: np.ndarray, rank: int) -> bool:

@@ -20,7 +20,13 @@ from ..problems.prior_runs import PriorRunsLike, prior_runs_of
 from ..problems.problem import Problem, checked_problem
 from ..solvers.job import Job
 from ..solvers.options import Options, default_tol
-from ..solvers.route import route, route_certificate
+from ..solvers.route import (
+    can_certify,
+    certifier_if_unsolvable,
+    certifier_on_points,
+    route,
+    route_certificate,
+)
 from ..solvers.solutions import RobustSolution, aggregate_of
 from ..spaces.interface import Space, labels_of
 
@@ -75,8 +81,9 @@ def certify(
 
     The gap is the maximum of the sensitivity function psi over the space, less its mean under the
     design (the paper's Lemmas 3 and 4). It allows for rounding. On a cube the points are streamed,
-    and none is stored. A cube that is too large to scan gets its bound from a convex relaxation.
-    Where these bounds would be loose, the optimum is found too, and the smaller gap is reported.
+    and none is stored. Where that bound would be loose, the optimum is found too, and the smaller
+    gap is reported. On a cube that is too large to scan, the gap is the distance from the optimum
+    if symmetry gives that, and otherwise from the upper bound of a convex relaxation.
 
     Args:
         space: The design space. For a result of `maximin` or `bayesian`, it may be its models.
@@ -142,18 +149,17 @@ def _plain_certificate(
 
     with one_blas_thread():
         design = _design_on(problem.space, given)
-        space, certifier, can_be_solved = route_certificate(problem, design, devices)
+        space, certifier, uses_psi = route_certificate(problem, design, devices)
         (optimality,) = certifier.certify([design], problem.ts, report)
         kind = certifier.certificate_kind(design)
-        # Solving gives a second upper bound on the optimum. It is sharper than a relaxation's if
-        # symmetry reduces the cube to a few orbits, and sharper than a weak one from psi.
-        if can_be_solved or _is_weak(problem, design, optimality, kind):
+        # Solving gives a second upper bound on the optimum, which is sharper than a weak one.
+        if uses_psi and _is_weak(problem, space, design, optimality):
             noise = space.rounding_noise_for(problem.criterion, problem.prior_runs)
             options = Options(tol=1e-12 + 4 * noise, device=device)
             (best,) = Job(route(problem, options)).solve()
             optimality = optimality.with_upper_bound(upper_bound_of(best.value, best.gap))
         worst_point = certifier.worst_point(design, optimality, t)
-    return _certificate(problem, space, optimality, worst_point, "scan" if can_be_solved else kind)
+    return _certificate(problem, space, optimality, worst_point, kind)
 
 
 def _robust_certificate(problem: Problem, design: Design, options: Options) -> Certificate:
@@ -164,14 +170,24 @@ def _robust_certificate(problem: Problem, design: Design, options: Options) -> C
     """
     with one_blas_thread():
         design = problem.space.unreduced_space.validate_design(design)
-    job = Job(route(problem, options, design))
-    (best,) = job.solve(options.progress)
+        certifier = certifier_if_unsolvable(problem)
+    space = problem.space
+    upper_bound = np.inf
+    kind = "relaxation"
+    if certifier is None:
+        job = Job(route(problem, options, design))
+        (best,) = job.solve(options.progress)
+        space = job.working.space
+        upper_bound = upper_bound_of(best.value, best.gap)
+        kind = best.certificate
+        # A design without the symmetry of the optimum is measured from that optimum alone.
+        is_taken = can_certify(job.route, design)
+        certifier = job.certifier if is_taken else certifier_on_points(job.route)
     with one_blas_thread():
-        (optimality,) = job.certifier.certify([design], job.working.ts)
-        optimality = optimality.with_upper_bound(upper_bound_of(best.value, best.gap))
-        worst_point = job.certifier.worst_point(design, optimality, 0.0)
-    kind = job.certifier.certificate_kind(design)
-    return _certificate(problem, job.working.space, optimality, worst_point, kind)
+        (optimality,) = certifier.certify([design], problem.ts.max(keepdims=True))
+        optimality = optimality.with_upper_bound(upper_bound)
+        worst_point = certifier.worst_point(design, optimality, 0.0)
+    return _certificate(problem, space, optimality, worst_point, kind)
 
 
 def _design_on(space: Space, given: DesignLike | ArrayLike) -> Design:
@@ -184,20 +200,20 @@ def _design_on(space: Space, given: DesignLike | ArrayLike) -> Design:
     return space.design_from_masses(masses_at_ids(space.store, masses))
 
 
-def _is_weak(problem: Problem, design: Design, optimality: OptimalityGap, kind: str) -> bool:
+def _is_weak(problem: Problem, space: Space, design: Design, optimality: OptimalityGap) -> bool:
     """Whether a design's own psi may overstate its gap, so that solving would bound it better.
 
     An H that is singular, or nearly so, says little about the best generalised inverse. And on
     intervals, a design that is nearly optimal has a psi that is off by the square root of its
-    loss in phi. `kind` is the kind of certificate that gave `optimality`.
+    loss in phi. `space` is the one in which the design was certified.
     """
     criterion = problem.criterion
-    may_be_singular = criterion.allows_singular and kind != "relaxation"
-    if not (may_be_singular or (problem.space.is_continuous and criterion.has_efficiency)):
-        return False
     if optimality.singular or optimality.gap <= 1e-10 * optimality.bound:
         return False
-    whitening = whitening_of(*problem.space.sums([design]), np.zeros(1))
+    if not (criterion.allows_singular or (space.is_continuous and criterion.has_efficiency)):
+        return False
+    evaluated_in = problem.space if space.is_continuous else space
+    whitening = whitening_of(*evaluated_in.sums([design]), np.zeros(1))
     is_nearly_singular = np.linalg.norm(whitening.transform) > 1e3
     return bool(optimality.gap < 1e-6 * optimality.bound or is_nearly_singular)
 

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks
+from ..base.hardware import require_memory
 from ..constructions.hadamard import MAX_ORDER, hadamard, has_hadamard
 from .design import Design
 from .orbits import SymmetricDesign
@@ -217,9 +218,29 @@ def example_1(q: int) -> Design:
         >>> example_1(3).moments.covariance.tolist()
         [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
     """
-    q = checks.whole_number(q, "q", maximum=MAX_ORDER - 1)
-    order = next(order for order in range(q + 1, MAX_ORDER + 1) if has_hadamard(order))
-    return Design(hadamard(order)[1 : q + 1].T, np.ones(order))
+    return balanced_signs(checks.whole_number(q, "q", maximum=MAX_ORDER - 1))
+
+
+def balanced_signs(q: int) -> Design:
+    """The design of `example_1`, for any q at which it fits in memory.
+
+    Past the largest Hadamard matrix that is constructed, it takes the Kronecker product of that of
+    Sylvester and another. Its moments are checked in exact arithmetic.
+    """
+    copies = 2 ** (q // MAX_ORDER).bit_length()
+    order = next(n for n in range(q // copies + 1, MAX_ORDER + 1) if has_hadamard(n))
+    require_memory(
+        24 * copies * order * q,
+        f"the optimal design on ternary({q}), which has {copies * order:,} points,",
+        "Use fewer objects, or weigh them in separate sets.",
+    )
+    factors = [hadamard(copies).astype(np.int8), hadamard(order).astype(np.int8)]
+    for factor in factors:
+        signs = factor.astype(np.float32)  # Sums of so few signs are exact in this type.
+        is_orthogonal = np.array_equal(signs @ signs.T, len(signs) * np.eye(len(signs), dtype="f"))
+        if not (is_orthogonal and (np.abs(factor) == 1).all() and (factor[0] == 1).all()):
+            raise ArithmeticError(f"the matrix of order {len(factor)} is not a Hadamard matrix.")
+    return Design(np.kron(*factors)[1 : q + 1].T, np.ones(copies * order))
 
 
 def bisect_decreasing(

@@ -87,9 +87,9 @@ class OrbitStore(Store):
         """The number of points in each orbit, divided by one common power of two."""
         sizes = np.ones(self.size)
         for counts, n in zip(self.counts_at(self.ids).T, self.group_sizes.tolist(), strict=True):
-            binomials = np.array([math.comb(n, j) / 2 ** (n // 2) for j in range(n + 1)])
+            binomials = np.array([math.comb(n, j) / 2**n for j in range(n + 1)])
             sizes *= binomials[counts]
-        return sizes / 2.0 ** np.frexp(sizes.max())[1]
+        return np.ldexp(sizes, -np.frexp(sizes.max())[1])
 
     @cached_property
     def _blocks(self) -> Int[np.ndarray, "dimension+1"]:

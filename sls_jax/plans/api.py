@@ -20,7 +20,8 @@ from .reference import reference_for_plan
 from .result import Plan
 
 MAX_RUNS = 100_000
-# The most parameters of a plan, except on a constrained cube that is too large to scan.
+# The most parameters of a plan, except on a binary cube that is too large to scan and has limits,
+# or a criterion other than D, A and I.
 MAX_Q = 300
 _MAX_SCENARIOS = 1000
 

@@ -17,9 +17,7 @@ from jaxtyping import Float
 from ..certificates.evaluation import relative_rounding_error
 from ..certificates.factorial.interface import FactorialBound
 from ..certificates.factorial.upper_bound import factorial_upper_bound
-from ..criteria.moments import Moments
 from ..designs.design import Design, Labels
-from ..designs.paper_measures import example_1
 from ..formulas.grids import MAX_GRID_POINTS
 from ..kernels.cube.lattice import Lattice
 from ..problems.problem import Aggregate, Problem
@@ -27,7 +25,7 @@ from ..solvers.api import warn_of_failure
 from ..solvers.job import Job
 from ..solvers.options import Options
 from ..solvers.reference import half_of_time_until, reference_optima
-from ..solvers.route import route
+from ..solvers.route import is_solved_by_symmetry, route, without_prior_runs
 from ..solvers.solutions import failure_message
 from ..spaces.interface import design_moments
 from ..spaces.model import Model
@@ -137,28 +135,30 @@ def _known_reference(
 def _reference_on_cube(
     problem: Problem, cube: Lattice, deadline: float, needs_maximin_design: bool
 ) -> PlanReference | None:
-    """The reference on a cube in three special cases, or else None.
+    """The reference on a cube that is too large to solve for a plan, or else None.
 
-    A cube too large to scan has the bound of a relaxation. A ternary cube has the paper's Example
-    1, if the criterion is symmetric. A large plain cube with prior runs has its optimum without
-    them as a bound.
+    A large plain cube with prior runs has its optimum without them as a bound. A cube too large to
+    scan has the bound of a relaxation. Neither is needed where symmetry gives the optimum.
     """
     space = problem.space
-    if space.needs_relaxation and not (space.is_symmetric and problem.criterion.is_symmetric):
+    is_large = not cube.constrained and cube.extent > _MAX_POINTS_TO_AUGMENT
+    free = without_prior_runs(problem) if is_large else None
+    if free is not None and is_solved_by_symmetry(problem):
+        free = None
+    if free is not None and (not space.needs_relaxation or is_solved_by_symmetry(free)):
+        reference = reference_for_plan(free, deadline, needs_maximin_design)
+        if space.needs_relaxation and reference.values is not None:
+            values = np.minimum(reference.values, reference_optima(problem).upper_bounds)
+            # A lower reference raises the efficiencies, so the old bound on them is void.
+            reference = reference._replace(values=values, efficiency_upper_bound=1.0)
+        return reference._replace(is_lower_bound=True)
+    # Under D, A and I, the optimum on a plain cube guides the search. Others have their own starts.
+    is_guided = space.is_symmetric and problem.criterion.is_symmetric
+    if space.needs_relaxation and not (is_guided and is_solved_by_symmetry(problem)):
         optima = reference_optima(problem)
         warn_of_failure(failure_message(optima.solutions))
         return PlanReference(optima.upper_bounds, is_lower_bound=not optima.solutions)
-    if cube.levels == 3 and problem.has_symmetric_criterion:  # Example 1 settles it.
-        balanced = Moments(np.zeros(space.q), np.eye(space.q))
-        values = np.asarray(problem.objective_on(space).evaluate(balanced, problem.ts).value)
-        return _reference_with_design(example_1(space.q), values[None])
-    if problem.prior_runs is None or cube.constrained or cube.extent <= _MAX_POINTS_TO_AUGMENT:
-        return None
-    if not cube.contains(problem.prior_runs.design.support()[0]).all():
-        return None
-    # All the runs together are then a design on the cube, so its usual optimum bounds them.
-    free = reference_for_plan(replace(problem, prior_runs=None), deadline, needs_maximin_design)
-    return free._replace(is_lower_bound=True)
+    return None
 
 
 def _reference_on_products(problem: Problem, models: Sequence[Model]) -> PlanReference:

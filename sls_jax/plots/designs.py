@@ -96,8 +96,6 @@ def draw_sensitivity(problem: Problem, design: Design, ax: "Axes | None") -> "Fi
     """Draw psi for a design that lies in the problem's first space, at its first t."""
     t = float(problem.ts[0])
     space = simplest_space(problem.space, problem, design)
-    if not space.needs_relaxation:
-        space.require_scannable()
     with one_blas_thread():
         evaluation = problem.objective_on(space).evaluate(design_moments(space, design), t)
         if evaluation.singular:
@@ -137,17 +135,21 @@ def _points_to_show(
     """
     store = space.store
     cube = store.lattice
-    if cube is not None and space.needs_relaxation:  # The cube is too large to scan.
+    if cube is not None and not space.is_scannable:
         random = np.random.default_rng(0)
+        spanning = cube.spanning_points if cube.constrained else np.eye(cube.q)
         others = random_feasible_points(
-            cube.constraints, cube.spanning_points, _SAMPLE_SIZE, random, tilt_scale=1.0
+            cube.constraints, spanning, _SAMPLE_SIZE, random, tilt_scale=1.0
         )
+        if cube.levels == 3:
+            others = others * random.choice([-1, 1], others.shape)
         if design.on_orbits:
             support = design.on_orbits.draws(_SAMPLE_SIZE, random)
         else:
             support = design.support()[0]
         rows = np.vstack([support[:_SAMPLE_SIZE], others])
-        return rows, PlotAxis(rows.sum(1), OBJECT_COUNT_LABEL), " (a sample of the points)"
+        axis = PlotAxis(np.count_nonzero(rows, axis=1), OBJECT_COUNT_LABEL)
+        return rows, axis, " (a sample of the points)"
     if store.extent <= _MAX_POINTS:
         ids = store.ids
         remark = ""

@@ -1,33 +1,109 @@
-"""The D- and A-optimal designs on the plain binary cube, in closed form for every t.
+"""The optimal designs on the plain binary and ternary cubes, in closed form for every t.
 
-Some optimal design is symmetric, and so is given by its *law*: the total mass on the points with j
-ones, for each j. Let m = q // 2. Up to a threshold of t, which is t0 for odd q and t1 for even q,
-the optimal law lies on j = m and j = m + 1. Beyond it, the optimal law makes the information matrix
-H = I / (4t), so that the sensitivity function psi is constant. The thresholds are those of the
-paper's Theorems 2 and 3, and q = 1 and q = 2 are special cases. docs/theory.md derives the cases
-that the paper leaves to its algorithm.
+On the binary cube, some D- or A-optimal design is symmetric, and so is given by its *law*: the
+total mass on the points with j ones, for each j. Let m = q // 2. Up to a threshold of t, which is
+t0 for odd q and t1 for even q, the optimal law lies on j = m and j = m + 1. Beyond it, the optimal
+law makes the information matrix H = I / (4t), so that the sensitivity function psi is constant. The
+thresholds are those of the paper's Theorems 2 and 3, and q = 1 and q = 2 are special cases.
+docs/theory.md derives the cases that the paper leaves to its algorithm. No answer rests on the
+derivation alone: each is certified over all the *weight classes*, the sets of points with the same
+number of ones.
 
-No answer rests on the derivation alone: each is certified over all the *weight classes*, the sets
-of points with the same number of ones.
+On the ternary cube, the design of the paper's Example 1 has g = 0 and H = I at every t. Suppose
+that the gradient M of phi is diagonal there. Then psi(x) = x'M x is at most tr M, which is its
+bound, at every point, and so the design is optimal.
 """
+
+import math
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.algebra import EPSILON
 from ..certificates.formula import weight_class_gaps
-from ..certificates.interface import t_too_close_to_one_error
+from ..certificates.interface import (
+    EMPTY_SCAN,
+    OptimalityGap,
+    t_too_close_to_one_error,
+    upper_bound_of,
+)
 from ..designs.design import Labels
 from ..designs.orbits import SymmetricDesign
-from ..designs.paper_measures import bisect_decreasing, t0, t1, t2, xi
+from ..designs.paper_measures import balanced_signs, bisect_decreasing, t0, t1, t2, xi
+from ..problems.problem import Problem
+from ..spaces.interface import labels_of
 from ..spaces.orbits import WeightClasses
 from .solutions import Solution, Sweep
 from .working import WorkingProblem
 
-# The criteria that have a formula.
+# The criteria that have a formula on the binary cube.
 CLOSED_FORM_CRITERIA = ("D", "A")
 
 
 def closed_form_solutions(working: WorkingProblem) -> Sweep:
+    """The optimum of every task, from its formula."""
+    if working.space.is_symmetric:
+        return _binary_solutions(working)
+    return _ternary_solutions(working)
+
+
+def example_1_optimum(problem: Problem) -> OptimalityGap | None:
+    """The figures of Example 1 at every t, or None unless it is known to solve this problem.
+
+    At H = I, the gradient of phi is a multiple of the identity for D, A and I, and K K' for
+    `linear` and `subset`. That is diagonal if each column of K concerns just one parameter.
+    """
+    space = problem.space
+    criterion = problem.criterion
+    cube = space.store.lattice
+    if cube is None or cube.levels != 3 or problem.prior_runs is not None:
+        return None
+    if criterion.is_symmetric:
+        bound = float(space.q)
+        if criterion.name == "I":  # Times the mean of the square of an entry, over the cube.
+            bound *= 2 / (3 - 3.0 ** (1 - space.q))
+    else:
+        targets = criterion.combinations(space.basis)
+        if targets is None or np.count_nonzero(targets, axis=0).max() > 1:
+            return None
+        if not 1e-100 < np.abs(targets).max() < 1e100:  # The usual route explains this.
+            return None
+        bound = math.fsum(targets[targets != 0] ** 2)
+    # A total variance is minus its bound, and a logarithm is 0. The exact gap is 0.
+    value = -bound if criterion.degree else 0.0
+    error = 4 * EPSILON * bound
+    return OptimalityGap(value, bound, error, 1 - 4 * EPSILON, EMPTY_SCAN, error)
+
+
+def _ternary_solutions(working: WorkingProblem) -> Sweep:
+    """Example 1 for every task. Since it is the optimum at each t, it is the robust one too."""
+    problem = working.problem
+    optimum = example_1_optimum(problem)
+    assert optimum is not None
+    if problem.aggregate is not None and problem.aggregate.goal == "maximin":
+        upper_bound = upper_bound_of(optimum.value, optimum.gap)
+        least = float(problem.criterion.efficiency(optimum.value, upper_bound, problem.space.q))
+        optimum = optimum._replace(value=least, bound=least, gap=1 - least + EPSILON)
+    design = balanced_signs(problem.space.q).with_labels(labels_of(problem.space))
+    return Sweep(
+        Solution(
+            t=t,
+            criterion=problem.criterion.name,
+            method=working.method.name,
+            value=optimum.value,
+            gap=optimum.gap,
+            efficiency_bound=optimum.efficiency_bound,
+            status="converged" if working.tolerance.is_met_by(optimum) else "stalled",
+            iterations=0,
+            design=design,
+            origin=working.origin,
+            certificate="formula",
+        )
+        for t in working.ts.tolist()
+    )
+
+
+def _binary_solutions(working: WorkingProblem) -> Sweep:
     """The optimum at every t from its formula, certified over the weight classes by Lemma 3."""
     q = working.space.q
     ts = working.ts

@@ -7,10 +7,14 @@ Checkpoints on users' disks hold these digests, so what goes into them must neve
 
 import hashlib
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 
 from ..base import cluster
+from ..base.atomic import PathLike
+from ..spaces.interface import Space
+from . import archive
 from .working import WorkingProblem
 
 # An array is digested in pieces of so many entries, so that no copy of it is made.
@@ -44,6 +48,22 @@ def identify(working: WorkingProblem, solver_identity: str | None) -> dict[str, 
         "optimizer": [solver_identity],
     }
     return {name: digest_of(items) for name, items in parts.items()}
+
+
+def was_begun_on_points(checkpoint: PathLike | None, cube: Space) -> bool:
+    """Whether a checkpoint exists, and holds the work of an iteration on this cube's own points.
+
+    Earlier releases found less symmetry. What they began must go on as it was, since its states
+    name points of the cube. A file that cannot be read is left for `Checkpoint` to explain.
+    """
+    if checkpoint is None:
+        return False
+    try:
+        digests = archive.read(Path(checkpoint), verify=False)[0]["problem"]
+        is_on_cube = digests["space"] == digest_of(cube.identity())
+        return bool(is_on_cube and digests["method"] != digest_of(["closed-form"]))
+    except Exception:  # Damage can surface as nearly any error of zipfile or NumPy.
+        return False
 
 
 def require_same_everywhere(working: WorkingProblem) -> None:

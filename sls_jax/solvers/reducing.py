@@ -33,7 +33,8 @@ def listable_solution(route: Route, solution: Solution) -> Solution:
     """
     space = route.working.result_space
     is_on_orbits = route.working.space is not space and space.is_scannable
-    if is_on_orbits and not space.is_symmetric and solution.design.length > MAX_LISTED_POINTS:
+    is_symmetric = space.is_symmetric and route.working.problem.criterion.is_symmetric
+    if is_on_orbits and not is_symmetric and solution.design.length > MAX_LISTED_POINTS:
         with suppress(ValueError):
             reduced = reduced_solution(route, solution)
             if reduced.status == solution.status:
@@ -46,6 +47,8 @@ def reduced_solution(route: Route, solution: Solution) -> Solution:
     problem = route.working.problem
     if len(problem.spaces) > 1:
         return solution  # Fewer points could keep the moments of one model alone.
+    if route.new_solver is None and solution.design.on_orbits is None:
+        return solution  # The design of Example 1 has few points already.
     design = reduce_support(solution.design)
     # The optimum has not changed, so the old upper bound on it still holds.
     upper_bound = upper_bound_of(solution.value, solution.gap)

@@ -4,6 +4,8 @@ A robust problem, that of `maximin` or `bayesian`, seeks one design for several 
 scenario is one model at one t.
 """
 
+import numpy as np
+
 from ..base.algebra import one_blas_thread
 from ..base.checks import ProgressCallback
 from .job import Job
@@ -24,10 +26,13 @@ def robust_solution(
     (solution,) = job.solve(progress)
     efficiencies = None
     if problem.criterion.has_efficiency:
-        with one_blas_thread():
-            values = job.certifier.scenario_values(solution.design).reshape(problem.shape)
-        optima = job.route.reference().upper_bounds
-        efficiencies = problem.criterion.efficiency(values, optima, problem.space.q)
+        optima = job.route.reference()
+        if job.route.new_solver is None:  # A closed form is the optimum of every scenario too.
+            values = np.array([[alone.value for alone in optima.solutions]])
+        else:
+            with one_blas_thread():
+                values = job.certifier.scenario_values(solution.design).reshape(problem.shape)
+        efficiencies = problem.criterion.efficiency(values, optima.upper_bounds, problem.space.q)
     if reduce:
         solution = reduced_solution(job.route, solution)
     return RobustSolution(

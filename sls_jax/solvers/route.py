@@ -5,7 +5,8 @@
 - The working space. Symmetry can replace the 2^q - 1 points of a cube by a few orbits, intervals
   need a set of candidates that grows, and several models have their rows side by side.
 - The solver, with its parts.
-- The certifier, which bounds the optimum by a formula, a scan of every point, or a relaxation.
+- The certifier, which bounds the optimum by a formula, a scan of every point, a known optimum, or a
+  relaxation.
 
 In a *plain* problem each t gets a design of its own, and the work on it is a task. In a *robust*
 problem one design serves all the scenarios, each of which is one model at one t. An *orbit* is a
@@ -26,9 +27,10 @@ from ..base import checks
 from ..base.algebra import one_blas_thread
 from ..base.hardware import Devices, require_memory
 from ..certificates.aggregates import AggregateFunction, MinimumEfficiency, PriorMean
-from ..certificates.evaluation import uses_formula
+from ..certificates.evaluation import orbit_space_holding, uses_formula
 from ..certificates.formula import FormulaCertifier, SymmetricMassCertifier
-from ..certificates.interface import Certifier
+from ..certificates.interface import Certifier, upper_bound_of
+from ..certificates.known_optimum import KnownOptimumCertifier
 from ..certificates.relaxation.certifier import RelaxationCertifier
 from ..certificates.scan import ScanCertifier
 from ..certificates.scenarios import ScenarioCertifier
@@ -40,7 +42,8 @@ from ..spaces.interface import Space
 from ..spaces.interval_search import AdaptiveCandidates, search_space_of
 from ..spaces.orbits import WeightClasses, orbit_space_of
 from ..spaces.stacked_models import StackedModels
-from .closed_form import CLOSED_FORM_CRITERIA
+from .closed_form import CLOSED_FORM_CRITERIA, example_1_optimum
+from .identity import was_begun_on_points
 from .interface import Solver
 from .options import METHODS, Method, Options
 from .working import WorkingProblem
@@ -53,6 +56,9 @@ if TYPE_CHECKING:
 Shortcut: TypeAlias = Callable[[list[int]], Iterable[tuple[int, Design, int]]]
 # Gives the reference optima. They may take long, so they are found only when they are needed.
 Reference: TypeAlias = Callable[[], "ReferenceOptima"]
+# To certify a design that lacks the symmetry of a robust problem, that problem is solved on all the
+# points up to this q, which gives the best worst point. Beyond it, so many scans take too long.
+_MAX_Q_SOLVED_FOR_DESIGN = 24
 
 
 class Route(NamedTuple):
@@ -84,7 +90,7 @@ def route(problem: Problem, options: Options, design: Design | None = None) -> R
     Args:
         problem: What is to be optimised.
         options: What the user asked of the solver.
-        design: A design that the certifier of a robust problem must also be able to certify.
+        design: A design that the certifier of a robust problem should take too, if a scan allows.
     """
     deadline = time.monotonic() + (options.time_limit or np.inf)
     problem = replace(problem, spaces=tuple(space.listed_space for space in problem.spaces))
@@ -100,31 +106,30 @@ class CertificateRoute(NamedTuple):
     Attributes:
         space: The space whose points the certificate names.
         certifier: What bounds the optimum.
-        can_be_solved: Whether the problem can be solved exactly on its orbits, although this design
-            can be certified only by a relaxation. The optimum then gives a sharper bound.
+        uses_psi: Whether that bound comes from the design's own psi.
     """
 
     space: Space
     certifier: Certifier
-    can_be_solved: bool
+    uses_psi: bool
 
 
 def route_certificate(
     problem: Problem, design: Design, devices: Devices | None
 ) -> CertificateRoute:
     """Choose the space and the certifier for a design that came from anywhere."""
-    if uses_formula(problem.space, problem, design):
-        certifier: Certifier = FormulaCertifier(problem.space, problem, devices, strict=False)
-        return CertificateRoute(problem.space, certifier, can_be_solved=False)
-    orbits = None
-    if design.on_orbits is not None or problem.space.needs_relaxation:
-        orbits = orbit_space_of(problem.space, problem.criterion, problem.prior_runs)
-    if orbits is not None and orbits.has_same_groups(design):
-        space: Space = orbits
-    else:
-        space = search_space_of(problem.space)
+    space = problem.space
+    if uses_formula(space, problem, design):
+        return CertificateRoute(space, FormulaCertifier(space, problem, devices, False), True)
+    space = space.unreduced_space
+    # A scan could add nothing to the formula for a design that is as good as Example 1.
+    if example_1_optimum(problem) is not None and _is_balanced(design):
+        known = _known_optimum_certifier(space, problem, strict=False)
+        assert known is not None
+        return CertificateRoute(space, known, False)
+    space = orbit_space_holding(space, problem, design) or search_space_of(space)
     certifier = certifier_for(space, problem, devices, strict=False)
-    return CertificateRoute(space, certifier, orbits is not None and space.needs_relaxation)
+    return CertificateRoute(space, certifier, uses_psi=space.is_scannable)
 
 
 def certifier_for(
@@ -135,7 +140,12 @@ def certifier_for(
     If `strict`, the combinations K'theta that the criterion concerns must be exactly estimable from
     a singular design, and not just to within rounding.
     """
-    if space.needs_relaxation:
+    if space.store.lattice is not None and not space.is_scannable:
+        known = _known_optimum_certifier(space, problem, strict)
+        if known is not None:
+            return known
+        if not space.allows_relaxation:
+            space.require_scannable()
         return RelaxationCertifier(space, problem, strict)
     if space.is_symmetric:
         return FormulaCertifier(space, problem, devices, strict)
@@ -147,11 +157,102 @@ def certifier_on_points(chosen: Route) -> Certifier:
 
     It makes no scan, and bounds the optimum by the scenarios' own optima.
     """
-    problem = chosen.working.problem
-    reference = chosen.reference
-    assert reference is not None
+    assert chosen.reference is not None
+    return _certifier_from_optima(chosen.working.problem, chosen.reference)
+
+
+def certifier_if_unsolvable(problem: Problem) -> Certifier | None:
+    """The certifier of a robust problem that its prior runs put beyond every solver, or None.
+
+    A plan may be made for such a problem. It is measured from the optima without those runs.
+    """
+    free = _only_relaxation(problem)
+    if free is None:
+        return None
+    from .reference import reference_optima
+
+    optima = reference_optima(free)
+    optima = optima._replace(lower_bounds=np.full(problem.shape, -np.inf))
+    return _certifier_from_optima(problem, lambda: optima)
+
+
+def _certifier_from_optima(problem: Problem, reference: Reference) -> Certifier:
+    """The certifier of a robust problem that makes no scan, and has only these upper bounds."""
     aggregate = _minimum_efficiency(problem, reference) or PriorMean()
     return _scenario_certifier(problem, problem.space, problem.spaces, aggregate, None, reference)
+
+
+def can_certify(chosen: Route, design: Design) -> bool:
+    """Whether the certifier of a robust problem's route takes this design, which may be any."""
+    orbits = chosen.working.space.as_orbits
+    if orbits is not None:
+        return orbits.has_same_groups(design)
+    return chosen.new_solver is not None
+
+
+def is_solved_by_symmetry(problem: Problem) -> bool:
+    """Whether a closed form or a cube's orbits give the optimum of each scenario."""
+    space = problem.space
+    if space.is_symmetric and problem.has_symmetric_criterion:
+        return True
+    if example_1_optimum(problem) is not None:
+        return True
+    return orbit_space_of(space, problem.criterion, problem.prior_runs) is not None
+
+
+def without_prior_runs(problem: Problem) -> Problem | None:
+    """The problem with all its runs still to choose, if its optimum bounds that of this problem.
+
+    It does on a cube that holds the prior runs, since all the runs together are a design on it.
+    """
+    if problem.space.store.lattice is None or problem.prior_runs is None:
+        return None
+    try:
+        problem.space.validate_design(problem.prior_runs.design)
+    except ValueError:
+        return None
+    return replace(problem, prior_runs=None)
+
+
+def _known_optimum_certifier(
+    cube: Space, problem: Problem, strict: bool
+) -> KnownOptimumCertifier | None:
+    """The certifier that measures a design from an exact optimum, or None if there is none."""
+    problem = replace(problem, spaces=(cube,), aggregate=None)
+    if is_solved_by_symmetry(problem):
+        is_formula = problem.has_symmetric_criterion and cube.is_symmetric
+        kind = "formula" if is_formula or example_1_optimum(problem) else "scan"
+        return KnownOptimumCertifier(cube, problem, strict, partial(_optimum_at, problem), kind)
+    free = _only_relaxation(problem)
+    if free is None:
+        return None
+    return KnownOptimumCertifier(cube, problem, strict, partial(_optimum_at, free), "relaxation")
+
+
+def _only_relaxation(problem: Problem) -> Problem | None:
+    """The problem without its prior runs, if symmetry solves that, and no other bound exists."""
+    space = problem.space
+    if space.is_scannable or space.allows_relaxation or is_solved_by_symmetry(problem):
+        return None
+    free = without_prior_runs(problem)
+    return free if free is not None and is_solved_by_symmetry(free) else None
+
+
+def _optimum_at(problem: Problem, t: float) -> float:
+    """A tight upper bound on the optimum at this t, for a problem that symmetry solves."""
+    optimum = example_1_optimum(problem)
+    if optimum is not None:  # Its design, which may be large, is not needed.
+        return upper_bound_of(optimum.value, optimum.gap)
+    from .reference import reference_optima
+
+    optima = reference_optima(replace(problem, ts=np.array([t])), Options(tol=1e-12))
+    return float(optima.upper_bounds[0, 0])
+
+
+def _is_balanced(design: Design) -> bool:
+    """Whether a design has the moments of Example 1, to within rounding."""
+    mean, covariance = design.moments
+    return bool(max(np.abs(mean).max(), np.abs(covariance - np.eye(design.q)).max()) < 1e-12)
 
 
 def can_solve_together(problem: Problem) -> bool:
@@ -170,7 +271,9 @@ def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
     orbits = None
     if is_unrestricted:
         orbits = orbit_space_of(space, problem.criterion, problem.prior_runs)
-    method = _plain_method(orbits or space, problem, options.method)
+    if orbits is not None and was_begun_on_points(options.checkpoint, space):
+        orbits = None
+    method = _plain_method(orbits or space, problem, options)
     _require_space_for_options(space, options)
     is_symmetric = space.is_symmetric and problem.has_symmetric_criterion and options.start is None
     if is_symmetric and is_unrestricted and method.name != "closed-form":
@@ -187,14 +290,17 @@ def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
         relaxation = RelaxationCertifier(space, problem, strict=True, deadline=working.deadline)
         new_solver = partial(_solver, working, relaxation)
         return Route(working, new_solver, certifier=relaxation, relaxation=relaxation)
-    certifier = _plain_certifier(working)
     if method.name == "closed-form":
-        return Route(working, None, certifier)
+        return Route(working, None, _closed_form_certifier(working))
+    certifier = _plain_certifier(working)
     return Route(working, partial(_solver, working, certifier), certifier, _shortcut(working))
 
 
-def _plain_method(space: Space, problem: Problem, name: str) -> Method:
+def _plain_method(space: Space, problem: Problem, options: Options) -> Method:
     """The method that was asked for, if it applies; or for "auto", the quickest that does."""
+    name = options.method
+    if _takes_example_1(problem, options):
+        return METHODS["closed-form"]
     has_formula = (
         space.is_symmetric
         and problem.has_symmetric_criterion
@@ -203,12 +309,26 @@ def _plain_method(space: Space, problem: Problem, name: str) -> Method:
     if name == "closed-form" and not has_formula:
         raise ValueError(
             'method="closed-form" covers the D- and A-criteria on the binary cube without '
-            f"constraints or runs already made, not {problem.criterion.name} on {space}: "
-            'use method="auto".'
+            "constraints or runs already made, and the paper's Example 1 on the ternary cube, not "
+            f'{problem.criterion.name} on {space}: use method="auto".'
         )
     if name == "auto" and has_formula:
         return METHODS["closed-form"]
     return _iterative_method(space, name)
+
+
+def _takes_example_1(problem: Problem, options: Options) -> bool:
+    """Whether the paper's Example 1 solves a problem, and the options leave it to do so."""
+    if options.method not in ("auto", "closed-form") or example_1_optimum(problem) is None:
+        return False
+    if options.method == "closed-form":
+        return True
+    return options.start is None and not was_begun_on_points(options.checkpoint, problem.space)
+
+
+def _closed_form_certifier(working: WorkingProblem) -> Certifier:
+    """The certifier of a closed form. It sets up nothing until it is given a design."""
+    return FormulaCertifier(working.space, working.problem, working.scan_devices, strict=True)
 
 
 def _iterative_method(space: Space, name: str) -> Method:
@@ -228,8 +348,6 @@ def _plain_certifier(working: WorkingProblem) -> Certifier:
     strict = not space.is_continuous  # No float64 setting lies exactly at a singular optimum.
     if working.method.is_sharded and working.is_symmetric and space.store.lattice is not None:
         return SymmetricMassCertifier(space, problem, working.scan_devices, strict)
-    if working.method.name == "closed-form":
-        return FormulaCertifier(space, problem, working.scan_devices, strict)
     return certifier_for(space, problem, working.scan_devices, strict=strict)
 
 
@@ -248,6 +366,17 @@ def _robust_route(
     problem: Problem, goal: str, options: Options, deadline: float, design: Design | None
 ) -> Route:
     """The route of a problem in which one design serves all the scenarios."""
+    from .reference import scenario_optima
+
+    largest_t = problem.ts.max(keepdims=True)
+    if _takes_example_1(problem, options):
+        cube = problem.space
+        method = METHODS["closed-form"]
+        _require_feasible(cube, method, options)
+        working = _working_problem(problem, options, method, cube, cube, largest_t, deadline)
+        reference = cache(partial(scenario_optima, working))
+        return Route(working, None, _closed_form_certifier(working), reference=reference)
+
     may_use_orbits = (
         options.start is None and options.shard != "cube" and options.method != "search"
     )
@@ -255,8 +384,9 @@ def _robust_route(
         # The weight classes come back below, as the orbits of the cube.
         problem = replace(problem, spaces=(problem.space.unreduced_space,))
         may_use_orbits = True
-    models = _scenario_spaces(problem, design) if may_use_orbits else problem.spaces
+    models = _scenario_spaces(problem, options, design) if may_use_orbits else problem.spaces
     method = _robust_method(models[0], goal, options.method)
+    _require_feasible(models[0], method, options)
     needed = 400 * problem.scenario_count * models[0].basis.dimension ** 2
     require_memory(needed, "these scenarios", "Use fewer.")
     if len(models) > 1 and not models[0].is_continuous:
@@ -264,13 +394,9 @@ def _robust_route(
     else:
         space = search_space_of(*models)
     _require_space_for_options(space, options)
-    _require_feasible(space, method, options)
-    largest_t = problem.ts.max(keepdims=True)
     working = _working_problem(problem, options, method, space, space, largest_t, deadline)
 
     # Each scenario's own optimum is a plain problem, which is routed in its turn.
-    from .reference import scenario_optima
-
     reference = cache(partial(scenario_optima, working))
     maximin = _minimum_efficiency(problem, reference)
     certifier = _scenario_certifier(
@@ -287,20 +413,32 @@ def _robust_route(
     return Route(working, new_solver, certifier, reference=reference)
 
 
-def _scenario_spaces(problem: Problem, design: Design | None) -> Sequence[Space]:
-    """The orbits of a cube, if it has few and they can hold the design; or else the spaces."""
-    orbits = orbit_space_of(
-        problem.space, problem.criterion, problem.prior_runs, include_unconstrained=True
-    )
-    if orbits is None or (design is not None and not orbits.has_same_groups(design)):
+def _scenario_spaces(problem: Problem, options: Options, design: Design | None) -> Sequence[Space]:
+    """The orbits of a cube, if it has few and nothing calls for its points; or else the spaces."""
+    cube = problem.space
+    criterion = problem.criterion
+    prior_runs = problem.prior_runs
+    orbits = orbit_space_of(cube, criterion, prior_runs, include_unconstrained=True)
+    if orbits is None or was_begun_on_points(options.checkpoint, cube):
         return problem.spaces
+    if not cube.is_scannable:
+        return [orbits]
+    if design is not None and not orbits.has_same_groups(design):
+        return problem.spaces if cube.q <= _MAX_Q_SOLVED_FOR_DESIGN else [orbits]
+    # Programs that ask for a mass at every point rely on getting one for a subset, and after prior
+    # runs that are not held on these orbits.
+    if options.method in METHODS and METHODS[options.method].stores_all_masses:
+        if not (criterion.is_symmetric or criterion.supports_orbits):
+            return problem.spaces
+        if prior_runs is not None and not orbits.has_same_groups(prior_runs.design):
+            return problem.spaces
     return [orbits]
 
 
 def _robust_method(space: Space, goal: str, name: str) -> Method:
     """The method for a robust problem, or an error if the one that was asked for cannot do."""
     if name == "closed-form":
-        raise ValueError('no closed form covers several scenarios: use method="auto".')
+        raise ValueError(f'no closed form covers several scenarios on {space}: use method="auto".')
     if goal == "maximin" and name not in ("auto", "newton", "search"):
         raise ValueError(
             "the least efficiency has corners, and the multiplicative method (accelerated or not) "

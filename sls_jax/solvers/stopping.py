@@ -175,9 +175,8 @@ def _best(
         optimality = proposal.optimality
         if optimality.singular:
             continue
-        if working.problem.criterion.allows_singular and not working.tolerance.is_met_by(
-            optimality
-        ):
+        is_met = working.tolerance.is_met_by(optimality)
+        if not is_met and working.problem.criterion.allows_singular:
             # A singular design has no psi of its own, but the iterate's psi bounds the optimum.
             if upper_bound is None:
                 certifier = route.certifier.with_scenario_weights(proposal.scenario_weights)

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from ..base import checks, labels
 from ..base.double_double import DoubleDouble
+from ..base.hardware import require_memory
 from ..criteria.basis import Basis
+from ..criteria.interface import Criterion, Objective
 from ..designs.cube import DenseCubeDesign, SymmetricCubeDesign
 from ..designs.design import Design
 from ..kernels.cube.constraints import Constraints
@@ -26,6 +28,8 @@ from .orbits import MAX_Q, WeightClasses, orbit_space_of
 
 # The most objects for which the relaxation is solved, and so the most under constraints.
 MAX_RELAXED_Q = 1024
+# The memory that an accurate evaluation takes at its peak, for each of the q^2 entries of H.
+_BYTES_PER_ENTRY = 300
 # The label of the axis along which a plot puts the points of a cube.
 OBJECT_COUNT_LABEL = "number of objects in the run"
 # The most objects that an error message names.
@@ -241,7 +245,10 @@ class Cube(Space):
             return
         cure = 'solve it with method="auto" and no start'
         if self.store.levels == 3:
-            cure = 'use D, A or I, with method="auto" and no start'
+            cure = (
+                'use D, A, I, a subset or a diagonal K, with method="auto" and neither a start '
+                "nor runs already made"
+            )
         elif not self.allows_relaxation:
             cure += (
                 f". Past q = {MAX_RELAXED_Q:,} that needs symmetry too: D, A, I, or a criterion "
@@ -260,6 +267,15 @@ class Cube(Space):
     def allows_relaxation(self) -> bool:
         """Whether a convex relaxation can bound the optimum, as it can on most binary cubes."""
         return self.store.levels == 2 and self.q <= MAX_RELAXED_Q
+
+    def objective_for(self, criterion: Criterion) -> Objective:
+        """A criterion on the cube, or an error if matrices of q x q numbers are too large."""
+        require_memory(
+            _BYTES_PER_ENTRY * self.q**2,
+            f"evaluating a design without symmetry on {self}",
+            "Use fewer objects.",
+        )
+        return super().objective_for(criterion)
 
     def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> Space:
         """The space of weight classes if cube, design and criterion are symmetric, or else this.

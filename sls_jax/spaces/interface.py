@@ -43,6 +43,7 @@ from ..kernels.masses import Masses
 
 if TYPE_CHECKING:
     from .model import Model
+    from .orbits import OrbitSpace
 
 # A space as plain data, for a file.
 Record: TypeAlias = dict[str, Any]
@@ -124,6 +125,11 @@ class Space(ABC):
     def unreduced_space(self) -> "Space":
         """The space with a mass for each point, of which this one may hold only the orbits."""
         return self
+
+    @property
+    def as_orbits(self) -> "OrbitSpace | None":
+        """This space as the orbits of a cube, or None if its points stand only for themselves."""
+        return None
 
     def has_intercept(self) -> bool:
         """Whether some combination of the columns is 1 at every point.
@@ -221,6 +227,10 @@ class Space(ABC):
         self, criterion: Criterion, prior_runs: PriorRuns | None
     ) -> None:
         """Raise a ValueError if this space assumes a symmetry that the criterion breaks."""
+
+    def objective_for(self, criterion: Criterion) -> Objective:
+        """A criterion in this space's working coordinates."""
+        return criterion.to_objective(self.basis)
 
     def simplified_for(self, design: Design, is_symmetric_criterion: bool) -> "Space":
         """The form of this space in which the design is cheapest to evaluate and to certify."""
@@ -341,7 +351,7 @@ def objective_of(
 ) -> Objective:
     """A criterion, with any prior runs, in the working coordinates of a space."""
     space.require_suitable_criterion(criterion, prior_runs)
-    objective = criterion.to_objective(space.basis)
+    objective = space.objective_for(criterion)
     if space.row_rounding_error:
         rounding_error = objective.rounding_error + space.row_rounding_error
         objective = replace(objective, rounding_error=rounding_error)

@@ -3,7 +3,7 @@
 Objects are exchangeable if swapping them changes neither the constraints, nor the criterion, nor
 the prior runs. They fall into groups, and the points with the same number of objects from each
 group form an orbit (see `kernels.orbits`). Since phi is concave, some optimal design is uniform on
-each orbit, so a solver can work on the orbits alone. `orbit_space_of` finds the groups.
+each orbit, so a solver can work on the orbits alone. `spaces.exchangeable` finds the groups.
 
 The information matrix of such a design needs two coordinates for a group of n objects: one *along*
 the group's vector (1, ..., 1), and one that stands for all the n - 1 directions *across* it. An
@@ -19,25 +19,25 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ..base import checks
-from ..base.algebra import EPSILON, Array, array_namespace
+from ..base.algebra import EPSILON, Array, array_namespace, diagonal
 from ..base.double_double import DoubleDouble, accurate_matmul, accurate_moment_sums
 from ..base.hardware import require_memory
 from ..criteria.basis import Basis
-from ..criteria.interface import Criterion
+from ..criteria.interface import Criterion, Objective
+from ..criteria.on_orbits import can_use_orbits, objective_on_orbits
 from ..designs.design import Design, Labels
 from ..designs.orbits import OrbitDesign, SymmetricDesign
 from ..designs.prior_runs import PriorRuns
 from ..kernels.cube.constraints import Constraints
-from ..kernels.orbits import OrbitStore, WeightClassStore, feasible_orbits, orbit_rows
+from ..kernels.orbits import MAX_ORBITS, OrbitStore, WeightClassStore, feasible_orbits, orbit_rows
+from .exchangeable import exchangeable_groups
 from .interface import PlotAxis, Record, Space, labels_of, matching_column_order
 
 # The most objects that a cube may have.
 MAX_Q = 10_000_000
-# A cube whose objects fall into more groups than this is not reduced.
-_MAX_GROUPS = 24
 # A cube that can be scanned is reduced only if that leaves so many times fewer points.
 _MIN_SAVING = 16
 
@@ -77,74 +77,53 @@ def orbit_space_of(
         space: Any space.
         criterion: The criterion, whose K must treat each group's objects alike. Without one, only
             the constraints tell objects apart.
-        prior_runs: Any prior runs, which must treat them alike too.
-        include_unconstrained: Whether to reduce a cube with neither constraints nor prior runs,
-            which is otherwise left to its closed forms and weight classes.
+        prior_runs: Any prior runs, whose moments must treat them alike too.
+        include_unconstrained: Whether to reduce a cube with neither constraints nor prior runs
+            under D, A or I, which is otherwise left to its closed forms and weight classes.
 
     Returns:
         The space of orbits, or None if the space is to be used as it is.
     """
     lattice = space.store.lattice
-    if lattice is None or lattice.levels != 2:
+    if lattice is None or lattice.levels != 2 or space.q > MAX_ORBITS:
         return None
-    if not (lattice.constrained or include_unconstrained or prior_runs):
+    if criterion and not can_use_orbits(criterion):
         return None
-    if criterion and not (criterion.is_symmetric or criterion.supports_orbits):
+    is_symmetric = criterion is None or criterion.is_symmetric
+    if is_symmetric and not (lattice.constrained or include_unconstrained or prior_runs):
         return None
-    if prior_runs is not None and prior_runs.design.on_orbits is None:
+    # The weight classes serve at any size, if the prior runs or the scenarios call for them.
+    has_class_totals = prior_runs is not None and prior_runs.design.on_orbits is not None
+    prefers_classes = not lattice.constrained and (
+        has_class_totals or (include_unconstrained and prior_runs is None)
+    )
+    if _saves_little(space, np.array([space.q])) and not prefers_classes:
         return None
 
     loads, limits = lattice.constraints
     targets = criterion.combinations(space.basis) if criterion else None
-    prior_orbits = space.align_design(prior_runs.design).on_orbits if prior_runs else None
-    traits = np.vstack([loads, prior_orbits.groups]) if prior_orbits else loads
-    groups = _exchangeable_groups(traits, targets)
-    # The moments of the prior runs are taken from their counts, which must be of these same groups.
-    if groups is None or (prior_orbits and not np.array_equal(prior_orbits.groups, groups)):
+    prior_design = space.align_design(prior_runs.design) if prior_runs else None
+    groups = exchangeable_groups(loads, targets, prior_design)
+    if groups is None:
         return None
-
     group_sizes = np.bincount(groups)
-    are_weight_classes = len(group_sizes) == 1 and not lattice.constrained
-    # This compares the numbers of orbits and of points, before the constraints drop any.
-    saves_little = _MIN_SAVING * math.prod((group_sizes + 1).tolist()) > 2 ** min(space.q, 64)
-    if space.is_scannable and saves_little and not are_weight_classes:
+    if _saves_little(space, group_sizes) and not (prefers_classes and len(group_sizes) == 1):
+        return None
+    if not lattice.constrained and _tuple_count(group_sizes) > MAX_ORBITS:
         return None
     first_members = np.unique(groups, return_index=True)[1]
     counts = feasible_orbits(Constraints(loads[:, first_members], limits), group_sizes)
     return None if counts is None else OrbitSpace(space, groups, counts)
 
 
-def _exchangeable_groups(
-    traits: Float[np.ndarray, "r q"], targets: Float[np.ndarray, "q k"] | None
-) -> Int[np.ndarray, "q"] | None:
-    """The group of each object, or None if there are too many groups.
+def _tuple_count(group_sizes: Int[np.ndarray, "groups"]) -> int:
+    """The number of orbits, before any constraints drop some, and with that of the null point."""
+    return math.prod((group_sizes + 1).tolist())
 
-    Two objects are exchangeable if they have the same column of `traits`, such as their loads, and
-    swapping them leaves K K' as it is, where K is `targets`.
-    """
-    q = traits.shape[1]
-    groups = np.zeros(q, int)
-    if targets is None and (traits == traits[:, :1]).all():
-        return groups
-    # K K' to about 30 digits, as the two float64 matrices whose sum it is.
-    gram = None if targets is None else np.stack(accurate_matmul(targets, targets.T)[:2])
 
-    def are_exchangeable(i: int, j: int) -> bool:
-        swapped = np.arange(q)
-        swapped[[i, j]] = j, i
-        if gram is not None and not np.array_equal(gram[:, i], gram[:, j, swapped]):
-            return False
-        return np.array_equal(traits[:, i], traits[:, j])
-
-    first_members: list[int] = []
-    for i in range(q):
-        matches = (group for group, j in enumerate(first_members) if are_exchangeable(i, j))
-        groups[i] = next(matches, len(first_members))
-        if groups[i] == len(first_members):
-            first_members.append(i)
-        if len(first_members) > _MAX_GROUPS:
-            return None
-    return groups
+def _saves_little(cube: Space, group_sizes: Int[np.ndarray, "groups"]) -> bool:
+    """Whether a cube can be scanned, and has hardly more points than these groups have orbits."""
+    return cube.is_scannable and _MIN_SAVING * _tuple_count(group_sizes) > 2**cube.q
 
 
 class OrbitBasis(Basis):
@@ -185,11 +164,12 @@ class OrbitBasis(Basis):
         is_member = self.groups[:, None] == np.arange(len(sizes))
         totals = accurate_matmul(points, is_member + 0.0).high
         deviations = points - (totals / sizes)[:, self.groups]
-        across = np.sqrt((deviations**2).sum(0) @ is_member)[sizes > 1]
+        squares = accurate_matmul((deviations**2).sum(0)[None], is_member + 0.0).high[0]
+        across = np.sqrt(squares)[sizes > 1]
         along = totals / np.sqrt(sizes)
         rows = np.pad(along, (0, len(across)))
         rows[len(along) :, len(sizes) :] = np.diag(across)
-        return DoubleDouble(rows, 0 * rows, (len(points) + self.q) * EPSILON * np.abs(rows))
+        return DoubleDouble(rows, 0 * rows, (len(points) + 8) * EPSILON * np.abs(rows))
 
     def parameter_targets(self) -> DoubleDouble:
         """The targets for the user's parameters: the roots of the multiplicities."""
@@ -272,6 +252,11 @@ class OrbitSpace(Space):
         return self._cube
 
     @property
+    def as_orbits(self) -> "OrbitSpace":
+        """This space, whose points are orbits."""
+        return self
+
+    @property
     def groups(self) -> Int[np.ndarray, "q"]:
         """The group of each object, numbered from 0."""
         return self.basis.groups
@@ -306,15 +291,38 @@ class OrbitSpace(Space):
     def sums(self, designs: Sequence[Design]) -> tuple[DoubleDouble, np.ndarray]:
         """The sum of p z z' with z = (row, 1) for each design, and how far its rows may be off.
 
-        Every design must be held on the orbits of these groups.
+        The moments of every design must treat the objects of each group alike.
         """
-        sums = []
-        for design in designs:
-            if orbits := design.on_orbits:
-                rows = orbit_rows(orbits.counts, self.store.group_sizes)
-                sums.append(accurate_moment_sums(rows, orbits.totals, DoubleDouble.of))
-        row_errors = np.tile(self.basis.row_error, (len(sums), 1))
-        return _averaged_over_orbits(DoubleDouble.stack(sums), self.store), row_errors
+        sums = DoubleDouble.stack([self._sums_of(design) for design in designs])
+        # Each entry of a row has a small relative error. Only the root mean square of the errors
+        # counts, which is tiny in a coordinate that a design hardly uses.
+        mean_squares = diagonal(sums.high + sums.error)[:, :-1] / sums.high[:, -1, -1:]
+        row_errors = np.minimum(3 * EPSILON * np.sqrt(np.abs(mean_squares)), self.basis.row_error)
+        return _averaged_over_orbits(sums, self.store), row_errors
+
+    def _sums_of(self, design: Design) -> DoubleDouble:
+        """One design's sums, from its counts if they are of these groups, or else its own sums."""
+        sizes = self.store.group_sizes
+        orbits = design.on_orbits
+        if orbits is not None and self.has_same_groups(design):
+            rows = orbit_rows(orbits.counts, sizes)
+            return accurate_moment_sums(rows, orbits.totals, DoubleDouble.of)
+        # The coordinate along a group is its count over the root of its size. One direction across
+        # it is the difference of its first two objects, over the root of 2.
+        combinations = np.zeros((self.q + 1, self.basis.dimension + 1))
+        combinations[np.arange(self.q), self.groups] = 1
+        combinations[-1, -1] = 1
+        for column, group in enumerate(np.flatnonzero(sizes > 1), len(sizes)):
+            combinations[np.flatnonzero(self.groups == group)[:2], column] = 1, -1
+        scales = (combinations**2).sum(0) ** -0.5
+        sums = accurate_matmul(combinations.T, accurate_matmul(design.sums, combinations))
+        return sums.times(scales).times(scales[:, None])
+
+    def objective_for(self, criterion: Criterion) -> Objective:
+        """A criterion in the coordinates along and across the groups."""
+        if criterion.is_symmetric:  # It needs no list of the groups, which may be very long.
+            return criterion.to_objective(self.basis)
+        return objective_on_orbits(criterion, self.basis, self.groups)
 
     def record(self, max_entries: int) -> Record:
         """The cube, for a file. The orbits can be found again."""

@@ -12,6 +12,7 @@ These pose problems to sls_jax, and check what it says with arithmetic of their 
     seeded_problems    Ill-conditioned problems in a laboratory's units.
     scenario_problems  The same with scenarios, prior runs, subsets and custom criteria.
     interval_problems  Models with narrow features on 1 to 6 intervals.
+    cube_problems      The problems of the table of routes in docs/methods.md.
     known_plans        Plans whose best is known.
     simulated_fits     Simulated experiments that compare `fit` with OLS.
 """

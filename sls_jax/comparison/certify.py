@@ -17,7 +17,7 @@ from ..criteria.named import CriterionLike
 from ..designs.design import Design, DesignLike, checked_design
 from ..kernels.interface import masses_at_ids
 from ..problems.prior_runs import PriorRunsLike, prior_runs_of
-from ..problems.problem import Problem, checked_problem
+from ..problems.problem import Aggregate, Problem, checked_problem
 from ..solvers.job import Job
 from ..solvers.options import Options, default_tol
 from ..solvers.route import (
@@ -88,8 +88,9 @@ def certify(
     Args:
         space: The design space. For a result of `maximin` or `bayesian`, it may be its models.
         design: A design, a solution, a plan, a table of a model's runs, or a mass for each point.
-        t: The asymmetry of the errors, in [0, 1). A result of `maximin` or `bayesian` is certified
-            for its own goal if you give a grid of t, or a list of models.
+        t: The asymmetry of the errors, in [0, 1). A result of `maximin` or `bayesian`, or a plan
+            for several scenarios, is certified for its own goal if you give a grid of t, or a list
+            of models.
         criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
         device: "cpu" or "gpu" for all devices of that kind, or one device such as "gpu:1".
         progress: A function (done, total, detail), which is called during a long scan.
@@ -113,10 +114,11 @@ def certify(
     if own_prior_runs is not None and done is None and share is None:
         done = own_prior_runs.design
         share = own_prior_runs.share
-    if isinstance(design, RobustSolution) and (np.ndim(t) or isinstance(space, Sequence)):
+    aggregate = _own_aggregate(design)
+    if aggregate is not None and (np.ndim(t) or isinstance(space, Sequence)):
         options = Options(device=device, progress=progress)
-        problem = checked_problem(space, t, criterion, aggregate_of(design), done, share)
-        return _robust_certificate(problem, design.design, options)
+        problem = checked_problem(space, t, criterion, aggregate, done, share)
+        return _robust_certificate(problem, checked_design(design, "design"), options)
     problem = checked_problem(space, checks.checked_t(t), criterion, None, done, share)
     return _plain_certificate(problem, design, device, progress)
 
@@ -131,6 +133,13 @@ def certify_for_problem(
     if problem.aggregate is None:
         return _plain_certificate(problem, design, device, progress)
     return _robust_certificate(problem, design, Options(device=device, progress=progress))
+
+
+def _own_aggregate(result: object) -> Aggregate | None:
+    """The aggregate of a robust solution, or of a plan for several scenarios; or else None."""
+    if isinstance(result, RobustSolution):
+        return aggregate_of(result)
+    return getattr(getattr(result, "problem", None), "aggregate", None)
 
 
 def _plain_certificate(

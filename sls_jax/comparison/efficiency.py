@@ -32,7 +32,7 @@ def efficiency(
     Args:
         design: A design, a solution or a plan.
         reference: The same, or a space, which stands for its optimal design at each t. A
-            constrained cube that is too large to scan may stand for an upper bound on the optimum,
+            binary cube that is too large to scan may stand for an upper bound on the optimum,
             from a convex relaxation. The result is then a lower bound on the efficiency.
         t: The asymmetry of the errors, in [0, 1), or a grid of such values.
         criterion: "D", "A", "I", or a `Criterion`, such as the result of `linear` or `subset`.

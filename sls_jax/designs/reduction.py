@@ -308,23 +308,46 @@ def _cyclic_moments(bases: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "momen
 
 
 def _match_with_random_members(design: OrbitDesign) -> Design:
-    """A design with the same moments on random points of the orbits, by nonnegative least squares.
+    """A design with the same moments on random points of the orbits, or on all of a few orbits."""
+    if design.q > _MAX_RANDOM_MEMBERS_Q:
+        raise ValueError(
+            f"a design on counts of objects is reduced up to q = {_MAX_RANDOM_MEMBERS_Q}. "
+            "Use plan for a design of few runs that is nearly as good."
+        )
+    random = np.random.default_rng(0)
+    matched = _match_with_draws(design, 4, random)
+    if matched is not None:
+        return matched
+    # The draws were spread over too many orbits. The moments depend only on the means and the
+    # products of the counts, which a few orbits can match.
+    fractions = np.column_stack([design.counts / design.group_sizes, np.ones(len(design.counts))])
+    i, j = np.triu_indices(fractions.shape[1])
+    kept, totals = _eliminate((fractions[:, i] * fractions[:, j]).T, design.totals)
+    design = OrbitDesign(design.groups, design.counts[kept], totals, design.labels)
+    if design.length <= MAX_LISTED_POINTS:
+        return design
+    matched = _match_with_draws(design, 8, random) or _match_with_draws(design, 32, random)
+    if matched is None:
+        raise ValueError("no small design was found with the moments of this one: use plan.")
+    return matched
+
+
+def _match_with_draws(
+    design: OrbitDesign, draws_per_moment: int, random: np.random.Generator
+) -> Design | None:
+    """Weights on random points that give a design's moments, by nonnegative least squares, or None.
 
     The moments are matched for the signs 2x - 1 in place of the points x.
     """
     from scipy.optimize import nnls
 
     q = design.q
-    if q > _MAX_RANDOM_MEMBERS_Q:
-        raise ValueError(
-            f"a design on counts of objects is reduced up to q = {_MAX_RANDOM_MEMBERS_Q}. "
-            "Use plan for a design of few runs that is nearly as good."
-        )
-    random = np.random.default_rng(0)
     entries = np.triu_indices(q + 1)
     # Light orbits get some of the draws too, since their moments must be matched.
     chances = design.totals + 1 / len(design.totals)
-    counts = random.choice(design.counts, 4 * len(entries[0]), p=chances / chances.sum())
+    counts = random.choice(
+        design.counts, draws_per_moment * len(entries[0]), p=chances / chances.sum()
+    )
     points = np.unique(design.random_members(counts, random), axis=0)
 
     signs = np.column_stack([2 * points - 1, np.ones(len(points))])
@@ -335,4 +358,4 @@ def _match_with_random_members(design: OrbitDesign) -> Design:
         if residual < _MAX_CHANGE / 10:
             has_mass = weights > 0
             return Design(points[has_mass], weights[has_mass]).with_labels(design.labels)
-    raise ValueError("no small design was found with the moments of this one: use plan.")
+    return None

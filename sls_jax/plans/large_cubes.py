@@ -1,4 +1,4 @@
-"""Starting plans on a constrained cube with hundreds of objects.
+"""Starting plans on a binary cube that is too large to scan, where no construction gives one.
 
 Exchanges of one run at a time are too slow there. The start comes from `ExchangeSearch` instead,
 which moves many runs at once in each of its *rounds*. A *move* is a change to the objects of one

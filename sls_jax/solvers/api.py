@@ -68,8 +68,8 @@ def solve(
         t: The asymmetry of the errors, in [0, 1). It is 0 if they are symmetric.
         criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
         method: "closed-form", "newton", "multiplicative", "optax" or "search". "auto" takes the
-            closed form where there is one, the search where a constrained cube is too large to
-            scan, and otherwise Newton's method.
+            closed form where there is one, the search where a binary cube is too large to scan and
+            has no symmetry, and otherwise Newton's method.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
             up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
             gap is measured from an upper bound that lies above the optimum.
@@ -158,8 +158,8 @@ def sweep(
         ts: The values of the asymmetry t, each in [0, 1).
         criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
         method: "closed-form", "newton", "multiplicative", "optax" or "search". "auto" takes the
-            closed form where there is one, the search where a constrained cube is too large to
-            scan, and otherwise Newton's method.
+            closed form where there is one, the search where a binary cube is too large to scan and
+            has no symmetry, and otherwise Newton's method.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
             up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
             gap is measured from an upper bound that lies above the optimum.
@@ -248,8 +248,8 @@ def maximin(
         space: One space, or a list of models on the same settings, one for each guess of theta.
         ts: The values of the asymmetry t, each in [0, 1).
         criterion: "D", "A", "I", the result of `linear` or `subset`, or a `Criterion`.
-        method: "newton" or "search". "auto" takes the search where a constrained cube is too large
-            to scan, and otherwise Newton's method. The other methods need a smooth criterion.
+        method: "newton" or "search". "auto" chooses as for `sweep`, but has a closed form only on a
+            ternary cube. The other methods need a smooth criterion.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
             up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
             gap is measured from an upper bound that lies above the optimum.
@@ -342,8 +342,8 @@ def bayesian(
         criterion: "D", "A", "I", the result of `linear`, `subset` or `custom`, or a `Criterion`.
         prior: Weights at any scale, with a row for each model and a column for each t. They are
             equal by default.
-        method: "newton", "multiplicative", "optax" or "search". "auto" takes the search where a
-            constrained cube is too large to scan, and otherwise Newton's method.
+        method: "newton", "multiplicative", "optax" or "search". "auto" chooses as for `sweep`,
+            but has a closed form only on a ternary cube.
         tol: Stop at gap <= tol * bound, which does not depend on units. The default is 1e-10, or
             up to 1e-6 on intervals where rounding demands it. For the search it is 5e-3, since its
             gap is measured from an upper bound that lies above the optimum.

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.algebra import one_blas_thread
-from ..certificates.evaluation import WhitenedDesigns, simplest_space
+from ..certificates.evaluation import WhitenedDesigns, simplest_space, whitened_within_span
 from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..designs.design import Design
 from ..designs.orbits import MAX_LISTED_POINTS
@@ -79,7 +79,9 @@ def _plain_optimality(
     if not is_scanned:
         space = simplest_space(space, problem, design)
         whitened = WhitenedDesigns.of(space, problem.objective_on(space), [design], ts)
-        (optimality,), _, _ = whitened.evaluate(ts)
+        error_bound = whitened.whitening.error_bound[0]
+        within_span = whitened_within_span(space, problem, design, solution.t, error_bound, True)
+        (optimality,), _, _ = (within_span or whitened).evaluate(ts)
     elif is_working_space:
         (optimality,) = route.certifier.certify([design], ts)
     else:

@@ -44,3 +44,49 @@ def test_it_goes_on_from_the_saved_state(name, tmp_path, monkeypatch):
     for one, other in zip(resumed, CALLS[name](), strict=True):
         assert one.converged
         assert abs(one.value - other.value) <= max(one.gap, other.gap)
+
+
+CONTRASTS = sls.linear(np.vstack([-np.ones(8), np.eye(8)]))
+# The release that wrote these files solved each on the cube's points, and found no symmetry.
+NOW_BY_SYMMETRY = {
+    "contrasts": partial(sls.sweep, sls.binary(9), TS, CONTRASTS),
+    "ternary": partial(sls.sweep, sls.ternary(6), TS, "A"),
+    "subset": lambda **options: [sls.bayesian(sls.binary(9), TS, sls.subset([0, 1, 2]), **options)],
+}
+
+
+@pytest.mark.parametrize("name", NOW_BY_SYMMETRY)
+def test_what_began_on_the_points_goes_on_there(name, tmp_path, monkeypatch):
+    call = NOW_BY_SYMMETRY[name]
+    path = Path(shutil.copy(STORED / f"checkpoint-points-{name}-2.npz", tmp_path))
+    header, _ = archive.read(path, True)
+    restored = []
+    restore = Driver._restored_task
+
+    def recording(driver, index):
+        restored.append(index)
+        return restore(driver, index)
+
+    monkeypatch.setattr(Driver, "_restored_task", recording)
+    resumed = call(checkpoint=path)
+    assert restored == header["running"] != []
+    assert bool(header["finished"]) == (name == "contrasts")
+    for index, figures in header["finished"].items():
+        assert resumed[int(index)].gap == figures["gap"]
+    for one, other in zip(resumed, call(), strict=True):
+        assert (one.converged, one.method, one.design.on_orbits) == (True, "newton", None)
+        assert abs(one.value - other.value) <= max(one.gap, other.gap)
+    assert [one.gap for one in call(checkpoint=path)] == [one.gap for one in resumed]
+
+
+@pytest.mark.parametrize("name", NOW_BY_SYMMETRY)
+def test_a_new_checkpoint_keeps_the_symmetry(name, tmp_path):
+    first, second = (NOW_BY_SYMMETRY[name](checkpoint=tmp_path / "saved")[0] for _ in range(2))
+    assert second.method == "closed-form" or second.design.on_orbits is not None
+    assert (first.value, first.gap) == (second.value, second.gap)
+
+
+def test_an_old_checkpoint_of_another_problem_is_still_refused(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-points-ternary-2.npz", tmp_path)
+    with pytest.raises(ValueError, match=r"it differs in criterion\. "):
+        sls.sweep(sls.ternary(6), TS, "D", checkpoint=path)

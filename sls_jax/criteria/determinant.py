@@ -10,6 +10,7 @@ The bound is tr M H, the design's mean of the sensitivity function. A change of 
 constant to either value, and `Objective.shift` cancels that constant.
 """
 
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import replace
@@ -20,6 +21,7 @@ from ..base import checks, labels
 from ..base.algebra import EPSILON, Array, array_namespace, diagonal, log_product, matmul, whiten
 from ..base.double_double import DoubleDouble, accurate_matmul
 from .basis import Basis
+from .conjugates import singular_values_of_product
 from .hessians import ClosedFormHessian, WhitenedHessian
 from .interface import Criterion, ExchangeSurrogate, Objective, WhitenedDesign
 
@@ -167,6 +169,20 @@ class DsCriterion(Criterion):
             return np.inf
         offset = objective.shift - 2 * np.linalg.slogdet(overlap.high)[1] - rank
         return float(offset + rank * (4 * error / least_singular_value + objective.rounding_error))
+
+    def conjugate(self, objective: Objective, root: np.ndarray) -> tuple[float, np.ndarray]:
+        """The maximum of phi(H) - tr W H over H, where W = root root', and the H that reaches it.
+
+        These are shift - log det K'WK - r and K (K'WK)^-1 K'.
+        """
+        targets = objective.targets.high
+        lower_bounds, singular_values, vectors = singular_values_of_product(root.T, targets)
+        with np.errstate(divide="ignore"):  # A K'WK that may be singular bounds nothing.
+            logarithms = 2 * np.log(lower_bounds)
+        rounding_error = 4 * EPSILON * (np.abs(logarithms).sum() + abs(objective.shift))
+        value = objective.shift - math.fsum(logarithms) - len(logarithms) + rounding_error
+        maximiser_root = targets @ vectors / singular_values
+        return float(value), maximiser_root @ maximiser_root.T
 
     def whitened_hessian(
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float

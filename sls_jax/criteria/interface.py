@@ -135,8 +135,13 @@ class Criterion(ABC):
         """
         raise ValueError(
             f"the {self.name} criterion has no certificate without a scan, and neither a cube "
-            'too large to scan nor method="search" gets one: use "D", "A" or linear(K).'
+            'too large to scan nor method="search" gets one: use "D", "A", linear(K) or subset.'
         )
+
+    @property
+    def has_conjugate(self) -> bool:
+        """Whether the criterion has a `conjugate`, and so a relaxation."""
+        return type(self).conjugate is not Criterion.conjugate
 
     def to_objective(self, basis: Basis) -> "Objective":
         """This criterion in the working coordinates of a space."""

@@ -20,6 +20,7 @@ from ..base import checks, labels
 from ..base.algebra import EPSILON, Array
 from ..base.double_double import DoubleDouble, power_of_two_above
 from .basis import Basis
+from .conjugates import singular_values_of_product
 from .hessians import ClosedFormHessian, WhitenedHessian
 from .interface import Criterion, ExchangeSurrogate, Objective, WhitenedDesign
 
@@ -80,15 +81,9 @@ class VarianceCriterion(Criterion):
         These are -2 tr (K'WK)^(1/2) and K (K'WK)^(-1/2) K'.
         """
         targets = objective.targets.high
-        weighted = root.T @ targets
-        eigenvalues, eigenvectors = np.linalg.eigh(weighted.T @ weighted)
-        # The eigenvalues are lowered by a bound on their rounding, so the result is never too low.
-        size = np.linalg.norm(np.abs(root).sum(1) @ np.abs(targets)) * np.linalg.norm(weighted)
-        rounding_error = 4 * sum(targets.shape) * EPSILON * size
-        square_roots = np.sqrt(np.maximum(eigenvalues - rounding_error, 0))
-        fourth_roots = np.maximum(eigenvalues, EPSILON * eigenvalues[-1]) ** 0.25
-        maximiser_root = targets @ eigenvectors / fourth_roots
-        return -2 * float(square_roots.sum()), maximiser_root @ maximiser_root.T
+        lower_bounds, singular_values, vectors = singular_values_of_product(root.T, targets)
+        maximiser_root = targets @ vectors / np.sqrt(singular_values)
+        return -2 * math.fsum(lower_bounds), maximiser_root @ maximiser_root.T
 
     def whitened_hessian(
         self, objective: Objective, change: np.ndarray, m: np.ndarray, t: np.ndarray | float

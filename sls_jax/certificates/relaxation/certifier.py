@@ -137,7 +137,7 @@ class RelaxationCertifier(Certifier):
         The last relaxation, if it was for a smaller t, also bounds the optimum here, though less
         tightly. It is used only when time runs short.
         """
-        from .dual import improving_relaxations
+        from .descent import improving_relaxations
 
         began = time.monotonic()
         until = (began + self._deadline) / 2  # The design needs time too.

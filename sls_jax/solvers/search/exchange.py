@@ -105,7 +105,7 @@ class ExchangeSearch:
         may_move = np.arange(block_size) < self.tries * block_size
         moved = (after != before).any(1) & may_move
         if distinct:
-            moved &= _are_new(after, self.points)
+            moved &= are_new(after, self.points)
         before = before[moved]
         after = after[moved]
         rises = ((after + before) @ matrix + slopes[moved]) * (after - before)
@@ -136,7 +136,7 @@ class ExchangeSearch:
             psi, min(POINTS_PER_ROUND, count), min(q, 200), random, tilt_scale=2.0
         )
         excluded = self.points if distinct else peaks[:0]
-        peaks = peaks[_are_new(peaks, excluded)]
+        peaks = peaks[are_new(peaks, excluded)]
         best_peaks = peaks[np.argsort(-psi(peaks))]
         worst_first = np.argsort(psi(self.points))
         start = 0
@@ -188,7 +188,7 @@ def _sums_of(points: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "q+1 q+1"]:
     return extended.T @ extended
 
 
-def _are_new(points: Float[np.ndarray, "n q"], others: np.ndarray) -> Bool[np.ndarray, "n"]:
+def are_new(points: Float[np.ndarray, "n q"], others: np.ndarray) -> Bool[np.ndarray, "n"]:
     """Which points repeat neither one of the others nor a point that comes before them."""
     packed = np.packbits(np.vstack([others, points]) > 0, axis=1)
     is_first = np.zeros(len(packed), bool)

@@ -17,7 +17,7 @@ SIZES = {"Cubes that can be scanned": (12, 4), "Cubes that are too large to scan
 REASONS = {
     1: "cannot be counted",
     2: "too many points to visit",
-    3: "no certificate without a scan",
+    3: "is certified by a scan",
 }
 REASONS[4] = REASONS[2]
 

@@ -185,10 +185,11 @@ def _robust_certificate(problem: Problem, design: Design, options: Options) -> C
     kind = "relaxation"
     if certifier is None:
         job = Job(route(problem, options, design))
-        (best,) = job.solve(options.progress)
         space = job.working.space
-        upper_bound = upper_bound_of(best.value, best.gap)
-        kind = best.certificate
+        if not job.working.method.uses_relaxation:  # Its upper bound depends on no design.
+            (best,) = job.solve(options.progress)
+            upper_bound = upper_bound_of(best.value, best.gap)
+            kind = best.certificate
         # A design without the symmetry of the optimum is measured from that optimum alone.
         is_taken = can_certify(job.route, design)
         certifier = job.certifier if is_taken else certifier_on_points(job.route)

@@ -94,6 +94,7 @@ def route(problem: Problem, options: Options, design: Design | None = None) -> R
     """
     deadline = time.monotonic() + (options.time_limit or np.inf)
     problem = replace(problem, spaces=tuple(space.listed_space for space in problem.spaces))
+    _require_criterion_for_space(problem.space, problem)
     if problem.aggregate is None:
         return _plain_route(problem, options, deadline)
     with one_blas_thread():
@@ -146,6 +147,7 @@ def certifier_for(
             return known
         if not space.allows_relaxation:
             space.require_scannable()
+        _require_criterion_for_space(space, problem)
         return RelaxationCertifier(space, problem, strict)
     if space.is_symmetric:
         return FormulaCertifier(space, problem, devices, strict)
@@ -490,6 +492,15 @@ def _require_space_for_options(space: Space, options: Options) -> None:
         )
     if options.shard == "cube" and space.store.lattice is None:
         raise ValueError(f'shard="cube" needs binary or ternary, not {space}: use shard="t".')
+
+
+def _require_criterion_for_space(space: Space, problem: Problem) -> None:
+    """Refuse a custom criterion where only a relaxation could certify, before it is compiled."""
+    if space.needs_relaxation and not problem.criterion.has_efficiency:
+        raise ValueError(
+            f"a custom criterion is certified by a scan of every allowed point, and {space} has "
+            'too many: use "D", "A", linear(K) or subset, or fewer objects.'
+        )
 
 
 def _require_feasible(space: Space, method: Method, options: Options) -> None:

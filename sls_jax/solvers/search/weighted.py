@@ -52,17 +52,30 @@ def with_entering_points(
     """
     points, weights = design
     evaluation = objective.evaluate(design.moments, t)
-    climbs = POINTS_PER_ROUND * max(1, max_count // (int(os.environ.get("DV",12)) * POINTS_PER_ROUND))
+    climbs = POINTS_PER_ROUND * max(
+        1, max_count // (int(os.environ.get("DV", 12)) * POINTS_PER_ROUND)
+    )
     starts = random.choice(points, climbs, p=weights)
-    found=[]
-    for a in eval(os.environ.get("AL","(1,.1,.01,0)")):
-        psi=evaluation.psi
-        M=a*psi.matrix+(1-a)*guide.matrix
-        mixed=psi if a==1 else psi._replace(matrix=M,centre=np.linalg.solve(M,a*psi.matrix@psi.centre+(1-a)*guide.matrix@guide.centre))
+    found = []
+    for a in eval(os.environ.get("AL", "(1,.1,.01,0)")):
+        psi = evaluation.psi
+        M = a * psi.matrix + (1 - a) * guide.matrix
+        mixed = (
+            psi
+            if a == 1
+            else psi._replace(
+                matrix=M,
+                centre=np.linalg.solve(
+                    M, a * psi.matrix @ psi.centre + (1 - a) * guide.matrix @ guide.centre
+                ),
+            )
+        )
         peaks = cube.local_maxima(mixed, climbs, TRIES(cube.q), random, tilt_scale=2.0, near=starts)
-        if a==1: peaks = peaks[evaluation.psi(peaks) > evaluation.bound]
+        if a == 1:
+            peaks = peaks[evaluation.psi(peaks) > evaluation.bound]
         found.append(peaks)
-    peaks=np.vstack(found); peaks=peaks[are_new(peaks,points)]
+    peaks = np.vstack(found)
+    peaks = peaks[are_new(peaks, points)]
     kept = np.argsort(-weights)[: max_count - len(peaks)]
     # The spanning points keep H regular, whichever points leave.
     entering = np.vstack([peaks, cube.spanning_points])
@@ -70,10 +83,13 @@ def with_entering_points(
     weights = np.append(weights[kept], np.full(len(entering), _ENTERING_MASS / len(kept)))
     return WeightedPoints(np.vstack([points[kept], entering]), weights / weights.sum())
 
+
 import os
-TRIES=lambda q: int(float(os.environ.get("TR",1))*q)
-_STEPS_PER_ROUND=int(os.environ.get("ST",30))
-_ENTERING_MASS=float(os.environ.get("EM",.03))
+
+TRIES = lambda q: int(float(os.environ.get("TR", 1)) * q)
+_STEPS_PER_ROUND = int(os.environ.get("ST", 30))
+_ENTERING_MASS = float(os.environ.get("EM", 0.03))
+
 
 def with_better_masses(
     objective: Objective, t: float, design: WeightedPoints, even_share: float

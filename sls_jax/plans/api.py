@@ -16,13 +16,13 @@ from ..problems.problem import Aggregate, Problem
 from ..spaces.interface import Space
 from ..spaces.stacked_models import checked_models
 from .driver import PlanRequest, find_best_runs
-from .reference import reference_for_plan
+from .reference import MAX_EXCHANGE_Q, reference_for_plan
 from .result import Plan
 
 MAX_RUNS = 100_000
 # The most parameters of a plan, except on a binary cube that is too large to scan and has limits,
 # or a criterion other than D, A and I.
-MAX_Q = 300
+MAX_Q = MAX_EXCHANGE_Q
 _MAX_SCENARIOS = 1000
 
 

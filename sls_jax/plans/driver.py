@@ -113,15 +113,16 @@ def _search_for_runs(request: PlanRequest, reference: PlanReference) -> PlanRuns
     )
 
     cube = space.store.lattice
-    # On the plain cube, Hadamard matrices give better starts for D, A and I.
-    has_constructions = space.is_symmetric and request.problem.criterion.is_symmetric
-    if cube is not None and space.needs_relaxation and not has_constructions:
+    if cube is not None and space.needs_relaxation and reference.design is None:
         from .large_cubes import annealed_starts
 
         annealed = annealed_starts(
             cube, scenarios, request.runs, request.replicates, request.deadline, random
         )
-        first_plans = (starts.complete(points.astype(int)) for points in annealed)
+        first_plans = (
+            _without_needless_objects(request.problem, starts, points.astype(int))
+            for points in annealed
+        )
         # Single exchanges add to such a start only where runs are few, or scenarios several.
         if request.runs > 1.5 * space.q and len(scenarios) == 1 and request.deadline == np.inf:
             return region.runs_at(random.permutation(next(first_plans)))
@@ -137,6 +138,31 @@ def _search_for_runs(request: PlanRequest, reference: PlanReference) -> PlanRuns
     ]
     best_plan = _refine_on_settable_values(request, settable, scorer, upper_bound, plans)
     return settable.runs_at(random.permutation(best_plan))
+
+
+def _without_needless_objects(
+    problem: Problem, starts: StartingPlans, points: np.ndarray
+) -> LevelIndices:
+    """A plan of these points of a cube, less the objects that K leaves out if that is better.
+
+    The moves of the search keep H regular, so they never drop such an object from all the runs.
+    """
+    plan = starts.complete(points)
+    targets = problem.criterion.combinations(problem.space.basis)
+    if targets is None or targets.any(1).all():
+        return plan
+    stripped = plan * targets.any(1)
+    stripped = stripped[starts.region.contains(stripped)]
+    if not len(stripped):
+        return plan
+    # The runs that are no longer allowed, such as empty ones, give way to repeats of the others.
+    stripped = starts.complete(np.resize(stripped, plan.shape))
+
+    def least_value(runs: LevelIndices) -> float:
+        design = design_of_runs(problem.space, starts.region.runs_at(runs))
+        return float(scenario_values(problem, design).min())
+
+    return max(plan, stripped, key=least_value)
 
 
 def _scenarios_of(request: PlanRequest, reference: PlanReference) -> list[PlanScenario]:

@@ -30,6 +30,8 @@ from ..solvers.solutions import failure_message
 from ..spaces.interface import design_moments
 from ..spaces.model import Model
 
+# The most parameters for which a plan is sought by exchanges of one run at a time.
+MAX_EXCHANGE_Q = 300
 # A space with up to this many points is solved at once. On a larger one, theory is tried first.
 _MAX_POINTS_TO_SOLVE_AT_ONCE = 2000
 # On a plain cube with more points than this, the optimum after prior runs is not solved for.
@@ -152,13 +154,26 @@ def _reference_on_cube(
             # A lower reference raises the efficiencies, so the old bound on them is void.
             reference = reference._replace(values=values, efficiency_upper_bound=1.0)
         return reference._replace(is_lower_bound=True)
-    # Under D, A and I, the optimum on a plain cube guides the search. Others have their own starts.
-    is_guided = space.is_symmetric and problem.criterion.is_symmetric
-    if space.needs_relaxation and not (is_guided and is_solved_by_symmetry(problem)):
+    if space.needs_relaxation and not _is_guided_by_optimum(problem):
         optima = reference_optima(problem)
         warn_of_failure(failure_message(optima.solutions))
         return PlanReference(optima.upper_bounds, is_lower_bound=not optima.solutions)
     return None
+
+
+def _is_guided_by_optimum(problem: Problem) -> bool:
+    """Whether a plan on a cube too large to scan is to start from the optimal design.
+
+    Otherwise it starts from the moves of the search, which are quicker. But the optimum has
+    constructions under D, A and I on a plain cube, and that of a subset is often singular, which
+    those moves cannot reach.
+    """
+    space = problem.space
+    criterion = problem.criterion
+    is_subset = not criterion.degree and criterion.allows_singular
+    if not (is_subset or (space.is_symmetric and criterion.is_symmetric)):
+        return False
+    return space.q <= MAX_EXCHANGE_Q and is_solved_by_symmetry(problem)
 
 
 def _reference_on_products(problem: Problem, models: Sequence[Model]) -> PlanReference:

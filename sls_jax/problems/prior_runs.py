@@ -26,6 +26,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import checks, labels
+from ..base.hardware import require_memory
 from ..designs.design import Design, DesignLike, Labels, RunLog, checked_design
 from ..designs.prior_runs import PriorRuns
 from ..designs.run_log import (
@@ -46,6 +47,8 @@ from ..spaces.interface import Origin, Space, labels_of
 _MAX_RUNS = 10**6
 # Prior runs with larger moments than this could make later products overflow.
 _MAX_MOMENT = 1e200
+# The memory that each of the q^2 moments takes while it is found accurately.
+_BYTES_PER_MOMENT = 80
 # A sheet names its file format in a column `format`, whose cells begin with this.
 _FORMAT_PREFIX = "sls-jax-"
 
@@ -70,6 +73,7 @@ def checked_done_and_share(
     share = checked_share(share)
     _refuse_file_name(done)
     design = space.align_design(_design_of(space, done))  # With its columns in the space's order.
+    require_memory(_BYTES_PER_MOMENT * space.q**2, "the information of done", "Use fewer objects.")
     if np.abs(design.sums.high).max() > _MAX_MOMENT:
         raise ValueError("the runs in done are beyond the range of float64: rescale them.")
     return PriorRuns.of(design, share) if share else None

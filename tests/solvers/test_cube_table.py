@@ -75,3 +75,9 @@ def test_the_command_certifies_the_sheets_of_two_stages(options, command):
         assert status in (0, 1), errors
         (found,) = json.loads(out)["certificates"]
         assert found["efficiency_bound"] <= found["efficiency"] + 1e-9 <= 1 + 1e-9
+
+
+def test_a_plan_for_a_subset_leaves_the_other_objects_out():
+    space = sls.binary(44, (np.arange(1, 45), 400))
+    found = sls.plan(space, 88, 0.2, sls.subset([0, 2, 5]))
+    assert np.flatnonzero(found.points.any(0)).tolist() == [0, 2, 5]

@@ -150,7 +150,7 @@ def test_a_solver_is_not_believed():
 
 
 def test_a_bad_checkpoint_is_refused_before_any_relaxation(tmp_path, monkeypatch):
-    monkeypatch.delattr("sls_jax.certificates.relaxation.dual.improving_relaxations")
+    monkeypatch.delattr("sls_jax.certificates.relaxation.descent.improving_relaxations")
     (tmp_path / "saved").write_text("not a checkpoint")
     with pytest.raises(ValueError, match="is damaged"):
         sls.bayesian(MANY_LOADS, [0.1, 0.9], checkpoint=tmp_path / "saved")

@@ -9,11 +9,15 @@ from numpy.testing import assert_allclose
 import sls_jax as sls
 from oracles import equations, high_precision
 from sls_jax.designs.orbits import OrbitDesign
+from sls_jax.problems.problem import checked_problem
+from sls_jax.solvers.options import Options
+from sls_jax.solvers.route import route
 from sls_jax.spaces.exchangeable import exchangeable_groups
 
 LOADS = np.array([1, 2.5, 1, 4, 2.5, 1, 4, 1, 2.5, 1, 2.5, 4])
 SMALL = sls.binary(12, ([LOADS, -np.ones(12)], [11, -2]))
 X = equations.cube(12)[(equations.cube(12) @ LOADS <= 11) & (equations.cube(12).sum(1) >= 2)]
+SMALL_PAIRS = sls.binary(14, (1 + np.arange(14) % 2, 6))
 GROUP_LOADS = np.tile([1.0, 2.3, 3.1], 20)
 LARGE = sls.binary(60, (GROUP_LOADS, 45), names=[f"s{k:02}" for k in range(60)])
 
@@ -164,3 +168,15 @@ def test_a_cube_that_can_be_scanned_still_gives_a_list_of_points(criterion):
 def test_a_huge_cube_without_symmetry_is_refused_at_once():
     with pytest.raises(ValueError, match="Past q = 1,024 that needs symmetry"):
         sls.solve(sls.binary(200_000), 0.5, sls.linear(np.arange(200_000.0)))
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([0.0, 0.5, 0.99]))
+def test_the_tangent_of_a_subset_at_any_design_bounds_the_optimum(seed, t):
+    criterion = sls.subset([0, 1, 2, 3, 5])
+    chosen = route(checked_problem(SMALL_PAIRS, [t], criterion), Options())
+    store = chosen.working.store
+    assert len(store.group_sizes) == 4
+    masses = np.random.default_rng(seed).dirichlet(np.full(store.size, 0.1))
+    upper_bound = chosen.certifier.upper_bound(store.moments(store.all_rows, masses), t, None)
+    assert sls.solve(SMALL_PAIRS, t, criterion).value <= upper_bound < np.inf

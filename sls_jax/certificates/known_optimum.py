@@ -66,6 +66,14 @@ class KnownOptimumCertifier(RelaxationCertifier):
             return np.where(least_estimable_direction(design.moments) < 0, -1.0, 1.0)
         return _best_signs(psi)
 
+    def _with_bound(
+        self, optimality: OptimalityGap, t: float, report: ScanProgress
+    ) -> OptimalityGap:
+        """The figures against the known optimum alone. No relaxation holds on a ternary cube."""
+        if optimality.singular:
+            return optimality
+        return optimality.with_upper_bound(self._optimum_at(t))
+
 
 def _best_signs(psi: Quadratic) -> np.ndarray:
     """A vector of signs at which psi is large: the best of several ascents, one sign at a time."""

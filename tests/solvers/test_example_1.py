@@ -68,3 +68,11 @@ def test_any_design_is_measured_from_it():
     assert sls.efficiency(design, space, 0.5) == pytest.approx(np.exp(value / 40))
     both = np.vstack([points, found.worst_point])
     assert equations.parts(both, np.append(design.weights, 0), 0.5, "D")[1][-1] > psi.max()
+
+
+@pytest.mark.parametrize("change", [1e-2, 1e-4])
+def test_a_nearly_optimal_design_keeps_its_whole_gap(change):
+    points = sls.theory.example_1(30).points
+    weights = 1 + change * np.cos(np.arange(len(points)))
+    found = sls.certify(sls.ternary(30), sls.Design(points, weights), 0.5)
+    assert found.gap >= -found.value > change**2

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.algebra import one_blas_thread
-from ..certificates.evaluation import WhitenedDesigns, simplest_space
+from ..certificates.evaluation import WhitenedDesigns, simplest_space, whitened_within_span
 from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..designs.design import Design
 from ..designs.orbits import MAX_LISTED_POINTS
@@ -33,7 +33,8 @@ def listable_solution(route: Route, solution: Solution) -> Solution:
     """
     space = route.working.result_space
     is_on_orbits = route.working.space is not space and space.is_scannable
-    if is_on_orbits and not space.is_symmetric and solution.design.length > MAX_LISTED_POINTS:
+    is_symmetric = space.is_symmetric and route.working.problem.criterion.is_symmetric
+    if is_on_orbits and not is_symmetric and solution.design.length > MAX_LISTED_POINTS:
         with suppress(ValueError):
             reduced = reduced_solution(route, solution)
             if reduced.status == solution.status:
@@ -46,6 +47,8 @@ def reduced_solution(route: Route, solution: Solution) -> Solution:
     problem = route.working.problem
     if len(problem.spaces) > 1:
         return solution  # Fewer points could keep the moments of one model alone.
+    if route.new_solver is None and solution.design.on_orbits is None:
+        return solution  # The design of Example 1 has few points already.
     design = reduce_support(solution.design)
     # The optimum has not changed, so the old upper bound on it still holds.
     upper_bound = upper_bound_of(solution.value, solution.gap)
@@ -76,7 +79,9 @@ def _plain_optimality(
     if not is_scanned:
         space = simplest_space(space, problem, design)
         whitened = WhitenedDesigns.of(space, problem.objective_on(space), [design], ts)
-        (optimality,), _, _ = whitened.evaluate(ts)
+        error_bound = whitened.whitening.error_bound[0]
+        within_span = whitened_within_span(space, problem, design, solution.t, error_bound, True)
+        (optimality,), _, _ = (within_span or whitened).evaluate(ts)
     elif is_working_space:
         (optimality,) = route.certifier.certify([design], ts)
     else:

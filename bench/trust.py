@@ -1,28 +1,32 @@
-"""7,000 seeded problems, with every answer checked in 80 digits."""
+"""7,600 seeded problems, with every answer checked in 80 digits."""
 
 import itertools
 import multiprocessing
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import sls_jax as sls
 from oracles import high_precision, scenario_problems, seeded_problems
+from tests.support.devices import as_a_large_cube
 
 from .measuring import table
 
 
 class Sizes(NamedTuple):
-    """The seeds of the plain problems and of those with scenarios. A seed also picks the method."""
+    """The seeds of each kind of trial. A seed also picks the method."""
 
     seeds: Sequence[int]
     scenario_seeds: Sequence[int]
+    large_cube_seeds: Sequence[int]
 
 
-FULL = Sizes(seeds=range(5000), scenario_seeds=range(2000))
-TINY = Sizes(seeds=(0, 1, 4, 7, 9), scenario_seeds=(0, 1, 2))
+FULL = Sizes(seeds=range(5000), scenario_seeds=range(2000), large_cube_seeds=range(600))
+TINY = Sizes(seeds=(0, 1, 4, 7, 9), scenario_seeds=(0, 1, 2), large_cube_seeds=(4,))
 
+LARGE_CUBE_METHOD = "accelerated, as a large cube"
 METHODS = ("auto",) * 7 + (
     "newton",
     "newton",
@@ -46,18 +50,30 @@ class Outcome(NamedTuple):
 
 
 def trial(seed: int) -> Outcome:
-    # Listed points are the ones that can be ill-conditioned, so they come twice as often.
     """Solve, certify and reduce one problem, and check all three."""
+    # Listed points are the ones that can be ill-conditioned, so they come twice as often.
     families = seeded_problems.FAMILIES + seeded_problems.FAMILIES[:3]
     family, name, method = (
         options[seed % len(options)] for options in (families, "DAIcK", METHODS)
     )
+    return checked(seed, family, name, method)
+
+
+def large_cube_trial(seed: int) -> Outcome:
+    """A trial of the sweep that stores no masses, on a small cube that is treated as a large one."""
+    family = ("cube", "limited", "ternary")[seed % 3]
+    return checked(seed, family, "DAIcK"[seed % 5], LARGE_CUBE_METHOD)
+
+
+def checked(seed: int, family: str, name: str, method: str) -> Outcome:
+    """The outcome of a seeded problem of this family, with this criterion and method."""
     name = "A" if family == "classes" and name in "cK" else name
     case = seeded_problems.problem(seed, family, name)
     space, X, t, criterion = case
     warnings.simplefilter("ignore", sls.ConvergenceWarning)
-    options = {"accelerate": True} if method == "accelerated" else {"method": method}
-    found = sls.solve(space, t, case.sls_criterion, **options)
+    options = {"accelerate": True} if "accelerated" in method else {"method": method}
+    with as_a_large_cube() if method == LARGE_CUBE_METHOD else nullcontext():
+        found = sls.solve(space, t, case.sls_criterion, **options)
     faults = seeded_problems.faults(X, found.design, t, criterion, found, 1e-10)
     again = sls.certify(space, found, t, case.sls_criterion)
     faults += [
@@ -77,7 +93,7 @@ def trial(seed: int) -> Outcome:
         seed,
         family,
         name,
-        method if method == "accelerated" else found.method,
+        method if "accelerated" in method else found.method,
         case.condition,
         found.status,
         faults,
@@ -128,7 +144,9 @@ def report(title: str, outcomes: list[Outcome], refusals: str) -> None:
 
 def main(sizes: Sizes) -> None:
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
-        report("In 80 digits", pool.map(trial, sizes.seeds, 50), "reductions refused")
+        outcomes = pool.map(trial, sizes.seeds, 50)
+        outcomes += pool.map(large_cube_trial, sizes.large_cube_seeds, 50)
+        report("In 80 digits", outcomes, "reductions refused")
         report(
             "Studies in 80 digits", pool.map(scenario_trial, sizes.scenario_seeds, 50), "refused"
         )

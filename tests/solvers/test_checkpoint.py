@@ -167,9 +167,9 @@ def test_another_problems_checkpoint_is_refused(change, named, tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT_VERSION", 3)
+        patch.setattr(checkpoint, "FORMAT_VERSION", 4)
         sweep(tmp_path / "saved")
-    with pytest.raises(ValueError, match="format version 3"):
+    with pytest.raises(ValueError, match="format version 4"):
         sweep(tmp_path / "saved")
 
 

@@ -45,11 +45,15 @@ def shards():
 
 
 def accelerated():
-    """Large enough to be filled, scanned and summed up on the devices."""
-    for shard in ("t", "cube"):
-        for each in sls.sweep(sls.binary(16), [0.2, 0.5], accelerate=True, shard=shard):
-            errors.append(abs(each.value - sls.solve(sls.binary(16), each.t).value) / 16)
+    """With no masses stored: in one compiled loop, by matrix products, and under a limit."""
+    for q, shard in ((16, "cube"), (18, "t"), (22, "auto")):
+        for each in sls.sweep(sls.binary(q), [0.2, 0.5], accelerate=True, shard=shard):
+            errors.append(abs(each.value - sls.solve(sls.binary(q), each.t).value) / q)
             errors.append(not each.converged)
+    pan = sls.binary(21, (np.arange(1, 22), 90))
+    found = sls.solve(pan, 0.5, accelerate=True, shard="cube", tol=0.05, checkpoint="exponent")
+    again = sls.certify(pan, found.design.weights, 0.5)
+    errors.extend([not found.converged, abs(again.value - found.value), abs(again.gap - found.gap)])
 
 
 def ternary():

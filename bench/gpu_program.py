@@ -6,6 +6,7 @@ mesh. `cost_of` then gives its figures, and `totals` the cells of a table under 
 """
 
 import itertools
+import operator
 import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -21,9 +22,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sls_jax as sls
 from sls_jax.criteria.named import NAMED_CRITERIA
-from sls_jax.kernels.cube import streaming
-from sls_jax.solvers.multiplicative import stored
+from sls_jax.kernels.cube import exponential_masses, streaming
+from sls_jax.kernels.cube.exponential import Exponent, PointwisePass, product_passes
+from sls_jax.solvers.multiplicative import exponent_batches, stored
 from sls_jax.solvers.multiplicative.accelerated import AcceleratedUpdate
+from sls_jax.solvers.multiplicative.exponential import ExponentUpdate
 from sls_jax.solvers.multiplicative.iteration import LoopConstants, LoopState
 from sls_jax.solvers.multiplicative.mesh import compiled_chunk
 from sls_jax.solvers.multiplicative.paper import PaperUpdate
@@ -43,6 +46,7 @@ class Sizes(NamedTuple):
         dtypes: The types of the masses in that table.
         device_counts: The numbers of devices in that table.
         scan_q: The q of the scan.
+        massless_qs: The q of the passes that store no masses.
         memory_qs: The q at which each program that passes over the masses must fit in memory.
         binary_shapes: Further steps: q, the values of t on each device, and the devices.
         ternary_shapes: The same for the ternary cube.
@@ -53,6 +57,7 @@ class Sizes(NamedTuple):
     dtypes: tuple[str, ...]
     device_counts: tuple[int, ...]
     scan_q: int
+    massless_qs: tuple[int, ...]
     memory_qs: tuple[int, ...]
     binary_shapes: tuple[tuple[int, int, int], ...]
     ternary_shapes: tuple[tuple[int, int, int], ...]
@@ -64,6 +69,7 @@ FULL = Sizes(
     dtypes=("float64", "float32"),
     device_counts=(1, 8),
     scan_q=30,
+    massless_qs=(32, 40),
     memory_qs=(26, 32),
     binary_shapes=(
         (17, 64, 3), (18, 64, 1), (19, 32, 2), (20, 16, 1), (21, 8, 1), (23, 2, 1), (24, 1, 1),
@@ -77,6 +83,7 @@ TINY = Sizes(
     dtypes=("float32",),
     device_counts=(2,),
     scan_q=12,
+    massless_qs=(9,),
     memory_qs=(8,),
     binary_shapes=(),
     ternary_shapes=((4, 2, 1),),
@@ -154,6 +161,16 @@ def sharded_shapes(tree: Any, mesh: Mesh, *axes: str) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), shapes)
 
 
+def loop_arguments(space: Any, rule: Any, criterion: str, tasks: int) -> tuple[Any, Any]:
+    """The constants of a loop, and the states of so many tasks. Only their shapes matter."""
+    sums = np.zeros((space.q + 1, space.q + 1))
+    state = LoopState(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
+    zero = np.float64(0)
+    objective = NAMED_CRITERIA[criterion].to_objective(space.basis)
+    constants = LoopConstants(objective, Tolerance(zero, zero), zero)
+    return constants, jax.tree.map(lambda x: np.stack([x] * tasks), state)
+
+
 def step_program(
     name: str, space: Any, tasks: int, dtype: str, devices: tuple[Any, ...], criterion: str
 ) -> Any:
@@ -161,18 +178,11 @@ def step_program(
     count = len(devices)
     grid = (1, count) if tasks == 1 else (count, 1)
     mesh = Mesh(np.reshape(devices, grid), ("t", "cube"))
-    q = space.q
     kernel = space.store.kernel("gpu", dtype)
-    sums = np.zeros((q + 1, q + 1))
     rule = RULES[name]
-    state = LoopState(0.0, sums, 0, 0, 0, sums[0, 1:], rule.first_memory(sums))
-    states = jax.tree.map(lambda x: np.stack([x] * tasks * grid[0]), state)
+    constants, states = loop_arguments(space, rule, criterion, tasks * grid[0])
     masses = jax.ShapeDtypeStruct(
         (tasks * grid[0], -(-kernel.shape[0] // grid[1]) * grid[1], *kernel.shape[1:]), dtype
-    )
-    zero = np.float64(0)
-    constants = LoopConstants(
-        NAMED_CRITERIA[criterion].to_objective(space.basis), Tolerance(zero, zero), zero
     )
     return compile_for(
         devices,
@@ -255,6 +265,62 @@ def other_shapes(sizes: Sizes) -> Iterator[list[Any]]:
         yield [f"{name}, {criterion}", space, tasks, dtype, count, *figures(program, size)]
 
 
+def massless_rows(sizes: Sizes) -> Iterator[list[Any]]:
+    """The figures of one whole pass that stores no masses, on each device."""
+    for q, count in itertools.product(sizes.massless_qs, sizes.device_counts):
+        cube = sls.binary(q).store
+        devices = devices_for(sizes, count)
+        mesh = Mesh(np.reshape(devices, (1, count)), ("t", "cube"))
+        zeros = np.zeros((1, q + 1, q + 1))
+        arguments = sharded_shapes((Exponent(zeros, zeros), cube.constraints, 0, 1), mesh)
+        passes = {
+            "products, {} x {}".format(*products.layout.shape[1:]): products
+            for products in product_passes(cube, "gpu", count)[:2]
+        }
+        for dtype in sizes.dtypes:
+            passes[f"pointwise, {dtype}"] = PointwisePass.of(cube, "gpu", np.dtype(dtype), count)
+        for name, cube_pass in passes.items():
+            jitted = exponent_batches.compiled_pass(mesh, cube_pass)
+            program = compile_for(devices, jitted, *arguments)
+            blocks = cube_pass.block_count // count
+            calls = -(-blocks // exponent_batches.blocks_per_call(cube_pass, "gpu", 1))
+            # The whole program counts one turn of its loop over the blocks for each call.
+            in_calls = cost_of(program, calls, whole=True)
+            in_other_turns = cost_of(program, blocks - calls)
+            cost = Cost(*map(operator.add, in_calls, in_other_turns))
+            yield [name, q, count, *totals(cost._replace(scratch=in_calls.scratch))]
+
+
+def massless_steps(sizes: Sizes) -> Iterator[list[Any]]:
+    """The other programs of a sweep without masses, each of which must at least compile."""
+    devices = devices_for(sizes, 1)
+    mesh = Mesh(np.reshape(devices, (1, 1)), ("t", "cube"))
+    rule = ExponentUpdate(is_binary=True, is_symmetric=True)
+    q, tasks = sizes.batches[-1]
+    space = sls.binary(q)
+    cube_pass = PointwisePass.of(space.store, "gpu", np.dtype(sizes.dtypes[0]))
+    arguments = (space.store.constraints, *loop_arguments(space, rule, "D", tasks), np.int64(1))
+    jitted = exponent_batches.compiled_loop(mesh, rule, cube_pass)
+    program = compile_for(devices, jitted, *sharded_shapes(arguments, mesh))
+    yield [f"a step of {tasks} t in one loop", q, *totals(cost_of(program))]
+
+    space = sls.binary(sizes.massless_qs[0])
+    constants, states = sharded_shapes(loop_arguments(space, rule, "D", 1), mesh)
+    moving = sharded_shapes(np.zeros(1, bool), mesh)
+    arguments = (rule, constants, states, moving, states.memory, states.sums)
+    program = compile_for(devices, exponent_batches.record_and_propose, *arguments)
+    yield ["the choice of a step", space.q, *totals(cost_of(program, whole=True))]
+
+    zeros = np.zeros((space.q + 1, space.q + 1))
+    exact = exponential_masses.exact_pass(space.store, "gpu")
+    arguments = sharded_shapes((Exponent(zeros, zeros), space.store.constraints, 0, 0.0), mesh)
+    program = compile_for(devices, exponential_masses.block_masses, exact, *arguments)
+    yield ["a block of a design's masses", space.q, *totals(cost_of(program, whole=True))]
+    arguments = sharded_shapes((program.out_info[0], 0, 1.0), mesh)
+    program = compile_for(devices, exponential_masses.summarise_block, exact, *arguments)
+    yield ["their exact sums", space.q, *totals(cost_of(program, whole=True))]
+
+
 def programs_over_masses(q: int, devices: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
     """Each program that runs while one cube of float64 masses lies on a device, with its name."""
     space = sls.binary(q)
@@ -301,6 +367,9 @@ def main(sizes: Sizes) -> None:
     )
     memory_headings = ("program", "q", *TOTALS, "peak, GiB", "allowed, GiB")
     with jax.enable_x64(True):
+        pass_headings = ("pass", "q", "devices", *TOTALS)
+        table("A pass without masses on an H100", pass_headings, massless_rows(sizes))
+        table("The rest of that sweep", ("program", "q", *TOTALS), massless_steps(sizes))
         table("The program for an H100, on each device", headings, rows(sizes))
         table("Other shapes", headings, other_shapes(sizes))
         table("Memory on an H100", memory_headings, memory_rows(sizes))

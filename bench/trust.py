@@ -60,7 +60,7 @@ def trial(seed: int) -> Outcome:
 
 
 def large_cube_trial(seed: int) -> Outcome:
-    """A trial of the sweep that stores no masses, on a small cube that is treated as a large one."""
+    """A trial of the sweep without masses, on a small cube that is treated as a large one."""
     family = ("cube", "limited", "ternary")[seed % 3]
     return checked(seed, family, "DAIcK"[seed % 5], LARGE_CUBE_METHOD)
 

@@ -22,7 +22,7 @@ See "A sweep without masses" in docs/theory.md.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -48,7 +48,8 @@ MAX_COUPLING = 430.0
 _PRODUCT_WIDTHS = (256, 64, 16)
 # The entries of eU and eV in one block of the products, on a CPU and on an accelerator.
 _PRODUCT_ENTRIES = {"cpu": 2**17, "other": 2**23}
-# The points in one block of the pointwise pass.
+# The most values of b in the pointwise pass, and the points in one of its blocks.
+_MAX_B_COUNT = 64
 _POINTWISE_POINTS = {"cpu": 2**17, "other": 2**25}
 # The coarse part of an exponent is a multiple of this. So its sums over the entries of a point,
 # even a centred one, are exact until they pass 2^40.
@@ -133,7 +134,7 @@ class PointwisePass(ExponentialPass):
     @classmethod
     def of(cls, cube: Lattice, platform: str, dtype: np.dtype, parts: int = 1) -> "PointwisePass":
         """The pass that suits a platform, with a block for each of `parts` if there is room."""
-        layout = cube.kernel(platform)
+        layout = pointwise_layout(cube, platform)
         points = _POINTWISE_POINTS["cpu" if platform == "cpu" else "other"]
         slabs = _block_slabs(layout, points // math.prod(layout.shape[1:]), parts)
         return cls(layout, slabs, dtype)
@@ -235,6 +236,12 @@ class ProductPass(ExponentialPass):
         shift = (u.max(1) - v.max(1))[:, None] / 2
         past_end = jnp.where(slabs < slab_count, 0, -jnp.inf)[:, None]
         return jnp.exp(u + (past_end - shift)), jnp.exp(v + (past_end + shift))
+
+
+def pointwise_layout(cube: Lattice, platform: str) -> SlabKernel:
+    """A platform's kernel, with slabs so small that their table W costs little beside a block."""
+    kernel = cube.kernel(platform)
+    return replace(kernel, b_digits=min(kernel.b_digits, digits_within(cube.levels, _MAX_B_COUNT)))
 
 
 def product_passes(cube: Lattice, platform: str, parts: int) -> list[ProductPass]:

@@ -28,7 +28,7 @@ from ...base.hardware import (
 )
 from ..masses import Masses
 from .constraints import Constraints
-from .exponential import Exponent, PointwisePass
+from .exponential import Exponent, PointwisePass, pointwise_layout
 from .lattice import Lattice, exact_summation_unit
 from .streaming import class_totals_on_device, split_sums_on_device
 
@@ -139,15 +139,12 @@ class ExponentialMasses(Masses):
 
     @property
     def _pass(self) -> PointwisePass:
-        """The pass whose blocks are those of a loop over stored masses."""
-        layout = self.lattice.kernel(self.platform)
-        slabs = layout.step_width(layout.shape[0], memory_multiple=2)
-        return PointwisePass(layout, slabs, np.dtype(np.float64))
+        return exact_pass(self.lattice, self.platform)
 
     def _block_on_device(self, block: int) -> tuple[jax.Array, jax.Array]:
         """The masses of a block and their total, on the default device."""
         constraints = self.lattice.constraints
-        return _block_masses(self._pass, self.exponent, constraints, block, self.floor)
+        return block_masses(self._pass, self.exponent, constraints, block, self.floor)
 
     def _block_on_host(self, block: int) -> np.ndarray:
         masses = self._last_read.get(block)
@@ -163,13 +160,20 @@ class ExponentialMasses(Masses):
         with float64_on(device):
             masses, total = self._block_on_device(block)
             unit = exact_summation_unit(float(total))
-            split_sums, totals = jax.device_get(_summarise(cube_pass, masses, block, unit))
+            split_sums, totals = jax.device_get(summarise_block(cube_pass, masses, block, unit))
         sums = self.lattice.combine_split_sums(split_sums, unit, cube_pass.block_points)
         return MassSummary(sums, totals)
 
 
+def exact_pass(cube: Lattice, platform: str) -> PointwisePass:
+    """The pass that makes a design's masses. Its blocks divide the cube, with none left over."""
+    layout = pointwise_layout(cube, platform)
+    slabs = layout.step_width(layout.shape[0], memory_multiple=2)
+    return PointwisePass(layout, slabs, np.dtype(np.float64))
+
+
 @partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
-def _block_masses(
+def block_masses(
     cube_pass: PointwisePass, exponent: Exponent, constraints: Constraints, block: int, floor: float
 ) -> tuple[jax.Array, jax.Array]:
     """The masses of one block, and their total."""
@@ -178,7 +182,7 @@ def _block_masses(
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
-def _summarise(
+def summarise_block(
     cube_pass: PointwisePass, masses: Array, block: int, unit: float
 ) -> tuple[Array, Array]:
     """The sums of one block in the two parts of `split_sums_on_device`, and its class totals."""

@@ -135,7 +135,7 @@ class SteppedBatch(ExponentBatch):
     def advance(self, steps: int) -> tuple[LoopState, np.ndarray]:
         """Take up to `steps` steps, or a part of one, and stop as soon as a task pauses."""
         # Recording a step that does not move changes nothing, and proposes the first real one.
-        propose = partial(_record_and_propose, self._exponent_rule, self._constants)
+        propose = partial(record_and_propose, self._exponent_rule, self._constants)
         states = self.states
         states, step = propose(states, np.zeros(self.width, bool), states.memory, states.sums)
         moving_at_start = np.asarray(step.moving)
@@ -202,11 +202,16 @@ class SteppedBatch(ExponentBatch):
             return np.sum(list(self._pool.map(partial(on_one_thread, count), firsts)), axis=0)
 
         parts = self._threads * self._mesh.shape["cube"]
-        work = _WORK_PER_CALL["cpu" if self._working.platform == "cpu" else "other"]
-        max_count = max(1, work // (cube_pass.block_cost * self._tasks_per_device))
+        max_count = blocks_per_call(cube_pass, self._working.platform, self._tasks_per_device)
         for first in range(0, cube_pass.block_count, max_count * parts):
             count = min(max_count, -(-(cube_pass.block_count - first) // parts))
             yield partial(on_one_thread if self._threads == 1 else on_all_threads, count, first)
+
+
+def blocks_per_call(cube_pass: ExponentialPass, platform: str, tasks_per_device: int) -> int:
+    """The most blocks that one device or thread takes in one compiled call."""
+    work = _WORK_PER_CALL["cpu" if platform == "cpu" else "other"]
+    return max(1, work // (cube_pass.block_cost * tasks_per_device))
 
 
 @cache
@@ -280,7 +285,7 @@ def _sums_on_mesh(
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
-def _record_and_propose(
+def record_and_propose(
     rule: ExponentUpdate,
     constants: LoopConstants,
     states: LoopState,

@@ -23,6 +23,8 @@ NAMES = (
     "scan",
     "peers",
     "limits",
+    "asymmetric",
+    "routes",
     "scenarios",
     "plans",
     "commands",

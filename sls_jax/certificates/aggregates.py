@@ -18,6 +18,10 @@ from ..criteria.interface import Criterion
 class AggregateFunction(Protocol):
     """What is maximised, as a function of the value of phi in each scenario."""
 
+    @property
+    def can_use_upper_bound(self) -> bool:
+        """Whether `upper_bound` would gain from a tighter bound on the weighted sum."""
+
     def weights(self, scenario_weights: Float[np.ndarray, "k"]) -> Float[np.ndarray, "k"]:
         """The weight of each phi in the sum, from scenario weights that add up to 1."""
 
@@ -43,6 +47,8 @@ def weighted_sum(
 
 class PriorMean:
     """The aggregate of a Bayesian design. It is the weighted sum itself, with the prior."""
+
+    can_use_upper_bound = True
 
     def weights(self, scenario_weights: np.ndarray) -> np.ndarray:
         """The scenario weights as they are, since they are the prior."""
@@ -98,6 +104,11 @@ class MinimumEfficiency(NamedTuple):
             scales = criterion.degree * -upper_bounds
         accuracy = float(criterion.efficiency(lower_bounds, upper_bounds, q).min())
         return cls(criterion, q, upper_bounds, scales, accuracy)
+
+    @property
+    def can_use_upper_bound(self) -> bool:
+        """Whether the optima have lower bounds. If not, any efficiency may truly be 1."""
+        return self.reference_accuracy > 0
 
     def weights(self, scenario_weights: np.ndarray) -> np.ndarray:
         """The weights of the phi that give the levels these weights."""

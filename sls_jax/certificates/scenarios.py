@@ -26,7 +26,14 @@ from ..spaces.interface import Space
 from .aggregates import AggregateFunction, weighted_sum
 from .batch import EvaluatedDesigns, evaluate_designs
 from .interface import EMPTY_SCAN, Certifier, OptimalityGap
+from .relaxation.optima import RelaxedOptima
 from .upper_quadratics import UpperQuadratics
+
+# With targets of full rank, the scenarios of a cube have nearly the same optimum. A joint bound
+# then pays only for a design that is this near to their own optima, relative to the mean of psi.
+_GAP_FOR_JOINT_BOUND = 2e-3
+# With more objects than this, it costs too much.
+_MAX_JOINT_Q = 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,6 +50,7 @@ class ScenarioCertifier(Certifier):
         upper_bounds: None if the space is scanned. Otherwise it is a function that gives an upper
             bound on each scenario's optimum.
         certifier_of_model: Makes the certifier of one model by itself.
+        relaxed_optima: For a cube that is not scanned, what bounds the weighted sum as a whole.
     """
 
     space: Space
@@ -53,6 +61,7 @@ class ScenarioCertifier(Certifier):
     devices: Devices | None
     upper_bounds: Callable[[], Float[np.ndarray, "k"]] | None
     certifier_of_model: Callable[[Space], Certifier]
+    relaxed_optima: RelaxedOptima | None = None
     # The evaluation of the latest design. It does not depend on the weights, so copies share it.
     _last_evaluated: dict[Design, EvaluatedDesigns] = field(default_factory=dict)
 
@@ -88,7 +97,7 @@ class ScenarioCertifier(Certifier):
             scan = self.space.store.scan(evaluation.psi, count, self.devices, report)
         max_psi = scan.values.max(initial=0)
         errors = np.zeros_like(values)
-        return [self._aggregated(values, errors, float(evaluation.bound), max_psi, scan)]
+        return [self._aggregated(values, errors, float(evaluation.bound), max_psi, scan, report)]
 
     def upper_bound(self, moments: Moments, t: float, report: ScanProgress) -> float:
         """An upper bound on the aggregate, from the tangents of the phi at these moments."""
@@ -169,11 +178,17 @@ class ScenarioCertifier(Certifier):
         bound = (1 - 2 * EPSILON) * math.fsum(weights * bounds)
         if self.upper_bounds is None and evaluated.has_psi[has_weight].all():
             max_psi, scan = self._maximum(evaluated.above_psi, report)
-            return self._aggregated(values, errors, bound, max_psi, scan)
-        return self._aggregated(values, errors, bound, np.inf, EMPTY_SCAN)
+            return self._aggregated(values, errors, bound, max_psi, scan, report)
+        return self._aggregated(values, errors, bound, np.inf, EMPTY_SCAN, report)
 
     def _aggregated(
-        self, values: np.ndarray, errors: np.ndarray, bound: float, max_psi: float, scan: Scan
+        self,
+        values: np.ndarray,
+        errors: np.ndarray,
+        bound: float,
+        max_psi: float,
+        scan: Scan,
+        report: ScanProgress,
     ) -> OptimalityGap:
         """The figures of the aggregate.
 
@@ -183,6 +198,7 @@ class ScenarioCertifier(Certifier):
             bound: The bound of the weighted sum.
             max_psi: The maximum of its psi, which is not used if the space is not scanned.
             scan: The points where its psi is largest.
+            report: A function to tell of the progress of a relaxation, or None.
         """
         weights = self.compound.weights
         if self.upper_bounds is None:
@@ -191,12 +207,25 @@ class ScenarioCertifier(Certifier):
         else:
             total, total_error = weighted_sum(self.upper_bounds(), 0 * errors, weights)
             of_weighted_sum = total + total_error
+            gap = of_weighted_sum - weighted_sum(values, errors, weights)[0]
+            of_weighted_sum = min(of_weighted_sum, self._joint_bound(gap / bound, report))
         value, error = self.aggregate.value(values, errors, weights)
         scale = self.aggregate.gap_scale(value, bound)
         # In the units of the aggregate, these values exceed `scale` where psi exceeds its bound.
         worst_points = Scan(scan.values * (scale / bound), scan.ids)
         optimality = OptimalityGap(value, scale, np.inf, 0.0, worst_points, error)
         return optimality.with_upper_bound(self.aggregate.upper_bound(of_weighted_sum, weights))
+
+    def _joint_bound(self, relative_gap: float, report: ScanProgress) -> float:
+        """An upper bound on the weighted sum from one relaxation, or infinity where none pays."""
+        compound = self.compound
+        if self.relaxed_optima is None or self.problem.space.q > _MAX_JOINT_Q:
+            return np.inf
+        if relative_gap > _GAP_FOR_JOINT_BOUND and not compound.rank_deficient:
+            return np.inf
+        if not self.aggregate.can_use_upper_bound:
+            return np.inf
+        return self.relaxed_optima.joint_bound(compound.ts, compound.weights, report)
 
     def _maximum(self, quadratics: UpperQuadratics, report: ScanProgress) -> tuple[float, Scan]:
         """An upper bound on the weighted sum of the quadratics over the exact rows, and a scan."""

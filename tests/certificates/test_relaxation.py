@@ -1,16 +1,23 @@
 """The upper bound for cubes too large to scan, checked on cubes that can be listed."""
 
+import cvxpy as cp
+import mpmath
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sls_jax as sls
 from oracles import equations, seeded_problems
 from sls_jax.base.algebra import one_blas_thread
-from sls_jax.certificates.relaxation import dual
+from sls_jax.certificates.relaxation import descent
+from sls_jax.certificates.relaxation.optima import RelaxedOptima
 from sls_jax.criteria.named import checked_criterion
+from sls_jax.problems.problem import checked_problem
 from sls_jax.spaces.interface import objective_of
 
 SHAPES = ("load", "whole", "two", "apart", "lower", "exact", "signs", "needs", "scaled", "loose")
+CLARABEL_TOLERANCES = {"tol_feas": 1e-9, "tol_gap_rel": 1e-9, "tol_gap_abs": 1e-9}
 
 
 def limits(shape, q, random):
@@ -34,13 +41,13 @@ def limits(shape, q, random):
 @one_blas_thread()
 def upper_bounds(space, t, criterion):
     objective = objective_of(space, checked_criterion(criterion))
-    path = list(dual.improving_relaxations(space.store.constraints, objective, t))
+    path = list(descent.improving_relaxations(space.store.constraints, objective, t))
     return [each.upper_bound(objective) for each in [*path[:: len(path) // 4 + 1], path[-1]]]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_upper_bound_on_the_way_is_below_the_optimum(shape, monkeypatch):
-    monkeypatch.setattr(dual, "_MAX_STEPS", 100)
+    monkeypatch.setattr(descent, "_MAX_STEPS", 100)
     random, count = np.random.default_rng(SHAPES.index(shape)), 0
     while count < 21:
         q, t = int(random.integers(4, 9)), random.choice([0, 0.5, 0.9, 0.999])
@@ -67,10 +74,105 @@ def test_the_upper_bound_reaches_its_known_minimum(q, known):
 def test_an_upper_bound_holds_for_every_larger_t():
     space = sls.binary(7, (np.arange(1, 8), 11))
     objective = objective_of(space, checked_criterion("A"))
-    *_, found = dual.improving_relaxations(space.store.constraints, objective, 0.3)
+    *_, found = descent.improving_relaxations(space.store.constraints, objective, 0.3)
     for best in sls.sweep(space, [0.3, 0.5, 0.9], "A"):
         assert (
             best.value
             <= found.at_larger_t(best.t).upper_bound(objective)
             <= found.upper_bound(objective)
         )
+
+
+def relaxed_by_cvxpy(relaxation, K, is_subset, done, share):
+    """The optimum of the primal problem, over the moments, with the same limits and cuts."""
+    q = len(K)
+    new = cp.Variable((q + 1, q + 1), PSD=True)
+    G, g = new[:q, :q], new[:q, q]
+    rules = [new[q, q] == 1, cp.diag(G) == g]
+    for loads, limit in zip(relaxation.loads, relaxation.limits, strict=True):
+        included = limit * g - G @ loads
+        rules += [included >= 0, limit - loads @ g - included >= 0]
+    rules += [cut @ new @ cut >= 1 / 4 for cut in relaxation.cuts]
+    extended = np.column_stack([done, np.ones(len(done))])
+    sums = (1 - share) * new + share * extended.T @ extended / len(done)
+    total = 0
+    for t, weight in zip(relaxation.ts, relaxation.weights, strict=True):
+        block = cp.Variable((K.shape[1],) * 2, symmetric=True)
+        mean = t**0.5 * sums[:q, q:]
+        # The Schur complement of the corner of this matrix is H.
+        bordered = cp.bmat([[sums[:q, :q], mean], [mean.T, np.ones((1, 1))]])
+        padded = np.vstack([K, np.zeros(K.shape[1])])
+        if is_subset:
+            rules.append(bordered >> padded @ block @ padded.T)
+            total += weight * cp.log_det(block)
+        else:
+            rules.append(cp.bmat([[bordered, padded], [padded.T, block]]) >> 0)
+            total -= weight * cp.trace(block)
+    return cp.Problem(cp.Maximize(total), rules).solve(solver="CLARABEL", **CLARABEL_TOLERANCES)
+
+
+@pytest.mark.parametrize(
+    ("targets", "has_limit", "share", "ts", "accuracy"),
+    [
+        ("weighted", False, 0, [0.5], 1e-7),
+        ("weighted", True, 0, [0.9], 1e-7),
+        ("weighted", False, 0.6, [0.5], 1e-7),
+        ("dense", False, 0, [0.0], 1e-5),
+        ("two columns", True, 0, [0.5], 1e-4),
+        ("subset", False, 0, [0.5], 1e-4),
+        ("subset", True, 0.3, [0.5], 1e-4),
+        ("subset", True, 0, [0.0, 0.5, 0.9], 1e-3),
+        ("weighted", False, 0.3, [0.1, 0.95], 1e-4),
+    ],
+)
+@one_blas_thread()
+def test_the_bound_is_the_optimum_of_the_relaxation(targets, has_limit, share, ts, accuracy):
+    q = 7
+    random = np.random.default_rng(1)
+    K = {
+        "weighted": np.diag(random.uniform(0.7, 1.4, q)),
+        "dense": random.normal(size=(q, q)),
+        "two columns": random.normal(size=(q, 2)),
+        "subset": np.eye(q)[:, :2],
+    }[targets]
+    criterion = sls.subset([0, 1]) if targets == "subset" else sls.linear(K)
+    space = sls.binary(q, (random.uniform(1, 9, q), 15) if has_limit else None)
+    done = np.tri(q)[:3]
+    prior = {"done": done, "share": share} if share else {}
+    optima = RelaxedOptima(space, checked_problem(space, ts, criterion, **prior))
+    relaxation, bound, _ = optima.at(ts[0], refined=True)
+    if len(ts) == 1:
+        best = sls.solve(space, ts[0], criterion, **prior)
+    else:
+        weights = np.full(len(ts), 1 / len(ts))
+        bound = optima.joint_bound(np.array(ts), weights, None)
+        relaxation = relaxation._replace(ts=ts, weights=weights)
+        best = sls.bayesian(space, ts, criterion=criterion, **prior)
+    expected = relaxed_by_cvxpy(relaxation, K, targets == "subset", done, share)
+    assert best.value <= bound
+    assert -1e-7 <= (bound - expected) / abs(expected) <= accuracy
+
+
+def test_many_values_of_t_are_merged_without_losing_the_bound():
+    space = sls.binary(6, (np.arange(1, 7), 9))
+    ts = np.linspace(0, 0.95, 20)
+    prior = np.linspace(0, 1, 20) ** 4 / (np.linspace(0, 1, 20) ** 4).sum()
+    best = sls.bayesian(space, ts, criterion=sls.subset(0), prior=prior)
+    optima = RelaxedOptima(space, checked_problem(space, ts, sls.subset(0)))
+    assert best.value <= optima.joint_bound(ts, prior, None) <= best.value + 0.02
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(1, 5), st.sampled_from([0, 3, 7]), st.booleans())
+def test_a_conjugate_is_never_below_its_value_in_80_digits(seed, rank, spread, is_subset):
+    random = np.random.default_rng(seed)
+    root = np.tril(random.normal(size=(5, 5))) * 10 ** -random.uniform(0, spread, 5)
+    K = np.eye(5)[:, :rank] if is_subset else random.normal(size=(5, rank))
+    objective = objective_of(sls.binary(5), sls.subset(range(rank)) if is_subset else sls.linear(K))
+    found, _ = objective.criterion.conjugate(objective, root)
+    with mpmath.workdps(80):
+        product = mpmath.matrix(root.T.tolist()) * mpmath.matrix(K.tolist())
+        values = mpmath.svd_r(product, compute_uv=False)
+        exact = -2 * sum(map(mpmath.log, values)) - rank if is_subset else -2 * sum(values)
+        assert exact <= found
+        assert spread or found - exact < 1e-7

@@ -1,5 +1,6 @@
-"""Upper bounds on the optimum for constrained cubes that are too large to scan.
+"""Upper bounds on the optimum for binary cubes, without a scan.
 
-`dual` computes a bound, and `certifier` turns it into the optimality gap of a design. `dual` needs
-SciPy, so nothing is imported here.
+`dual` gives a bound for any multipliers, `descent` lowers it, and `optima` keeps the results.
+`certifier` turns them into the optimality gap of a design. The first two need SciPy, so nothing is
+imported here.
 """

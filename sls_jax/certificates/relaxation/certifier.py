@@ -1,46 +1,37 @@
-"""The certifier for a cube with constraints that is too large to scan.
+"""The certifier for a binary cube that is too large to scan.
 
 A convex relaxation lets the moments range over a set that holds those of every design, and some
-more. Its optimum is thus an upper bound on the true one, which no design need reach. The module
-`dual` finds it. This one caches it for each t, and fits the work to the time limit.
+more. Its optimum is thus an upper bound on the true one, which no design need reach.
 """
 
-import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...criteria.interface import Criterion
 from ...criteria.moments import Moments
 from ...designs.design import Design
-from ...designs.prior_runs import PriorRuns
 from ...kernels.interface import ScanProgress
 from ...problems.problem import Problem
 from ...spaces.interface import Space
 from ..evaluation import WhitenedDesigns, least_estimable_direction, whitened_within_span
 from ..interface import EMPTY_SCAN, Certifier, OptimalityGap
+from .optima import RelaxedOptima
 
-if TYPE_CHECKING:
-    from .dual import Relaxation
-
-# Upper bounds that had all the time they needed, by criterion, prior runs and t. A plan and its
-# efficiencies ask for the same ones.
-_Bounds: TypeAlias = dict[tuple[Criterion, PriorRuns | None, float], float]
-_FINISHED_BOUNDS: WeakKeyDictionary[Space, _Bounds] = WeakKeyDictionary()
 # The number of starts of the local search for the worst point.
 _STARTS = 256
+# Below this relative gap, the error of a first descent may be much of it, so the bound is refined.
+# That error is larger if H may be singular.
+_GAP_TO_REFINE = 1e-4
+_RANK_DEFICIENT_GAP_TO_REFINE = 1e-3
 
 
 class RelaxationCertifier(Certifier):
     """Measures a design's gap from the optimum of a relaxation.
 
-    That optimum is approached from above by a *descent*, each step of which is a true upper bound.
-    The result depends on the problem alone, unless the deadline cuts the descent short.
+    The closer a design comes, the more accurately that optimum is found.
 
     Args:
-        space: A binary cube with constraints.
+        space: A binary cube.
         problem: Gives the criterion and the prior runs.
         strict: Whether a singular design must estimate its targets exactly, and not to rounding.
         deadline: The `time.monotonic()` by which the whole job must end.
@@ -54,11 +45,8 @@ class RelaxationCertifier(Certifier):
         self._cube = space.store.lattice
         self._problem = problem
         self._strict = strict
-        self._deadline = deadline
-        self._objective = problem.objective_on(space)
-        # Every bound that this certifier has given, by t, so that it stays the same for one job.
-        self._given_bounds: dict[float, float] = {}
-        self._last_relaxation: Relaxation | None = None
+        self._optima = RelaxedOptima(space, problem, deadline)
+        self._objective = self._optima.objective
 
     def certify(
         self, designs: Sequence[Design], ts: np.ndarray, report: ScanProgress = None
@@ -118,46 +106,16 @@ class RelaxationCertifier(Certifier):
 
     def bound_on_optimum(self, t: float, report: ScanProgress = None) -> float:
         """An upper bound on the value of every design at this t."""
-        finished = _FINISHED_BOUNDS.setdefault(self._space, {})
-        key = (self._problem.criterion, self._problem.prior_runs, t)
-        if key in finished:
-            return finished[key]
-        if t not in self._given_bounds:
-            relaxations, is_finished = self._relaxations(t, report)
-            bounds = [relaxation.upper_bound(self._objective) for relaxation in relaxations]
-            self._last_relaxation = relaxations[int(np.argmin(bounds))]
-            self._given_bounds[t] = min(bounds)
-            if is_finished:
-                finished[key] = min(bounds)
-        return self._given_bounds[t]
-
-    def _relaxations(self, t: float, report: ScanProgress) -> "tuple[list[Relaxation], bool]":
-        """The relaxations that the time allows for at this t, and whether the descent finished.
-
-        The last relaxation, if it was for a smaller t, also bounds the optimum here, though less
-        tightly. It is used only when time runs short.
-        """
-        from .descent import improving_relaxations
-
-        began = time.monotonic()
-        until = (began + self._deadline) / 2  # The design needs time too.
-        last = self._last_relaxation
-        reusable = last if last is not None and last.t <= t else None
-        if reusable is not None and began >= until:
-            return [reusable.at_larger_t(t)], False
-        descent = improving_relaxations(self._cube.constraints, self._objective, t)
-        for number, relaxation in enumerate(descent):
-            if report is not None:
-                # The number of steps is not known beforehand, so this only tends to 1.
-                report(number / (number + 100))
-            if time.monotonic() >= until:
-                others = [] if reusable is None else [reusable.at_larger_t(t)]
-                return [relaxation, *others], False
-        return [relaxation], True
+        return self._optima.at(t, report).upper_bound
 
     def _with_bound(
         self, optimality: OptimalityGap, t: float, report: ScanProgress
     ) -> OptimalityGap:
         if optimality.singular:
             return optimality
-        return optimality.with_upper_bound(self.bound_on_optimum(t, report))
+        optimality = optimality.with_upper_bound(self.bound_on_optimum(t, report))
+        is_deficient = self._objective.rank_deficient
+        small_gap = _RANK_DEFICIENT_GAP_TO_REFINE if is_deficient else _GAP_TO_REFINE
+        if optimality.gap > small_gap * optimality.bound:
+            return optimality
+        return optimality.with_upper_bound(self._optima.at(t, report, refined=True).upper_bound)

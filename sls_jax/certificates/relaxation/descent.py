@@ -6,6 +6,7 @@ about 1e-5, which is all that most designs can use. `refined_relaxations` goes o
 
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -31,7 +32,9 @@ _MAX_SQUARES_FOR_PRIOR_RUNS = 64
 _BARRIER_WEIGHTS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4)
 _REFINED_BARRIER_WEIGHTS = (1e-4, 1e-5, 1e-6, 1e-7)
 # Targets with a larger condition number than this need the barrier.
-_MAX_CONDITION_WITHOUT_BARRIER = 20
+_MAX_CONDITION_WITHOUT_BARRIER = 2.5
+# A descent without it has jammed if the root of W has a larger condition number than this.
+_JAMMED_CONDITION = 1e4
 # A limit counts as broken if the mean of one of its terms is further than this below zero.
 _SLACK_TOLERANCE = 1e-4
 # The same for a cut, whose mean is never below -1/4. One on more objects gains too little.
@@ -124,6 +127,9 @@ def _needs_barrier(objective: Objective) -> bool:
     """Whether the best W may be singular, or so nearly that L-BFGS would jam at the boundary."""
     if objective.rank_deficient:
         return True
+    # The conjugate of a variance is finite at the boundary, and prior runs draw W towards it.
+    if objective.criterion.degree and objective.prior_moments is not None:
+        return True
     return bool(np.linalg.cond(objective.targets.high) > _MAX_CONDITION_WITHOUT_BARRIER)
 
 
@@ -200,12 +206,42 @@ def _barrier_path(
 ) -> Iterator[Relaxation]:
     """Yield the steps of one descent, or of several under a falling barrier.
 
-    If the best H is singular, so is the best W, and a barrier must lead the way there.
+    If the best H is singular, so is the best W, and a barrier must lead the way there. It also
+    takes over, from the same start, if a descent without it jams at a singular W.
     """
-    for barrier_weight in barrier_weights if _needs_barrier(objective) else (0.0,):
+    if not _needs_barrier(objective):
+        for relaxation in _descend(start, objective, 0.0, min_gain):
+            yield relaxation
+        (leading, *_), _ = relaxation.psis()
+        if np.linalg.cond(leading.root) < _JAMMED_CONDITION:
+            return
+    for barrier_weight in barrier_weights:
+        start = _with_live_roots(start, barrier_weight)
         steps = _descend(start, objective, barrier_weight, max(min_gain, barrier_weight / 100))
-        for start in steps:
-            yield start
+        for relaxation in steps:
+            yield relaxation
+        start = relaxation
+
+
+def _with_live_roots(relaxation: Relaxation, fraction: float) -> Relaxation:
+    """The relaxation with no multiplier of a limit below this fraction of the largest, if W allows.
+
+    A root that has reached zero has no gradient. It would stay there, though a lower barrier may
+    have a use for it.
+    """
+    included, excluded, *_ = relaxation.multipliers
+    largest = np.abs([included, excluded]).max(initial=0)
+    for shrinkage in (1, 1e-1, 1e-2):
+        least = shrinkage * fraction**0.5 * largest / included.shape[1]
+        multipliers = relaxation.multipliers._replace(
+            included_roots=np.maximum(np.abs(included), least),
+            excluded_roots=np.maximum(np.abs(excluded), least),
+        )
+        revived = relaxation._replace(multipliers=multipliers)
+        with suppress(np.linalg.LinAlgError):
+            revived.psis()
+            return revived
+    return relaxation
 
 
 def _descend(

@@ -135,19 +135,24 @@ class Lattice(Store):
         count: int = 1,
         devices: Devices | None = None,
         report: ScanProgress = None,
+        *,
+        spread: bool = True,
     ) -> Scan:
         """The maximum of a quadratic over every point, and up to `count` points where it is large.
 
         The points of a small cube are listed on the host. A large cube is scanned on the devices,
-        a part at a time.
+        a part at a time. With `spread`, each part gives one point at most. Without it, the points
+        are the best of all.
         """
         if self.extent <= 8 * _MAX_LISTED and self.size <= _MAX_LISTED:
-            return super().scan(quadratic, count) if self.size else Scan(np.zeros(0), self.ids)
+            if spread and self.size:
+                return super().scan(quadratic, count)
+            return Scan(np.asarray(quadratic(self.all_rows)), self.ids).top(count)
         from .streaming import scan_layout, stream_scan
 
         devices = devices or local_devices_of(find_devices(None))
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
-        return stream_scan(layout, quadratic, self.constraints, count, devices, report)
+        return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
 
     def local_maxima(
         self,
@@ -172,22 +177,38 @@ class Lattice(Store):
             near: Allowed points. If given, only an eighth of the starts are scattered over the
                 cube, and the rest are drawn from these.
         """
-        from .local_search import local_search_on_cube
-
         scattered_count = count if near is None else count // 8
         starts = random_feasible_points(
             self.constraints, self.spanning_points, scattered_count, random, tilt_scale
         )
         if near is not None:
             starts = np.vstack([starts, random.choice(near, count - scattered_count)])
+        return self.climb(quadratic, starts, tries, random)
+
+    def climb(
+        self,
+        quadratic: Quadratic,
+        starts: Float[np.ndarray, "n q"],
+        tries: int,
+        random: np.random.Generator,
+        temperature: float = 0.0,
+    ) -> Float[np.ndarray, "n q"]:
+        """The points that local search on a quadratic reaches from these allowed binary points.
+
+        A move may lose about as much as the `temperature`.
+        """
+        from .local_search import local_search_on_cube
+
         matrix = np.asarray(quadratic.matrix)
         slope = -2 * quadratic.matrix @ quadratic.centre
         ends = []
-        for first in range(0, count, _SEARCH_BLOCK):
+        for first in range(0, len(starts), _SEARCH_BLOCK):
             block = starts[first : first + _SEARCH_BLOCK]
             slopes = np.tile(slope, (len(block), 1))
             ends.append(
-                local_search_on_cube(matrix, slopes, self.constraints, block, tries, random)
+                local_search_on_cube(
+                    matrix, slopes, self.constraints, block, tries, random, temperature
+                )
             )
         return np.vstack(ends)
 

@@ -35,6 +35,8 @@ _MAX_C_COUNT = 2**8
 _TARGET_SLAB_COUNT = 2**11
 # The most terms in the unrolled loop: for each b, one for the value and one for each constraint.
 _MAX_UNROLLED_TERMS = 64
+# The host looks into this many slabs at a time, so that their values stay in the cache.
+_SLABS_PER_BLOCK = 32
 # The pairs (a, c) that a device takes in one call of the scan.
 _CPU_PAIRS_PER_CALL = 2**19
 _ACCELERATOR_PAIRS_PER_CALL = 2**24
@@ -47,6 +49,7 @@ def stream_scan(
     count: int,
     devices: Devices,
     report: ScanProgress,
+    one_per_slab: bool = True,
 ) -> Scan:
     """The maximum of a quadratic over the space, and other points where it is large.
 
@@ -54,9 +57,11 @@ def stream_scan(
         layout: The division of the cube into slabs, from `scan_layout`.
         quadratic: The function to maximise.
         constraints: The constraints that a point must meet.
-        count: The most points to return. Each is the best of a different slab.
+        count: The most points to return.
         devices: The devices among which the slabs are divided, in this process or in several.
         report: A function that is told what fraction of the scan is done, or None.
+        one_per_slab: Whether each point is the best of a different slab, which spreads them over
+            the cube. Otherwise they are the best of the whole cube.
     """
     slab_count = layout.shape[0]
     slabs_per_device = slabs_per_call(layout, len(devices))
@@ -79,7 +84,9 @@ def stream_scan(
             best_slabs = Scan(values, slabs).top(count)
             if report is not None:
                 report(min(1.0, (first + stride) / slab_count))
-    return _best_points(layout, quadratic, constraints, best_slabs.ids)
+    if one_per_slab:
+        return _best_points(layout, quadratic, constraints, best_slabs.ids)
+    return _best_of_all_points(layout, quadratic, constraints, best_slabs.ids, count)
 
 
 def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> SlabKernel:
@@ -177,13 +184,41 @@ def _best_points(
     layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: np.ndarray
 ) -> Scan:
     """The best point of each of these slabs. On the device, this search would triple the time."""
+    values = _values_in_slabs(layout, quadratic, constraints, slabs)
+    return Scan(values.max(1), slabs * values.shape[1] + values.argmax(1)).top(len(slabs))
+
+
+def _best_of_all_points(
+    layout: SlabKernel,
+    quadratic: Quadratic,
+    constraints: Constraints,
+    slabs: np.ndarray,
+    count: int,
+) -> Scan:
+    """The best `count` points of these slabs, which come in falling order of their maxima."""
+    best = Scan(np.zeros(0), np.zeros(0, np.int64))
+    for first in range(0, len(slabs), _SLABS_PER_BLOCK):
+        block = slabs[first : first + _SLABS_PER_BLOCK]
+        values = _values_in_slabs(layout, quadratic, constraints, block)
+        threshold = best.values[-1] if len(best.ids) == count else -np.inf
+        better = np.flatnonzero(values > threshold)
+        if not better.size:
+            break
+        rows, columns = np.divmod(better, values.shape[1])
+        ids = np.append(best.ids, block[rows] * values.shape[1] + columns)
+        best = Scan(np.append(best.values, values.ravel()[better]), ids).top(count)
+    return best
+
+
+def _values_in_slabs(
+    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: np.ndarray
+) -> Float[np.ndarray, "slabs points"]:
+    """The quadratic at every point of these slabs, or -inf where the space lacks the point."""
     values = np.asarray(sum_pairwise_tables(*layout.tables(quadratic, slabs)))
     for slack, loads in zip(*slab_constraint_loads(layout, constraints, slabs), strict=True):
         values[loads > slack[:, None, None]] = -np.inf
     values[slabs == 0, 0, 0] = -np.inf  # The null point.
-    slab_size = layout.shape[1] * layout.shape[2]
-    values = values.reshape(len(slabs), slab_size)
-    return Scan(values.max(1), slabs * slab_size + values.argmax(1)).top(len(slabs))
+    return values.reshape(len(slabs), layout.shape[1] * layout.shape[2])
 
 
 @partial(jax.jit, static_argnames=("leading_shape", "dtype"))

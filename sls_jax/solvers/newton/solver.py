@@ -8,7 +8,8 @@ The *worst* points are those with the largest psi. A point's *slack*, or shortfa
 psi / bound there lies below its largest value on the set. Gaps are divided by the bound.
 
 Three parts can be exchanged: the inner solver, which finds the masses; the refiner, which may move
-the points; and a local search, which finds entering points where a scan is slow.
+the points; and a local search, which finds entering points where a scan is slow. On a
+binary cube the first set may come from the relaxation, as `relaxed_start` describes.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from ..working import WorkingProblem
 from .inner import InnerSolver, Iterate
 from .local_search import EnteringPointSearch
 from .refiner import Refiner
+from .relaxed_start import has_relaxed_start, relaxed_start
 from .state import NewtonState, no_ids
 
 # A point leaves the set when its slack exceeds this times the square root of the gap, and its mass
@@ -34,6 +36,13 @@ _SLACK_TO_LEAVE = 0.05
 # The fraction of the last gap to solve down to: while many points keep entering, and once few do.
 _COARSE_ACCURACY = 0.1
 _FINE_ACCURACY = 1e-5
+# The same where a local search finds the points, whose rounds are cheap and many.
+_LOCAL_SEARCH_ACCURACY = 1e-3
+# Below this gap such a set is nearly final, and even its lightest points may be needed.
+_SETTLED_GAP = 2e-5
+# On a large cube most points of a set are nearly as good as the best, and the masses change wholly
+# from round to round. So this much mass is spread evenly first, which saves two steps in three.
+_EVEN_MASS_ON_CUBE = 0.3
 
 
 class NewtonSolver(Solver[NewtonState]):
@@ -62,6 +71,7 @@ class NewtonSolver(Solver[NewtonState]):
         self._inner = inner
         self._refiner = refiner
         self._local_search = local_search
+        self._has_relaxed_start = has_relaxed_start(working)
         store = working.store
         # A large cube's uniform moments may cost a pass over it, which this method can skip.
         if store.lattice is None or store.extent <= 2**16:
@@ -72,15 +82,30 @@ class NewtonSolver(Solver[NewtonState]):
         require_memory(32 * largest_set**2, job, 'Use method="multiplicative".')
 
     def init(self, index: int, previous: NewtonState | None) -> NewtonState:
-        """The working set of the task before, unless there is none or it is singular at this t."""
+        """The first working set: the relaxation's, that of the task before, or a new one.
+
+        The support moves with t. So if the relaxation held the optimum at the last t, it is asked
+        again, and otherwise the last set serves better.
+        """
         state = NewtonState(
             index=index,
             ids=no_ids() if previous is None else previous.ids,
             weights=np.zeros(0) if previous is None else previous.weights,
             scenario_weights=self._inner.first_scenario_weights(),
         )
+        start = None
+        # Where a local search pays, the relaxation is seldom tight enough to repay a scan.
+        is_promising = self._has_relaxed_start and self._local_search is None
+        if is_promising and (previous is None or previous.is_relaxed_start):
+            start = relaxed_start(
+                self.working, float(self.working.ts[index]), self.traits.scan_size
+            )
+        if start is not None and start.is_complete:
+            return replace(state, ids=start.ids, weights=start.weights, is_relaxed_start=True)
         if state.ids.size and self._inner.iterate(state, state.ids, state.weights) is not None:
             return state
+        if start is not None:
+            return replace(state, ids=start.ids, weights=start.weights)
         ids, weights = self._first_set(state)
         return replace(state, ids=ids, weights=weights / weights.sum())
 
@@ -112,7 +137,7 @@ class NewtonSolver(Solver[NewtonState]):
             dropped=np.append(state.dropped, state.ids[~kept]),
             is_busy=False,
         )
-        accuracy = self._refiner.accuracy(state, self._usual_accuracy(state, before))
+        accuracy = self._refiner.accuracy(state, self._usual_accuracy(state))
         state, after = self._solve_on_set(state, kept, accuracy)
         if after is None:
             state, after = self._solve_on_set(state, np.ones(len(kept), bool), accuracy)
@@ -140,6 +165,7 @@ class NewtonSolver(Solver[NewtonState]):
 
     def restore(self, index: int, arrays: Arrays) -> NewtonState:
         """The state that `save` was given."""
+        arrays = {"is_relaxed_start": np.asarray(False)} | arrays  # An older file lacks it.
         return super().restore(index, self._refiner.from_checkpoint(arrays))
 
     def fallback(self, previous: NewtonState | None) -> Design:
@@ -177,23 +203,29 @@ class NewtonSolver(Solver[NewtonState]):
 
     def _points_to_keep(self, state: NewtonState, here: Iterate) -> np.ndarray:
         """Which points of the set stay for the next round."""
+        if state.is_relaxed_start and not state.iterations:
+            return np.ones(len(state.ids), bool)
         slack = here.shortfalls
         kept = (slack < _SLACK_TO_LEAVE * state.gap**0.5) | (here.weights * len(slack) > slack)
         # On a constrained cube psi is nearly flat, and slack alone would keep thousands of points.
-        if self._local_search is not None and state.gap > 3 * here.gap:
-            kept[np.argsort(-here.weights)[2 * self.traits.scan_size :]] = False
+        if self._local_search is not None and state.gap > max(3 * here.gap, _SETTLED_GAP):
+            kept[np.argsort(-here.weights)[3 * self.traits.scan_size :]] = False
         # Near a singular optimum even slack points hold psi down, so a point leaves only once.
         kept |= np.isin(state.ids, state.dropped)
         if not self._inner.spans(np.append(state.ids[kept], state.entering)):
             kept[:] = True
         return kept
 
-    def _usual_accuracy(self, state: NewtonState, here: Iterate) -> float:
+    def _usual_accuracy(self, state: NewtonState) -> float:
         """The fraction of the last gap to solve down to, unless the refiner chooses another."""
+        if (
+            state.is_relaxed_start
+        ):  # The first set should hold the optimum, and little enters later.
+            return _FINE_ACCURACY if state.iterations > 1 else 0.0
+        if self._local_search is not None:
+            return _LOCAL_SEARCH_ACCURACY if state.gap > _SETTLED_GAP else _FINE_ACCURACY
         # While many points keep entering, solving on the set far beyond the last gap is wasted.
         is_settled = len(state.entering) < self.traits.scan_size / 4
-        if self._local_search is not None and state.gap < 2 * here.gap:
-            is_settled = True
         return _FINE_ACCURACY if is_settled else _COARSE_ACCURACY
 
     def _solve_on_set(
@@ -207,7 +239,10 @@ class NewtonSolver(Solver[NewtonState]):
         ids = np.append(state.ids[kept], state.entering)
         # The nearer the optimum, the less the masses need to be drawn back from the boundary.
         barrier = min(0.1, state.gap / 4 + EPSILON)
-        weights = np.append(state.weights[kept], np.zeros(len(state.entering))) + barrier / len(ids)
+        is_flat = self._has_relaxed_start or self._local_search is not None
+        even_mass = _EVEN_MASS_ON_CUBE if is_flat else barrier
+        weights = np.append(state.weights[kept], np.zeros(len(state.entering)))
+        weights += even_mass / len(ids)
         start = self._inner.iterate(state, ids, weights)
         if start is None:
             return state, None
@@ -226,13 +261,12 @@ class NewtonSolver(Solver[NewtonState]):
         if self._local_search is None or state.iterations >= self.working.max_iter:
             return state
         scan_size = self.traits.scan_size
-        peaks = self._local_search.peaks(
-            here.evaluation.psi, state.ids, scan_size, state.iterations
-        )
+        peaks = self._local_search.peaks(here, state.ids, scan_size, state.iterations)
         excess = peaks.values / here.bound - 1
         gap = max(here.gap, excess.max(initial=0))
-        entering = peaks.ids[excess > 0]
-        if gap > self._inner.target(here) and len(entering) > scan_size / 20:
+        # psi is about as uncertain as the gap, so a point that falls less short may be needed too.
+        entering = peaks.ids[excess > -gap]
+        if gap > self._inner.target(here) and (excess > 0).sum() > scan_size / 20:
             return replace(state, entering=entering, gap=gap, is_busy=True)
         return state
 

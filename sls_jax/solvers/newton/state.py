@@ -28,6 +28,8 @@ class NewtonState(State):
         gap: The relative gap, max psi / bound - 1, as the last scan or local search estimated it.
         least_gap: The smallest such gap that a scan has given.
         idle: The number of rounds in a row that brought neither new points nor a smaller gap.
+        is_relaxed_start: Whether the first working set came from the relaxation, and seemed to hold
+            the optimum.
     """
 
     ids: Int[np.ndarray, "n"]
@@ -37,3 +39,4 @@ class NewtonState(State):
     gap: float = 0.0
     least_gap: float = np.inf
     idle: int = 0
+    is_relaxed_start: bool = False

@@ -1,1 +1,1 @@
-"""The search method: local search for a design on a constrained cube too large to scan."""
+"""The search method: local search for a design on a binary cube too large to scan."""

@@ -20,6 +20,7 @@ from .measuring import PAGE, ROOT, publish_to, table
 NAMES = (
     "kernel",
     "accelerated",
+    "no-masses",
     "scan",
     "peers",
     "limits",
@@ -37,8 +38,8 @@ NAMES = (
     "intervals",
     "kills",
 )
-# At full size these need another commit, or a GPU's compiler.
-ON_REQUEST = ("against", "gpu-program")
+# At full size these need another commit, a GPU's compiler, or a GPU.
+ON_REQUEST = ("against", "gpu-program", "gpu-check")
 # A tiny benchmark takes seconds, so one that takes this long has hung.
 MAX_TINY_SECONDS = 600
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..base.hardware import scan_devices
+from ..base.hardware import scan_devices, using_device
 from ..certificates.evaluation import whitening_of
 from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..criteria.named import CriterionLike
@@ -110,29 +110,31 @@ def certify(
         >>> round(found.gap, 12), found.worst_point.tolist()
         (2.0, [1.0, 1.0])
     """
-    own_prior_runs = prior_runs_of(design)
-    if own_prior_runs is not None and done is None and share is None:
-        done = own_prior_runs.design
-        share = own_prior_runs.share
-    aggregate = _own_aggregate(design)
-    if aggregate is not None and (np.ndim(t) or isinstance(space, Sequence)):
-        options = Options(device=device, progress=progress)
-        problem = checked_problem(space, t, criterion, aggregate, done, share)
-        return _robust_certificate(problem, checked_design(design, "design"), options)
-    problem = checked_problem(space, checks.checked_t(t), criterion, None, done, share)
-    return _plain_certificate(problem, design, device, progress)
+    with using_device(device):
+        own_prior_runs = prior_runs_of(design)
+        if own_prior_runs is not None and done is None and share is None:
+            done = own_prior_runs.design
+            share = own_prior_runs.share
+        aggregate = _own_aggregate(design)
+        if aggregate is not None and (np.ndim(t) or isinstance(space, Sequence)):
+            options = Options(device=device, progress=progress)
+            problem = checked_problem(space, t, criterion, aggregate, done, share)
+            return _robust_certificate(problem, checked_design(design, "design"), options)
+        problem = checked_problem(space, checks.checked_t(t), criterion, None, done, share)
+        return _plain_certificate(problem, design, device, progress)
 
 
 def certify_for_problem(
     problem: Problem, design: Design, device: str | None, progress: checks.ProgressCallback | None
 ) -> Certificate:
     """The result of `certify` for a `Problem`, which must be robust or have just one t."""
-    space = problem.space if problem.aggregate is None else problem.spaces
-    checked = checked_problem(space, problem.ts, problem.criterion, problem.aggregate)
-    problem = replace(checked, prior_runs=problem.prior_runs)
-    if problem.aggregate is None:
-        return _plain_certificate(problem, design, device, progress)
-    return _robust_certificate(problem, design, Options(device=device, progress=progress))
+    with using_device(device):
+        space = problem.space if problem.aggregate is None else problem.spaces
+        checked = checked_problem(space, problem.ts, problem.criterion, problem.aggregate)
+        problem = replace(checked, prior_runs=problem.prior_runs)
+        if problem.aggregate is None:
+            return _plain_certificate(problem, design, device, progress)
+        return _robust_certificate(problem, design, Options(device=device, progress=progress))
 
 
 def _own_aggregate(result: object) -> Aggregate | None:

@@ -22,6 +22,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..base.algebra import EPSILON, Array, array_namespace, matmul
+from ..base.hardware import float64_for
 from .basis import Basis
 from .hessians import FiniteDifferenceHessian, WhitenedHessian
 from .interface import Criterion, Objective, WhitenedDesign
@@ -57,7 +58,7 @@ def trace_criterion(function: Callable[[Array], Array], q: int) -> "TracedCriter
 
     value_and_gradient = jax.jit(jax.value_and_grad(criterion))
     try:
-        with jax.enable_x64(True):
+        with float64_for():
             program = ProgramFingerprint.of(value_and_gradient, np.eye(q))
     except Exception as error:  # The user's code may raise anything.
         cause = str(error).strip().partition("\n")[0].rstrip(".")
@@ -156,7 +157,7 @@ class TracedCriterion(Criterion):
         flat = matrices.reshape(-1, *matrices.shape[-2:])
         results = np.empty((len(flat), 1 + flat[0].size))
         buffer = np.empty((_BATCH_SIZE, *flat[0].shape))
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        with float64_for(), jax.ensure_compile_time_eval():
             for low in range(0, len(flat), _BATCH_SIZE):
                 part = flat[low : low + _BATCH_SIZE]
                 count = len(part)

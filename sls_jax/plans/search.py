@@ -26,13 +26,13 @@ the same plan every time. The constants were tuned on `bench/plans.py`.
 import math
 import time
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import cycle
 
 import numpy as np
 from jaxtyping import Int
 
+from ..base.hardware import WorkerPool, float64_for
 from ..kernels.exchange import (
     AnnealingChains,
     AnnealingSchedule,
@@ -396,7 +396,7 @@ class PlanAnnealer:
         """The coordinates as JAX arrays, lest a table of candidates be copied for every stretch."""
         import jax
 
-        with jax.enable_x64(True):
+        with float64_for():
             return jax.device_put(self._moves.coordinates)
 
     def _stages_per_stretch(self, steps_in_batch: int, is_descent: bool, compiled: bool) -> int:
@@ -471,7 +471,7 @@ def _anneal_on_threads(
     def join(axis: int, *parts: object) -> object:
         return tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
 
-    with ThreadPoolExecutor(THREAD_COUNT) as threads:
+    with WorkerPool(THREAD_COUNT) as threads:
         return tree.map(join, plan_axes, *threads.map(anneal_part, range(THREAD_COUNT)))
 
 

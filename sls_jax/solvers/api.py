@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..base import checks
 from ..base.atomic import PathLike
 from ..base.cluster import fail_together, process_index
+from ..base.hardware import using_device
 from ..criteria.named import CriterionLike
 from ..problems.prior_runs import PriorRunsLike
 from ..problems.problem import Aggregate, checked_problem
@@ -104,7 +105,7 @@ def solve(
         >>> solve(binary(3), 0.5).design.class_totals.tolist()
         [0.0, 1.0, 0.0]
     """
-    with _failing_together(method, accelerate, checkpoint):
+    with _failing_together(method, accelerate, checkpoint), using_device(device):
         options = Options(
             method=method,
             tol=tol,
@@ -195,7 +196,7 @@ def sweep(
         >>> [round(found.value, 4) for found in sweep(binary(4), [0.0, 0.9], "A")]
         [-10.0, -14.4]
     """
-    with _failing_together(method, accelerate, checkpoint):
+    with _failing_together(method, accelerate, checkpoint), using_device(device):
         options = Options(
             method=method,
             tol=tol,
@@ -285,7 +286,7 @@ def maximin(
         >>> round(maximin(binary(4), [0.0, 0.5, 0.99]).value, 5)
         0.94654
     """
-    with _failing_together(method, accelerate, checkpoint):
+    with _failing_together(method, accelerate, checkpoint), using_device(device):
         _refuse_unknown_options("maximin", unknown)
         options = Options(
             method=method,
@@ -379,7 +380,7 @@ def bayesian(
         >>> bayesian(binary(4), [0.0, 0.99], prior=[3, 1]).efficiencies.round(3).tolist()
         [[0.99, 0.866]]
     """
-    with _failing_together(method, accelerate, checkpoint):
+    with _failing_together(method, accelerate, checkpoint), using_device(device):
         _refuse_unknown_options("bayesian", unknown)
         options = Options(
             method=method,

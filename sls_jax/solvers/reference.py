@@ -85,9 +85,33 @@ def scenario_optima(working: WorkingProblem) -> ReferenceOptima:
         device=working.options.device,
     )
     try:
-        return reference_optima(working.problem, options, working.deadline)
+        optima = reference_optima(working.problem, options, working.deadline)
+        if _needs_searched_bounds(working):
+            return optima._replace(lower_bounds=_searched_lower_bounds(working, tolerance / 8))
+        return optima
     except Interrupted:  # What had finished is no part of the answer.
         raise KeyboardInterrupt from None
+
+
+def _needs_searched_bounds(working: WorkingProblem) -> bool:
+    """Whether a maximin design on a relaxed cube may lie well below some scenario's own optimum.
+
+    That is so if H may be singular. Its certificate then needs those optima from below too.
+    """
+    aggregate = working.problem.aggregate
+    if aggregate is None or aggregate.goal != "maximin" or not working.method.uses_relaxation:
+        return False
+    return bool(working.objective.rank_deficient)
+
+
+def _searched_lower_bounds(working: WorkingProblem, tol: float) -> np.ndarray:
+    """The values that the search method reaches in each scenario, less their rounding errors."""
+    problem = replace(working.problem, aggregate=None)
+    time_limit = half_of_time_until(working.deadline)
+    chosen = route(problem, Options(method="search", tol=tol, time_limit=time_limit))
+    designs = [solution.design for solution in Job(chosen).solve()]
+    certified = chosen.certifier.certify(designs, problem.ts)
+    return np.array([[found.value - found.rounding_error for found in certified]])
 
 
 def half_of_time_until(deadline: float) -> float | None:

@@ -32,6 +32,7 @@ from ..certificates.formula import FormulaCertifier, SymmetricMassCertifier
 from ..certificates.interface import Certifier, upper_bound_of
 from ..certificates.known_optimum import KnownOptimumCertifier
 from ..certificates.relaxation.certifier import RelaxationCertifier
+from ..certificates.relaxation.optima import RelaxedOptima
 from ..certificates.scan import ScanCertifier
 from ..certificates.scenarios import ScenarioCertifier
 from ..criteria.compound import CompoundObjective
@@ -409,6 +410,8 @@ def _robust_route(
         working.scan_devices,
         reference if method.uses_relaxation else None,
     )
+    if method.uses_relaxation:
+        certifier = replace(certifier, relaxed_optima=RelaxedOptima(space, problem, deadline))
     working = replace(working, compound=certifier.compound)
     _require_nonsingular_user_start(working)
     new_solver = partial(_solver, working, certifier, maximin)
@@ -576,7 +579,7 @@ def _solver(
             from .search.solver import SearchSolver
 
             assert working.store.lattice is not None  # Only a cube allows a relaxation.
-            return SearchSolver(working, working.store.lattice)
+            return SearchSolver(working, working.store.lattice, maximin)
         case "newton":
             return _newton_solver(working, certifier, maximin)
     raise NotImplementedError(f"route has no solver for the method {working.method.name}.")

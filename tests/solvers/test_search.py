@@ -190,3 +190,13 @@ def test_local_search_leads_newtons_method_to_the_same_optimum(monkeypatch):
     assert climbs
     assert found.certificate == "scan"
     equations.assert_certified(X[X @ LOADS[:16] <= 30], found, "D")
+
+
+@pytest.mark.parametrize("solve", [sls.bayesian, sls.maximin])
+def test_scenarios_that_conflict_get_a_joint_bound(solve):
+    space = sls.binary(9, (LOADS[:9], 20))
+    exact = solve(space, [0, 0.5, 0.9], criterion=sls.subset([0, 1]))
+    found = solve(space, [0, 0.5, 0.9], criterion=sls.subset([0, 1]), method="search", tol=0.01)
+    assert exact.efficiencies.min() < 0.97
+    assert (found.converged, found.certificate) == (True, "relaxation")
+    assert found.value <= exact.value <= found.value + found.gap

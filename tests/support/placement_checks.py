@@ -15,6 +15,7 @@ from jax._src.interpreters import pxla
 
 import sls_jax as sls
 from sls_jax.base import hardware
+from sls_jax.plans import search
 from sls_jax.solvers.multiplicative import placement
 
 MEAN = "top * dose / (half + dose)"
@@ -36,7 +37,32 @@ def fit():
     sls.fit({"dose": dose}, y, mean=MEAN, theta=THETA)
 
 
+def on_a_large_cube(**options):
+    points = np.vstack([np.eye(19), np.triu(np.ones((19, 19)))])
+    sls.certify(sls.binary(19), sls.Design(points, np.ones(38)), 0.5, **options)
+
+
+def with_own_functions(**options):
+    space = sls.regression(
+        lambda x, theta: theta[0] * jnp.exp(-theta[1] * x), [1.0, 0.3], np.arange(9.0)
+    )
+    sls.solve(space, 0.5, sls.custom(lambda H: jnp.linalg.slogdet(H)[1]), tol=1e-4, **options)
+
+
+def with_threads_that_anneal():
+    space = sls.candidates(np.random.default_rng(0).normal(size=(40, 4)))
+    with (
+        mock.patch.object(search.PlanSearch, "_should_compile", return_value=True),
+        mock.patch.object(search, "_MAX_WORK", 3e4),
+    ):
+        sls.plan(space, 5, 0.5)
+
+
 JOBS = {
+    "certify": on_a_large_cube,
+    "functions": with_own_functions,
+    "anneal": with_threads_that_anneal,
+    "newton": lambda **x: sls.solve(sls.binary(19, (np.arange(1, 20), 70)), 0.5, tol=0.05, **x),
     "multiplicative": lambda **x: sls.solve(sls.binary(4), 0.5, accelerate=True, **x),
     "threads": on_threads,
     "optax": lambda **x: sls.solve(

@@ -283,7 +283,7 @@ def mean_cuts(second_moments: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 
 def _max_mean_psi(objective: Objective, psis: list[DualPsi], max_psi: float) -> float:
-    """The most that the mean of the sum of the psi can be over all the runs, prior runs included."""
+    """The most that the mean of the summed psi can be over all the runs, prior runs included."""
     prior = objective.prior_moments
     if prior is None:
         return max_psi

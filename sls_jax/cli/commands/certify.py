@@ -119,11 +119,12 @@ def _certify_and_report(
     outputs: "OutputFiles",
 ) -> int:
     """Certify each design, print the certificates, and return the exit status."""
+    from ...base.hardware import using_device
     from ...files.records import results
 
     records: list["Record"] = []
     try:
-        with warnings_as_notes(), progress_bar() as progress:
+        with using_device(device), warnings_as_notes(), progress_bar() as progress:
             for case in cases:
                 certificate = case.certify(device, progress)
                 records.append(case.problem_record | results.certificate_record(certificate, tol))

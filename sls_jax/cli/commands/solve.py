@@ -118,6 +118,7 @@ def solve(
     """Find the optimal design for each t, with its certificate."""
     ts = parse_numbers(t, "--t")  # A mistake here is refused before the slow imports.
     from ...base.cluster import require_same_problem
+    from ...base.hardware import using_device
     from ...problems.problem import checked_problem
     from ...solvers.options import Options
     from ..inputs.criteria import CriterionOptions, aggregate_from_options, criterion_from_options
@@ -126,7 +127,8 @@ def solve(
     from ..solving import ReportOptions, solve_and_report_robust, solve_and_report_sweeps
 
     process_group = context.obj  # The `ProcessGroup` that `cli.main.run_command` made.
-    is_lead_process = process_group.join(slurm, coordinator, processes, process_id)
+    is_lead_process = process_group.join(slurm, coordinator, processes, process_id, device)
+    context.with_resource(using_device(device))
 
     inputs = InputReader(encoding, decimal, worksheet)
     model_options = ModelOptions(model, factor, theta)

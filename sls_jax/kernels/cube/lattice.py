@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike
 
 from ...base.algebra import EPSILON
 from ...base.double_double import DoubleDouble, power_of_two_above, round_to_multiple, two_sum
-from ...base.hardware import Devices, find_devices, local_devices_of, require_memory
+from ...base.hardware import Devices, devices_for, require_memory
 from ...criteria.moments import Moments, Quadratic
 from ..interface import Scan, ScanProgress, Store
 from ..masses import IndicatorMasses, Masses
@@ -150,7 +150,7 @@ class Lattice(Store):
             return Scan(np.asarray(quadratic(self.all_rows)), self.ids).top(count)
         from .streaming import scan_layout, stream_scan
 
-        devices = devices or local_devices_of(find_devices(None))
+        devices = devices or devices_for(self.extent)
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
         return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
 
@@ -262,7 +262,7 @@ class Lattice(Store):
             return self._sums_of(self._mass_matrices(self.uniform()))
         from .streaming import unit_mass_sums
 
-        return unit_mass_sums(self.kernel(find_devices(None)[0].platform), self.constraints)
+        return unit_mass_sums(self.kernel(devices_for(self.extent)[0].platform), self.constraints)
 
     # Sums of any masses
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...base.algebra import matmul
+from ...base.hardware import float64_for
 from .constraints import Constraints
 
 # The length of the lists of random numbers, through which every search cycles.
@@ -56,7 +57,7 @@ def local_search_on_cube(
     objects = random.integers(q, size=_CYCLE_LENGTH + 1)
     offsets = random.integers(_CYCLE_LENGTH, size=count)
     allowed_losses = temperature / scale * random.exponential(size=_CYCLE_LENGTH)
-    with jax.enable_x64(True):
+    with float64_for(count * tries):
         on_device = _search(
             (matrix / scale).astype(np.float32),
             gradients.astype(np.float32),

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float
 
 from ...base.algebra import Array, matmul
 from ...base.cluster import exchange_messages
-from ...base.hardware import Devices, local_devices_of
+from ...base.hardware import Devices, compiler_options, float64_for, float64_on, local_devices_of
 from ...criteria.moments import Quadratic
 from ..interface import Scan, ScanProgress
 from .constraints import Constraints
@@ -71,7 +71,7 @@ def stream_scan(
     quadratic = Quadratic._make(np.asarray(part, np.float64) for part in quadratic)
     if len(local_devices_of(devices)) < len(devices):
         exchange_messages()  # A process that has failed says so here, and leaves none waiting.
-    with jax.enable_x64(True):
+    with float64_on(local_devices_of(devices)[0]):
         pending = maxima_from(quadratic, constraints, np.int64(0))
         for first in range(0, slab_count, stride):
             maxima = np.asarray(pending)
@@ -132,7 +132,8 @@ def compiled_scan(
         out_specs=PartitionSpec("cube"),
         check_vma=False,
     )
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    replicated = NamedSharding(mesh, PartitionSpec())
+    return jax.jit(sharded, out_shardings=replicated, compiler_options=compiler_options())
 
 
 def slab_maxima(
@@ -263,13 +264,13 @@ def unit_mass_sums(kernel: SlabKernel, constraints: Constraints) -> Float[np.nda
     slab_count = kernel.shape[0]
     width = kernel.step_width(slab_count)
     sums = np.zeros((kernel.q + 1, kernel.q + 1))
-    with jax.enable_x64(True):
+    with float64_for(kernel.levels**kernel.q):
         for first in range(0, slab_count, width):
             sums += np.asarray(_unit_mass_sums_of_slabs(kernel, constraints, first, width))
     return sums
 
 
-@partial(jax.jit, static_argnames="count")
+@partial(jax.jit, static_argnames="count", compiler_options=compiler_options())
 def _unit_mass_sums_of_slabs(
     kernel: SlabKernel, constraints: Constraints, first: int, count: int
 ) -> Array:

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
+from ...base.hardware import float64_for
 from ...formulas.formula import LARGE_BLOCK_SIZE, SMALL_BLOCK_SIZE, Formula, call_in_blocks
 from ..regression import MeanFunction
 from .cancellation import precise_limits
@@ -196,7 +197,7 @@ class DifferentiableMean:
         theta_recorder = _IndexRecorder.of(theta)
         x_recorder = _IndexRecorder.of(x)
         # Every other fault shows when JAX traces the function.
-        with jax.enable_x64(True), np.errstate(all="ignore"), suppress(Exception):
+        with float64_for(), np.errstate(all="ignore"), suppress(Exception):
             self._function(x_recorder, theta_recorder)
         theta_recorder.require_long_enough("theta", "parameters")
         x_recorder.require_long_enough("x", "factors")
@@ -215,7 +216,7 @@ class DifferentiableMean:
         message = None
         # checkify does not cover every operation, nor every choice of JAX's promotion rules.
         with (
-            jax.enable_x64(True),
+            float64_for(),
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
             suppress(Exception),

@@ -24,6 +24,7 @@ import numpy as np
 
 import sls_jax as sls
 
+from . import asymmetric
 from .measuring import ROOT, seconds, table
 from .peers import problem, space_of
 
@@ -41,6 +42,8 @@ class Sizes(NamedTuple):
         small_q: The cube for the paper's update on the long grid.
         medium_q: The cube for the paper's update on ten values of t.
         accelerated_qs: The cubes for the accelerated update on those.
+        weighted_q: The cube for the weighted A-criterion, by Newton's method.
+        loaded_q: The cube with loads 1 to q, for D by Newton's method.
         step_qs: The cubes whose steps are timed.
         step_points: The points that those steps pass over in all.
         large_q: The cube whose start and finish are timed.
@@ -58,6 +61,8 @@ class Sizes(NamedTuple):
     small_q: int
     medium_q: int
     accelerated_qs: Sequence[int]
+    weighted_q: int
+    loaded_q: int
     step_qs: Sequence[int]
     step_points: int
     large_q: int
@@ -75,7 +80,9 @@ FULL = Sizes(
     t_count=1000,
     small_q=10,
     medium_q=16,
-    accelerated_qs=(20, 24),
+    accelerated_qs=(16, 18, 20, 22, 26),
+    weighted_q=24,
+    loaded_q=28,
     step_qs=(16, 18, 20, 24),
     step_points=2**30,
     large_q=24,
@@ -93,6 +100,8 @@ TINY = Sizes(
     small_q=3,
     medium_q=3,
     accelerated_qs=(3,),
+    weighted_q=3,
+    loaded_q=5,
     step_qs=(3,),
     step_points=2**6,
     large_q=3,
@@ -141,11 +150,21 @@ def newton_jobs(sizes: Sizes) -> Jobs:
     def newton(name: str, criterion: str) -> Any:
         return sls.solve(space_of(given(name)), 0.7, criterion)
 
+    def without_symmetry(name: str, q: int) -> None:
+        space, criterion = asymmetric.problem(name, q)
+        assert sls.solve(space, 0.5, criterion).converged
+
     cases = [(name, criterion) for name in sizes.problems for criterion in "DA"]
     cases.append((sizes.largest_problem, "D"))
     return {
         **{f"Newton, {name}, {c}": partial(newton, name, c) for name, c in cases},
         f"Newton, {swept}, {len(ts[::20])} t": lambda: sls.sweep(space_of(given(swept)), ts[::20]),
+        f"Newton, weighted A, q = {sizes.weighted_q}": partial(
+            without_symmetry, "weighted A", sizes.weighted_q
+        ),
+        f"Newton, loads 1 to {sizes.loaded_q}, D": partial(
+            without_symmetry, "loads 1 to q, D", sizes.loaded_q
+        ),
         "Newton, one quadratic": lambda: sls.solve(sls.candidates(grid ** [0, 1, 2]), 0.5),
         f"Newton, {len(ts):,} t": lambda: sls.sweep(sls.candidates(grid ** [1, 2]), ts),
     }
@@ -167,7 +186,8 @@ def multiplicative_jobs(sizes: Sizes) -> Jobs:
         return papers(q, (q + 1) / (q + 2), "A", max_iter=sizes.step_points >> q, tol=1e-14)
 
     can_accelerate = "accelerate" in inspect.signature(sls.sweep).parameters
-    fastest = partial(papers, accelerate=True) if can_accelerate else papers
+    acceleration = {"accelerate": True} if can_accelerate else {}
+    fastest = partial(papers, **acceleration)
     long_grid = f"paper's update, q = {small}, {len(many):,} t"
     ends = f"start and finish, q = {large}"
     return {
@@ -179,6 +199,9 @@ def multiplicative_jobs(sizes: Sizes) -> Jobs:
         },
         f"{long_grid}, or accelerated": partial(fastest, small, many),
         "the same from an uneven start": lambda: fastest(small, many, start=uneven(small)),
+        f"paper's update, {sizes.problems[0]}, 10 t, or accelerated": lambda: sls.sweep(
+            space_of(problem(sizes.problems[0])), ten, method="multiplicative", **acceleration
+        ),
         **{f"steps of one t, q = {q}": partial(steps, q) for q in sizes.step_qs},
         ends: partial(papers, large, 0.5, max_iter=0),
         f"{ends}, 10 t": partial(papers, large, ten, max_iter=0),

@@ -44,7 +44,7 @@ FULL = Sizes(
     repeats=5,
 )
 TINY = Sizes(
-    warm_jobs=((17, "D"),), large_jobs=((2, 1),), pass_q=17, weighted_q=17, tols=(0.1,), repeats=1
+    warm_jobs=((21, "D"),), large_jobs=((2, 1),), pass_q=21, weighted_q=4, tols=(0.1,), repeats=1
 )
 TEN_TS = np.linspace(0, 0.9, 10)
 
@@ -111,7 +111,7 @@ def pass_rows(sizes: Sizes) -> Iterator[list[Any]]:
     copy = matrix.copy()
     in_numpy = best_of(2 * sizes.repeats, lambda: matrix @ copy)
     times = {"a plain product, in NumPy": in_numpy, "a plain product, in JAX": in_jax}
-    for choice in range(3 if sizes.pass_q > 24 else 1):
+    for choice in range(2 if sizes.pass_q > 24 else 1):
         products, took = seconds_of_a_pass(sizes.pass_q, choice, "float64", sizes.repeats)
         times["products on slabs of {} x {}".format(*products.layout.shape[1:])] = took
     for dtype in ("float64", "float32") if sizes.pass_q > 24 else ():

@@ -46,7 +46,7 @@ def shards():
 
 def accelerated():
     """With no masses stored: in one compiled loop, by matrix products, and under a limit."""
-    for q, shard in ((16, "cube"), (18, "t"), (22, "auto")):
+    for q, shard in ((16, "cube"), (21, "t"), (22, "auto")):
         for each in sls.sweep(sls.binary(q), [0.2, 0.5], accelerate=True, shard=shard):
             errors.append(abs(each.value - sls.solve(sls.binary(q), each.t).value) / q)
             errors.append(not each.converged)

@@ -31,6 +31,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.algebra import Array, array_namespace, matmul
+from ...base.hardware import compiler_options
 from ...criteria.moments import Quadratic
 from ..orbits import reciprocal_class_sizes
 from ..updates import MIN_MASS
@@ -44,13 +45,14 @@ from .streaming import allowed_in_slabs
 # within exp(1.5 * 430 + 60), and float64 reaches exp(708).
 MAX_COUPLING = 430.0
 # The most values of b, and of c, in the layouts that the products may take, from the fastest on. A
-# smaller slab has a smaller W.
-_PRODUCT_WIDTHS = (256, 64, 16)
-# The entries of eU and eV in one block of the products, on a CPU and on an accelerator.
-_PRODUCT_ENTRIES = {"cpu": 2**17, "other": 2**23}
+# smaller slab has a smaller W, but one below 64 x 64 gains little over the pointwise pass.
+_PRODUCT_WIDTHS = (512, 64)
+# The slabs in one block of the products on a CPU, and the entries of eU and eV on an accelerator.
+_CPU_PRODUCT_SLABS = 512
+_ACCELERATOR_PRODUCT_ENTRIES = 2**23
 # The most values of b in the pointwise pass, and the points in one of its blocks.
 _MAX_B_COUNT = 64
-_POINTWISE_POINTS = {"cpu": 2**17, "other": 2**25}
+_POINTWISE_POINTS = {"cpu": 2**18, "other": 2**25}
 # The coarse part of an exponent is a multiple of this. So its sums over the entries of a point,
 # even a centred one, are exact until they pass 2^40.
 _COARSE_UNIT = 2.0**-10
@@ -182,8 +184,10 @@ class ProductPass(ExponentialPass):
         """The pass with at most `width` values of b and of c, and a block for each of `parts`."""
         digits = min(digits_within(cube.levels, width), cube.q // 3)
         layout = SlabKernel(cube.q, cube.levels, digits, digits, 0)
-        entries = _PRODUCT_ENTRIES["cpu" if platform == "cpu" else "other"]
-        return cls(layout, _block_slabs(layout, entries // sum(layout.shape[1:]), parts))
+        slabs = _CPU_PRODUCT_SLABS
+        if platform != "cpu":
+            slabs = _ACCELERATOR_PRODUCT_ENTRIES // sum(layout.shape[1:])
+        return cls(layout, _block_slabs(layout, slabs, parts))
 
     @property
     def block_cost(self) -> int:
@@ -236,6 +240,11 @@ class ProductPass(ExponentialPass):
         shift = (u.max(1) - v.max(1))[:, None] / 2
         past_end = jnp.where(slabs < slab_count, 0, -jnp.inf)[:, None]
         return jnp.exp(u + (past_end - shift)), jnp.exp(v + (past_end + shift))
+
+
+def pass_compiler_options() -> dict[str, bool | int]:
+    """The options for compiling a pass. A CPU with 512-bit vectors takes exp far faster in them."""
+    return compiler_options() | {"xla_cpu_prefer_vector_width": 512}
 
 
 def pointwise_layout(cube: Lattice, platform: str) -> SlabKernel:

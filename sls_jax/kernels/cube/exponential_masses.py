@@ -28,7 +28,7 @@ from ...base.hardware import (
 )
 from ..masses import Masses
 from .constraints import Constraints
-from .exponential import Exponent, PointwisePass, pointwise_layout
+from .exponential import Exponent, PointwisePass, pass_compiler_options, pointwise_layout
 from .lattice import Lattice, exact_summation_unit
 from .streaming import class_totals_on_device, split_sums_on_device
 
@@ -172,7 +172,7 @@ def exact_pass(cube: Lattice, platform: str) -> PointwisePass:
     return PointwisePass(layout, slabs, np.dtype(np.float64))
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=compiler_options())
+@partial(jax.jit, static_argnums=0, compiler_options=pass_compiler_options())
 def block_masses(
     cube_pass: PointwisePass, exponent: Exponent, constraints: Constraints, block: int, floor: float
 ) -> tuple[jax.Array, jax.Array]:

@@ -29,6 +29,7 @@ from ...kernels.cube.exponential import (
     ExponentialPass,
     PointwisePass,
     class_totals_of_exponent,
+    pass_compiler_options,
     product_passes,
 )
 from ..dense import exponential_designs
@@ -266,7 +267,7 @@ def _compiled_on_mesh(
         on_device, mesh=mesh, in_specs=in_specs, out_specs=_BY_TASK, check_vma=False
     )
     everywhere = NamedSharding(mesh, _REPLICATED)
-    return jax.jit(on_mesh, out_shardings=everywhere, compiler_options=compiler_options())
+    return jax.jit(on_mesh, out_shardings=everywhere, compiler_options=pass_compiler_options())
 
 
 def _sums_on_mesh(

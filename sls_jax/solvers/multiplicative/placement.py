@@ -31,7 +31,7 @@ MAX_UNCUT_POINTS = 2**20
 MIN_SHARDED_POINTS = 2**22
 # Up to this many points, a compiled loop of pointwise passes beats matrix products that are called
 # from Python, on a CPU and on an accelerator.
-MAX_LOOPED_POINTS = {"cpu": 2**16, "other": 2**22}
+MAX_LOOPED_POINTS = {"cpu": 2**20, "other": 2**24}
 # The most rows of a wide batch on one device.
 _MAX_TASKS_PER_DEVICE = 64
 # What cuBLAS, a scan and the final sums take on a GPU, whatever the size of the masses.

@@ -23,6 +23,7 @@ See "A sweep without masses" in docs/theory.md.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -270,17 +271,24 @@ def listed_masses(cube: Lattice, exponent: Exponent, floor: float) -> Float[np.n
 
 
 def class_totals_of_exponent(exponent: np.ndarray) -> Float[np.ndarray, "q"]:
-    """The total masses on the points with 1, ..., q ones, for a symmetric exponent.
+    """The fractions of the mass on the points with 1, ..., q ones, for a symmetric exponent.
 
-    The total mass of the exponent must be 1, and no point gets less than `MIN_MASS`.
+    No point gets less than `MIN_MASS`.
     """
     q = len(exponent) - 1
     ones = np.arange(1, q + 1)
-    for_each_one = (np.trace(exponent[:-1, :-1]) + 2 * exponent[-1, :-1].sum()) / q
-    for_each_pair = (exponent[:-1, :-1] * (1 - np.eye(q))).sum() / max(q * (q - 1), 1)
-    logs = exponent[-1, -1] + ones * (for_each_one + (ones - 1) * for_each_pair)
-    totals = (np.exp(logs) + MIN_MASS) / reciprocal_class_sizes(q)
-    return np.asarray(totals / totals.sum())
+    squares = exponent[:-1, :-1].trace()
+    for_each_one = (squares + 2 * exponent[-1, :-1].sum()) / q
+    for_each_pair = (exponent[:-1, :-1].sum() - squares) / max(q * (q - 1), 1)
+    logs = ones * (for_each_one + (ones - 1) * for_each_pair)
+    sizes = _class_sizes(q)
+    totals = np.exp(logs - logs.max()) * sizes
+    return np.asarray(totals / totals.sum() + MIN_MASS * sizes)
+
+
+@cache
+def _class_sizes(q: int) -> Float[np.ndarray, "q"]:
+    return 1 / reciprocal_class_sizes(q)
 
 
 def _block_slabs(layout: SlabKernel, wanted: int, parts: int) -> int:

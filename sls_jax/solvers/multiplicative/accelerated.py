@@ -206,7 +206,6 @@ def memory_for_trial(
     trial: Trial,
     phase: Array,
     stride: Array,
-    max_blind_age: float | None = None,
 ) -> dict[str, Scalar]:
     """The memory of the next trial step, if the last one is accepted.
 
@@ -216,7 +215,6 @@ def memory_for_trial(
         trial: The design that the last step gave.
         phase: The phase of the next step.
         stride: Its stride.
-        max_blind_age: A limit on the age of the momentum while rounding hides the slopes.
     """
     step = trial.step
     # Momentum is restarted unless phi was still rising at the end of the step.
@@ -228,8 +226,6 @@ def memory_for_trial(
     # Sums that stand still while the gap does not close mean that a needed mass has become
     # tiny, and has yet to grow back.
     stands_still = jnp.abs(step.move).max() < 16 * constants.noise
-    if max_blind_age is not None:
-        age = jnp.where(step.is_clear | stands_still, age, jnp.minimum(age, max_blind_age))
     boosts = is_straight | stands_still
     boosts &= jnp.abs(last["velocity"]).max() < _MAX_BOOSTED_VELOCITY
     momentum = age / (age + 3) * jnp.where(boosts, _VELOCITY_BOOST, 1)

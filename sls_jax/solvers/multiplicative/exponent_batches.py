@@ -35,7 +35,7 @@ from ...kernels.cube.exponential import (
 from ..dense import exponential_designs
 from ..working import WorkingProblem
 from .batch import Batch
-from .exponential import ExponentUpdate, exponent_of
+from .exponential import EXPONENT_TERMS, ExponentUpdate, exponent_of
 from .iteration import LoopConstants, LoopState, Step, iterate, record_step
 
 # The work of one compiled call on one device or thread, in updates of a stored mass. It takes some
@@ -70,7 +70,9 @@ class ExponentBatch(Batch):
 
     def class_totals(self, index: int) -> Float[np.ndarray, "q"]:
         """The fractions of a symmetric task's mass on the points with 1, ..., q ones."""
-        return class_totals_of_exponent(np.asarray(exponent_of(self.state(index)).matrix))
+        # A long grid on a small cube spends much of its time here, so the state is not copied.
+        parts = (self.states.memory[name][self.rows[index]] for name in EXPONENT_TERMS)
+        return class_totals_of_exponent(np.asarray(sum(parts)))
 
     def designs(self, index: int) -> Iterator[Design]:
         """The designs to propose for a task, which keep its exponent if the cube is large."""

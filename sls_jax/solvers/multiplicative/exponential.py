@@ -36,14 +36,13 @@ from .accelerated import (
 )
 from .iteration import LoopConstants, LoopState, Step, wants_step
 
-# The next two were tuned on bench/accelerated.py.
 # The first step is short, and only measures the curvature. The second may be as long as makes the
-# variance of its Q under the design reach this.
+# variance of its Q under the design reach this, which was tuned on bench/accelerated.py.
 _MAX_SECOND_VARIANCE = 16.0
-# While rounding hides the slopes, nothing restarts the momentum. Its age is then held to this.
-_MAX_BLIND_AGE = 100
 # However loose the tolerance, a symmetric design may let unwanted classes fall by this in log mass.
 _MIN_LOG_FALL = 8.0
+# The entries of the memory that add up to the exponent of a task's present masses.
+EXPONENT_TERMS = ("last_coarse", "last_fine", "last_exponent")
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ def _memory_for_trial(
         secant_ratio(trial, max_ratio),
     )
     stride = last["stride"] * ratio
-    memory = memory_for_trial(constants, last, trial, last["phase"], stride, _MAX_BLIND_AGE)
+    memory = memory_for_trial(constants, last, trial, last["phase"], stride)
     return memory | exponent_of(state)._asdict()
 
 

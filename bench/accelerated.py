@@ -9,25 +9,23 @@ import numpy as np
 import sls_jax as sls
 
 from .kernel import uneven_start
-from .measuring import best_of, in_fresh_process, peak_gib, table
+from .measuring import best_of, table
 
 
 class Sizes(NamedTuple):
-    """Which of `problems` to solve, the (q, values of t) of the main jobs, and the largest q."""
+    """Which of `problems` to solve, and the (q, values of t) of the main jobs."""
 
     problems: slice
     max_iter: int
     main_jobs: tuple[tuple[int, int], ...]
-    largest_q: int
 
 
 FULL = Sizes(
     problems=slice(None),
     max_iter=100_000,
     main_jobs=((10, 1000), (16, 10), (20, 10), (24, 10)),
-    largest_q=28,
 )
-TINY = Sizes(problems=slice(1), max_iter=100, main_jobs=((4, 2),), largest_q=4)
+TINY = Sizes(problems=slice(1), max_iter=100, main_jobs=((4, 2),))
 
 
 def loaded(q: int) -> Any:
@@ -84,17 +82,9 @@ def main_job(q: int, count: int) -> list[Any]:
     return [q, count, plain, fast, plain / fast]
 
 
-def first_call(q: int) -> list[float]:
-    """The seconds and the peak memory of one accelerated solve."""
-    took = best_of(1, lambda: sls.solve(sls.binary(q), 0.5, accelerate=True))
-    return [took, peak_gib()]
-
-
 def main(sizes: Sizes) -> None:
     warnings.simplefilter("ignore", sls.ConvergenceWarning)
     headings = ("problem", "D, paper", "D, accelerated", "A, paper", "A, accelerated")
     table("Passes", headings, passes(sizes))
     headings = ("q", "values of t", "paper, s", "accelerated, s", "ratio")
     table("D for t from 0 to 0.9", headings, (main_job(*case) for case in sizes.main_jobs))
-    row = in_fresh_process(first_call, sizes.largest_q)
-    table(f"Accelerated at q = {sizes.largest_q}", ("first call, s", "peak, GiB"), [row])

@@ -54,6 +54,8 @@ class OptimalityGap(NamedTuple):
 
     def with_upper_bound(self, upper_bound: float) -> "OptimalityGap":
         """These figures with an upper bound on the optimum from elsewhere, if that is the lower."""
+        if math.isnan(upper_bound):  # It bounds nothing, and `max` would make a gap of 0 of it.
+            return self
         gap = max(0.0, upper_bound - self.value) + self.rounding_error
         if self.singular or gap >= self.gap:
             return self

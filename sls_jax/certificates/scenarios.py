@@ -203,7 +203,7 @@ class ScenarioCertifier(Certifier):
         weights = self.compound.weights
         if self.upper_bounds is None:
             total, total_error = weighted_sum(values, errors, weights)
-            of_weighted_sum = total + total_error + max(0.0, max_psi - bound)
+            of_weighted_sum = total + total_error + float(np.maximum(0.0, max_psi - bound))
         else:
             total, total_error = weighted_sum(self.upper_bounds(), 0 * errors, weights)
             of_weighted_sum = total + total_error

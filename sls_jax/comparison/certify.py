@@ -18,15 +18,10 @@ from ..designs.design import Design, DesignLike, checked_design
 from ..kernels.interface import masses_at_ids
 from ..problems.prior_runs import PriorRunsLike, prior_runs_of
 from ..problems.problem import Aggregate, Problem, checked_problem
+from ..solvers.certifiers import certifier_if_unsolvable, route_certificate
 from ..solvers.job import Job
 from ..solvers.options import Options, default_tol
-from ..solvers.route import (
-    can_certify,
-    certifier_if_unsolvable,
-    certifier_on_points,
-    route,
-    route_certificate,
-)
+from ..solvers.route import can_certify, certifier_on_points, route
 from ..solvers.solutions import RobustSolution, aggregate_of
 from ..spaces.interface import Space, labels_of
 

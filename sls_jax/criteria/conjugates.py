@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.algebra import EPSILON
+from ..base.double_double import power_of_two_above
 
 # The eigenvalues of B'B serve if rounding moves none by more than this fraction of itself.
 _MAX_EIGENVALUE_ERROR = 1e-8
@@ -22,6 +23,11 @@ def singular_values_of_product(
         Lower bounds on the values in exact arithmetic; the computed values, which are kept positive
         so that they can divide; and the vectors, one to a column.
     """
+    # B'B would overflow for large targets. Powers of two round nothing.
+    left_scale = power_of_two_above(np.abs(left).max())
+    right_scale = power_of_two_above(np.abs(right).max())
+    left = left / left_scale
+    right = right / right_scale
     product = left @ right
     relative_error = 2 * sum(right.shape) * EPSILON
     # No singular value moves by more than the spectral norm of the error in B. That of a
@@ -41,4 +47,5 @@ def singular_values_of_product(
         _, values, transposed = np.linalg.svd(product, full_matrices=False)
         vectors = transposed.T
         lower_bounds = values - 2 * product_error
-    return np.maximum(lower_bounds, 0), np.maximum(values, product_error), vectors
+    scale = left_scale * right_scale
+    return scale * np.maximum(lower_bounds, 0), scale * np.maximum(values, product_error), vectors

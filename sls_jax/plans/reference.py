@@ -22,10 +22,11 @@ from ..formulas.grids import MAX_GRID_POINTS
 from ..kernels.cube.lattice import Lattice
 from ..problems.problem import Aggregate, Problem
 from ..solvers.api import warn_of_failure
+from ..solvers.certifiers import is_solved_by_symmetry, without_prior_runs
 from ..solvers.job import Job
 from ..solvers.options import Options
 from ..solvers.reference import half_of_time_until, reference_optima
-from ..solvers.route import is_solved_by_symmetry, route, without_prior_runs
+from ..solvers.route import route
 from ..solvers.solutions import failure_message
 from ..spaces.interface import design_moments
 from ..spaces.model import Model

@@ -16,7 +16,8 @@ from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..designs.design import Design
 from ..designs.orbits import MAX_LISTED_POINTS
 from ..designs.reduction import MAX_GENERAL_Q, reduce_support
-from .route import Route, certifier_for, certifier_on_points
+from .certifiers import certifier_for
+from .route import Route, certifier_on_points
 from .solutions import Solution, with_optimality
 
 # A design that was certified through its symmetry, with no scan, loses that symmetry when it is

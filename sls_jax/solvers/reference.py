@@ -85,7 +85,7 @@ def scenario_optima(working: WorkingProblem) -> ReferenceOptima:
         device=working.options.device,
     )
     try:
-        optima = reference_optima(working.problem, options, working.deadline)
+        optima = reference_optima(working.problem, options, working.local_deadline)
         if _needs_searched_bounds(working):
             return optima._replace(lower_bounds=_searched_lower_bounds(working, tolerance / 8))
         return optima
@@ -107,7 +107,7 @@ def _needs_searched_bounds(working: WorkingProblem) -> bool:
 def _searched_lower_bounds(working: WorkingProblem, tol: float) -> np.ndarray:
     """The values that the search method reaches in each scenario, less their rounding errors."""
     problem = replace(working.problem, aggregate=None)
-    time_limit = half_of_time_until(working.deadline)
+    time_limit = half_of_time_until(working.local_deadline)
     chosen = route(problem, Options(method="search", tol=tol, time_limit=time_limit))
     designs = [solution.design for solution in Job(chosen).solve()]
     certified = chosen.certifier.certify(designs, problem.ts)

@@ -6,7 +6,7 @@
   need a set of candidates that grows, and several models have their rows side by side.
 - The solver, with its parts.
 - The certifier, which bounds the optimum by a formula, a scan of every point, a known optimum, or a
-  relaxation.
+  relaxation. `certifiers` holds that part of the choice.
 
 In a *plain* problem each t gets a design of its own, and the work on it is a task. In a *robust*
 problem one design serves all the scenarios, each of which is one model at one t. An *orbit* is a
@@ -19,23 +19,18 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..base import checks
 from ..base.algebra import one_blas_thread
-from ..base.hardware import Devices, require_memory
-from ..certificates.aggregates import AggregateFunction, MinimumEfficiency, PriorMean
-from ..certificates.evaluation import orbit_space_holding, uses_formula
+from ..base.hardware import require_memory
+from ..certificates.aggregates import MinimumEfficiency, PriorMean
 from ..certificates.formula import FormulaCertifier, SymmetricMassCertifier
-from ..certificates.interface import Certifier, upper_bound_of
-from ..certificates.known_optimum import KnownOptimumCertifier
+from ..certificates.interface import Certifier
 from ..certificates.relaxation.certifier import RelaxationCertifier
 from ..certificates.relaxation.optima import RelaxedOptima
-from ..certificates.scan import ScanCertifier
-from ..certificates.scenarios import ScenarioCertifier
-from ..criteria.compound import CompoundObjective
 from ..designs.design import Design
 from ..problems.problem import Problem
 from ..spaces.cube import MAX_RELAXED_Q
@@ -43,20 +38,23 @@ from ..spaces.interface import Space
 from ..spaces.interval_search import AdaptiveCandidates, search_space_of
 from ..spaces.orbits import WeightClasses, orbit_space_of
 from ..spaces.stacked_models import StackedModels
+from .certifiers import (
+    Reference,
+    certifier_for,
+    certifier_from_optima,
+    minimum_efficiency,
+    require_criterion_for_space,
+    scenario_certifier,
+)
 from .closed_form import CLOSED_FORM_CRITERIA, example_1_optimum
 from .identity import was_begun_on_points
 from .interface import Solver
 from .options import METHODS, Method, Options
 from .working import WorkingProblem
 
-if TYPE_CHECKING:
-    from .reference import ReferenceOptima
-
 # A function that tries many tasks at once, given their indices. For each one that it solves, it
 # yields the index, the design and the number of steps. The driver then certifies them.
 Shortcut: TypeAlias = Callable[[list[int]], Iterable[tuple[int, Design, int]]]
-# Gives the reference optima. They may take long, so they are found only when they are needed.
-Reference: TypeAlias = Callable[[], "ReferenceOptima"]
 # To certify a design that lacks the symmetry of a robust problem, that problem is solved on all the
 # points up to this q, which gives the best worst point. Beyond it, so many scans take too long.
 _MAX_Q_SOLVED_FOR_DESIGN = 24
@@ -95,64 +93,11 @@ def route(problem: Problem, options: Options, design: Design | None = None) -> R
     """
     deadline = time.monotonic() + (options.time_limit or np.inf)
     problem = replace(problem, spaces=tuple(space.listed_space for space in problem.spaces))
-    _require_criterion_for_space(problem.space, problem)
+    require_criterion_for_space(problem.space, problem)
     if problem.aggregate is None:
         return _plain_route(problem, options, deadline)
     with one_blas_thread():
         return _robust_route(problem, problem.aggregate.goal, options, deadline, design)
-
-
-class CertificateRoute(NamedTuple):
-    """How a given design is to be certified.
-
-    Attributes:
-        space: The space whose points the certificate names.
-        certifier: What bounds the optimum.
-        uses_psi: Whether that bound comes from the design's own psi.
-    """
-
-    space: Space
-    certifier: Certifier
-    uses_psi: bool
-
-
-def route_certificate(
-    problem: Problem, design: Design, devices: Devices | None
-) -> CertificateRoute:
-    """Choose the space and the certifier for a design that came from anywhere."""
-    space = problem.space
-    if uses_formula(space, problem, design):
-        return CertificateRoute(space, FormulaCertifier(space, problem, devices, False), True)
-    space = space.unreduced_space
-    # A scan could add nothing to the formula for a design that is as good as Example 1.
-    if example_1_optimum(problem) is not None and _is_balanced(design):
-        known = _known_optimum_certifier(space, problem, strict=False)
-        assert known is not None
-        return CertificateRoute(space, known, False)
-    space = orbit_space_holding(space, problem, design) or search_space_of(space)
-    certifier = certifier_for(space, problem, devices, strict=False)
-    return CertificateRoute(space, certifier, uses_psi=space.is_scannable)
-
-
-def certifier_for(
-    space: Space, problem: Problem, devices: Devices | None, *, strict: bool
-) -> Certifier:
-    """The cheapest certifier that takes any design on this space.
-
-    If `strict`, the combinations K'theta that the criterion concerns must be exactly estimable from
-    a singular design, and not just to within rounding.
-    """
-    if space.store.lattice is not None and not space.is_scannable:
-        known = _known_optimum_certifier(space, problem, strict)
-        if known is not None:
-            return known
-        if not space.allows_relaxation:
-            space.require_scannable()
-        _require_criterion_for_space(space, problem)
-        return RelaxationCertifier(space, problem, strict)
-    if space.is_symmetric:
-        return FormulaCertifier(space, problem, devices, strict)
-    return ScanCertifier(search_space_of(space), problem, devices, strict)
 
 
 def certifier_on_points(chosen: Route) -> Certifier:
@@ -161,28 +106,7 @@ def certifier_on_points(chosen: Route) -> Certifier:
     It makes no scan, and bounds the optimum by the scenarios' own optima.
     """
     assert chosen.reference is not None
-    return _certifier_from_optima(chosen.working.problem, chosen.reference)
-
-
-def certifier_if_unsolvable(problem: Problem) -> Certifier | None:
-    """The certifier of a robust problem that its prior runs put beyond every solver, or None.
-
-    A plan may be made for such a problem. It is measured from the optima without those runs.
-    """
-    free = _only_relaxation(problem)
-    if free is None:
-        return None
-    from .reference import reference_optima
-
-    optima = reference_optima(free)
-    optima = optima._replace(lower_bounds=np.full(problem.shape, -np.inf))
-    return _certifier_from_optima(problem, lambda: optima)
-
-
-def _certifier_from_optima(problem: Problem, reference: Reference) -> Certifier:
-    """The certifier of a robust problem that makes no scan, and has only these upper bounds."""
-    aggregate = _minimum_efficiency(problem, reference) or PriorMean()
-    return _scenario_certifier(problem, problem.space, problem.spaces, aggregate, None, reference)
+    return certifier_from_optima(chosen.working.problem, chosen.reference)
 
 
 def can_certify(chosen: Route, design: Design) -> bool:
@@ -191,71 +115,6 @@ def can_certify(chosen: Route, design: Design) -> bool:
     if orbits is not None:
         return orbits.has_same_groups(design)
     return chosen.new_solver is not None
-
-
-def is_solved_by_symmetry(problem: Problem) -> bool:
-    """Whether a closed form or a cube's orbits give the optimum of each scenario."""
-    space = problem.space
-    if space.is_symmetric and problem.has_symmetric_criterion:
-        return True
-    if example_1_optimum(problem) is not None:
-        return True
-    return orbit_space_of(space, problem.criterion, problem.prior_runs) is not None
-
-
-def without_prior_runs(problem: Problem) -> Problem | None:
-    """The problem with all its runs still to choose, if its optimum bounds that of this problem.
-
-    It does on a cube that holds the prior runs, since all the runs together are a design on it.
-    """
-    if problem.space.store.lattice is None or problem.prior_runs is None:
-        return None
-    try:
-        problem.space.validate_design(problem.prior_runs.design)
-    except ValueError:
-        return None
-    return replace(problem, prior_runs=None)
-
-
-def _known_optimum_certifier(
-    cube: Space, problem: Problem, strict: bool
-) -> KnownOptimumCertifier | None:
-    """The certifier that measures a design from an exact optimum, or None if there is none."""
-    problem = replace(problem, spaces=(cube,), aggregate=None)
-    if is_solved_by_symmetry(problem):
-        is_formula = problem.has_symmetric_criterion and cube.is_symmetric
-        kind = "formula" if is_formula or example_1_optimum(problem) else "scan"
-        return KnownOptimumCertifier(cube, problem, strict, partial(_optimum_at, problem), kind)
-    free = _only_relaxation(problem)
-    if free is None:
-        return None
-    return KnownOptimumCertifier(cube, problem, strict, partial(_optimum_at, free), "relaxation")
-
-
-def _only_relaxation(problem: Problem) -> Problem | None:
-    """The problem without its prior runs, if symmetry solves that, and no other bound exists."""
-    space = problem.space
-    if space.is_scannable or space.allows_relaxation or is_solved_by_symmetry(problem):
-        return None
-    free = without_prior_runs(problem)
-    return free if free is not None and is_solved_by_symmetry(free) else None
-
-
-def _optimum_at(problem: Problem, t: float) -> float:
-    """A tight upper bound on the optimum at this t, for a problem that symmetry solves."""
-    optimum = example_1_optimum(problem)
-    if optimum is not None:  # Its design, which may be large, is not needed.
-        return upper_bound_of(optimum.value, optimum.gap)
-    from .reference import reference_optima
-
-    optima = reference_optima(replace(problem, ts=np.array([t])), Options(tol=1e-12))
-    return float(optima.upper_bounds[0, 0])
-
-
-def _is_balanced(design: Design) -> bool:
-    """Whether a design has the moments of Example 1, to within rounding."""
-    mean, covariance = design.moments
-    return bool(max(np.abs(mean).max(), np.abs(covariance - np.eye(design.q)).max()) < 1e-12)
 
 
 def can_solve_together(problem: Problem) -> bool:
@@ -290,7 +149,9 @@ def _plain_route(problem: Problem, options: Options, deadline: float) -> Route:
     )
     _require_nonsingular_user_start(working)
     if method.uses_relaxation:
-        relaxation = RelaxationCertifier(space, problem, strict=True, deadline=working.deadline)
+        relaxation = RelaxationCertifier(
+            space, problem, strict=True, deadline=working.local_deadline
+        )
         new_solver = partial(_solver, working, relaxation)
         return Route(working, new_solver, certifier=relaxation, relaxation=relaxation)
     if method.name == "closed-form":
@@ -401,8 +262,8 @@ def _robust_route(
 
     # Each scenario's own optimum is a plain problem, which is routed in its turn.
     reference = cache(partial(scenario_optima, working))
-    maximin = _minimum_efficiency(problem, reference)
-    certifier = _scenario_certifier(
+    maximin = minimum_efficiency(problem, reference)
+    certifier = scenario_certifier(
         problem,
         space,
         models,
@@ -411,7 +272,8 @@ def _robust_route(
         reference if method.uses_relaxation else None,
     )
     if method.uses_relaxation:
-        certifier = replace(certifier, relaxed_optima=RelaxedOptima(space, problem, deadline))
+        relaxed_optima = RelaxedOptima(space, problem, working.local_deadline)
+        certifier = replace(certifier, relaxed_optima=relaxed_optima)
     working = replace(working, compound=certifier.compound)
     _require_nonsingular_user_start(working)
     new_solver = partial(_solver, working, certifier, maximin)
@@ -452,40 +314,6 @@ def _robust_method(space: Space, goal: str, name: str) -> Method:
     return _iterative_method(space, name)
 
 
-def _minimum_efficiency(problem: Problem, reference: Reference) -> MinimumEfficiency | None:
-    """The aggregate of a maximin problem, or None for a Bayesian one."""
-    if problem.aggregate is None or problem.aggregate.goal != "maximin":
-        return None
-    upper_bounds, lower_bounds, _ = reference()
-    q = problem.space.q
-    return MinimumEfficiency.against(
-        problem.criterion, q, upper_bounds.ravel(), lower_bounds.ravel()
-    )
-
-
-def _scenario_certifier(
-    problem: Problem,
-    space: Space,
-    models: Sequence[Space],
-    aggregate: AggregateFunction,
-    devices: Devices | None,
-    reference: Reference | None,
-) -> ScenarioCertifier:
-    """The certifier of a robust problem. Given a `reference`, it uses that in place of a scan."""
-    objectives = [problem.objective_on(model) for model in models]
-    weights = aggregate.weights(problem.prior.ravel())
-    return ScenarioCertifier(
-        space=space,
-        models=models,
-        problem=problem,
-        compound=CompoundObjective.from_objectives(objectives, problem.ts, weights),
-        aggregate=aggregate,
-        devices=devices,
-        upper_bounds=None if reference is None else lambda: reference().upper_bounds.ravel(),
-        certifier_of_model=partial(certifier_for, problem=problem, devices=None, strict=False),
-    )
-
-
 def _require_space_for_options(space: Space, options: Options) -> None:
     """Refuse the options that need a cube, on a space that is none."""
     if options.method == "search" and not space.allows_relaxation:
@@ -495,15 +323,6 @@ def _require_space_for_options(space: Space, options: Options) -> None:
         )
     if options.shard == "cube" and space.store.lattice is None:
         raise ValueError(f'shard="cube" needs binary or ternary, not {space}: use shard="t".')
-
-
-def _require_criterion_for_space(space: Space, problem: Problem) -> None:
-    """Refuse a custom criterion where only a relaxation could certify, before it is compiled."""
-    if space.needs_relaxation and not problem.criterion.has_efficiency:
-        raise ValueError(
-            f"a custom criterion is certified by a scan of every allowed point, and {space} has "
-            'too many: use "D", "A", linear(K) or subset, or fewer objects.'
-        )
 
 
 def _require_feasible(space: Space, method: Method, options: Options) -> None:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.cluster import process_count
 from ..base.hardware import Devices, find_devices, scan_devices
 from ..certificates.interface import t_too_close_to_one_error
 from ..criteria.compound import CompoundObjective
@@ -77,6 +78,16 @@ class WorkingProblem:
         """
         is_on_cube = self.store.lattice is not None
         return bool(self.options.accelerate) and self.start is None and is_on_cube
+
+    @property
+    def local_deadline(self) -> float:
+        """The deadline for work that a process times by its own clock, as it does a relaxation.
+
+        Processes that work together must cut such work short at the same step, or they would fall
+        out of step. So for them there is none.
+        """
+        is_shared = self.options.is_collective and process_count() > 1
+        return np.inf if is_shared else self.deadline
 
     @cached_property
     def objective(self) -> Objective:

@@ -1,5 +1,7 @@
 """The upper bound for cubes too large to scan, checked on cubes that can be listed."""
 
+from dataclasses import dataclass
+
 import cvxpy as cp
 import mpmath
 import numpy as np
@@ -10,10 +12,14 @@ from hypothesis import strategies as st
 import sls_jax as sls
 from oracles import equations, seeded_problems
 from sls_jax.base.algebra import one_blas_thread
+from sls_jax.certificates.interface import EMPTY_SCAN, OptimalityGap
 from sls_jax.certificates.relaxation import descent
 from sls_jax.certificates.relaxation.optima import RelaxedOptima
 from sls_jax.criteria.named import checked_criterion
 from sls_jax.problems.problem import checked_problem
+from sls_jax.solvers.newton.relaxed_start import relaxed_start
+from sls_jax.solvers.options import Options
+from sls_jax.solvers.route import route
 from sls_jax.spaces.interface import objective_of
 
 SHAPES = ("load", "whole", "two", "apart", "lower", "exact", "signs", "needs", "scaled", "loose")
@@ -176,3 +182,53 @@ def test_a_conjugate_is_never_below_its_value_in_80_digits(seed, rank, spread, i
         exact = -2 * sum(map(mpmath.log, values)) - rank if is_subset else -2 * sum(values)
         assert exact <= found
         assert spread or found - exact < 1e-7
+
+
+@dataclass
+class ScaledA(sls.Criterion):
+    """A multiple of the A-criterion, which can be changed. As a dataclass it has no hash."""
+
+    scale: float
+    name = "scaled A"
+    degree = 1
+
+    def score(self, design):
+        return -self.scale * (design.targets**2).sum((-2, -1)), self.scale**0.5 * design.targets
+
+    def conjugate(self, objective, root):
+        vectors, values, _ = np.linalg.svd(root)
+        size = self.scale**0.5
+        return -2 * size * values.sum(), size * (vectors / values) @ vectors.T
+
+
+def test_no_bound_outlives_a_change_to_a_users_criterion():
+    space = sls.binary(8)
+    criterion = ScaledA(4.0)
+    sls.solve(space, 0.5, criterion, method="search", tol=0.5)
+    criterion.scale = 1.0
+    found = sls.solve(space, 0.5, criterion, method="search", tol=0.5)
+    assert found.value + found.gap >= sls.solve(space, 0.5, "A").value
+
+
+def test_a_bound_that_is_no_number_certifies_nothing():
+    unbounded = OptimalityGap(-5.0, 1.0, np.inf, 0.0, EMPTY_SCAN)
+    assert unbounded.with_upper_bound(np.nan).gap == np.inf
+
+
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_the_bound_follows_the_scale_of_the_targets(scale):
+    def bound(K):
+        problem = checked_problem(sls.binary(6), [0.5], sls.linear(K))
+        return RelaxedOptima(problem.space, problem).at(0.5).upper_bound
+
+    K = np.diag(np.arange(1.0, 7))
+    assert bound(scale * K) / scale**2 == pytest.approx(bound(K), rel=1e-4)
+
+
+def test_processes_that_share_a_checkpoint_end_a_relaxation_alike(tmp_path, monkeypatch):
+    """Each has its own clock, so none may cut the relaxation short by it."""
+    problem = checked_problem(sls.binary(15), [0.5], sls.linear(np.diag(np.arange(1.0, 16))))
+    working = route(problem, Options(checkpoint=tmp_path / "saved", time_limit=1e-9)).working
+    assert relaxed_start(working, 0.5, 135) is None
+    monkeypatch.setattr("sls_jax.solvers.working.process_count", lambda: 2)
+    assert relaxed_start(working, 0.5, 135) is not None

@@ -8,8 +8,9 @@ import pytest
 import sls_jax as sls
 from oracles.cube_problems import cells, check_whole
 from sls_jax.problems.problem import Aggregate, checked_problem
+from sls_jax.solvers.certifiers import route_certificate
 from sls_jax.solvers.options import Options
-from sls_jax.solvers.route import route, route_certificate
+from sls_jax.solvers.route import route
 
 CELLS = cells()
 # The certifier of a design that has no symmetry, on a cube too large to scan.

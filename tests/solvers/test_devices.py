@@ -38,7 +38,7 @@ def test_any_number_of_devices_match_the_reference_and_stay_busy(devices, checks
 
 @on_loopback
 def test_two_processes_each_hold_their_shard_and_hear_of_faults(tmp_path):
-    address, checks = free_address(), "faults,shards,busy,wide,accelerated"
+    address, checks = free_address(), "faults,shards,busy,wide,shared_passes"
     first, second = reports(tmp_path, 1, *([checks, address, number] for number in "01"))
     assert [first["t"], second["t"]] == [2 * 2**13, 2**13]
     assert first["cube"] == second["cube"] == 3 * 2**12

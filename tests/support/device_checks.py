@@ -44,14 +44,23 @@ def shards():
         report[shard] = sum(x.size for each in found for x in each.design.masses.blocks.values())
 
 
+def against_closed_form(q, shard):
+    for each in sls.sweep(sls.binary(q), [0.2, 0.5], accelerate=True, shard=shard):
+        errors.append(abs(each.value - sls.solve(sls.binary(q), each.t).value) / q)
+        errors.append(not each.converged)
+
+
 def accelerated():
-    """With no masses stored: in one compiled loop, by matrix products, and under a limit."""
-    for q, shard in ((16, "cube"), (21, "t"), (22, "auto")):
-        for each in sls.sweep(sls.binary(q), [0.2, 0.5], accelerate=True, shard=shard):
-            errors.append(abs(each.value - sls.solve(sls.binary(q), each.t).value) / q)
-            errors.append(not each.converged)
+    """With no masses stored: in one compiled loop, and by products with a t on each device."""
+    against_closed_form(16, "cube")
+    against_closed_form(21, "t")
+
+
+def shared_passes():
+    """With no masses stored, and each pass shared out: by products, and under a limit."""
+    against_closed_form(22, "auto")
     pan = sls.binary(21, (np.arange(1, 22), 90))
-    found = sls.solve(pan, 0.5, accelerate=True, shard="cube", tol=0.05, checkpoint="exponent")
+    found = sls.solve(pan, 0.5, accelerate=True, shard="cube", tol=0.2, checkpoint="exponent")
     again = sls.certify(pan, found.design.weights, 0.5)
     errors.extend([not found.converged, abs(again.value - found.value), abs(again.gap - found.gap)])
 

@@ -37,9 +37,10 @@ class RelaxedOptimum(NamedTuple):
 
 
 # The finished optima, by criterion, prior runs, t and whether they are refined. A plan and its
-# efficiencies ask for the same ones.
-_Key: TypeAlias = tuple[Criterion, PriorRuns | None, float, bool]
-_FINISHED: WeakKeyDictionary[Space, dict[_Key, RelaxedOptimum]] = WeakKeyDictionary()
+# efficiencies ask for the same ones, so they are kept with the space. But a user's subclass of
+# `Criterion` may change between calls, so its optima are kept with the one problem, and under None.
+_Key: TypeAlias = tuple[Criterion | None, PriorRuns | None, float, bool]
+_FINISHED: WeakKeyDictionary[Space | Problem, dict[_Key, RelaxedOptimum]] = WeakKeyDictionary()
 
 
 class RelaxedOptima:
@@ -63,7 +64,9 @@ class RelaxedOptima:
         self._constraints = space.store.lattice.constraints
         self._problem = problem
         self._deadline = deadline
-        self._finished = _FINISHED.setdefault(space, {})
+        is_fixed = problem.criterion.has_exact_identity
+        self._criterion = problem.criterion if is_fixed else None
+        self._finished = _FINISHED.setdefault(space if is_fixed else problem, {})
         # The optima that were cut short are kept too, so that they stay the same for one job.
         self._unfinished: dict[_Key, RelaxedOptimum] = {}
         self._last: Relaxation | None = None
@@ -71,7 +74,7 @@ class RelaxedOptima:
 
     def at(self, t: float, report: ScanProgress = None, *, refined: bool = False) -> RelaxedOptimum:
         """The optimum at this t: to about 1e-5, or if `refined`, as closely as L-BFGS can."""
-        key = (self._problem.criterion, self._problem.prior_runs, t, refined)
+        key = (self._criterion, self._problem.prior_runs, t, refined)
         found = self._finished.get(key) or self._unfinished.get(key)
         if found is None:
             found = self._refined(t, report) if refined else self._first(t, report)

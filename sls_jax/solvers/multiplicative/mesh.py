@@ -103,14 +103,14 @@ class MeshBatch(StoredBatch):
         """Take a task over from a batch that has not cut its masses into parts."""
         super().adopt(index, source)
         row = self.rows[index]
-        parts = source._hand_over(index, self._mesh.shape["cube"])
+        parts = source.hand_over(index, self._mesh.shape["cube"])
         if parts is None:
             self._load(row, source.masses(index).gather(self._working.store.extent), 1.0)
             return
         for location in self._locations(row):
             self._write_part(location, partial(parts.pop, location.device))
 
-    def _hand_over(self, index: int, part_count: int) -> dict[Device, Array] | None:
+    def hand_over(self, index: int, part_count: int) -> dict[Device, Array] | None:
         """A task's masses in so many parts, one on each device; or None if NumPy edits them."""
         if self._edits_in_numpy:
             return None

@@ -59,10 +59,10 @@ def relaxed_start(working: WorkingProblem, t: float, scan_size: int) -> RelaxedS
 
     cube = working.store.lattice
     assert cube is not None
-    if time.monotonic() >= working.deadline:
+    if time.monotonic() >= working.local_deadline:
         return None
     objective = working.objective
-    optima = RelaxedOptima(working.space, working.problem, working.deadline)
+    optima = RelaxedOptima(working.space, working.problem, working.local_deadline)
     optimum = optima.at(t, refined=not cube.constrained)
     psi = optimum.relaxation.leading_psi()
     best = cube.scan(psi, _SIZES[-1] * scan_size, working.scan_devices, spread=False)

@@ -276,7 +276,7 @@ class SearchSolver(Solver[SearchState]):
 
     @cached_property
     def _optima(self) -> RelaxedOptima:
-        return RelaxedOptima(self.working.space, self.working.problem, self.working.deadline)
+        return RelaxedOptima(self.working.space, self.working.problem, self.working.local_deadline)
 
     @property
     def _allowed_loss(self) -> float:

@@ -139,11 +139,22 @@ def solve_and_report_robust(job: Job, report: ReportOptions, outputs: OutputFile
     return SUCCESS if solution.converged else FAILURE
 
 
-def _require_savable(job: Job) -> None:
-    """Refuse, before the work, a job whose designs will have too many points for a file."""
+def _require_savable(job: Job, count: int | None = None) -> None:
+    """Refuse a job if `count` of its designs, by default all, have too many points for a file."""
     working = job.working
+    count = len(working.ts) if count is None else count
     if working.method.stores_all_masses and not working.is_symmetric:
-        require_listable(working.space.size * working.space.q * len(working.ts))
+        require_listable(working.space.size * working.space.q * count)
+
+
+def _can_be_saved(sweep: _SolvedSweep) -> bool:
+    """Whether the finished designs of a sweep have few enough points for a file."""
+    try:
+        if not sweep.is_reduced:
+            _require_savable(sweep.job, len(sweep.solutions))
+    except ValueError:
+        return False
+    return True
 
 
 def _gather_masses(designs: list[Design], needs_all_masses: bool) -> None:
@@ -173,10 +184,12 @@ def _report_sweeps(
     """Save, draw and print the sweeps, all of whose solutions are in `solutions`."""
     content = None
     figure = None
-    if solutions:
+    # Ctrl-C may have come before --reduce made the designs short enough for a file.
+    is_too_long = is_interrupted and not all(_can_be_saved(sweep) for sweep in sweeps)
+    if solutions and not is_too_long:
         content = partial(saving.result_bytes, solutions)
-        if not is_interrupted:
-            figure = partial(_draw_sweep, sweeps[0].job, solutions)
+    if solutions and not is_interrupted:
+        figure = partial(_draw_sweep, sweeps[0].job, solutions)
     with outputs.write_before_printing(content, figure):
         if report.as_json:
             record = results.results_record(solutions, report.reduce, ALWAYS_LISTED)
@@ -189,6 +202,8 @@ def _report_sweeps(
                 _print_sweep(sweep)
     if is_interrupted:
         print_notes(f"Interrupted, with {len(solutions)} results finished.")
+    if solutions and is_too_long and outputs.out:
+        print_notes("They were not yet reduced, and are too long to save.")
     if message := failure_message(solutions):
         print_notes(message)
     if solutions:

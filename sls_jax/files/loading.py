@@ -28,6 +28,7 @@ from .records.results import (
     read_solution,
     versioned_document,
 )
+from .sheets.planned_factors import planned_rows
 from .sheets.runs import read_model_design, with_log
 from .table_reader import parse_table
 from .tables import delimited
@@ -56,6 +57,7 @@ class SavedDesign(NamedTuple):
         solution: The result that the design belongs to, if it was solved for one t.
         robust_solution: The result that it belongs to, if it is a maximin or Bayesian design.
         scenarios: The values of t and the models of a maximin plan.
+        has_prior_runs: Whether the design is a plan that lists runs already made among its own.
     """
 
     design: Design
@@ -65,6 +67,7 @@ class SavedDesign(NamedTuple):
     solution: Solution | None = None
     robust_solution: RobustSolution | None = None
     scenarios: tuple[Sequence[float], Sequence[Space]] = ((), ())
+    has_prior_runs: bool = False
 
     @property
     def ts(self) -> list[float]:
@@ -278,7 +281,8 @@ def _saved_designs_in_document(document: Record) -> list[SavedDesign]:
     origin = origin_of(record)
     scenarios = read_scenarios(problems[0], origin.space)
     design = read_plan(record, origin)
-    return [SavedDesign(design, t, record.get("criterion"), origin, scenarios=scenarios)]
+    saved = SavedDesign(design, t, record.get("criterion"), origin, scenarios=scenarios)
+    return [saved._replace(has_prior_runs=bool(record.get("done")))]
 
 
 def _saved_design_in_table(table: Table, space: Space | None) -> SavedDesign:
@@ -303,9 +307,10 @@ def _saved_design_in_table(table: Table, space: Space | None) -> SavedDesign:
     else:
         design, metadata = _read_points(table, origin, space)
     scenarios = read_scenarios(problem, origin.space)
-    return SavedDesign(
+    saved = SavedDesign(
         design, metadata.get("t"), metadata.get("criterion"), origin, scenarios=scenarios
     )
+    return saved._replace(has_prior_runs=any("stage" in row for row in planned_rows(table)))
 
 
 def _model_or_none(space: Space | None) -> Space | None:

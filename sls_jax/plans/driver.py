@@ -11,6 +11,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -123,10 +125,15 @@ def _search_for_runs(request: PlanRequest, reference: PlanReference) -> PlanRuns
             _without_needless_objects(request.problem, starts, points.astype(int))
             for points in annealed
         )
+        # A weighing design is good for most criteria, and quicker to make than a single move.
+        constructed = [] if cube.constrained else starts.constructed_plans()
+        least_value = partial(_least_value, request.problem, region)
+        best_constructed = sorted(constructed, key=least_value)[-1:]
         # Single exchanges add to such a start only where runs are few, or scenarios several.
         if request.runs > 1.5 * space.q and len(scenarios) == 1 and request.deadline == np.inf:
-            return region.runs_at(random.permutation(next(first_plans)))
-        search.optimise(starts, first_plans)
+            best = max([next(first_plans), *best_constructed], key=least_value)
+            return region.runs_at(random.permutation(best))
+        search.optimise(starts, chain(best_constructed, first_plans))
     else:
         search.optimise(starts, starts.informed_plans())
 
@@ -157,12 +164,13 @@ def _without_needless_objects(
         return plan
     # The runs that are no longer allowed, such as empty ones, give way to repeats of the others.
     stripped = starts.complete(np.resize(stripped, plan.shape))
+    return max(plan, stripped, key=partial(_least_value, problem, starts.region))
 
-    def least_value(runs: LevelIndices) -> float:
-        design = design_of_runs(problem.space, starts.region.runs_at(runs))
-        return float(scenario_values(problem, design).min())
 
-    return max(plan, stripped, key=least_value)
+def _least_value(problem: Problem, region: Region, plan: LevelIndices) -> float:
+    """The value of a plan in its worst scenario."""
+    design = design_of_runs(problem.space, region.runs_at(plan))
+    return float(scenario_values(problem, design).min())
 
 
 def _scenarios_of(request: PlanRequest, reference: PlanReference) -> list[PlanScenario]:

@@ -64,6 +64,11 @@ class StartingPlans:
             if region.contains(plan).all():
                 yield self.complete(plan)
 
+    def constructed_plans(self) -> list[LevelIndices]:
+        """The plans that the region's own constructions give."""
+        plans = self.region.constructed_plans(self.runs, self.random)
+        return [self.complete(plan) for plan in plans if self.region.contains(plan).all()]
+
     def random_plans(self, count: int) -> LevelIndices:
         """A batch of `count` plans of random runs."""
         if self.excluded_runs is not None:

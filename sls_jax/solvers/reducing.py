@@ -16,7 +16,9 @@ from ..certificates.interface import OptimalityGap, upper_bound_of
 from ..designs.design import Design
 from ..designs.orbits import MAX_LISTED_POINTS
 from ..designs.reduction import MAX_GENERAL_Q, reduce_support
+from ..problems.problem import Problem
 from .certifiers import certifier_for
+from .dense import ALWAYS_LISTED
 from .route import Route, certifier_on_points
 from .solutions import Solution, with_optimality
 
@@ -29,18 +31,45 @@ def listable_solution(route: Route, solution: Solution) -> Solution:
     """The solution, moved onto few points if it has too many to list.
 
     This applies to a cube that is small enough to scan, has no full symmetry, and was solved on
-    its orbits, each of which spreads its mass over many points. The solution is left as it is if
+    its orbits, each of which spreads its mass over many points. The solution keeps its points if
     the reduction fails or would change its status.
     """
     space = route.working.result_space
-    is_on_orbits = route.working.space is not space and space.is_scannable
-    is_symmetric = space.is_symmetric and route.working.problem.criterion.is_symmetric
-    if is_on_orbits and not is_symmetric and solution.design.length > MAX_LISTED_POINTS:
+    problem = route.working.problem
+    design = solution.design
+    # A design with a `lattice` has a mass for every point, as its method promises.
+    is_on_orbits = design.on_orbits is not None and design.lattice is None
+    is_small_cube = problem.space.store.lattice is not None and problem.space.is_scannable
+    is_symmetric = space.is_symmetric and problem.criterion.is_symmetric
+    if not (is_on_orbits and is_small_cube) or is_symmetric:
+        return solution
+    needs_points = _needs_list_of_points(problem)
+    if route.working.space is space and not needs_points:
+        return solution
+    if design.length > (ALWAYS_LISTED if needs_points else MAX_LISTED_POINTS):
         with suppress(ValueError):
             reduced = reduced_solution(route, solution)
             if reduced.status == solution.status:
                 return reduced
+    if needs_points and design.length <= MAX_LISTED_POINTS:
+        listed = Design(design.points, design.weights).with_labels(design.labels)
+        return replace(solution, design=listed)
     return solution
+
+
+def _needs_list_of_points(problem: Problem) -> bool:
+    """Whether users' programs rely on a list of points for this problem, in its files too.
+
+    They do for a subset, after prior runs that are not held on orbits, and for `linear` at one t on
+    a cube without limits. Other designs on orbits are saved as their counts.
+    """
+    criterion = problem.criterion
+    prior_runs = problem.prior_runs
+    if not (criterion.is_symmetric or criterion.supports_orbits):
+        return True
+    if prior_runs is not None:
+        return prior_runs.design.on_orbits is None
+    return problem.space.is_symmetric and problem.aggregate is None and not criterion.is_symmetric
 
 
 def reduced_solution(route: Route, solution: Solution) -> Solution:

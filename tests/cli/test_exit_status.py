@@ -22,3 +22,15 @@ def test_debugging_shows_any_error(command, monkeypatch):
     monkeypatch.setenv("SLS_JAX_DEBUG", "1")
     with pytest.raises(ValueError, match="t must lie"):
         command("solve --q 3 --t 1")
+
+
+def test_an_interrupted_reduction_of_a_long_design_is_no_error(command, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("sls_jax.cli.solving.reduced_solution", interrupt)
+    line = "solve --q 21 --subset 0,1 --t 0.5 --accelerate --tol 10 --reduce --out few.json"
+    status, out, notes = command(line)
+    assert status == 130
+    assert "converged" in out
+    assert "not yet reduced" in notes

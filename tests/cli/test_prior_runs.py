@@ -276,3 +276,23 @@ def test_a_response_called_weight_is_no_count_of_runs(command):
     line = "plan --factor dose=0,5 --done pilot.csv --runs 2 --t 0 --model"
     assert "2 runs after 2 " in command(f"{line} weight~dose")[1]
     assert "If it holds measurements, rename it" in command(f"{line} ~dose")[2]
+
+
+@pytest.mark.parametrize("name", ["sheet.csv", "plan.json"])
+@pytest.mark.parametrize(
+    ("space", "pilot"),
+    [
+        ("--q 4", "x1,x2,x3,x4\n0,0,0,0\n1,0,0,0\n"),
+        ("--model ~x --factor x=0:1", "x\n2\n0.5\n"),
+    ],
+    ids=["cube", "model"],
+)
+def test_a_saved_plan_is_certified_though_an_old_run_lies_outside(space, pilot, name, command):
+    Path("pilot.csv").write_text(pilot)
+    _, printed, _ = command(f"plan {space} --t 0.5 --runs 6 --done pilot.csv --json")
+    command(f"plan {space} --t 0.5 --runs 6 --done pilot.csv --out {name}")
+    status, out, notes = command(f"certify {name} --json")
+    assert status in (0, 1)
+    assert "1 of the 8 runs lie outside" in notes
+    (certificate,) = json.loads(out)["certificates"]
+    assert certificate["value"] == pytest.approx(json.loads(printed)["plan"]["value"], rel=1e-12)

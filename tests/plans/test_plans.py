@@ -222,3 +222,11 @@ def test_an_optimum_that_stopped_short_gives_a_lower_bound(monkeypatch):
     found = sls.plan(space, 9, 0.5)
     assert found.is_lower_bound
     assert 0 < found.efficiency <= np.exp((found.value - best) / 5)
+
+
+@pytest.mark.parametrize(("runs", "time_limit"), [(47, 0.05), (94, None)])
+def test_weights_on_a_large_cube_do_no_worse_than_a_weighing_design(runs, time_limit):
+    criterion = sls.linear(np.diag(np.linspace(1, 9, 47)))
+    found = sls.plan(sls.binary(47), runs, 0.5, criterion, time_limit=time_limit)
+    blocks = sls.Design(sls.theory.d3(47).T, np.ones(47))
+    assert sls.efficiency(found, blocks, 0.5, criterion) >= 1 - 1e-12

@@ -82,7 +82,8 @@ def test_what_began_on_the_points_goes_on_there(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", NOW_BY_SYMMETRY)
 def test_a_new_checkpoint_keeps_the_symmetry(name, tmp_path):
     first, second = (NOW_BY_SYMMETRY[name](checkpoint=tmp_path / "saved")[0] for _ in range(2))
-    assert second.method == "closed-form" or second.design.on_orbits is not None
+    _, groups = archive.read(tmp_path / "saved", True)
+    assert second.method == "closed-form" or all("totals" in group for group in groups.values())
     assert (first.value, first.gap) == (second.value, second.gap)
 
 

@@ -1,5 +1,7 @@
 """Spaces of exchangeable objects, which have one mass for each orbit."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -118,7 +120,9 @@ def test_a_plain_cube_on_orbits_agrees_with_its_points(name, t, done):
     options = {} if done is None else {"done": done, "share": 0.25}
     found = sls.solve(sls.binary(9), t, criterion, **options)
     on_points = sls.solve(sls.binary(9), t, criterion, method="newton", **options)
-    assert (found.converged, found.design.on_orbits is not None) == (True, True)
+    problem = checked_problem(sls.binary(9), [t], criterion, None, done, options.get("share"))
+    assert route(problem, Options()).working.space.as_orbits is not None
+    assert found.converged
     assert abs(found.value - on_points.value) <= max(found.gap, on_points.gap)
 
 
@@ -180,3 +184,20 @@ def test_the_tangent_of_a_subset_at_any_design_bounds_the_optimum(seed, t):
     masses = np.random.default_rng(seed).dirichlet(np.full(store.size, 0.1))
     upper_bound = chosen.certifier.upper_bound(store.moments(store.all_rows, masses), t, None)
     assert sls.solve(SMALL_PAIRS, t, criterion).value <= upper_bound < np.inf
+
+
+@pytest.mark.parametrize(
+    ("q", "criterion"),
+    [(12, sls.subset([0, 1])), (18, sls.linear(np.vstack([-np.ones(17), np.eye(17)])))],
+    ids=["subset", "contrasts"],
+)
+def test_a_file_still_lists_the_points_of_a_plain_cubes_design(q, criterion, tmp_path):
+    found = sls.solve(sls.binary(q), 0.5, criterion)
+    sls.save(tmp_path / "design.json", found)
+    record = json.loads((tmp_path / "design.json").read_text())["results"][0]["design"]
+    assert found.converged
+    assert len(record["points"]) == len(record["weights"]) <= 4096
+    again = sls.certify(
+        sls.binary(q), sls.Design(record["points"], record["weights"]), 0.5, criterion
+    )
+    assert again.value == pytest.approx(found.value, rel=1e-12)

@@ -5,6 +5,7 @@ aggregate (maximin or Bayesian) and prior runs (runs already made). An option th
 overrides that part of the problem. A scenario is one space at one t.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,6 +19,7 @@ from ...comparison.certify import Certificate, certify_for_problem
 from ...criteria.interface import Criterion
 from ...designs.design import Design
 from ...designs.prior_runs import PriorRuns
+from ...designs.run_log import select_runs
 from ...files.loading import SavedDesign
 from ...plans.reference import reference_for_plan
 from ...plots.designs import draw_sensitivity
@@ -25,6 +27,7 @@ from ...problems.prior_runs import checked_done_and_share
 from ...problems.problem import Aggregate, Problem
 from ...solvers.solutions import aggregate_of
 from ...spaces.interface import Record, Space
+from ..printing import print_notes
 from .criteria import CriterionOptions, criterion_from_options
 from .spaces import InputReader, SpaceOptions
 
@@ -129,6 +132,9 @@ def designs_to_certify(
         if key not in known_parts:
             known_parts[key] = _space_criterion_and_prior_runs(saved, overrides, inputs)
         space, criterion, prior_runs = known_parts[key]
+        design = saved.design
+        if saved.has_prior_runs and prior_runs is None:
+            design, prior_runs = _without_runs_outside(space, design)
         ts = overrides.ts or saved.ts
         if not ts:
             raise ValueError(f"{path} does not say which t it is for: give --t.")
@@ -146,7 +152,7 @@ def designs_to_certify(
             ]
         # Only plans and solutions are saved with their t, so what is no solution is a plan.
         is_plan = bool(saved.ts) and saved.solution is None and saved.robust_solution is None
-        cases += [DesignToCertify(problem, saved.design, is_plan) for problem in problems]
+        cases += [DesignToCertify(problem, design, is_plan) for problem in problems]
     return cases
 
 
@@ -173,6 +179,33 @@ def _space_criterion_and_prior_runs(
         if share is None:
             share = saved_prior_runs.share
     return space, criterion, checked_done_and_share(space, done, share)
+
+
+def _without_runs_outside(space: Space, runs: Design) -> tuple[Design, PriorRuns | None]:
+    """The runs of a plan in two stages that lie in the space, and the others as prior runs.
+
+    The runs of the first stage need not lie in the space, but a design that is certified must.
+    """
+
+    def lie_inside(rows: np.ndarray) -> np.ndarray:
+        """Which of these runs lie in the space. Few do not, so they are found by halving."""
+        with suppress(ValueError):
+            space.listed_space.validate_design(select_runs(runs, rows))
+            return np.ones(len(rows), bool)
+        if len(rows) == 1:
+            return np.zeros(1, bool)
+        return np.concatenate([lie_inside(half) for half in np.array_split(rows, 2)])
+
+    is_inside = lie_inside(np.arange(runs.length))
+    if is_inside.all() or not is_inside.any():
+        return runs, None
+    outside = select_runs(runs, np.flatnonzero(~is_inside))
+    print_notes(
+        f"{outside.length} of the {runs.length} runs lie outside {space}. They are taken as "
+        "already made, and the certificate is for the choice of the others."
+    )
+    prior_runs = checked_done_and_share(space, outside, outside.length / runs.length)
+    return select_runs(runs, np.flatnonzero(is_inside)), prior_runs
 
 
 def _aggregate_for(saved: SavedDesign, overrides: ProblemOverrides) -> Aggregate | None:

@@ -15,8 +15,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 _ValueAndGradient: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray]]
-# The latest steps, oldest first, each with the change that it made in the gradient.
-_History: TypeAlias = deque[tuple[np.ndarray, np.ndarray]]
+# The latest steps, oldest first, each with the change that it made in the gradient, and the
+# product of the two.
+_History: TypeAlias = deque[tuple[np.ndarray, np.ndarray, float]]
 
 _MAX_HISTORY = 30
 _MAX_LINE_SEARCH_TRIALS = 40
@@ -56,8 +57,9 @@ def lbfgs_iterates(
             return
         step = following.point - current.point
         gradient_change = following.gradient - current.gradient
-        if step @ gradient_change > 0:  # This keeps the inverse Hessian positive definite.
-            history.append((step, gradient_change))
+        curvature = step @ gradient_change
+        if curvature > 0:  # This keeps the inverse Hessian positive definite.
+            history.append((step, gradient_change, curvature))
         current = following
 
 
@@ -96,11 +98,11 @@ def _inverse_hessian_times(gradient: np.ndarray, history: _History) -> np.ndarra
         return gradient / max(1.0, np.abs(gradient).max())
     product = gradient
     coefficients = []
-    for step, change in reversed(history):
-        coefficients.append(step @ product / (step @ change))
+    for step, change, curvature in reversed(history):
+        coefficients.append(step @ product / curvature)
         product = product - coefficients[-1] * change
-    step, change = history[-1]
-    product = product * (step @ change / (change @ change))
-    for step, change in history:
-        product = product + step * (coefficients.pop() - change @ product / (step @ change))
+    _, change, curvature = history[-1]
+    product = product * (curvature / (change @ change))
+    for step, change, curvature in history:
+        product += step * (coefficients.pop() - change @ product / curvature)
     return product

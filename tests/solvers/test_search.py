@@ -181,7 +181,8 @@ def test_one_load_stands_for_every_object(command):
 
 
 def test_local_search_leads_newtons_method_to_the_same_optimum(monkeypatch):
-    monkeypatch.setattr(local_search, "MIN_EXTENT", 1)
+    for name in ("MIN_EXTENT", "MIN_CLIMBED_EXTENT", "MIN_EXTENT_TO_SAVE_SCANS"):
+        monkeypatch.setattr(local_search, name, 1)
     X, climbs, peaks = equations.cube(16), [], local_search.EnteringPointSearch.peaks
     monkeypatch.setattr(
         local_search.EnteringPointSearch, "peaks", lambda *x: (climbs.append(1), peaks(*x))[1]

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 MAX_SCANNED_POINTS = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MAX_LISTED = 2**15
+# From this many ids on, a scan takes several calls, so it gains by skipping some.
+_MIN_REORDERED = 2**25
 # Up to this many ids, NumPy counts the allowed points in less time than JAX takes to compile.
 _MAX_COUNTED = 2**26
 # The most ids in a piece, and the most columns of its matrix.
@@ -152,7 +154,19 @@ class Lattice(Store):
 
         devices = devices or devices_for(self.extent)
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
-        return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
+        if not self.constrained or self.extent < _MIN_REORDERED:
+            return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
+        # With the heaviest objects as the high digits, most slabs can be skipped.
+        matrix, limits = self.constraints
+        sizes = np.abs(matrix[matrix.any(1)])
+        shares = sizes / sizes.sum(1, keepdims=True)
+        order = np.argsort(shares.sum(0), kind="stable")
+        quadratic = quadratic._replace(
+            matrix=quadratic.matrix[np.ix_(order, order)], centre=quadratic.centre[order]
+        )
+        reordered = Constraints(matrix[:, order], limits)
+        values, ids = stream_scan(layout, quadratic, reordered, count, devices, report, spread)
+        return Scan(values, self.rows(ids).astype(np.int64) % self.levels @ self.levels**order)
 
     def local_maxima(
         self,

@@ -10,8 +10,9 @@ to their *sums*, which are those of p z z' with z = (x, 1). There `first` is the
 slab given.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial, reduce
+from itertools import chain, pairwise
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +20,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float
 
-from ...base.algebra import Array, matmul
+from ...base.algebra import EPSILON, Array, matmul
 from ...base.cluster import exchange_messages
 from ...base.hardware import Devices, compiler_options, float64_for, float64_on, local_devices_of
 from ...criteria.moments import Quadratic
 from ..interface import Scan, ScanProgress
 from .constraints import Constraints
-from .digits import digits_within
+from .digits import all_cube_entries, digits_within, entries_of_ids
 from .slabs import SlabKernel, sum_pairwise_tables
 
 # A scan's slabs hold at most this many points, and the group c has at most this many values.
@@ -40,6 +41,8 @@ _SLABS_PER_BLOCK = 32
 # The pairs (a, c) that a device takes in one call of the scan.
 _CPU_PAIRS_PER_CALL = 2**19
 _ACCELERATOR_PAIRS_PER_CALL = 2**24
+# By default XLA uses only half of a CPU's widest registers.
+_CPU_SCAN_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def stream_scan(
@@ -63,30 +66,81 @@ def stream_scan(
         one_per_slab: Whether each point is the best of a different slab, which spreads them over
             the cube. Otherwise they are the best of the whole cube.
     """
-    slab_count = layout.shape[0]
-    slabs_per_device = slabs_per_call(layout, len(devices))
-    stride = slabs_per_device * len(devices)
-    maxima_from = compiled_scan(layout, slabs_per_device, devices)
     best_slabs = Scan(np.zeros(0), np.zeros(0, np.int64))  # Its ids are those of slabs.
     quadratic = Quadratic._make(np.asarray(part, np.float64) for part in quadratic)
     if len(local_devices_of(devices)) < len(devices):
         exchange_messages()  # A process that has failed says so here, and leaves none waiting.
+    slab_count = layout.shape[0]
     with float64_on(local_devices_of(devices)[0]):
-        pending = maxima_from(quadratic, constraints, np.int64(0))
-        for first in range(0, slab_count, stride):
+        calls = _scan_calls(layout, quadratic, constraints, devices)
+        # Each call is made a turn early, so that the device works ahead while the host sorts.
+        for (slabs, pending), _ in pairwise(chain(calls, [None])):  # type: ignore[misc]
             maxima = np.asarray(pending)
-            if first + stride < slab_count:  # The device works ahead while the host sorts.
-                pending = maxima_from(quadratic, constraints, np.int64(first + stride))
             threshold = best_slabs.values[-1] if len(best_slabs.ids) == count else -np.inf
-            better = np.flatnonzero(maxima > threshold)
-            values = np.append(best_slabs.values, maxima[better])
-            slabs = np.append(best_slabs.ids, first + better)
-            best_slabs = Scan(values, slabs).top(count)
+            is_better = maxima > threshold
+            values = np.append(best_slabs.values, maxima[is_better])
+            best_slabs = Scan(values, np.append(best_slabs.ids, slabs[is_better])).top(count)
             if report is not None:
-                report(min(1.0, (first + stride) / slab_count))
+                report(min(1.0, float(slabs[-1] + 1) / slab_count))
     if one_per_slab:
         return _best_points(layout, quadratic, constraints, best_slabs.ids)
     return _best_of_all_points(layout, quadratic, constraints, best_slabs.ids, count)
+
+
+def _scan_calls(
+    layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, devices: Devices
+) -> Iterator[tuple[np.ndarray, Array]]:
+    """The slabs of each call of the scan, in rising order, and their maxima on the devices.
+
+    A single CPU skips the slabs that lie wholly outside a limit. Other devices would outrun the
+    host that picks those out.
+    """
+    slabs_per_device = slabs_per_call(layout, len(devices))
+    if len(constraints.matrix) and len(devices) == 1 and devices[0].platform == "cpu":
+        for slabs in _slabs_within_limits(layout, constraints, slabs_per_device):
+            yield slabs, _compiled_slab_maxima(layout)(quadratic, constraints, slabs)
+        return
+    maxima_from = compiled_scan(layout, slabs_per_device, devices)
+    stride = slabs_per_device * len(devices)
+    for first in range(0, layout.shape[0], stride):
+        yield first + np.arange(stride), maxima_from(quadratic, constraints, np.int64(first))
+
+
+def _slabs_within_limits(
+    layout: SlabKernel, constraints: Constraints, width: int
+) -> Iterator[np.ndarray]:
+    """Blocks of `width` slabs, which include all that hold a point of the space.
+
+    A slab is left out if it breaks a limit even with the lightest entries b and c, by more than
+    any rounding. The last block is filled up with slabs past the end of the cube.
+    """
+    slab_count = layout.shape[0]
+    matrix, limits = constraints
+    a_columns = layout.columns[0]
+    own_loads = matrix[:, : a_columns.start]
+    lightest = np.minimum(own_loads, 0) if layout.levels == 2 else -np.abs(own_loads)
+    rounding = 4 * layout.q * EPSILON * (np.abs(matrix).sum(1) + np.abs(limits))
+    room = limits - lightest.sum(1) + rounding
+    # The load of a slab is that of its low digits, from a table, plus that of its high digits.
+    low_digits = min(layout.a_digits, digits_within(layout.levels, width))
+    low_matrix = matrix[:, a_columns][:, :low_digits]
+    high_matrix = matrix[:, a_columns][:, low_digits:]
+    low_loads = all_cube_entries(layout.levels, low_digits) @ low_matrix.T
+    waiting = np.zeros(0, np.int64)
+    for high, first in enumerate(range(0, slab_count, len(low_loads))):
+        entries = entries_of_ids(np.array([high]), layout.levels, layout.a_digits - low_digits)
+        is_outside = (low_loads + entries @ high_matrix.T > room).any(1)
+        waiting = np.append(waiting, first + np.flatnonzero(~is_outside))
+        if len(waiting) > width:
+            yield waiting[:width]
+            waiting = waiting[width:]
+    yield np.append(waiting, np.full(width - len(waiting), slab_count))
+
+
+@cache
+def _compiled_slab_maxima(layout: SlabKernel) -> jax.stages.Wrapped:
+    """`slab_maxima` on one CPU, as a jitted function of a quadratic, constraints and any slabs."""
+    return jax.jit(partial(slab_maxima, layout), compiler_options=_CPU_SCAN_OPTIONS)
 
 
 def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> SlabKernel:
@@ -99,7 +153,10 @@ def scan_layout(q: int, levels: int, constraint_count: int, platform: str) -> Sl
     slab_digits = min(digits_within(levels, _MAX_SLAB_POINTS), wanted_digits)
     max_b_count = max(levels, _MAX_UNROLLED_TERMS // (1 + max(1, constraint_count)))
     b_digits = min(digits_within(levels, max_b_count), slab_digits // 2)
-    c_digits = min(slab_digits - b_digits, digits_within(levels, _MAX_C_COUNT))
+    max_c_count = _MAX_C_COUNT
+    if platform == "cpu" and constraint_count:  # The tables of loads must fit the cache too.
+        max_c_count //= 2
+    c_digits = min(slab_digits - b_digits, digits_within(levels, max_c_count))
     pairs_per_call = _CPU_PAIRS_PER_CALL if platform == "cpu" else _ACCELERATOR_PAIRS_PER_CALL
     return SlabKernel(q, levels, b_digits, c_digits, levels**b_digits * pairs_per_call)
 
@@ -133,7 +190,10 @@ def compiled_scan(
         check_vma=False,
     )
     replicated = NamedSharding(mesh, PartitionSpec())
-    return jax.jit(sharded, out_shardings=replicated, compiler_options=compiler_options())
+    options = compiler_options()
+    if devices[0].platform == "cpu":
+        options |= _CPU_SCAN_OPTIONS
+    return jax.jit(sharded, out_shardings=replicated, compiler_options=options)
 
 
 def slab_maxima(
@@ -185,8 +245,14 @@ def _best_points(
     layout: SlabKernel, quadratic: Quadratic, constraints: Constraints, slabs: np.ndarray
 ) -> Scan:
     """The best point of each of these slabs. On the device, this search would triple the time."""
-    values = _values_in_slabs(layout, quadratic, constraints, slabs)
-    return Scan(values.max(1), slabs * values.shape[1] + values.argmax(1)).top(len(slabs))
+    maxima = np.zeros(len(slabs))
+    ids = np.zeros(len(slabs), np.int64)
+    for first in range(0, len(slabs), _SLABS_PER_BLOCK):
+        block = slice(first, first + _SLABS_PER_BLOCK)
+        values = _values_in_slabs(layout, quadratic, constraints, slabs[block])
+        maxima[block] = values.max(1)
+        ids[block] = slabs[block] * values.shape[1] + values.argmax(1)
+    return Scan(maxima, ids).top(len(slabs))
 
 
 def _best_of_all_points(

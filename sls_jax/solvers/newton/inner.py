@@ -25,6 +25,11 @@ from ..working import WorkingProblem
 from .interior_point import LinearSolve, maximise
 from .state import NewtonState
 
+# With this many features of all the points together, their product is most of the cost of a step.
+_MIN_LARGE_FEATURES = 2**17
+# Below this trace, the product in float32 and one refinement give a step as good as an exact one.
+_MAX_FLOAT32_TRACE = 3e6
+
 
 class Iterate(NamedTuple):
     """Masses on a set of points, with their moments, their evaluation, and psi / bound there."""
@@ -263,26 +268,42 @@ def _cholesky_solver(matrix: np.ndarray, diagonal: np.ndarray) -> LinearSolve | 
 def _woodbury_solver(features: np.ndarray, diagonal: np.ndarray) -> LinearSolve | None:
     """A solver for F'F + diag(diagonal) by Woodbury's identity, or None if that fails.
 
-    F is `features`, which has few rows and is overwritten. A small ridge keeps the solver accurate
-    as entries of the diagonal approach zero.
+    F is `features`, which has few rows and may be overwritten. A small ridge keeps the solver
+    accurate as entries of the diagonal approach zero.
     """
-    scale = (diagonal + EPSILON**0.625 * np.einsum("ij,ij->j", features, features)) ** -0.5
+    squares = np.einsum("ij,ij->j", features, features)
+    scale = (diagonal + EPSILON**0.625 * squares) ** -0.5
     features *= scale
-    capacitance = blas.dsyrk(1.0, features.T, trans=True, lower=True)
-    np.einsum("ii->i", capacitance)[:] += 1
-    needs_refinement = not capacitance.trace() < EPSILON**-0.5
-    factor, failed = lapack.dpotrf(capacitance, lower=True, overwrite_a=True, clean=False)
-    if failed:
+    # The capacitance matrix is I + F F' for the scaled F. Its trace bounds its condition number.
+    trace = len(features) + squares @ scale**2
+    is_large = features.size >= _MIN_LARGE_FEATURES
+    factor = None
+    if is_large and trace < _MAX_FLOAT32_TRACE:
+        factor = _capacitance_factor(features.astype(np.float32))
+    needs_refinement = factor is not None or not trace < EPSILON**-0.5
+    if factor is None:
+        factor = _capacitance_factor(features)
+    if factor is None:
         return None
 
-    def solve_scaled(right: np.ndarray) -> np.ndarray:
-        return right - features.T @ lapack.dpotrs(factor, features @ right, lower=True)[0]
-
     def solve(right: np.ndarray) -> np.ndarray:
+        if is_large and right.shape[1] > 1:  # BLAS would copy F to multiply it by two columns.
+            return np.hstack([solve(column[:, None]) for column in right.T])
         right = scale[:, None] * right
-        solution = solve_scaled(right)
-        if needs_refinement:
-            solution += solve_scaled(right - solution - features.T @ (features @ solution))
+        image = lapack.dpotrs(factor, features @ right, lower=True)[0]
+        solution = right - features.T @ image
+        if needs_refinement:  # The exact solution x has F x = image.
+            residual = features @ solution - image
+            solution -= features.T @ lapack.dpotrs(factor, residual, lower=True)[0]
         return scale[:, None] * solution
 
     return solve
+
+
+def _capacitance_factor(features: np.ndarray) -> np.ndarray | None:
+    """Cholesky's factor of I + F F', with the product in the type of F; or None if it has none."""
+    syrk = blas.ssyrk if features.dtype == np.float32 else blas.dsyrk
+    capacitance = syrk(1.0, features.T, trans=True, lower=True).astype(np.float64, copy=False)
+    np.einsum("ii->i", capacitance)[:] += 1
+    factor, failed = lapack.dpotrf(capacitance, lower=True, overwrite_a=True, clean=False)
+    return None if failed else factor

@@ -11,7 +11,7 @@ maximin design. A `BarrierProblem` supplies what differs.
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,11 @@ LinearSolve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _MAX_STEPS_WITHOUT_GAIN = 8
 _MAX_HALVINGS = 20
+# With this many unknowns, a factorisation costs as much as many solves, so correctors pay. They are
+# tried until the step has this fraction of its full length.
+_MIN_UNKNOWNS_TO_CENTRE = 800
+_MAX_CORRECTORS = 3
+_LONG_STEP = 0.9
 
 
 class BarrierPoint(Protocol):
@@ -114,13 +119,14 @@ def maximise(
             break
         predictor, solve = system
         least_sum = gap / problem.centring_divisor
-        products = _target_products(unknowns, slack, predictor, least_sum, target)
-        change = solve(here.gains + products / unknowns)
-        moved = _line_search(problem, here, change, complementarity)
+        mean_product, products = _target_products(unknowns, slack, predictor, least_sum, target)
+        step = _step_towards(products, here, slack, solve)
+        if len(unknowns) >= _MIN_UNKNOWNS_TO_CENTRE:
+            step = _centred(step, mean_product, here, slack, solve)
+        moved = _line_search(problem, here, step.change, complementarity)
         if moved is None:
             break
-        slack_change = (products - slack * change) / unknowns - slack
-        slack = slack + _step_to_boundary(slack, slack_change) * slack_change
+        slack = slack + _step_to_boundary(slack, step.slack_change) * step.slack_change
         if problem.has_gained(moved, here, best) or moved.gap < 0.9 * best.gap:
             steps_without_gain = 0
         else:
@@ -133,8 +139,8 @@ def maximise(
 
 def _target_products(
     unknowns: np.ndarray, slack: np.ndarray, predictor: np.ndarray, least_sum: float, target: float
-) -> np.ndarray:
-    """Mehrotra's corrector: what a step should make of each product u * s.
+) -> tuple[float, np.ndarray]:
+    """Mehrotra's corrector: the mean product u * s to aim at, and what to ask of each product.
 
     The `predictor` step aims all the products at zero. Their sum is kept above `least_sum`, since
     letting it fall faster than the gap would trap a needed unknown at zero.
@@ -145,7 +151,50 @@ def _target_products(
     predicted_slack = slack + _step_to_boundary(slack, slack_change, 1) * slack_change
     reduction = predicted_unknowns @ predicted_slack / complementarity
     total = max(complementarity * reduction**3, min(least_sum, complementarity), target / 4)
-    return np.asarray(total / len(unknowns) - predictor * slack_change)
+    mean_product = total / len(unknowns)
+    return mean_product, mean_product - predictor * slack_change
+
+
+class _Step(NamedTuple):
+    """Newton's step towards some products u * s, and how much of it keeps u and s positive."""
+
+    products: np.ndarray
+    change: np.ndarray
+    slack_change: np.ndarray
+    length: float
+
+
+def _step_towards(
+    products: np.ndarray, here: BarrierPoint, slack: np.ndarray, solve: LinearSolve
+) -> _Step:
+    """The step that gives these products u * s, to first order."""
+    unknowns = here.unknowns
+    change = solve(here.gains + products / unknowns)
+    slack_change = (products - slack * change) / unknowns - slack
+    length = min(_step_to_boundary(unknowns, change), _step_to_boundary(slack, slack_change))
+    return _Step(products, change, slack_change, length)
+
+
+def _centred(
+    step: _Step, mean_product: float, here: BarrierPoint, slack: np.ndarray, solve: LinearSolve
+) -> _Step:
+    """The step after Gondzio's centrality correctors, which let it go further.
+
+    Among many unknowns, a few reach the boundary long before the rest. A corrector looks a little
+    beyond that, and draws the products that would be far from their mean back towards it.
+    """
+    for _ in range(_MAX_CORRECTORS):
+        if step.length >= _LONG_STEP:
+            break
+        length = min(1.0, step.length + 0.3)
+        products = (here.unknowns + length * step.change) * (slack + length * step.slack_change)
+        wanted = np.clip(products, mean_product / 10, 10 * mean_product)
+        correction = np.maximum(wanted - products, -10 * mean_product)
+        corrected = _step_towards(step.products + correction, here, slack, solve)
+        if not corrected.length > step.length:
+            break
+        step = corrected
+    return step
 
 
 def _line_search(

@@ -1,19 +1,26 @@
-"""Local search for the points that enter Newton's working set, where a scan costs far more.
+"""Ways to find the points of Newton's working set on a large cube with constraints.
 
-A point should enter if the sensitivity function psi exceeds its bound there. A scan visits every
-point, and this search only climbs from some. It proves nothing, so a scan follows whenever it finds
-little. It pays on a large cube with constraints, where Newton's method takes many rounds.
+A point should enter if the sensitivity function psi exceeds its bound there. On such a cube a plain
+start takes dozens of rounds, so a good first set is made by cheaper steps. A few *unusual* points,
+far from the limits, are sought apart from the rest. On the largest cubes, local search also stands
+in for scans. It proves nothing, so a scan follows whenever it finds little.
 """
 
 import numpy as np
 
+from ...base.hardware import Devices
 from ...criteria.interface import Objective
+from ...criteria.moments import Quadratic
 from ...kernels.cube.lattice import Lattice
 from ...kernels.interface import Scan
 from .inner import Iterate
 
-# On a smaller cube, all the scans together take less time than compiling the search.
-MIN_EXTENT = 2**25
+# On a smaller cube, plain rounds are few and cheap.
+MIN_EXTENT = 2**18
+# On a smaller cube, all the scans for a first set take less time than compiling the local search.
+MIN_CLIMBED_EXTENT = 2**25
+# On a smaller cube, a scan costs less than the rounds that its better points save.
+MIN_EXTENT_TO_SAVE_SCANS = 2**31
 # The rounds of exchanges that make the first working set, how often its least useful points are
 # replaced, and the rounds with free masses that follow.
 _FIRST_ROUNDS = 50
@@ -21,6 +28,9 @@ _ROUNDS_PER_REPLACEMENT = 25
 _WEIGHTED_ROUNDS = 8
 # The share of the mass that those rounds spread evenly.
 _EVEN_SHARE = 1e-4
+# The search for unusual points takes so many steps, each to the neighbours of so many points.
+_BEAM_STEPS = 6
+_BEAM_WIDTH = 32
 
 
 def is_worthwhile(cube: Lattice, objective: Objective) -> bool:
@@ -29,13 +39,22 @@ def is_worthwhile(cube: Lattice, objective: Objective) -> bool:
 
 
 class EnteringPointSearch:
-    """Finds points of a constrained binary cube where psi is large, without visiting them all."""
+    """Finds points of a constrained binary cube where psi is large.
+
+    Attributes:
+        climbs: Whether local search makes the first set. Otherwise scans do.
+        saves_scans: Whether `peaks` should be tried before each scan.
+    """
 
     def __init__(self, cube: Lattice, objective: Objective) -> None:
         self._cube = cube
         self._objective = objective
+        self.climbs = cube.extent >= MIN_CLIMBED_EXTENT
+        self.saves_scans = cube.extent >= MIN_EXTENT_TO_SAVE_SCANS
 
-    def first_set(self, t: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def first_set(
+        self, t: float, count: int, devices: Devices | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The ids and masses of a good design of about 4 * count points."""
         from ..search.exchange import ExchangeSearch
         from ..search.weighted import WeightedPoints, with_better_masses, with_entering_points
@@ -47,14 +66,22 @@ class EnteringPointSearch:
         if search.evaluation.singular:
             design = WeightedPoints.of(search.points)
             return self._ids_of(design.points), design.weights
-        for number in range(1, 1 + _FIRST_ROUNDS):
-            search.improve(random)
-            if number % _ROUNDS_PER_REPLACEMENT == 0:
-                search.replace_least_useful(random)
+        if self.climbs:
+            for number in range(1, 1 + _FIRST_ROUNDS):
+                search.improve(random)
+                if number % _ROUNDS_PER_REPLACEMENT == 0:
+                    search.replace_least_useful(random)
         design = WeightedPoints.of(search.points)
         for _ in range(_WEIGHTED_ROUNDS):
             evaluation = objective.evaluate(design.moments, t)
-            design = with_entering_points(cube, evaluation, None, design, 4 * count, random)
+            if evaluation.singular:
+                break
+            if self.climbs:
+                design = with_entering_points(cube, evaluation, None, design, 4 * count, random)
+            else:
+                worst = cube.rows(cube.scan(evaluation.psi, count, devices).ids)
+                entering = np.vstack([worst, cube.spanning_points])
+                design = design.heaviest(3 * count).with_points(entering)
             design = with_better_masses(objective, t, design, _EVEN_SHARE)
         return self._ids_of(design.points), design.weights
 
@@ -73,6 +100,54 @@ class EnteringPointSearch:
         maxima = own_peaks(cube, here.evaluation, starts, tries, random)
         ids = np.setdiff1d(self._ids_of(maxima), known)
         return Scan(np.asarray(here.evaluation.psi(cube.rows(ids))), ids).top(2 * count)
+
+    def unusual_points(self, here: Iterate, known: np.ndarray, count: int) -> np.ndarray:
+        """The ids of the `count` best points, old or new, with room where most points have none.
+
+        Most of an optimum's mass lies against a limit, where psi is nearly flat. A little lies on a
+        few points far from it, such as all the light objects. Their psi is the least settled, and
+        the many points at the limit outrank them. So they are ranked apart, by a beam search from
+        those among the iterate's `known` ids.
+        """
+        cube = self._cube
+        matrix, limits = cube.constraints
+        # A point has room under a limit if half an average object would still fit.
+        roomy_loads = limits - np.abs(matrix).mean(1) / 2
+        has_room = cube.rows(known) @ matrix.T < roomy_loads
+        is_tight = here.weights @ has_room < 0.5
+        ids = known[has_room[:, is_tight].any(1)]
+        psi = here.evaluation.psi
+        best = Scan(np.asarray(psi(cube.rows(ids))), ids).top(count)
+        expanded = ids[:0]
+        for _ in range(_BEAM_STEPS):
+            ids = best.ids[~np.isin(best.ids, expanded)][:_BEAM_WIDTH]
+            if not ids.size:
+                break
+            expanded = np.append(expanded, ids)
+            ids, values, loads = self._neighbours(psi, ids)
+            is_wanted = (loads <= limits).all(1) & (loads < roomy_loads)[:, is_tight].any(1)
+            if len(best.ids) == count:
+                is_wanted &= values > best.values[-1]
+            ids, first = np.unique(np.append(best.ids, ids[is_wanted]), return_index=True)
+            best = Scan(np.append(best.values, values[is_wanted])[first], ids).top(count)
+        return best.ids[cube.contains(cube.rows(best.ids))]
+
+    def _neighbours(self, psi: Quadratic, ids: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The ids, psi and loads of all points that differ from these in one object or two."""
+        cube = self._cube
+        points = cube.rows(ids)
+        i, j = np.triu_indices(cube.q)  # With i = j, only that object is added or removed.
+        signs = 1 - 2 * points
+        first = signs[:, i]
+        second = signs[:, j] * (i != j)
+        gains = 2 * signs * ((points - psi.centre) @ psi.matrix) + np.diag(psi.matrix)
+        values = psi(points)[:, None] + gains[:, i] + gains[:, j] * (i != j)
+        values += 2 * first * second * psi.matrix[i, j]
+        own_loads = cube.constraints.matrix.T
+        loads = (points @ own_loads)[:, None] + first[..., None] * own_loads[i]
+        loads += second[..., None] * own_loads[j]
+        neighbours = ids[:, None] ^ (2**i | 2**j)
+        return neighbours.ravel(), values.ravel(), loads.reshape(neighbours.size, -1)
 
     def _ids_of(self, points: np.ndarray) -> np.ndarray:
         """The id of a binary point is the number that its entries are the bits of."""

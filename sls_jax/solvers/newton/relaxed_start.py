@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...certificates.relaxation.optima import RelaxedOptima
+from ...kernels.cube.digits import all_cube_entries
 from ..working import WorkingProblem
 
 # On a smaller cube, all the rounds together take less time than the relaxation. Under limits the
@@ -20,6 +21,8 @@ MIN_EXTENT = 2**14
 MIN_CONSTRAINED_EXTENT = 2**18
 # The sizes of set to try, as multiples of the number of points that a scan may add.
 _SIZES = (6, 12, 24)
+# More ties at a limit than this multiple make the set too large to pay.
+_MAX_TIES = 12
 # L-BFGS reaches this relative gap from the relaxation's bound on a set that holds the optimum.
 _SMALL_GAP = 3e-5
 # The share of the mass that L-BFGS spreads evenly, so that no point starts with none.
@@ -47,6 +50,26 @@ def has_relaxed_start(working: WorkingProblem) -> bool:
     if working.compound is not None or working.start is not None:
         return False
     return working.problem.criterion.has_conjugate and not working.objective.rank_deficient
+
+
+def has_many_ties(working: WorkingProblem, scan_size: int) -> bool:
+    """Whether very many points of the cube have the largest load that some limit allows.
+
+    That is usual with whole loads. The relaxation's psi is then the same at all of those points,
+    and cannot choose among them. They are counted from the loads of each half of the objects.
+    """
+    cube = working.store.lattice
+    assert cube is not None
+    half = cube.q // 2
+    for loads, limit in zip(*cube.constraints.binding_rows(), strict=True):
+        low = np.sort(all_cube_entries(2, half) @ loads[:half])
+        high = all_cube_entries(2, cube.q - half) @ loads[half:]
+        fitting = np.searchsorted(low, limit - high, side="right")
+        largest = (high + low[fitting - 1])[fitting > 0].max(initial=-np.inf)
+        lighter = np.searchsorted(low, largest - 1e-12 * np.abs(loads).sum() - high)
+        if (fitting - lighter).sum() > _MAX_TIES * scan_size:
+            return True
+    return False
 
 
 def relaxed_start(working: WorkingProblem, t: float, scan_size: int) -> RelaxedStart | None:

@@ -27,7 +27,7 @@ from ..working import WorkingProblem
 from .inner import InnerSolver, Iterate
 from .local_search import EnteringPointSearch
 from .refiner import Refiner
-from .relaxed_start import has_relaxed_start, relaxed_start
+from .relaxed_start import has_many_ties, has_relaxed_start, relaxed_start
 from .state import NewtonState, no_ids
 
 # A point leaves the set when its slack exceeds this times the square root of the gap, and its mass
@@ -43,6 +43,8 @@ _SETTLED_GAP = 2e-5
 # On a large cube most points of a set are nearly as good as the best, and the masses change wholly
 # from round to round. So this much mass is spread evenly first, which saves two steps in three.
 _EVEN_MASS_ON_CUBE = 0.3
+# So many of the best points far from a cube's limits are in each set, for each that a scan may add.
+_UNUSUAL_SHARE = 0.3
 
 
 class NewtonSolver(Solver[NewtonState]):
@@ -94,9 +96,7 @@ class NewtonSolver(Solver[NewtonState]):
             scenario_weights=self._inner.first_scenario_weights(),
         )
         start = None
-        # Where a local search pays, the relaxation is seldom tight enough to repay a scan.
-        is_promising = self._has_relaxed_start and self._local_search is None
-        if is_promising and (previous is None or previous.is_relaxed_start):
+        if (previous is None or previous.is_relaxed_start) and self._is_relaxation_promising():
             start = relaxed_start(
                 self.working, float(self.working.ts[index]), self.traits.scan_size
             )
@@ -104,7 +104,7 @@ class NewtonSolver(Solver[NewtonState]):
             return replace(state, ids=start.ids, weights=start.weights, is_relaxed_start=True)
         if state.ids.size and self._inner.iterate(state, state.ids, state.weights) is not None:
             return state
-        if start is not None:
+        if start is not None and self._local_search is None:
             return replace(state, ids=start.ids, weights=start.weights)
         ids, weights = self._first_set(state)
         return replace(state, ids=ids, weights=weights / weights.sum())
@@ -131,6 +131,12 @@ class NewtonSolver(Solver[NewtonState]):
         """One round: drop the slack points, add the entering ones, and solve for the masses."""
         before = self._inner.present_iterate(state)
         kept = self._points_to_keep(state, before)
+        if self._local_search is not None:
+            count = int(_UNUSUAL_SHARE * self.traits.scan_size)
+            unusual = self._local_search.unusual_points(before, state.ids, count)
+            kept |= np.isin(state.ids, unusual)
+            entering = np.union1d(state.entering, np.setdiff1d(unusual, state.ids))
+            state = replace(state, entering=entering)
         state = replace(
             state,
             iterations=state.iterations + 1,
@@ -173,6 +179,20 @@ class NewtonSolver(Solver[NewtonState]):
         state = previous or self.init(int(self.working.order[0]), None)
         return self._inner.design(state.ids, state.weights)
 
+    def _is_relaxation_promising(self) -> bool:
+        """Whether to ask the relaxation for the first set.
+
+        Under limits it seldom names the optimum's points on a cube so large that local search pays,
+        or where more points tie at a limit than a set should hold.
+        """
+        if not self._has_relaxed_start:
+            return False
+        if self._local_search is None:
+            return True
+        if self._local_search.climbs:
+            return False
+        return not has_many_ties(self.working, self.traits.scan_size)
+
     def _first_set(self, state: NewtonState) -> tuple[np.ndarray, np.ndarray]:
         """The ids and the masses of a first working set, which is nonsingular."""
         working = self.working
@@ -184,7 +204,8 @@ class NewtonSolver(Solver[NewtonState]):
             ids = store.ids[heaviest]
             weights = working.start[heaviest] / working.start_total
         elif self._local_search is not None:
-            ids, weights = self._local_search.first_set(float(working.ts[state.index]), scan_size)
+            t = float(working.ts[state.index])
+            ids, weights = self._local_search.first_set(t, scan_size, working.scan_devices)
         else:
             ids = self._worst_points_of_spanning_set()
             return _with_spanning_points(ids, np.ones(len(ids)), store.spanning_ids)
@@ -218,9 +239,8 @@ class NewtonSolver(Solver[NewtonState]):
 
     def _usual_accuracy(self, state: NewtonState) -> float:
         """The fraction of the last gap to solve down to, unless the refiner chooses another."""
-        if (
-            state.is_relaxed_start
-        ):  # The first set should hold the optimum, and little enters later.
+        # A set from the relaxation should hold the optimum, and little enters later.
+        if state.is_relaxed_start:
             return _FINE_ACCURACY if state.iterations > 1 else 0.0
         if self._local_search is not None:
             return _LOCAL_SEARCH_ACCURACY if state.gap > _SETTLED_GAP else _FINE_ACCURACY
@@ -258,7 +278,9 @@ class NewtonSolver(Solver[NewtonState]):
 
         It is then busy, so that the next round follows without a scan.
         """
-        if self._local_search is None or state.iterations >= self.working.max_iter:
+        if self._local_search is None or not self._local_search.saves_scans:
+            return state
+        if state.iterations >= self.working.max_iter:
             return state
         scan_size = self.traits.scan_size
         peaks = self._local_search.peaks(here, state.ids, scan_size, state.iterations)

@@ -59,6 +59,11 @@ class WeightedPoints(NamedTuple):
         """The moments of this design."""
         return Moments.of(self.points, self.weights)
 
+    def heaviest(self, count: int) -> "WeightedPoints":
+        """This design on its `count` heaviest points alone."""
+        kept = np.argsort(-self.weights)[:count]
+        return WeightedPoints(self.points[kept], self.weights[kept] / self.weights[kept].sum())
+
     def with_points(self, added: Float[np.ndarray, "m q"]) -> "WeightedPoints":
         """This design with a little mass on each of some points that it lacks."""
         added = added[are_new(added, self.points)]

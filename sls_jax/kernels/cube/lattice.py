@@ -156,17 +156,21 @@ class Lattice(Store):
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
         if not self.constrained or self.extent < _MIN_REORDERED:
             return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
-        # With the heaviest objects as the high digits, most slabs can be skipped.
-        matrix, limits = self.constraints
-        sizes = np.abs(matrix[matrix.any(1)])
-        shares = sizes / sizes.sum(1, keepdims=True)
-        order = np.argsort(shares.sum(0), kind="stable")
-        quadratic = quadratic._replace(
-            matrix=quadratic.matrix[np.ix_(order, order)], centre=quadratic.centre[order]
-        )
-        reordered = Constraints(matrix[:, order], limits)
-        values, ids = stream_scan(layout, quadratic, reordered, count, devices, report, spread)
-        return Scan(values, self.rows(ids).astype(np.int64) % self.levels @ self.levels**order)
+        # With the heaviest objects as the high digits, more slabs lie wholly outside a limit.
+        order = self._lightest_first
+        matrix, centre, offset = map(np.asarray, quadratic)
+        quadratic = Quadratic(matrix[np.ix_(order, order)], centre[order], offset)
+        constraints = self.constraints._replace(matrix=self.constraints.matrix[:, order])
+        values, ids = stream_scan(layout, quadratic, constraints, count, devices, report, spread)
+        digits = self.rows(ids).astype(np.int64) % self.levels
+        return Scan(values, digits @ self.levels**order)
+
+    @cached_property
+    def _lightest_first(self) -> np.ndarray:
+        """The objects in rising order of their total share in the loads of all the constraints."""
+        sizes = np.abs(self.constraints.matrix)
+        sizes = sizes[sizes.any(1)]
+        return np.argsort((sizes / sizes.sum(1, keepdims=True)).sum(0), kind="stable")
 
     def local_maxima(
         self,

@@ -12,7 +12,6 @@ slab given.
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial, reduce
-from itertools import chain, pairwise
 
 import jax
 import jax.numpy as jnp
@@ -73,15 +72,17 @@ def stream_scan(
     slab_count = layout.shape[0]
     with float64_on(local_devices_of(devices)[0]):
         calls = _scan_calls(layout, quadratic, constraints, devices)
-        # Each call is made a turn early, so that the device works ahead while the host sorts.
-        for (slabs, pending), _ in pairwise(chain(calls, [None])):  # type: ignore[misc]
-            maxima = np.asarray(pending)
+        pending = next(calls, None)
+        while pending is not None:
+            slabs = pending[0]
+            maxima = np.asarray(pending[1])
+            pending = next(calls, None)  # The device works ahead while the host sorts.
             threshold = best_slabs.values[-1] if len(best_slabs.ids) == count else -np.inf
             is_better = maxima > threshold
             values = np.append(best_slabs.values, maxima[is_better])
             best_slabs = Scan(values, np.append(best_slabs.ids, slabs[is_better])).top(count)
             if report is not None:
-                report(min(1.0, float(slabs[-1] + 1) / slab_count))
+                report(1.0 if pending is None else float(slabs[-1] + 1) / slab_count)
     if one_per_slab:
         return _best_points(layout, quadratic, constraints, best_slabs.ids)
     return _best_of_all_points(layout, quadratic, constraints, best_slabs.ids, count)

@@ -155,7 +155,7 @@ def _target_products(
     return mean_product, mean_product - predictor * slack_change
 
 
-class _Step(NamedTuple):
+class _BarrierStep(NamedTuple):
     """Newton's step towards some products u * s, and how much of it keeps u and s positive."""
 
     products: np.ndarray
@@ -166,18 +166,22 @@ class _Step(NamedTuple):
 
 def _step_towards(
     products: np.ndarray, here: BarrierPoint, slack: np.ndarray, solve: LinearSolve
-) -> _Step:
+) -> _BarrierStep:
     """The step that gives these products u * s, to first order."""
     unknowns = here.unknowns
     change = solve(here.gains + products / unknowns)
     slack_change = (products - slack * change) / unknowns - slack
     length = min(_step_to_boundary(unknowns, change), _step_to_boundary(slack, slack_change))
-    return _Step(products, change, slack_change, length)
+    return _BarrierStep(products, change, slack_change, length)
 
 
 def _centred(
-    step: _Step, mean_product: float, here: BarrierPoint, slack: np.ndarray, solve: LinearSolve
-) -> _Step:
+    step: _BarrierStep,
+    mean_product: float,
+    here: BarrierPoint,
+    slack: np.ndarray,
+    solve: LinearSolve,
+) -> _BarrierStep:
     """The step after Gondzio's centrality correctors, which let it go further.
 
     Among many unknowns, a few reach the boundary long before the rest. A corrector looks a little

@@ -8,8 +8,8 @@ The *worst* points are those with the largest psi. A point's *slack*, or shortfa
 psi / bound there lies below its largest value on the set. Gaps are divided by the bound.
 
 Three parts can be exchanged: the inner solver, which finds the masses; the refiner, which may move
-the points; and a local search, which finds entering points where a scan is slow. On a
-binary cube the first set may come from the relaxation, as `relaxed_start` describes.
+the points; and a local search, which finds points for the set on a large cube with constraints. On
+a binary cube the first set may come from the relaxation, as `relaxed_start` describes.
 """
 
 from collections.abc import Iterator
@@ -36,10 +36,14 @@ _SLACK_TO_LEAVE = 0.05
 # The fraction of the last gap to solve down to: while many points keep entering, and once few do.
 _COARSE_ACCURACY = 0.1
 _FINE_ACCURACY = 1e-5
-# The same where a local search finds the points, whose rounds are cheap and many.
-_LOCAL_SEARCH_ACCURACY = 1e-3
+# The same on a large cube with constraints, until the set is nearly final.
+_LOCAL_SEARCH_ACCURACY = 1e-2
 # Below this gap such a set is nearly final, and even its lightest points may be needed.
 _SETTLED_GAP = 2e-5
+# A set is solved to the tolerance divided by this. Under limits, very many points outside the set
+# may tie with those in it, and their errors in psi are larger.
+_MARGIN = 8
+_MARGIN_UNDER_LIMITS = 40
 # On a large cube most points of a set are nearly as good as the best, and the masses change wholly
 # from round to round. So this much mass is spread evenly first, which saves two steps in three.
 _EVEN_MASS_ON_CUBE = 0.3
@@ -55,7 +59,7 @@ class NewtonSolver(Solver[NewtonState]):
         certifier: What scans the space for the first working set.
         inner: What finds the masses on a set.
         refiner: What improves the points themselves.
-        local_search: What finds entering points without a scan, if anything.
+        local_search: What finds the first set and entering points under limits, if anything.
     """
 
     state_type = NewtonState
@@ -266,7 +270,8 @@ class NewtonSolver(Solver[NewtonState]):
         start = self._inner.iterate(state, ids, weights)
         if start is None:
             return state, None
-        target = max(self._inner.target(start) / 8, min(state.gap, 1) * accuracy)
+        margin = _MARGIN if self._local_search is None else _MARGIN_UNDER_LIMITS
+        target = max(self._inner.target(start) / margin, min(state.gap, 1) * accuracy)
         solved, scenario_weights = self._inner.optimise(state, ids, start, barrier, target)
         state = replace(state, scenario_weights=scenario_weights)
         if not kept.all() and not self._refiner.accepts_smaller_set(state, solved, accuracy):

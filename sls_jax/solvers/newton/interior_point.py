@@ -114,15 +114,9 @@ def maximise(
             break
         if steps_without_gain > _MAX_STEPS_WITHOUT_GAIN:
             break
-        system = problem.newton_system(here, slack / unknowns)
-        if system is None:
+        step = _newton_step(problem, here, slack, target)
+        if step is None:
             break
-        predictor, solve = system
-        least_sum = gap / problem.centring_divisor
-        mean_product, products = _target_products(unknowns, slack, predictor, least_sum, target)
-        step = _step_towards(products, here, slack, solve)
-        if len(unknowns) >= _MIN_UNKNOWNS_TO_CENTRE:
-            step = _centred(step, mean_product, here, slack, solve)
         moved = _line_search(problem, here, step.change, complementarity)
         if moved is None:
             break
@@ -135,6 +129,32 @@ def maximise(
         if number == 0 or here.gap <= max(best.gap, target):
             best = here
     return best
+
+
+class _BarrierStep(NamedTuple):
+    """Newton's step towards some products u * s, and how much of it keeps u and s positive."""
+
+    products: np.ndarray
+    change: np.ndarray
+    slack_change: np.ndarray
+    length: float
+
+
+def _newton_step(
+    problem: BarrierProblem[PointT], here: PointT, slack: np.ndarray, target: float
+) -> _BarrierStep | None:
+    """The predictor and the correctors from one factorisation, or None if that fails."""
+    unknowns = here.unknowns
+    system = problem.newton_system(here, slack / unknowns)
+    if system is None:
+        return None
+    predictor, solve = system
+    least_sum = here.gap / problem.centring_divisor
+    mean_product, products = _target_products(unknowns, slack, predictor, least_sum, target)
+    step = _step_towards(products, here, slack, solve)
+    if len(unknowns) < _MIN_UNKNOWNS_TO_CENTRE:
+        return step
+    return _centred(step, mean_product, here, slack, solve)
 
 
 def _target_products(
@@ -153,15 +173,6 @@ def _target_products(
     total = max(complementarity * reduction**3, min(least_sum, complementarity), target / 4)
     mean_product = total / len(unknowns)
     return mean_product, mean_product - predictor * slack_change
-
-
-class _BarrierStep(NamedTuple):
-    """Newton's step towards some products u * s, and how much of it keeps u and s positive."""
-
-    products: np.ndarray
-    change: np.ndarray
-    slack_change: np.ndarray
-    length: float
 
 
 def _step_towards(

@@ -20,9 +20,9 @@ MIN_EXTENT = 2**18
 # On a smaller cube, all the scans for a first set take less time than compiling the local search.
 MIN_CLIMBED_EXTENT = 2**25
 # On a smaller cube, a scan costs less than the rounds that its better points save.
-MIN_EXTENT_TO_SAVE_SCANS = 2**31
+MIN_EXTENT_TO_SAVE_SCANS = 2**34
 # The rounds of exchanges that make the first working set, how often its least useful points are
-# replaced, and the rounds with free masses that follow.
+# replaced, and the most rounds with free masses that follow.
 _FIRST_ROUNDS = 50
 _ROUNDS_PER_REPLACEMENT = 25
 _WEIGHTED_ROUNDS = 8
@@ -72,7 +72,8 @@ class EnteringPointSearch:
                 if number % _ROUNDS_PER_REPLACEMENT == 0:
                     search.replace_least_useful(random)
         design = WeightedPoints.of(search.points)
-        for _ in range(_WEIGHTED_ROUNDS):
+        # The fewer the objects, the cheaper Newton's own rounds are beside these.
+        for _ in range(np.clip(cube.q - 14, _WEIGHTED_ROUNDS // 2, _WEIGHTED_ROUNDS)):
             evaluation = objective.evaluate(design.moments, t)
             if evaluation.singular:
                 break

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 MAX_SCANNED_POINTS = 2**42
 # Up to this many points, listing them once costs less than compiling the streaming scan.
 _MAX_LISTED = 2**15
+# From this many ids on, a scan takes several calls, so it gains by skipping some.
+_MIN_REORDERED = 2**25
 # Up to this many ids, NumPy counts the allowed points in less time than JAX takes to compile.
 _MAX_COUNTED = 2**26
 # The most ids in a piece, and the most columns of its matrix.
@@ -152,7 +154,23 @@ class Lattice(Store):
 
         devices = devices or devices_for(self.extent)
         layout = scan_layout(self.q, self.levels, len(self.constraints.matrix), devices[0].platform)
-        return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
+        if not self.constrained or self.extent < _MIN_REORDERED:
+            return stream_scan(layout, quadratic, self.constraints, count, devices, report, spread)
+        # With the heaviest objects as the high digits, more slabs lie wholly outside a limit.
+        order = self._lightest_first
+        matrix, centre, offset = map(np.asarray, quadratic)
+        quadratic = Quadratic(matrix[np.ix_(order, order)], centre[order], offset)
+        constraints = self.constraints._replace(matrix=self.constraints.matrix[:, order])
+        values, ids = stream_scan(layout, quadratic, constraints, count, devices, report, spread)
+        digits = self.rows(ids).astype(np.int64) % self.levels
+        return Scan(values, digits @ self.levels**order)
+
+    @cached_property
+    def _lightest_first(self) -> np.ndarray:
+        """The objects in rising order of their total share in the loads of all the constraints."""
+        sizes = np.abs(self.constraints.matrix)
+        sizes = sizes[sizes.any(1)]
+        return np.argsort((sizes / sizes.sum(1, keepdims=True)).sum(0), kind="stable")
 
     def local_maxima(
         self,

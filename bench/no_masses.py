@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -10,6 +11,8 @@ import jax
 import numpy as np
 
 import sls_jax as sls
+from sls_jax.base.hardware import core_count
+from sls_jax.kernels.cube.exponential import PointwisePass, product_passes
 from sls_jax.solvers.multiplicative.exponent_batches import SteppedBatch
 
 from .measuring import best_of, in_fresh_process, peak_gib, seconds, table
@@ -22,6 +25,7 @@ class Sizes(NamedTuple):
         warm_jobs: The q and the criterion of each sweep over ten values of t that is timed warm.
         large_jobs: The q and the number of values of t of each D sweep in a new process.
         pass_q: The cube whose single passes are timed.
+        pointwise_dtypes: The types in which its pointwise pass is timed.
         weighted_q: The cube for the weighted A-criterion.
         tols: The tolerances to which that is solved.
         repeats: How often a warm time is taken. The shortest counts.
@@ -30,6 +34,7 @@ class Sizes(NamedTuple):
     warm_jobs: tuple[tuple[int, str], ...]
     large_jobs: tuple[tuple[int, int], ...]
     pass_q: int
+    pointwise_dtypes: tuple[str, ...]
     weighted_q: int
     tols: tuple[float, ...]
     repeats: int
@@ -39,12 +44,19 @@ FULL = Sizes(
     warm_jobs=((26, "D"), (26, "A"), (27, "D"), (27, "A")),
     large_jobs=((32, 10), (36, 1)),
     pass_q=30,
+    pointwise_dtypes=("float64", "float32"),
     weighted_q=20,
     tols=(1e-3, 1e-5, 1e-7),
     repeats=5,
 )
 TINY = Sizes(
-    warm_jobs=((21, "D"),), large_jobs=((2, 1),), pass_q=21, weighted_q=4, tols=(0.1,), repeats=1
+    warm_jobs=((21, "D"),),
+    large_jobs=((2, 1),),
+    pass_q=21,
+    pointwise_dtypes=(),
+    weighted_q=4,
+    tols=(0.1,),
+    repeats=1,
 )
 TEN_TS = np.linspace(0, 0.9, 10)
 
@@ -77,47 +89,46 @@ def first_call(q: int, count: int) -> list[Any]:
     return [q, count, passes, time.perf_counter() - began, peak_gib()]
 
 
-def seconds_of_a_pass(q: int, choice: int, dtype: str, repeats: int) -> tuple[Any, float]:
-    """The pass that stands at this place among a batch's choices, and the time of one step by it.
-
-    The time is that of a whole call of `solve` that takes one step.
-    """
-    chosen = []
-
-    def choose(batch: SteppedBatch, exponent: np.ndarray) -> Any:
-        chosen.append([*batch._products, batch._pointwise][choice])
-        return chosen[-1]
-
-    def one_step() -> None:
-        sls.solve(sls.binary(q), 0.5, accelerate=True, max_iter=1, dtype=dtype)
-
-    with mock.patch.object(SteppedBatch, "_fastest_pass", choose):
-        took = best_of(1 + repeats, one_step)
-    assert len(chosen) == 1 + repeats
-    return chosen[0], took
+def one_step(q: int, cube_pass: Any, dtype: str) -> None:
+    """A whole call of `solve` that takes one step, by this pass."""
+    with mock.patch.object(SteppedBatch, "_fastest_pass", return_value=cube_pass):
+        found = sls.solve(sls.binary(q), 0.5, accelerate=True, max_iter=1, dtype=dtype)
+    assert found.iterations == 1
 
 
 def pass_rows(sizes: Sizes) -> Iterator[list[Any]]:
-    """Each kind of pass, beside square matrix products with the flops of the three in a pass."""
-    points = 2**sizes.pass_q
-    side = round((3 * points) ** (1 / 3))
-    matrix = np.random.default_rng(0).random((side, side))
+    """Each kind of pass, beside square matrix products with the flops of the three in a pass.
+
+    They take turns, so that a noisy machine slows all alike.
+    """
+    q = sizes.pass_q
+    side = round((3 * 2**q) ** (1 / 3))
+    left, right = np.random.default_rng(0).random((2, side, side))
     with jax.enable_x64(True):
-        on_device = jax.device_put(matrix)
-        product = jax.jit(jax.numpy.matmul)
-        in_jax = best_of(
-            2 * sizes.repeats, lambda: product(on_device, on_device).block_until_ready()
-        )
-    copy = matrix.copy()
-    in_numpy = best_of(2 * sizes.repeats, lambda: matrix @ copy)
-    times = {"a plain product, in NumPy": in_numpy, "a plain product, in JAX": in_jax}
-    for choice in range(2 if sizes.pass_q > 24 else 1):
-        products, took = seconds_of_a_pass(sizes.pass_q, choice, "float64", sizes.repeats)
-        times["products on slabs of {} x {}".format(*products.layout.shape[1:])] = took
-    for dtype in ("float64", "float32") if sizes.pass_q > 24 else ():
-        times[f"pointwise, {dtype}"] = seconds_of_a_pass(sizes.pass_q, -1, dtype, 2)[1]
-    for name, took in times.items():
-        yield [name, took, 1e9 * took / points, took / min(in_numpy, in_jax)]
+        on_device = jax.device_put((left, right))
+    product = jax.jit(jax.numpy.matmul)
+
+    def in_jax() -> None:
+        with jax.enable_x64(True):
+            product(*on_device).block_until_ready()
+
+    cube = sls.binary(q).store
+    works = {"a plain product, in JAX": in_jax}
+    for products in product_passes(cube, "cpu", core_count()):
+        name = "products on slabs of {} x {}".format(*products.layout.shape[1:])
+        works[name] = partial(one_step, q, products, "float64")
+    for dtype in sizes.pointwise_dtypes:
+        pointwise = PointwisePass.of(cube, "cpu", np.dtype(dtype), core_count())
+        works[f"pointwise, {dtype}"] = partial(one_step, q, pointwise, dtype)
+    # NumPy's threads spin for a while after a product, which would slow whatever came next.
+    works["a plain product, in NumPy"] = lambda: left @ right
+    rounds = []
+    for _ in range(3 * sizes.repeats):
+        rounds.append([seconds(work) for work in works.values()])
+        time.sleep(0.2)
+    times = np.min(rounds, axis=0).tolist()
+    for name, took in zip(works, times, strict=True):
+        yield [name, took, 1e9 * took / 2**q, took / min(times[0], times[-1])]
 
 
 def weighted_rows(sizes: Sizes) -> Iterator[list[Any]]:

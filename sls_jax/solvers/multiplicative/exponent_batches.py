@@ -40,9 +40,9 @@ from .iteration import LoopConstants, LoopState, Step, iterate, record_step
 
 # The work of one compiled call on one device or thread, in updates of a stored mass. It takes some
 # hundredths of a second, so that Ctrl-C and the time limit are heard in the middle of a pass.
-_WORK_PER_CALL = {"cpu": 2**25, "other": 2**32}
+_WORK_PER_CALL = {"cpu": 2**26, "other": 2**32}
 # The calls after which a batch hands control back to the driver, even if its pass is unfinished.
-_CALLS_PER_TURN = 4
+_CALLS_PER_TURN = 2
 
 _BY_TASK = PartitionSpec("t")
 _REPLICATED = PartitionSpec()

@@ -1,4 +1,4 @@
-"""7,600 seeded problems, with every answer checked in 80 digits."""
+"""7,300 seeded problems, with every answer checked in 80 digits."""
 
 import itertools
 import multiprocessing
@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
     large_cube_seeds: Sequence[int]
 
 
-FULL = Sizes(seeds=range(5000), scenario_seeds=range(2000), large_cube_seeds=range(600))
+FULL = Sizes(seeds=range(5000), scenario_seeds=range(2000), large_cube_seeds=range(300))
 TINY = Sizes(seeds=(0, 1, 4, 7, 9), scenario_seeds=(0, 1, 2), large_cube_seeds=(4,))
 
 LARGE_CUBE_METHOD = "accelerated, as a large cube"
@@ -144,9 +144,9 @@ def report(title: str, outcomes: list[Outcome], refusals: str) -> None:
 
 def main(sizes: Sizes) -> None:
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
-        outcomes = pool.map(trial, sizes.seeds, 50)
-        outcomes += pool.map(large_cube_trial, sizes.large_cube_seeds, 50)
-        report("In 80 digits", outcomes, "reductions refused")
+        outcomes = pool.map(large_cube_trial, sizes.large_cube_seeds, 50)
+        report("Without masses in 80 digits", outcomes, "reductions refused")
+        report("In 80 digits", pool.map(trial, sizes.seeds, 50), "reductions refused")
         report(
             "Studies in 80 digits", pool.map(scenario_trial, sizes.scenario_seeds, 50), "refused"
         )

@@ -106,7 +106,7 @@ def test_many_t_share_a_batch_on_a_gpu_and_each_takes_its_own_pass(passes):
 
 
 def test_unequal_weights_do_not_stall():
-    """Stored masses do, since their steps are clipped and they cannot fall below a floor."""
+    """The masses must close in on a plane, which takes a huge exponent."""
     K = np.diag(np.random.default_rng(0).uniform(0.7, 1.4, 16))
     found = sls.solve(sls.binary(16), 0.5, sls.linear(K), accelerate=True, tol=1e-5)
     equations.assert_certified(equations.cube(16), found, K, tol=1e-5)

@@ -126,7 +126,7 @@ def _search_for_runs(request: PlanRequest, reference: PlanReference) -> PlanRuns
             for points in annealed
         )
         # A weighing design is good for most criteria, and quicker to make than a single move.
-        constructed = [] if cube.constrained else starts.constructed_plans()
+        constructed = iter(()) if cube.constrained else starts.constructed_plans()
         least_value = partial(_least_value, request.problem, region)
         best_constructed = sorted(constructed, key=least_value)[-1:]
         # Single exchanges add to such a start only where runs are few, or scenarios several.

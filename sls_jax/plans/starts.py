@@ -8,7 +8,6 @@ each run, with the index of each factor's level.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -56,18 +55,13 @@ class StartingPlans:
         region = self.region
         no_runs = np.zeros((0, len(region.coordinates.sizes)), int)
         yield self.complete(no_runs)
-        for plan in chain(
-            self._plans_from_arrays(),
-            region.constructed_plans(self.runs, self.random),
-            self._roundings_of_optimum(),
-        ):
-            if region.contains(plan).all():
-                yield self.complete(plan)
+        yield from self._completed(self._plans_from_arrays())
+        yield from self.constructed_plans()
+        yield from self._completed(self._roundings_of_optimum())
 
-    def constructed_plans(self) -> list[LevelIndices]:
+    def constructed_plans(self) -> Iterator[LevelIndices]:
         """The plans that the region's own constructions give."""
-        plans = self.region.constructed_plans(self.runs, self.random)
-        return [self.complete(plan) for plan in plans if self.region.contains(plan).all()]
+        return self._completed(self.region.constructed_plans(self.runs, self.random))
 
     def random_plans(self, count: int) -> LevelIndices:
         """A batch of `count` plans of random runs."""
@@ -93,6 +87,10 @@ class StartingPlans:
             f"{self.runs} runs without replicates need as many new points, and {count} were "
             "found: allow replicates, or ask for fewer runs."
         )
+
+    def _completed(self, plans: Iterator[LevelIndices]) -> Iterator[LevelIndices]:
+        """Those of the plans that lie in the region, each brought to the right size."""
+        return (self.complete(plan) for plan in plans if self.region.contains(plan).all())
 
     def _random_runs(self) -> LevelIndices:
         return self.region.draw_runs(self.runs, self.random)

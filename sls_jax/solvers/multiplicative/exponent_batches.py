@@ -6,7 +6,8 @@ different tasks, and along "cube" different blocks of the same pass.
 
 `LoopedBatch` serves a small cube, and takes many steps in one compiled loop. `SteppedBatch` serves
 a large one. It chooses for each pass between matrix products and an exponential at each point, and
-cuts the pass into short calls.
+cuts the pass into short compiled calls. A *turn* is the few calls that it makes before the driver
+gets control again.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -186,6 +187,7 @@ class SteppedBatch(ExponentBatch):
         yield sums
 
     def _fastest_pass(self, exponent: np.ndarray) -> ExponentialPass:
+        """The first pass by products whose range holds this exponent, or else the pointwise one."""
         fitting = (products for products in self._products if products.fits(exponent))
         return next(fitting, self._pointwise)
 

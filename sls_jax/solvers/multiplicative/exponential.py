@@ -74,9 +74,9 @@ class ExponentUpdate:
         trial = examine_trial(constants, state, self.is_symmetric)
         is_rejected = last["is_trial"] & ~(trial.has_risen & trial.is_safe)
 
-        if_accepted = _memory_for_trial(constants, state, trial)
+        if_accepted = _memory_if_accepted(constants, state, trial)
         if_rejected = memory_after_rejection(last)
-        # No pass evaluates the origin again, and its value may have been rounded upward. So
+        # The next trial is compared with the origin's value, which may have been rounded upward. So
         # after a near miss, the lower value stands, or every later trial might fail as well.
         is_near_miss = last["value"] - trial.evaluation.value < 16 * trial.value_noise
         is_near_miss &= ~trial.evaluation.singular & ~trial.has_risen
@@ -102,7 +102,7 @@ class ExponentUpdate:
             step = held
         # With a mean of 0, a step cannot lower the total mass, by Jensen's inequality. So no pass
         # underflows, and one that overflows has taken far too long a step.
-        memory["exponent"] = step - (step * memory["sums"]).sum() * _one(step)
+        memory["exponent"] = step - (step * memory["sums"]).sum() * _constant_one(step)
         moving = is_rejected | wants_step(constants, state, trial.evaluation)
         return Step(origin.plus(memory["exponent"]), moving, with_prefix(memory))
 
@@ -112,10 +112,10 @@ def exponent_of(state: LoopState) -> Exponent:
     last = without_prefix(state.memory)
     step = last["exponent"]
     log_total = array_namespace(step).log(state.sums[-1, -1])
-    return Exponent(last["coarse"], last["fine"]).plus(step).plus(-log_total * _one(step))
+    return Exponent(last["coarse"], last["fine"]).plus(step).plus(-log_total * _constant_one(step))
 
 
-def _memory_for_trial(
+def _memory_if_accepted(
     constants: LoopConstants, state: LoopState, trial: Trial
 ) -> dict[str, Scalar]:
     """The memory of the next trial step, if the last one is accepted."""
@@ -181,6 +181,6 @@ def _without_squares(quadratic: Array) -> Array:
     return quadratic - squares[None] * np.eye(len(quadratic)) + border / 2
 
 
-def _one(quadratic: Array) -> np.ndarray:
+def _constant_one(quadratic: Array) -> np.ndarray:
     """The constant 1, as a quadratic in z = (x, 1) of the same size."""
     return np.diag(np.eye(len(quadratic))[-1])
